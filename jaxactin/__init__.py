@@ -1,0 +1,44 @@
+"""Stochastic actin filaments with cooperative ATP cleavage, thousands at a time."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxactin._checks import InputError
+from jaxactin._model import Model
+from jaxactin._protocol import ClosedPool, Protocol
+from jaxactin._version import __version__
+
+if TYPE_CHECKING:
+    from jaxactin import plot, theory
+    from jaxactin._simulate import simulate
+    from jaxactin._storage import load, save
+    from jaxactin._sweep.run import sweep
+
+__all__ = [
+    "ClosedPool",
+    "InputError",
+    "Model",
+    "Protocol",
+    "__version__",
+    "load",
+    "plot",
+    "save",
+    "simulate",
+    "sweep",
+    "theory",
+]
+
+# JAX and xarray take seconds to import, which `jaxactin --help` should not wait for.
+_HOMES = {"simulate": "_simulate", "load": "_storage", "save": "_storage", "sweep": "_sweep.run"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

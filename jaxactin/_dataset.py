@@ -1,0 +1,93 @@
+"""Labelling results as xarray Datasets."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from jaxactin import _checks
+from jaxactin._decode import EMPTY, Arrays
+from jaxactin._observables import attributes
+from jaxactin._plan import Plan
+from jaxactin._protocol import describe
+from jaxactin._storage import version_attributes
+
+_ADP = 2
+
+
+def labelled(
+    variables: Mapping[str, Any], coordinates: Mapping[str, Any], attrs: Mapping[str, Any]
+) -> xr.Dataset:
+    dataset = xr.Dataset(variables, coordinates, dict(attrs))
+    for name, variable in dataset.variables.items():
+        variable.attrs.update(attributes(str(name)))
+    return dataset
+
+
+def run_attributes(plan: Plan) -> dict[str, Any]:
+    """The arguments that runs and sweeps share, in types that netCDF and Zarr can hold."""
+    return {
+        "method": plan.method,
+        "seed": plan.seed if plan.seed < 2**63 else str(plan.seed),
+        "n_filaments": plan.n_filaments,
+        "lattice_length": plan.lattice_length or "automatic",
+        **version_attributes(),
+    }
+
+
+def leapt_fraction(plan: Plan) -> float:
+    end = float(plan.times[-1])
+    return max(1 - plan.exact_time / end, 0.0) if end else 0.0
+
+
+def _histograms(values: NDArray[np.int64]) -> NDArray[np.float64]:
+    """Per-filament frequency of each value, over (time, value)."""
+    size = max(int(values.max()), 1) + 1
+    _checks.fits_in_memory(8 * size * values.shape[1], "the distributions", "give fewer times")
+    counts = [np.bincount(values[:, i].ravel(), minlength=size) for i in range(values.shape[1])]
+    return np.stack(counts) / len(values)
+
+
+def _lattices(stack: NDArray[np.int8], length: NDArray[np.int64]) -> tuple[Any, Any]:
+    """Set each stack on what is left of its seed, along one axis of sites."""
+    seed_end = length - (stack != EMPTY).sum(axis=-1)
+    lowest = int(seed_end.min())
+    sites = np.arange(lowest, max(length.max(), lowest + 1))
+    lattices = np.full((*length.shape, sites.size), EMPTY, np.int8)
+    for index in np.ndindex(length.shape):
+        start, stop = seed_end[index] - lowest, length[index] - lowest
+        lattices[index][:start] = _ADP
+        lattices[index][start:stop] = stack[index][: stop - start]
+    return lattices, sites
+
+
+def run_dataset(plan: Plan, arrays: Arrays, concentration: NDArray[np.float64]) -> xr.Dataset:
+    both = ("filament", "time")
+    variables: dict[str, Any] = {name: (both, arrays[name]) for name in plan.variables}
+    coordinates: dict[str, Any] = {
+        "filament": np.arange(plan.n_filaments),
+        "time": plan.times,
+        "concentration": ("time", concentration),
+    }
+    if plan.islands:
+        islands, tips = _histograms(arrays["island_length"]), _histograms(arrays["tip_length"])
+        variables["island_length"] = ((*both, "island"), arrays["island_length"])
+        variables["island_distribution"] = (("time", "island_size"), islands[:, 1:])
+        variables["tip_distribution"] = (("time", "tip_size"), tips)
+        coordinates["island_size"] = np.arange(1, islands.shape[1])
+        coordinates["tip_size"] = np.arange(tips.shape[1])
+    if plan.lattices:
+        lattices, coordinates["site"] = _lattices(arrays["stack"], arrays["length"])
+        variables["lattice"] = ((*both, "site"), lattices)
+    attrs = {
+        "kind": "run",
+        **asdict(plan.model),
+        "protocol": describe(plan.supply),
+        "leapt_fraction": leapt_fraction(plan),
+        "exact_fraction": 1 - leapt_fraction(plan),
+        **run_attributes(plan),
+    }
+    return labelled(variables, coordinates, attrs)

@@ -1,0 +1,40 @@
+"""Writing a file whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from jaxactin._checks import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_writable(path: PathLike, *, overwrite: bool) -> Path:
+    """Called before the work as well, so that none is wasted."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder: give the name of a file")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists: choose another name, or pass --force (overwrite=True)")
+    if not path.parent.is_dir():
+        raise InputError(f"the folder {path.parent} does not exist: create it first")
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"the folder {path.parent} is not writable: choose another")
+    return path
+
+
+@contextmanager
+def replacing(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` once it is written."""
+    target = check_writable(path, overwrite=overwrite).resolve()
+    scratch = target.with_name(f".partial-{secrets.token_hex(6)}{target.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        check_writable(path, overwrite=overwrite)
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)

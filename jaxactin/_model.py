@@ -1,0 +1,81 @@
+"""The rate constants of a filament."""
+
+from dataclasses import dataclass, fields
+
+from jaxactin import _checks
+
+PROTOMER_NM = 2.7
+_FASTEST_RATE = 1e12
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """The three-state model: each protomer is ATP, ADP-Pi or ADP. Frozen and validated.
+
+    Attributes:
+        k_on: Attachment of ATP monomers, in 1/(µM s).
+        omega_off_atp: Detachment of an ATP tip, in 1/s like all other rates.
+        omega_off_adp_pi: Detachment of an ADP-Pi tip.
+        omega_off_adp: Detachment of an ADP tip.
+        omega_c: Cleavage beside a cleaved neighbour.
+        rho_c: Factor on omega_c beside an ATP neighbour: 1 is random cleavage, 0 vectorial.
+        omega_r: Phosphate release beside an ADP neighbour.
+        rho_r: Factor on omega_r beside any other neighbour.
+        omega_r_tip: Added to the release rate while ADP-Pi is the tip.
+    """
+
+    k_on: float = 11.6
+    omega_off_atp: float = 1.4
+    omega_off_adp_pi: float = 0.2
+    omega_off_adp: float = 5.4
+    omega_c: float = 0.3
+    rho_c: float = 1.0
+    omega_r: float = 0.003
+    rho_r: float = 1.0
+    omega_r_tip: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in FIELDS:
+            maximum = 1 if name.startswith("rho") else _FASTEST_RATE
+            value = _checks.number(name, getattr(self, name), maximum=maximum)
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def two_state(
+        cls,
+        *,
+        k_on: float = k_on,
+        omega_off_atp: float = omega_off_atp,
+        omega_off_cleaved: float = omega_off_atp,
+        omega_c: float = omega_c,
+        rho_c: float = rho_c,
+    ) -> "Model":
+        """The paper's reduction: no release, and one off-rate for every cleaved protomer."""
+        off = _checks.number("omega_off_cleaved", omega_off_cleaved, maximum=_FASTEST_RATE)
+        return cls(
+            k_on=k_on,
+            omega_off_atp=omega_off_atp,
+            omega_off_adp_pi=off,
+            omega_off_adp=off,
+            omega_c=omega_c,
+            rho_c=rho_c,
+            omega_r=0,
+        )
+
+
+FIELDS = tuple(field.name for field in fields(Model))
+
+
+def checked_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        raise _checks.InputError(f"model must be a jaxactin.Model, got {model!r}")
+    return model
+
+
+def off_rates(model: Model) -> tuple[float, float, float]:
+    return model.omega_off_atp, model.omega_off_adp_pi, model.omega_off_adp
+
+
+def net_attachment(model: Model, concentration: float) -> float:
+    """The paper's J: the growth rate while the tip is ATP."""
+    return model.k_on * concentration - model.omega_off_atp

@@ -1,0 +1,46 @@
+"""The name, unit and meaning of everything that a Dataset can hold."""
+
+from typing import NamedTuple
+
+
+class Quantity(NamedTuple):
+    long_name: str
+    units: str
+
+
+OBSERVABLES = {
+    "length": Quantity("length from the end of the seed", "protomers"),
+    "cap_length": Quantity("all ATP protomers", "protomers"),
+    "tip_length": Quantity("unbroken ATP run at the tip", "protomers"),
+    "n_islands": Quantity("unbroken ATP runs", "islands"),
+    "n_adp_pi": Quantity("all ADP-Pi protomers", "protomers"),
+    "n_cleaved": Quantity("cleavage events so far", "events"),
+}
+
+QUANTITIES = OBSERVABLES | {
+    "tip_state": Quantity("tip nucleotide: 0 ATP, 1 ADP-Pi, 2 ADP", "1"),
+    "island_length": Quantity("island length, oldest first, padded with 0", "protomers"),
+    "island_distribution": Quantity("mean number of islands per filament", "islands"),
+    "tip_distribution": Quantity("probability of the tip length", "1"),
+    "lattice": Quantity("nucleotide: 0 ATP, 1 ADP-Pi, 2 ADP, -1 empty", "1"),
+    "cleavage_flux": Quantity("cleavage events per filament", "1/s"),
+    "filament": Quantity("filament index", "1"),
+    "time": Quantity("time", "s"),
+    "island_size": Quantity("island length", "protomers"),
+    "tip_size": Quantity("tip length", "protomers"),
+    "site": Quantity("position from the end of the seed", "protomers"),
+    "concentration": Quantity("monomer concentration", "µM"),
+    "k_on": Quantity("attachment rate constant", "1/(µM s)"),
+    "omega_off_atp": Quantity("detachment rate of ATP", "1/s"),
+    "omega_off_adp_pi": Quantity("detachment rate of ADP-Pi", "1/s"),
+    "omega_off_adp": Quantity("detachment rate of ADP", "1/s"),
+    "omega_c": Quantity("cleavage rate", "1/s"),
+    "rho_c": Quantity("cleavage factor beside ATP", "1"),
+    "omega_r": Quantity("release rate", "1/s"),
+    "rho_r": Quantity("release factor beside ATP or ADP-Pi", "1"),
+    "omega_r_tip": Quantity("extra release rate at the tip", "1/s"),
+}
+
+
+def attributes(name: str) -> dict[str, str]:
+    return QUANTITIES[name]._asdict()

@@ -1,0 +1,190 @@
+"""A run's arguments, checked and turned into a schedule and array sizes, before any work."""
+
+import math
+import reprlib
+from collections.abc import Iterable, Sized
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxactin import _checks, _regimes, _schedule
+from jaxactin._checks import InputError
+from jaxactin._model import Model, checked_model, off_rates
+from jaxactin._observables import OBSERVABLES
+from jaxactin._protocol import ClosedPool, Protocol, Supply, as_supply
+from jaxactin._schedule import Stretch
+from jaxactin.kernels.exact import HEADROOM
+
+METHODS = ("leap", "exact", "fronts")
+LONGEST_LATTICE = 2**24
+_MOST_EVENTS = 2e9  # kernels count in int32
+_MOST_FRONT_EVENTS = 1e12
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: Model
+    supply: Supply
+    times: NDArray[np.float64]
+    n_filaments: int
+    seed: int
+    method: str
+    islands: bool
+    lattices: bool
+    lattice_length: int | None
+    stretches: list[Stretch]
+
+    @property
+    def variables(self) -> list[str]:
+        names = [*OBSERVABLES, "tip_state"]
+        return [n for n in names if self.method != "fronts" or n not in ("n_adp_pi", "tip_state")]
+
+    @property
+    def durations(self) -> NDArray[np.float64]:
+        return np.diff([0.0, *(stretch.stop for stretch in self.stretches)])
+
+    @property
+    def on_rates(self) -> NDArray[np.float64]:
+        return self.model.k_on * np.array([stretch.concentration for stretch in self.stretches])
+
+    @property
+    def exact_time(self) -> float:
+        return float(self.durations[[not stretch.leaps for stretch in self.stretches]].sum())
+
+    @property
+    def tallest(self) -> float:
+        """A generous bound on the number of sites above the seed."""
+        growth = np.maximum(self.on_rates - min(off_rates(self.model)), 0) @ self.durations
+        margin = 8 * math.sqrt(2 * self.on_rates @ self.durations) + 16
+        if isinstance(self.supply, ClosedPool) and self.supply.ends > 0:
+            growth = min(growth, self.supply.total_actin / self.supply.ends)
+        return float(growth + margin)
+
+    @property
+    def ring_length(self) -> int:
+        """A first guess. Lengths are powers of four, so that few kernels are compiled."""
+        if self.lattice_length is not None:
+            return size_class(self.lattice_length + HEADROOM, 256, 2)
+        shrinkage = np.maximum(max(off_rates(self.model)) - self.on_rates, 0) * self.durations
+        # Only a fall in concentration undoes much growth. Anything else is left to a rerun.
+        fallen = self.on_rates < np.maximum.accumulate(self.on_rates)
+        depth = 0 if isinstance(self.supply, ClosedPool) else shrinkage[fallen].sum()
+        depth = min(depth + 6 * math.sqrt(depth), self.tallest, LONGEST_LATTICE - HEADROOM)
+        return size_class(depth + HEADROOM, 256, 4)
+
+    @property
+    def bytes_per_filament(self) -> float:
+        per_record = 8.0 * len(self.variables)
+        if self.islands:
+            per_record += 16 * self.most_islands
+        if self.lattices:
+            lost = np.maximum(max(off_rates(self.model)) - self.on_rates, 0) @ self.durations
+            per_record += 2 * (self.tallest + lost)
+        return per_record * self.times.size
+
+    @property
+    def most_islands(self) -> float:
+        on = self.on_rates.max()
+        typical = on * min(1 / max(self.model.omega_c, 1e-100), self.times[-1])
+        typical = min(typical, 1 + self.model.rho_c * self.model.omega_c * on * self.times[-1] ** 2)
+        return float(typical + 6 * math.sqrt(typical) + 4)
+
+
+def size_class(size: float, smallest: int, factor: int) -> int:
+    while smallest < size:
+        smallest *= factor
+    return smallest
+
+
+def checked_times(times: Any) -> NDArray[np.float64]:
+    if isinstance(times, range) or (isinstance(times, Sized) and np.ndim(times) > 0):
+        _checks.fits_in_memory(500 * len(times), "times", "give fewer times")
+    elif isinstance(times, Iterable) and not isinstance(times, Sized):
+        times = list(times)
+    values = np.atleast_1d(np.asarray(times))
+    if values.ndim != 1 or values.size == 0 or values.dtype.kind not in "iuf":
+        raise InputError(f"times must be one or more numbers of seconds, got {reprlib.repr(times)}")
+    values = values.astype(np.float64)
+    for bad in values[~(np.isfinite(values) & (values >= 0))][:1]:
+        raise InputError(f"times must be finite and zero or more, got {bad:g}")
+    for i in np.flatnonzero(np.diff(values) <= 0)[:1]:
+        raise InputError(
+            f"times must increase, got {values[i + 1]:g} after {values[i]:g}: "
+            "sort them and drop repeats"
+        )
+    return values
+
+
+def _constant(supply: Supply) -> float | None:
+    values = {value for _, value in supply.steps} if isinstance(supply, Protocol) else set()
+    return values.pop() if len(values) == 1 else None
+
+
+def _fronts_concentration(model: Model, supply: Supply, uses_lattice: bool) -> float:
+    concentration = _constant(supply)
+    if uses_lattice:
+        need = "no lattice, so it takes neither lattices nor lattice_length"
+    elif concentration is None:
+        need = "a constant concentration"
+    elif (need := _regimes.why_not_fronts(model, concentration) or "") == "":
+        return concentration
+    raise InputError(f"method='fronts' needs {need}. Use method='leap'")
+
+
+def make_plan(
+    model: Model,
+    *,
+    concentration: float | Supply,
+    times: Any,
+    n_filaments: int,
+    seed: int,
+    method: str,
+    islands: bool,
+    lattices: bool,
+    lattice_length: int | None,
+) -> Plan:
+    model, supply = checked_model(model), as_supply(concentration)
+    method = _checks.choice("method", method, METHODS)
+    if lattice_length is not None:
+        most = LONGEST_LATTICE - HEADROOM
+        lattice_length = _checks.integer("lattice_length", lattice_length, maximum=most)
+    if method == "fronts":
+        steady = _fronts_concentration(model, supply, lattices or lattice_length is not None)
+    if times is None:
+        if (constant := _constant(supply)) is None:
+            raise InputError("times must be given when the concentration changes during the run")
+        times = _regimes.steady_time(model, constant, with_release=method != "fronts")
+    times = checked_times(times)
+
+    highest = supply.total_actin if isinstance(supply, ClosedPool) else 0.0
+    spans = [(0.0, times[-1], highest)]
+    if isinstance(supply, Protocol):
+        spans = list(_schedule.phases(supply, times[-1]))
+    slowest = max(off_rates(model))
+    events = sum(max(model.k_on * c, slowest) * float(stop - start) for start, stop, c in spans)
+    if not events <= (limit := _MOST_FRONT_EVENTS if method == "fronts" else _MOST_EVENTS):
+        raise InputError(
+            f"times up to {times[-1]:g} s mean up to {events:.2g} protomers per filament at this "
+            f"concentration and these rates; method={method!r} takes {limit:.0g}. Shorten times"
+        )
+
+    if isinstance(supply, ClosedPool):
+        stretches = _schedule.pool_schedule(model, supply, times)
+    elif method == "fronts":
+        stretches = _schedule.fronts_schedule(model, steady, times)
+    else:
+        stretches = _schedule.lattice_schedule(model, supply, times, leap=method == "leap")
+    return Plan(
+        model=model,
+        supply=supply,
+        times=times,
+        n_filaments=_checks.integer("n_filaments", n_filaments, maximum=2**31 - 2**20),
+        seed=_checks.integer("seed", seed, minimum=0),
+        method=method,
+        islands=_checks.flag("islands", islands),
+        lattices=_checks.flag("lattices", lattices),
+        lattice_length=lattice_length,
+        stretches=stretches,
+    )

@@ -1,0 +1,96 @@
+"""Cutting a run into segments, each either leapt or stepped exactly."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxactin import _regimes
+from jaxactin._checks import InputError
+from jaxactin._model import Model, net_attachment
+from jaxactin._protocol import ClosedPool, Protocol
+
+_LEAST_GROWTH_PER_RECORD = 8
+_SHORTEST_LEAP = 128
+_MOST_POOL_STEPS = 1_000_000
+
+
+class Stretch(NamedTuple):
+    """Lasts from the end of the stretch before it, or from time 0."""
+
+    stop: float
+    concentration: float
+    leaps: bool = False
+
+
+def phases(protocol: Protocol, end: float) -> Iterator[tuple[float, float, float]]:
+    """Start, stop and concentration of each step that begins before `end`, or of the first."""
+    steps = [step for step in protocol.steps if step[0] < end] or [protocol.steps[0]]
+    stops = [start for start, _ in steps[1:]] + [end]
+    for (start, concentration), stop in zip(steps, stops, strict=True):
+        yield start, stop, concentration
+
+
+def _exactly(stop: float, concentration: float, records: NDArray[np.float64]) -> list[Stretch]:
+    return [Stretch(time, concentration) for time in [*records[records < stop].tolist(), stop]]
+
+
+def _warmed_up(
+    model: Model, concentration: float, start: float, records: NDArray[np.float64], soonest: float
+) -> float:
+    """When exact steps may end, given that no record is approximated before `soonest`."""
+    early = records[records < start + soonest]
+    return max(start + _regimes.escape_time(model, concentration), early.max(initial=start))
+
+
+def lattice_schedule(
+    model: Model, protocol: Protocol, times: NDArray[np.float64], *, leap: bool
+) -> list[Stretch]:
+    stretches = [Stretch(0.0, protocol.steps[0][1])] if times[0] == 0 else []
+    for start, stop, concentration in phases(protocol, times[-1]):
+        records = times[slice(*np.searchsorted(times, [start, stop], side="right"))]
+        warm = stop
+        if leap and _regimes.can_leap(model, concentration):
+            soonest = _regimes.earliest_leapt_record(model, concentration)
+            warm = _warmed_up(model, concentration, start, records, soonest)
+            growth = net_attachment(model, concentration) * (stop - warm)
+            # A leapt filament never shrinks, which records only a few protomers apart would show.
+            if growth < max(_SHORTEST_LEAP, _LEAST_GROWTH_PER_RECORD * np.sum(records > warm)):
+                warm = stop
+        stretches += _exactly(warm, concentration, records)
+        if warm < stop:
+            stretches.append(Stretch(stop, concentration, leaps=True))
+    return stretches
+
+
+def fronts_schedule(
+    model: Model, concentration: float, times: NDArray[np.float64]
+) -> list[Stretch]:
+    """The exact steps that come before the front sampler takes over."""
+    soonest = 1000 / net_attachment(model, concentration)
+    warm = min(_warmed_up(model, concentration, 0, times, soonest), times[-1])
+    return _exactly(warm, concentration, times)
+
+
+def pool_schedule(model: Model, pool: ClosedPool, times: NDArray[np.float64]) -> list[Stretch]:
+    """Steps short enough to follow the pool to about 0.05%."""
+    decay = model.k_on * pool.ends
+    if decay * times[-1] > 0.1 * _MOST_POOL_STEPS:
+        raise InputError(
+            f"times reach {times[-1]:g} s, but ends={pool.ends:g} µM use up the pool within "
+            f"{1 / decay:.2g} s: shorten the run, and check that ends is in µM"
+        )
+    lifetime = 1 / decay if decay else math.inf
+    stretches = [Stretch(0.0, pool.total_actin)] if times[0] == 0 else []
+    now, step = 0.0, 0.002 * lifetime
+    for record in times.tolist():
+        while now < record:
+            # Each step extrapolates from the one before, so it may be only twice as long.
+            step = min(2 * step, (0.04 if now < 6 * lifetime else 0.1) * lifetime)
+            remaining = math.ceil((record - now) / step)
+            step = (record - now) / max(remaining, 1)
+            now = record if remaining <= 1 else now + step
+            stretches.append(Stretch(now, pool.total_actin))
+    return stretches

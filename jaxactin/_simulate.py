@@ -1,0 +1,77 @@
+"""One ensemble of filaments, from arguments to Dataset."""
+
+from collections.abc import Iterable
+
+import xarray as xr
+
+from jaxactin import _checks, _devices, _engine, _progress
+from jaxactin._dataset import run_dataset
+from jaxactin._model import Model
+from jaxactin._plan import make_plan
+from jaxactin._protocol import ClosedPool, Protocol
+
+
+def simulate(
+    model: Model,
+    *,
+    concentration: float | Protocol | ClosedPool = 1.0,
+    times: float | Iterable[float] | None = None,
+    n_filaments: int = 1024,
+    seed: int = 0,
+    method: str = "leap",
+    islands: bool = False,
+    lattices: bool = False,
+    lattice_length: int | None = None,
+    batch_size: int | None = None,
+    threads: int | None = None,
+    devices: _devices.DeviceChoice = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Grow independent filaments from ADP seeds.
+
+    Args:
+        model: The rates.
+        concentration: Of ATP monomers, in µM, or a `Protocol` or `ClosedPool`.
+        times: When to record, in seconds, increasing. Without it, the run goes on to steady
+            state and records once.
+        n_filaments: Size of the ensemble.
+        seed: Any integer from 0. A filament's history depends on this and on its index.
+        method: "leap", "exact" or "fronts".
+        islands: Add every island's length, and the island and tip distributions.
+        lattices: Add the state of every protomer.
+        lattice_length: Sites to keep per filament. By default lattices size themselves.
+        batch_size: Filaments per kernel call. By default it suits the device.
+        threads: Batches under way at once. By default one per core, or per GPU.
+        devices: JAX devices, their indices, or names such as "gpu:1". By default all local ones.
+        progress: Whether to report on standard error. By default only on a terminal.
+
+    Returns:
+        The observables over (filament, time), with the arguments as attributes.
+
+    Raises:
+        InputError: If an argument is invalid, the output would not fit in memory, or
+            `lattice_length` proves too short.
+    """
+    plan = make_plan(
+        model,
+        concentration=concentration,
+        times=times,
+        n_filaments=n_filaments,
+        seed=seed,
+        method=method,
+        islands=islands,
+        lattices=lattices,
+        lattice_length=lattice_length,
+    )
+    _checks.fits_in_memory(
+        plan.bytes_per_filament * plan.n_filaments,
+        f"n_filaments={plan.n_filaments:,} at {plan.times.size:,} times",
+        "lower n_filaments, give fewer times, or stream to disk with sweep",
+    )
+    if batch_size is not None:
+        batch_size = _checks.integer("batch_size", batch_size, maximum=2**20)
+    workers = _devices.workers(devices, threads)
+    with _progress.reporting("filaments", plan.n_filaments, progress) as advance:
+        plan, concentrations = _engine.settle_concentration(plan, workers[0])
+        arrays = _engine.run_filaments(plan, range(plan.n_filaments), workers, batch_size, advance)
+    return run_dataset(plan, arrays, concentrations)

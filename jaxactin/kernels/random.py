@@ -1,0 +1,122 @@
+"""Counter-based random numbers: a draw depends on its stream and position, and on nothing else."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxactin.kernels.compiler import computed_once
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_KEY_PARITY = 0x1BD11BDA
+_GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_SQRT_HALF_BITS = 0x3F3504F3
+# Chebyshev fit of (log(1 + x) - x) / x**2 for sqrt(1/2) < 1 + x < sqrt(2), highest power first.
+_LOG_SERIES = (-0.10188586, 0.15984096, -0.17132387, 0.19929057, -0.24982451, 0.33334114, -0.50000091)
+
+
+def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> Array:
+    """Threefry-2x32-20 (Salmon et al. 2011), with its two output words packed into one."""
+    words = jnp.append(key, key[0] ^ key[1] ^ jnp.uint32(_KEY_PARITY))
+    rotations = jnp.array(_ROTATIONS, jnp.uint32)
+
+    def one_round(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, y = state[0] + state[1], state[1]
+        y = ((y << rotations[step % 8]) | (y >> (32 - rotations[step % 8]))) ^ x
+        injection = (step // 4 + 1).astype(jnp.uint32)
+        injects = (step % 4 == 3).astype(jnp.uint32)
+        x = x + injects * words[injection % 3]
+        return x, y + injects * (words[(injection + 1) % 3] + injection)
+
+    x, y = jnp.broadcast_arrays(jnp.asarray(first, jnp.uint32) + key[0], jnp.asarray(second, jnp.uint32) + key[1])
+    x, y = lax.fori_loop(0, 20, one_round, (x, y))
+    return (x.astype(jnp.uint64) << 32) | y.astype(jnp.uint64)
+
+
+def splitmix(stream: Array, position: Array) -> Array:
+    """Output number `position` of SplitMix64 (Steele et al. 2014) from the state `stream`."""
+    z = stream + (position.astype(jnp.uint64) + 1) * _GOLDEN_GAMMA
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> 31)
+
+
+def draw_words(streams: Array, block: Array, rows: int, count: int) -> list[Array]:
+    """`count` arrays of 32 random bits over (row, lane): one block of each lane's stream.
+
+    Threefry picks where a filament's stream starts. SplitMix64 walks it at a third of the cost.
+    """
+    pairs = (count + 1) // 2
+    position = (block.astype(jnp.int64) * rows + jnp.arange(rows))[:, None] * pairs
+
+    def halves() -> list[Array]:
+        words = [splitmix(streams[None], position + pair) for pair in range(pairs)]
+        return [(words[i // 2] >> (32 * (i % 2))).astype(jnp.uint32) for i in range(count)]
+
+    # Apart from the 64-bit arithmetic, what follows runs on vectors of twice as many lanes.
+    return computed_once(block, halves)
+
+
+def uniform(bits: Array) -> Array:
+    """Uniform on the open interval (0, 1) in float32, with steps of 2**-31 near zero."""
+    top = (bits >> 1).astype(jnp.int32).astype(jnp.float32)
+    return jnp.minimum((top + 0.5) * 2.0**-31, 1 - 2.0**-24)
+
+
+def exponential(bits: Array) -> Array:
+    """Exp(1), finely resolved near zero, where a small rho_c puts all that matters."""
+    return hazard_of(uniform(bits))
+
+
+def hazard_of(u: Array) -> Array:
+    """-log(1 - u) in float32, to four parts in ten million."""
+    # XLA's own log1p does not vectorize. Split off the binary exponent and use a polynomial.
+    pattern = lax.bitcast_convert_type(1 - u, jnp.int32)
+    exponent = (pattern - _SQRT_HALF_BITS) >> 23
+    excess = lax.bitcast_convert_type(pattern - (exponent << 23), jnp.float32) - 1
+    excess = jnp.where(exponent == 0, -u, excess)
+    first = jnp.full_like(u, _LOG_SERIES[0])
+    series = functools.reduce(lambda total, term: total * excess + term, _LOG_SERIES[1:], first)
+    return -(exponent.astype(jnp.float32) * math.log(2) + excess * (1 + excess * series))
+
+
+def normal(bits: Array) -> Array:
+    """By inversion, to 4.5e-4 (Abramowitz and Stegun 26.2.23). The lowest bit is the sign."""
+    t = jnp.sqrt(2 * (exponential(bits) + math.log(2)))
+    numerator = 2.515517 + t * (0.802853 + t * 0.010328)
+    size = t - numerator / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
+    return jnp.where(bits & 1 == 1, size, -size)
+
+
+def gamma(shape: Array, z: Array) -> Array:
+    """From a normal `z`, after Wilson and Hilferty. At shape 1 the mean is 0.14% low."""
+    variance = 1 / (9 * shape.astype(jnp.float32))
+    shift = jnp.maximum(jnp.sqrt(variance) * z - variance, -0.999)
+    return shape * (1 + shift.astype(jnp.float64)) ** 3
+
+
+def binomial(trials: Array, probability: Array, bits: Array, never_negative: Array) -> Array:
+    """By inversion for means under five, and a skew-corrected normal above."""
+    flipped = probability > 0.5
+    rarer = jnp.where(flipped, 1 - probability, probability)
+    n, p = computed_once(never_negative, lambda: (jnp.float32(trials), jnp.float32(rarer)))
+
+    def draw() -> Array:
+        mean, odds, u = n * p, p / (1 - p), uniform(bits)
+        mass = jnp.exp(-n * hazard_of(p))
+        cumulative, few = mass, jnp.zeros_like(mass)
+        for k in range(18):
+            few = few + (u > cumulative).astype(jnp.float32)
+            mass = mass * ((n - k) * odds * (1 / (k + 1)))
+            cumulative = cumulative + mass
+
+        z = normal(bits)
+        spread = jnp.sqrt(jnp.maximum(mean * (1 - p) - 1 / 12, 0))  # rounding adds 1/12 back
+        many = jnp.floor(mean + spread * z + (1 - 2 * p) * (z * z - 1) / 6 + 0.5)
+        return jnp.where(mean < 5, few, many)
+
+    count = jnp.clip(computed_once(never_negative, draw).astype(jnp.float64), 0, trials)
+    return jnp.where(flipped, trials - count, count)
