@@ -79,3 +79,14 @@ def off_rates(model: Model) -> tuple[float, float, float]:
 def net_attachment(model: Model, concentration: float) -> float:
     """The paper's J: the growth rate while the tip is ATP."""
     return model.k_on * concentration - model.omega_off_atp
+
+
+def positive_growth(model: Model, concentration: float) -> float:
+    """J, checked for the theory, which describes only growing filaments."""
+    growth = net_attachment(checked_model(model), _checks.number("concentration", concentration))
+    if growth <= 0:
+        raise _checks.InputError(
+            f"the theory needs k_on * concentration above omega_off_atp={model.omega_off_atp:g}, "
+            f"got concentration={concentration:g}: raise it, or use simulate"
+        )
+    return growth

@@ -19,11 +19,15 @@ OBSERVABLES = {
 
 QUANTITIES = OBSERVABLES | {
     "tip_state": Quantity("tip nucleotide: 0 ATP, 1 ADP-Pi, 2 ADP", "1"),
-    "island_length": Quantity("island length, oldest first, padded with 0", "protomers"),
+    "island_length": Quantity("island length, oldest first", "protomers"),
     "island_distribution": Quantity("mean number of islands per filament", "islands"),
     "tip_distribution": Quantity("probability of the tip length", "1"),
     "lattice": Quantity("nucleotide: 0 ATP, 1 ADP-Pi, 2 ADP, -1 empty", "1"),
     "cleavage_flux": Quantity("cleavage events per filament", "1/s"),
+    "finished": Quantity("whether the filament has been simulated", "1"),
+    "point_seed": Quantity("seed with which simulate repeats the point", "1"),
+    "leapt_fraction": Quantity("share of simulated time that was not stepped exactly", "1"),
+    "end_time": Quantity("time of the last record", "s"),
     "filament": Quantity("filament index", "1"),
     "time": Quantity("time", "s"),
     "island_size": Quantity("island length", "protomers"),

@@ -1,24 +1,108 @@
-"""Full-size validation: `python -m tests.validate`. Exits non-zero if a case fails."""
+"""Full-size validation: `python -m tests.validate [reference] [leap] [fronts]`.
 
+Each table gives the largest share of its tolerance that any mean and any SD uses. Above 1 fails.
+"""
+
+import itertools
 import sys
 
-import jaxactin as ja
-from tests.reference import CASES, REFERENCE, against_reference
+import numpy as np
 
-worst = 0.0
-print("| Case | Method | Filaments | Leapt | Mean | SD |\n|---|---|---|---|---|---|")
-for case in CASES:
-    n_filaments = int(REFERENCE[REFERENCE.case == case].filaments.iloc[0])
-    for method in ("leap", "exact", "fronts"):
+import jaxactin as ja
+from jaxactin import _regimes
+from tests.reference import CASES, REFERENCE, against_reference, against_sample, used_tolerance
+
+SITES_PER_RUN = 6e8
+
+
+def reference():
+    """Every case of reference.csv, at its own size."""
+    for case, method in itertools.product(CASES, ("leap", "exact", "fronts")):
+        n_filaments = int(REFERENCE[REFERENCE.case == case].filaments.iloc[0])
         try:
             run, shares = against_reference(case, method, n_filaments)
         except ja.InputError:
             if method == "fronts":  # outside its range
                 continue
             raise
-        mean, sd = (max(column) for column in zip(*shares.values(), strict=True))
-        worst = max(worst, mean, sd)
-        cells = case, method, f"{n_filaments:,}", f"{run.leapt_fraction:.1%}"
-        print(f"| {' | '.join(cells)} | {mean:.2f} | {sd:.2f} |", flush=True)
-print(f"\nLargest share of a tolerance used: {worst:.2f}")
-sys.exit(worst > 1)
+        yield f"{case}: {method}, {run.leapt_fraction:.1%} leapt", n_filaments, shares.values()
+
+
+def compare(model, concentration, times, method, peer):
+    sites = model.k_on * concentration * times[-1]
+    n_filaments = int(np.clip(SITES_PER_RUN / sites, 256, 40_000))
+    settings = {"concentration": concentration, "times": times, "n_filaments": n_filaments}
+    run = ja.simulate(model, method=method, seed=1, **settings)
+    other = ja.simulate(model, method=peer, seed=2, **settings)
+    assert run.leapt_fraction > 0
+    names = [name for name in run if name != "tip_state"]
+    return n_filaments, [
+        against_sample(run[name][:, i], other[name][:, i])
+        for name, i in itertools.product(names, range(len(times)))
+    ]
+
+
+def leap():
+    """Against `exact`, at the lowest concentration and earliest record that are leapt."""
+    for rates in (
+        {"rho_c": 1},
+        {"rho_c": 0.1},
+        {"rho_c": 1e-2},
+        {"rho_c": 1e-3},
+        {"rho_c": 1e-4},
+        {"rho_c": 0},
+        {"rho_c": 1, "omega_c": 0.003},
+        {"rho_c": 1e-3, "omega_c": 5},
+        {"rho_c": 1e-2, "omega_off_atp": 10, "omega_r": 1},
+        {"rho_c": 1, "omega_off_atp": 0, "omega_r_tip": 2},
+    ):
+        model = ja.Model(**rates)
+        lowest = next(c for c in np.geomspace(0.1, 100, 400) if _regimes.can_leap(model, c))
+        first = 1.01 * max(
+            _regimes.earliest_leapt_record(model, lowest), _regimes.escape_time(model, lowest)
+        )
+        last = max(min(_regimes.cap_settling_time(model, lowest), 2000), 3 * first)
+        label = ", ".join(f"{name}={value:g}" for name, value in rates.items())
+        yield f"{label}, {lowest:.3g} µM", *compare(model, lowest, [first, last], "leap", "exact")
+
+
+def fronts():
+    """Against `leap` while that is affordable, and the steady means against exact theory."""
+    for rho_c, concentration in itertools.product((1e-8, 1e-6, 1e-4, 1e-3), (0.41, 1, 10, 100)):
+        model, growth = ja.Model(rho_c=rho_c), 11.6 * concentration - 1.4
+        label = f"rho_c={rho_c:g}, {concentration:g} µM"
+        if _regimes.why_not_fronts(model, concentration):
+            print(f"| {label} | refused | | |")
+            continue
+        settled = _regimes.cap_settling_time(model, concentration)
+        last = min(settled, SITES_PER_RUN / 256 / growth)
+        times = sorted({1010 / growth, last / 4, last})
+        yield f"{label}, against leap", *compare(model, concentration, times, "fronts", "leap")
+
+        n_filaments = int(np.clip(4e6 * 0.3 / growth, 1024, 40_000))
+        run = ja.simulate(
+            model, concentration=concentration, n_filaments=n_filaments, method="fronts"
+        )
+        exact = ja.theory.steady_state(model, concentration)
+        shares = [
+            used_tolerance(run[name], float(exact[name]), float(run[name].std(ddof=1)), 0, np.inf)
+            for name in ("cap_length", "tip_length", "n_islands")
+        ]
+        yield f"{label}, against theory", n_filaments, [(mean, 0) for mean, _ in shares]
+
+
+def main():
+    tables = {table.__name__: table for table in (reference, leap, fronts)}
+    worst = 0.0
+    for name in sys.argv[1:] or tables:
+        print(f"\n| {name} | Filaments | Mean | SD |\n|---|---|---|---|")
+        for label, n_filaments, shares in tables[name]():
+            mean, sd = np.max(list(shares), axis=0)
+            worst = np.max([worst, mean, sd])
+            print(f"| {label} | {n_filaments:,} | {mean:.2f} | {sd:.2f} |", flush=True)
+    print(f"\nLargest share of a tolerance used: {worst:.2f}")
+    return 0 if worst <= 1 else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

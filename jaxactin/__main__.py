@@ -1,0 +1,3 @@
+from jaxactin._cli.main import main
+
+main()

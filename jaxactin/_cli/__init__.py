@@ -1,0 +1,1 @@
+"""The `jaxactin` command. Heavy imports wait until a command runs, to keep --help quick."""

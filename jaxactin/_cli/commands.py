@@ -1,0 +1,148 @@
+"""The simulate, sweep and plot commands."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import jaxactin as ja
+from jaxactin import _checks
+from jaxactin._checks import InputError
+from jaxactin._cli import options
+from jaxactin._files import check_writable
+from jaxactin._observables import OBSERVABLES
+from jaxactin._text import printable
+
+_SECONDS_TO_CONNECT = 20
+
+
+def _record_times(duration: float | None, records: int | None, times: str | None) -> Any:
+    if times is not None:
+        if duration is not None or records is not None:
+            raise InputError("--times lists every record: drop --duration and --records")
+        return options.numbers("--times", times)
+    if duration is None:
+        if records is not None:
+            raise InputError("--records needs --duration")
+        return None
+    count = _checks.integer("--records", 1 if records is None else records, maximum=10**7)
+    duration = _checks.number("--duration", duration)
+    return [duration * i / count for i in range(1, count)] + [duration]
+
+
+@options.with_rates
+def simulate(
+    *,
+    rates: dict[str, float],
+    output: Annotated[Path | None, Option("--output", "-o", help="netCDF file to write.")] = None,
+    concentration: options.Concentration = None,
+    steps: options.Steps = None,
+    ends: options.Ends = None,
+    duration: Annotated[float | None, Option(help="Seconds. Default: to steady state.")] = None,
+    records: Annotated[int | None, Option(help="Evenly spaced records. Default: 1.")] = None,
+    times: Annotated[str | None, Option(help="Record times in s, such as 0,10,300.")] = None,
+    filaments: Annotated[int, Option(help="Size of the ensemble.")] = 1024,
+    seed: options.Seed = 0,
+    method: Annotated[str, Option(help="leap, exact or fronts.")] = "leap",
+    islands: Annotated[bool, Option("--islands", help="Store every island's length.")] = False,
+    lattices: Annotated[bool, Option("--lattices", help="Store every protomer's state.")] = False,
+    lattice_length: Annotated[int | None, Option(help="Default: automatic.")] = None,
+    batch_size: Annotated[int | None, Option(help="Default: suits the device.")] = None,
+    threads: options.Threads = None,
+    devices: options.Devices = None,
+    force: options.Force = False,
+) -> None:
+    """Simulate an ensemble of filaments. The concentration is 1 µM unless given."""
+    model, supply = ja.Model(**rates), options.supply(concentration, steps, ends)
+    record_times = _record_times(duration, records, times)
+    _checks.integer("--filaments", filaments)
+    if output is not None:
+        check_writable(output, overwrite=force)
+    run = ja.simulate(
+        model,
+        concentration=1.0 if supply is None else supply,
+        times=record_times,
+        n_filaments=filaments,
+        seed=seed,
+        method=method,
+        islands=islands,
+        lattices=lattices,
+        lattice_length=lattice_length,
+        batch_size=batch_size,
+        threads=threads,
+        devices=None if devices is None else devices.split(","),
+    )
+    last = run.isel(time=-1)
+    print(
+        f"{filaments:,} filaments at {float(last.time):g} s "
+        f"({run.leapt_fraction:.1%} leapt, {run.exact_fraction:.1%} stepped exactly)"
+    )
+    print(f"{'':12}{'mean':>12}{'SD':>12}")
+    for name in (name for name in OBSERVABLES if name in last):
+        print(f"{name:12}{float(last[name].mean()):12.2f}{float(last[name].std()):12.2f}")
+    if output is not None:
+        ja.save(run, output, overwrite=force)
+        print(f"wrote {printable(output)}")
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask: install jaxactin's `cluster` extra") from None
+    try:
+        return Client(address, timeout=_SECONDS_TO_CONNECT)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"cannot reach --scheduler {address} ({error}): check that `dask scheduler` runs there"
+        ) from None
+
+
+def sweep(
+    study: Annotated[Path, Argument(help="Study file in TOML.")],
+    output: Annotated[Path | None, Option("--output", "-o", help="Zarr store to fill.")] = None,
+    scheduler: Annotated[str | None, Option(help="Address of a Dask scheduler.")] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the points and sizes only.")] = False,
+    threads: options.Threads = None,
+    devices: options.Devices = None,
+) -> None:
+    """Run a grid of simulations. The same command resumes an interrupted one."""
+    if output is None and not dry_run:
+        raise InputError("sweep needs somewhere to write: add -o study.zarr")
+    from jaxactin._sweep.preview import preview
+    from jaxactin._sweep.study_file import read_study
+
+    arguments = read_study(study)
+    if threads is not None:
+        arguments["threads"] = threads
+    if devices is not None:
+        arguments["devices"] = devices.split(",")
+    if dry_run:
+        print(preview(arguments))
+        return
+    if arguments["progress"] is None:
+        arguments["progress"] = True
+    with ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(_connect(scheduler))
+        try:
+            ja.sweep(**arguments, output=output, client=client)
+        except OSError as error:
+            raise InputError(
+                f"the sweep into {output} stopped: {error}. Finished work is kept: "
+                "remove the cause, and run the same command to resume"
+            ) from None
+    print(f"wrote {printable(output)}")
+
+
+def plot(
+    result: Annotated[Path, Argument(help="A run's netCDF file or a sweep's Zarr store.")],
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="Figure to write. Default: RESULT as .png.")
+    ] = None,
+    force: options.Force = False,
+) -> None:
+    """Draw a run or a sweep."""
+    output = check_writable(output or result.absolute().with_suffix(".png"), overwrite=force)
+    ja.plot.save(ja.plot.overview(ja.load(result), title=result.name), output, overwrite=force)
+    print(f"wrote {printable(output)}")

@@ -1,0 +1,84 @@
+"""Assembling the commands, and turning every expected failure into one line."""
+
+import io
+import os
+import sys
+import warnings
+from importlib.metadata import entry_points
+from typing import Annotated, Any
+
+import typer
+
+from jaxactin._checks import InputError
+from jaxactin._cli import commands
+from jaxactin._text import printable
+from jaxactin._version import __version__
+
+_INTERRUPTED = 130
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Simulate actin filaments with cooperative ATP cleavage, and fit measurements of them."""
+
+
+def _application() -> typer.Typer:
+    app = typer.Typer(
+        callback=_root, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
+    )
+    for command in (commands.simulate, commands.sweep, commands.plot):
+        app.command()(command)
+    for entry in entry_points(group="jaxactin.commands"):
+        app.command(entry.name)(entry.load())
+    return app
+
+
+def _report(kind: str, message: object) -> None:
+    print(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _report("warning", message)
+
+
+def run(arguments: list[str]) -> int:
+    """Run one command and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = _application()(arguments or ["--help"], "jaxactin", standalone_mode=False)
+    except (KeyboardInterrupt, typer.Abort):
+        status = _INTERRUPTED
+    except (InputError, OSError, MemoryError) as error:
+        _report("error", error)
+        return 1
+    except Exception as error:
+        # Typer's usage errors share no public base class across its versions.
+        if not hasattr(error, "format_message"):
+            raise
+        _report("error", f"{error.format_message()} See --help.")
+        return 2
+    if status == _INTERRUPTED:
+        _report("error", "interrupted. A sweep resumes when it is run again")
+    return status or 0
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    status = run(sys.argv[1:])
+    if status == _INTERRUPTED:
+        # A running kernel cannot be stopped, and a normal exit would wait for it.
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)

@@ -1,0 +1,1 @@
+"""Parameter sweeps: the study, its store, and the workers that fill it."""

@@ -1,0 +1,122 @@
+"""A grid of runs, validated as a whole and cut into tasks."""
+
+import dataclasses
+import hashlib
+import json
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxactin import _checks
+from jaxactin._checks import InputError
+from jaxactin._model import FIELDS, Model, checked_model
+from jaxactin._plan import Plan, checked_times, make_plan
+from jaxactin._protocol import as_supply, describe
+
+Point = tuple[int, ...]
+
+_MOST_POINTS = 1_000_000
+_TASK_FILAMENTS = 4096
+_TASK_BYTES = 2**26
+
+
+class Task(NamedTuple):
+    point: Point
+    filaments: range
+
+
+def _axis(name: str, values: Any) -> list[float]:
+    _checks.choice("sweep axis", name, (*FIELDS, "concentration"))
+    if isinstance(values, str) or not isinstance(values, Iterable) or np.ndim(values) > 1:
+        raise InputError(f"the sweep over {name} needs a list of values, got {values!r}")
+    checked = [_checks.number(name, value) for value in values]
+    if not checked or len(set(checked)) < len(checked):
+        raise InputError(f"the sweep over {name} needs at least one value and no repeats")
+    return checked
+
+
+class Study:
+    """Everything that decides a sweep's numbers. `settings` are keywords of `simulate`."""
+
+    def __init__(
+        self,
+        model: Model,
+        over: Mapping[str, Iterable[float]],
+        concentration: Any,
+        times: Any,
+        seed: int,
+        **settings: Any,
+    ) -> None:
+        if not isinstance(over, Mapping) or not over:
+            raise InputError("over must map names to values, as in {'rho_c': [0.01, 0.1]}")
+        if "concentration" in over and concentration is not None:
+            raise InputError("concentration is both set and swept: give it only once")
+        self.model = checked_model(model)
+        self.axes = {name: _axis(name, values) for name, values in over.items()}
+        self.shape = tuple(map(len, self.axes.values()))
+        if math.prod(self.shape) > _MOST_POINTS:
+            raise InputError(f"over has more than {_MOST_POINTS:,} points: split the study")
+        self.supply = as_supply(1.0 if concentration is None else concentration)
+        self.times = None if times is None else checked_times(times)
+        self.seed = _checks.integer("seed", seed, minimum=0)
+        self.settings = settings
+        self.example = self.plan((0,) * len(self.shape))
+        self.end_times = np.empty(self.shape)
+        self.bytes_per_filament = 0.0
+        for point in self.points():
+            plan = self.plan(point)
+            self.end_times[point] = plan.times[-1]
+            self.bytes_per_filament = max(self.bytes_per_filament, plan.bytes_per_filament)
+
+    def points(self) -> Iterator[Point]:
+        return np.ndindex(self.shape)
+
+    def values(self, point: Point) -> dict[str, float]:
+        return {name: axis[i] for (name, axis), i in zip(self.axes.items(), point, strict=True)}
+
+    def label(self, point: Point) -> str:
+        return ", ".join(f"{name}={value:g}" for name, value in self.values(point).items())
+
+    def plan(self, point: Point) -> Plan:
+        rates = self.values(point)
+        supply = as_supply(rates.pop("concentration", self.supply))
+        try:
+            model = dataclasses.replace(self.model, **rates)
+            # From the point's values rather than its place, so that the grid can change around it.
+            identity = json.dumps([self.seed, dataclasses.astuple(model), describe(supply)])
+            seed = int.from_bytes(hashlib.sha256(identity.encode()).digest()[:8]) >> 1
+            return make_plan(
+                model,
+                concentration=supply,
+                times=self.times,
+                seed=seed,
+                lattices=False,
+                **self.settings,
+            )
+        except InputError as error:
+            raise InputError(f"at {self.label(point)}: {error}") from None
+
+    @property
+    def n_filaments(self) -> int:
+        return math.prod(self.shape) * self.example.n_filaments
+
+    @property
+    def output_bytes(self) -> float:
+        return self.n_filaments * self.bytes_per_filament
+
+    def task_size(self, batch_size: int | None) -> int:
+        fitting = max(int(_TASK_BYTES / self.bytes_per_filament) // 128 * 128, 16)
+        return min(self.example.n_filaments, max(min(_TASK_FILAMENTS, fitting), batch_size or 0))
+
+    def definition(self) -> dict[str, Any]:
+        """Equal for two studies exactly if their results are."""
+        return {
+            "model": {name: getattr(self.model, name) for name in FIELDS if name not in self.axes},
+            "over": [[name, values] for name, values in self.axes.items()],
+            "concentration": None if "concentration" in self.axes else describe(self.supply),
+            "times": None if self.times is None else self.times.tolist(),
+            "seed": self.seed,
+            **{name: getattr(self.example, name) for name in self.settings},
+        }

@@ -1,0 +1,64 @@
+"""Running a sweep's tasks on local devices or on a Dask cluster."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jaxactin import _devices, _engine
+from jaxactin._checks import InputError
+from jaxactin._decode import Arrays
+from jaxactin._parallel import completed_in_threads
+from jaxactin._plan import Plan
+from jaxactin._sweep.study import Study, Task
+
+
+def _run_task(
+    plan: Plan, filaments: range, label: str, batch_size: int | None, workers: Sequence[Any]
+) -> Arrays:
+    try:
+        plan, _ = _engine.settle_concentration(plan, workers[0])
+        return _engine.run_filaments(plan, filaments, workers, batch_size)
+    except InputError as error:
+        raise InputError(f"at {label}: {error}") from None
+
+
+def locally(
+    study: Study, tasks: list[Task], batch_size: int | None, workers: Sequence[Any]
+) -> Iterator[tuple[Task, Arrays]]:
+    def run(task: Task, team: Sequence[Any]) -> Arrays:
+        plan, label = study.plan(task.point), study.label(task.point)
+        return _run_task(plan, task.filaments, label, batch_size, team)
+
+    # With fewer tasks than workers, several workers share the batches of one task.
+    n_teams = max(min(len(workers), len(tasks)), 1)
+    teams = [workers[i::n_teams] for i in range(n_teams)]
+    return completed_in_threads(run, tasks, teams)
+
+
+def _run_remote_task(
+    plan: Plan, filaments: range, label: str, batch_size: int | None, devices: Any
+) -> Arrays:
+    return _run_task(plan, filaments, label, batch_size, _devices.workers(devices, threads=1))
+
+
+def on_cluster(
+    study: Study, tasks: list[Task], batch_size: int | None, client: Any, devices: Any
+) -> Iterator[tuple[Task, Arrays]]:
+    """Results come back to the caller, so that workers need no shared disk."""
+    from distributed import wait
+
+    waiting, running = iter(tasks), {}
+    try:
+        while True:
+            room = max(2 * sum(client.nthreads().values()), 8) - len(running)
+            for task in itertools.islice(waiting, max(room, 0)):
+                job = study.plan(task.point), task.filaments, study.label(task.point)
+                future = client.submit(_run_remote_task, *job, batch_size, devices, pure=False)
+                running[future] = task
+            if not running:
+                return
+            for future in wait(list(running), return_when="FIRST_COMPLETED").done:
+                yield running.pop(future), future.result()
+    finally:
+        for future in running:
+            future.release()

@@ -1,0 +1,148 @@
+"""The steady state, by one backward recurrence over island size k.
+
+P_k is the chance that the top k protomers are ATP and Q_k the mean number of all-ATP windows of k.
+Everything is carried relative to P_(k-1), and differences have recurrences of their own, so that
+nothing underflows and no digits cancel at small rho_c.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxactin._checks import InputError
+
+_E_FOLDS = 45.0
+MOST_TERMS = 2e8
+
+
+class SteadyMeans(NamedTuple):
+    """Means over filaments, of what lies at or above the detection limit."""
+
+    cap_length: Array
+    tip_length: Array
+    n_islands: Array
+    cleaved_tip: Array
+    """The chance p_0 that the tip is cleaved, whatever the detection limit."""
+
+
+class _Level(NamedTuple):
+    kept: Array
+    """P_k / P_(k-1)."""
+    lost: Array
+    """1 - kept."""
+    windows: Array
+    """Q_k."""
+    at_least: Array
+    """Islands of k or more."""
+    exactly: Array
+    tips: Array
+    """The sum of P_j over j >= k."""
+
+
+def _level(rho: Array, growth: Array, k: Array, above: _Level) -> _Level:
+    """One step down. Rates are in units of omega_c."""
+    front, inside = 1 - rho, rho * k
+    leaving = front * above.lost + inside
+    kept, lost = growth / (growth + leaving), leaving / (growth + leaving)
+    lifetime = 1 / (front + inside)
+    windows, at_least = kept * above.windows, kept * above.at_least
+    tip_change = growth * (lost - kept * above.lost)
+    return _Level(
+        kept,
+        lost,
+        (growth + front * windows) * lifetime,
+        (growth * lost + front * at_least + rho * windows) * lifetime,
+        (tip_change + front * kept * above.exactly + 2 * rho * at_least) * lifetime,
+        kept * (1 + above.tips),
+    )
+
+
+def _beyond_the_largest() -> _Level:
+    zero = jnp.zeros((), jnp.float64)
+    return _Level(zero, zero + 1, zero, zero, zero, zero)
+
+
+@jax.jit
+def terms_needed(rho: Array, growth: Array) -> Array:
+    """The k at which P_k falls below exp(-45), from the recurrence's local fixed point."""
+    k = 1.25 ** jnp.arange(128.0)
+    total = growth + 1 - rho + rho * k
+    root = jnp.sqrt(jnp.maximum(total**2 - 4 * growth * (1 - rho), 0))
+    decay = jnp.log((total + root) / (2 * growth)) * 0.25 * k
+    return jnp.min(jnp.where(jnp.cumsum(decay) >= _E_FOLDS, jnp.ceil(1.25 * k) + 20, jnp.inf))
+
+
+def _means(parameters: Array, limit: Array) -> Array:
+    rho, growth = parameters
+    needed = lax.stop_gradient(terms_needed(rho, growth))
+    solvable = (needed <= MOST_TERMS) & (rho >= 0) & (rho <= 1) & (growth > 0)
+    top = jnp.where(solvable, needed, 0).astype(jnp.int64) + limit
+
+    def descend(i: Array, state: tuple[_Level, Array]) -> tuple[_Level, Array]:
+        level = _level(rho, growth, top - i, state[0])
+        return level, jnp.where(top - i < limit, state[1] * level.kept, 1)
+
+    start = (_beyond_the_largest(), jnp.ones((), jnp.float64))
+    at_limit, one = lax.fori_loop(0, top - limit + 1, descend, start)
+    first, reach = lax.fori_loop(top - limit + 1, top, descend, (at_limit, one))
+    means = [
+        reach * (at_limit.windows + (limit - 1) * at_limit.at_least),
+        reach * (at_limit.tips + (limit - 1) * at_limit.kept),
+        reach * at_limit.at_least,
+        first.lost,
+    ]
+    return jnp.stack(means) * jnp.where(solvable, 1, jnp.nan)
+
+
+# The loops' length depends on the rates, which only forward mode can differentiate.
+_differentiable_means = jax.custom_jvp(_means)
+
+
+@_differentiable_means.defjvp
+def _means_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    jacobian, means = jax.jacfwd(lambda p: (_means(p, primals[1]),) * 2, has_aux=True)(primals[0])
+    return means, jacobian @ tangents[0]
+
+
+def steady_means(
+    rho_c: ArrayLike, omega_c: ArrayLike, growth_rate: ArrayLike, detection_limit: ArrayLike = 1
+) -> SteadyMeans:
+    """The exact steady state as JAX scalars, for `jax.jit`, `jax.grad` and `jax.vmap`.
+
+    Call it, and any transformation of it, inside `with jax.enable_x64(True):`.
+
+    Args:
+        rho_c: The cleavage factor, from 0 to 1.
+        omega_c: The cleavage rate, in 1/s.
+        growth_rate: J = k_on C - omega_off_atp, in 1/s.
+        detection_limit: Islands of fewer protomers count toward nothing.
+
+    Returns:
+        The means, which are NaN where there is no steady state.
+    """
+    if jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
+        raise InputError("steady_means needs float64: call it inside `with jax.enable_x64(True):`")
+    parameters = jnp.stack([jnp.float64(rho_c), jnp.float64(growth_rate) / jnp.float64(omega_c)])
+    limit = jnp.maximum(jnp.ceil(jnp.float64(detection_limit)), 1).astype(jnp.int64)
+    return SteadyMeans(*_differentiable_means(parameters, limit))
+
+
+@partial(jax.jit, static_argnames="size")
+def distributions(rho: Array, growth: Array, size: int) -> tuple[Array, Array]:
+    """p_k for k from 0, and I_k for k from 1."""
+
+    def descend(above: _Level, k: Array) -> tuple[_Level, tuple[Array, Array, Array]]:
+        level = _level(rho, growth, k, above)
+        return level, (level.kept, level.lost, level.exactly)
+
+    def ascend(reach: Array, kept: Array) -> tuple[Array, Array]:
+        return reach * kept, reach
+
+    sizes = jnp.arange(1.0, size + 1)
+    kept, lost, exactly = lax.scan(descend, _beyond_the_largest(), sizes, reverse=True)[1]
+    reach = lax.scan(ascend, jnp.ones((), jnp.float64), kept)[1]
+    return reach * lost, reach * exactly
