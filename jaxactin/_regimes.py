@@ -8,6 +8,9 @@ from jaxactin._model import Model, net_attachment, off_rates
 LEAP_BIAS = 2e-4
 """The largest relative error in growth rate that a leap may make by ignoring cleaved tips."""
 
+LEAP_MISPLACED = 2.5e-3
+"""The most that off/J, the protomers which come and go at the tip, may be of the tip's length."""
+
 FRONTS_MAX_RHO = 1e-3
 FRONTS_MIN_GROWTH = 10.0
 """The least J over omega_c."""
@@ -61,7 +64,15 @@ def can_leap(model: Model, concentration: float) -> bool:
         return False
     cleaved_tip = model.rho_c * model.omega_c / (net - model.omega_c) * (on / net)
     at_stake = max(model.omega_off_atp, max(off_rates(model)) - model.omega_off_atp)
-    return cleaved_tip * at_stake <= LEAP_BIAS * net
+    inverse_tip = math.sqrt(2 / math.pi * model.rho_c * model.omega_c / (net - model.omega_c))
+    misplaced = model.omega_off_atp / net * inverse_tip
+    return cleaved_tip * at_stake <= LEAP_BIAS * net and misplaced <= LEAP_MISPLACED
+
+
+def theory_bias(model: Model, concentration: float, cleaved_tip: float) -> float:
+    """About how far, relatively, the master equations' means lie from the full model's."""
+    off, net = max(model.omega_off_atp, model.omega_off_adp_pi), net_attachment(model, concentration)
+    return cleaved_tip * off / net * (1 + model.omega_off_atp / net)
 
 
 def escape_time(model: Model, concentration: float) -> float:

@@ -20,6 +20,16 @@ def version_attributes() -> dict[str, Any]:
     }
 
 
+def check_format(stored: object, path: PathLike) -> None:
+    if stored is None:
+        raise InputError(f"{path} has no format version: give a file that jaxactin wrote")
+    if stored != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {stored}, and this release reads {FORMAT_VERSION}: "
+            "upgrade jaxactin"
+        )
+
+
 def save(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a Dataset as netCDF. The file appears whole or not at all.
 
@@ -53,14 +63,7 @@ def load(path: PathLike) -> xr.Dataset:
             f"{path} is not a readable netCDF file or Zarr store ({error}): "
             "give one that jaxactin wrote"
         ) from None
-    stored = dataset.attrs.get("format_version")
-    if stored is None:
-        raise InputError(f"{path} was not written by jaxactin: open it with xarray.open_dataset")
-    if stored != FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {stored}, and this release reads {FORMAT_VERSION}: "
-            "upgrade jaxactin"
-        )
+    check_format(dataset.attrs.get("format_version"), path)
     if "finished" in dataset and not dataset.finished.all():
         warnings.warn(
             f"{path} is an unfinished sweep, with NaN for what is missing: run it again to resume",

@@ -31,7 +31,7 @@ def _encoding(data: bytes) -> str:
 
 def _legacy_encoding(data: bytes) -> str:
     """Tables hold too little prose to guess from. What matters in them is the micro sign."""
-    for encoding in ("cp932", "gbk", "cp949", "cp1253", "cp1252", "cp850"):
+    for encoding in ("cp932", "gbk", "cp949", "cp1252", "cp1253", "cp850"):
         text = data[:_SAMPLE].decode(encoding, errors="replace").lower()
         if "μm" in text or "µm" in text:
             break
@@ -47,13 +47,15 @@ def _legacy_encoding(data: bytes) -> str:
     return encoding
 
 
-def decode(data: bytes, name: str) -> tuple[str, str]:
+def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, str]:
     """The text with plain line ends, and the encoding it was in."""
-    encoding = _encoding(data)
+    encoding = encoding or _encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         text = "\0"
+    except LookupError:
+        raise InputError(f"unknown encoding {encoding!r}: give one such as utf-8") from None
     if "\0" in text:
         raise InputError(f"{name} is not a text file, or is damaged: save it again as UTF-8 text")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"), encoding

@@ -22,20 +22,34 @@ def parse_arguments(arguments):
     return ja.Model(**rates), ja.Protocol(steps), now
 
 
+def _allowed(mean, sd, kurtosis, inverse_size):
+    return (
+        4 * sd * np.sqrt(inverse_size) + 1e-3 * abs(mean),
+        4 * sd * np.sqrt(inverse_size * (kurtosis + 2) / 4) + 1e-2 * sd,
+    )
+
+
 def used_tolerance(sample, mean, sd, kurtosis, n_reference):
     """Errors of mean and SD as shares of 4 standard errors plus 0.1% and plus 1%."""
     sample = np.asarray(sample, float).ravel()
     if sd == 0:
         return (0.0, 0.0) if np.mean(sample != mean) <= 4 / n_reference else (np.inf, np.inf)
-    both = 1 / sample.size + 1 / n_reference
-    mean_allowed = 4 * sd * np.sqrt(both) + 1e-3 * abs(mean)
-    sd_allowed = 4 * sd * np.sqrt(both * (kurtosis + 2) / 4) + 1e-2 * sd
+    mean_allowed, sd_allowed = _allowed(mean, sd, kurtosis, 1 / sample.size + 1 / n_reference)
     return abs(sample.mean() - mean) / mean_allowed, abs(sample.std(ddof=1) - sd) / sd_allowed
 
 
 def against_sample(sample, other):
-    other = pd.Series(np.asarray(other, float).ravel())
-    return used_tolerance(sample, other.mean(), other.std(), other.kurt(), other.size)
+    """Standard errors come from both samples, since either may miss a rare event altogether."""
+    sample, other = (np.asarray(values, float).ravel() for values in (sample, other))
+    pooled = pd.Series(np.concatenate([sample - sample.mean(), other - other.mean()]))
+    if pooled.std() == 0:
+        return used_tolerance(sample, other.mean(), 0, 0, other.size)
+    both = 1 / sample.size + 1 / other.size
+    mean_allowed, sd_allowed = _allowed(other.mean(), pooled.std(), pooled.kurt(), both)
+    return (
+        abs(sample.mean() - other.mean()) / mean_allowed,
+        abs(sample.std(ddof=1) - other.std(ddof=1)) / sd_allowed,
+    )
 
 
 def against_reference(case, method, n_filaments):

@@ -16,6 +16,7 @@ from jaxactin._checks import InputError
 from jaxactin._dataset import leapt_fraction, run_attributes
 from jaxactin._decode import Arrays
 from jaxactin._observables import attributes
+from jaxactin._storage import check_format
 from jaxactin._sweep.study import Study, Task
 
 _ISLANDS_PER_CHUNK = 256
@@ -106,6 +107,7 @@ def check_same_study(path: Path, study: Study) -> None:
         stored = json.loads(attrs["study"])
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{path} exists and is not a sweep: choose another output") from None
+    check_format(attrs.get("format_version"), path)
     now = run_attributes(study.example)
     differing = [name for name, value in study.definition().items() if stored.get(name) != value]
     if differing:
@@ -113,8 +115,6 @@ def check_same_study(path: Path, study: Study) -> None:
             f"{path} holds a different study (its {' and '.join(differing)} differ): "
             "choose another output"
         )
-    if attrs["format_version"] != now["format_version"]:
-        raise InputError(f"{path} has format version {attrs['format_version']}: upgrade jaxactin")
     changed = [name for name in ("jaxactin_version", "jax_version") if attrs[name] != now[name]]
     if changed and not attrs["complete"]:
         warnings.warn(

@@ -29,18 +29,21 @@ def kernel_settings() -> Iterator[None]:
         yield
 
 
-def kernel(function: Callable[..., T]) -> Callable[..., T]:
-    """Compile a function whose last argument, `shapes`, is static.
+def as_one_function(function: Callable[..., T]) -> Callable[..., T]:
+    """Have the CPU compiler make one native function of `function`. Other platforms ignore this.
 
-    XLA's CPU runtime dispatches each operation of a loop on its own, which costs more than the
-    operations of these kernels do. The hint it uses for tiny loops makes one native function of
-    the whole kernel instead. Other platforms ignore the hint.
+    XLA's CPU runtime dispatches each operation of a loop on its own, which costs more than our
+    operations do. This is the hint with which it exempts loops that it finds tiny.
     """
+    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
+
+
+def kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """Compile a function whose last argument, `shapes`, is static."""
 
     @functools.wraps(function)
     def hinted(*arrays: Any, shapes: Hashable) -> T:
-        bound = functools.partial(function, shapes=shapes)
-        return xla_metadata_call(bound, xla_cpu_small_call="true", inlineable="false")(*arrays)
+        return as_one_function(functools.partial(function, shapes=shapes))(*arrays)
 
     options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True}
     return jax.jit(hinted, static_argnames="shapes", compiler_options=options)

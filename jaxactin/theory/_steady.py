@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxactin._checks import InputError
+from jaxactin.kernels.compiler import as_one_function
 
 _E_FOLDS = 45.0
 MOST_TERMS = 2e8
@@ -76,35 +77,45 @@ def terms_needed(rho: Array, growth: Array) -> Array:
     return jnp.min(jnp.where(jnp.cumsum(decay) >= _E_FOLDS, jnp.ceil(1.25 * k) + 20, jnp.inf))
 
 
-def _means(parameters: Array, limit: Array) -> Array:
+def _recur(parameters: Array, top: Array, limit: Array) -> Array:
     rho, growth = parameters
-    needed = lax.stop_gradient(terms_needed(rho, growth))
+
+    def descend(i: Array, state: tuple[_Level, list[Array]]) -> tuple[_Level, list[Array]]:
+        k = top - i
+        level = _level(rho, growth, k, state[0])
+        from_here = (
+            level.windows + (limit - 1) * level.at_least,
+            level.tips + (limit - 1) * level.kept,
+            level.at_least,
+        )
+        pairs = zip(state[1], from_here, strict=True)
+        return level, [jnp.where(k < limit, seen * level.kept, new) for seen, new in pairs]
+
+    start = _beyond_the_largest()
+    first, seen = lax.fori_loop(0, top, descend, (start, [start.kept] * 3))
+    return jnp.stack([*seen, first.lost])
+
+
+@jax.jit
+def _means_and_jacobian(parameters: Array, limit: Array) -> tuple[Array, Array]:
+    rho, growth = parameters
+    needed = terms_needed(rho, growth)
     solvable = (needed <= MOST_TERMS) & (rho >= 0) & (rho <= 1) & (growth > 0)
     top = jnp.where(solvable, needed, 0).astype(jnp.int64) + limit
-
-    def descend(i: Array, state: tuple[_Level, Array]) -> tuple[_Level, Array]:
-        level = _level(rho, growth, top - i, state[0])
-        return level, jnp.where(top - i < limit, state[1] * level.kept, 1)
-
-    start = (_beyond_the_largest(), jnp.ones((), jnp.float64))
-    at_limit, one = lax.fori_loop(0, top - limit + 1, descend, start)
-    first, reach = lax.fori_loop(top - limit + 1, top, descend, (at_limit, one))
-    means = [
-        reach * (at_limit.windows + (limit - 1) * at_limit.at_least),
-        reach * (at_limit.tips + (limit - 1) * at_limit.kept),
-        reach * at_limit.at_least,
-        first.lost,
-    ]
-    return jnp.stack(means) * jnp.where(solvable, 1, jnp.nan)
+    # The loop's length depends on the rates, which only forward mode can differentiate.
+    differentiated = jax.jacfwd(lambda *arguments: (_recur(*arguments),) * 2, has_aux=True)
+    jacobian, means = as_one_function(differentiated)(parameters, top, limit)
+    return jnp.where(solvable, means, jnp.nan), jnp.where(solvable, jacobian, jnp.nan)
 
 
-# The loops' length depends on the rates, which only forward mode can differentiate.
-_differentiable_means = jax.custom_jvp(_means)
+@jax.custom_jvp
+def _means(parameters: Array, limit: Array) -> Array:
+    return _means_and_jacobian(parameters, limit)[0]
 
 
-@_differentiable_means.defjvp
+@_means.defjvp
 def _means_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    jacobian, means = jax.jacfwd(lambda p: (_means(p, primals[1]),) * 2, has_aux=True)(primals[0])
+    means, jacobian = _means_and_jacobian(*primals)
     return means, jacobian @ tangents[0]
 
 
@@ -128,7 +139,7 @@ def steady_means(
         raise InputError("steady_means needs float64: call it inside `with jax.enable_x64(True):`")
     parameters = jnp.stack([jnp.float64(rho_c), jnp.float64(growth_rate) / jnp.float64(omega_c)])
     limit = jnp.maximum(jnp.ceil(jnp.float64(detection_limit)), 1).astype(jnp.int64)
-    return SteadyMeans(*_differentiable_means(parameters, limit))
+    return SteadyMeans(*_means(parameters, limit))
 
 
 @partial(jax.jit, static_argnames="size")

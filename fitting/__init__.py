@@ -1,0 +1,43 @@
+"""Inferring jaxactin's rates from measurements, with intervals that cover."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fitting._fit import fit
+    from fitting._fit_curve import fit_curve
+    from fitting._reading.curves import Curve, read_curve
+    from fitting._reading.measurements import Measurements, read_measurements
+    from fitting._result import Estimate, Fit, load
+
+__all__ = [
+    "Curve",
+    "Estimate",
+    "Fit",
+    "Measurements",
+    "fit",
+    "fit_curve",
+    "load",
+    "read_curve",
+    "read_measurements",
+]
+
+# Imported on first use, since `jaxactin --help` loads this package for its commands.
+_CONTENTS = {
+    "_fit": ("fit",),
+    "_fit_curve": ("fit_curve",),
+    "_reading.curves": ("Curve", "read_curve"),
+    "_reading.measurements": ("Measurements", "read_measurements"),
+    "_result": ("Estimate", "Fit", "load"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _CONTENTS.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,86 @@
+"""What to tell the user about a fit to a table, beyond its numbers."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+import jaxactin as ja
+from fitting._predictions import Predictor, steady_values
+from fitting._reading.measurements import Measurements
+from fitting._result import PRODUCT, Estimate
+from fitting._statistics import seen_islands
+from jaxactin import _regimes
+from jaxactin._model import net_attachment
+
+_SHAPE_SLACK = 0.03
+"""Measurement noise blurs the distribution by about this share of the islands."""
+
+
+def advice(undetermined: list[str], predictor: Predictor) -> str:
+    measured = {statistic.name for statistic in predictor.statistics}
+    if "island_length" in measured and len(measured) == 1:
+        remedy = "Say which filament each island is from, or add cap_length"
+    elif "n_islands" not in measured:
+        remedy = "Count the islands of each filament (n_islands) or measure them (island_length)"
+    elif len(measured) == 1:
+        remedy = "Add cap_length or tip_length"
+    else:
+        remedy = "Measure more filaments, at a higher concentration or after longer growth"
+    return (
+        f"These data do not determine {' or '.join(undetermined)}, so the estimates are one of "
+        f"many equally good fits. {remedy} to settle it, or fix one rate."
+    )
+
+
+def minimum_growth_time(
+    predictor: Predictor, model: ja.Model, parameters: dict[str, Estimate]
+) -> float | None:
+    """For filaments without a growth time: when the means are within 1% of steady state."""
+    pairs = zip(predictor.concentrations, predictor.statistics, strict=True)
+    steady = {concentration for concentration, s in pairs if np.isinf(s.times).any()}
+    if not steady:
+        return None
+    time = max(_regimes.cap_settling_time(model, concentration, 5) for concentration in steady)
+    product = parameters.get(PRODUCT)
+    slower = product.estimate / product.low if product and product.low else 1
+    return float(f"{time * slower:.2g}") if math.isfinite(time) else None
+
+
+def island_shape_warning(data: Measurements, model: ja.Model, limit: int) -> str | None:
+    """Compare the share of islands above a few lengths with the steady state's."""
+    if "island_length" not in data.table or "island_length_sem" in data.table:
+        return None
+    table = data.table.assign(seen=seen_islands(data.table, limit)).dropna(subset="seen")
+    rates = np.array([model.rho_c, model.omega_c])
+    for concentration, rows in table.groupby("concentration"):
+        growth = net_attachment(model, concentration)
+        total = float(steady_values(rates, growth, limit)[0][2])
+        for factor in (0.25, 1, 3):
+            size = limit + math.ceil(factor * max(rows.seen.mean() - limit, 1))
+            expected = float(steady_values(rates, growth, size)[0][2]) / max(total, 1e-300)
+            larger = rows.seen >= size - 0.5
+            pulls = (larger - larger.mean()).groupby(rows.get("filament", rows.index)).sum()
+            variance = max((pulls**2).sum(), expected * (1 - expected) * len(rows))
+            if abs(larger.mean() - expected) > 4 * math.sqrt(variance) / len(rows) + _SHAPE_SLACK:
+                return (
+                    f"The best fit does not describe the island lengths: at {concentration:g} µM, "
+                    f"{larger.mean():.0%} have {size} protomers or more, and it expects "
+                    f"{expected:.0%}. The shortest is {rows.seen.min():.0f}; if shorter ones went "
+                    "unseen, give the detection limit."
+                )
+    return None
+
+
+def comparison(predictor: Predictor, predicted: Any) -> dict[str, list[Any]]:
+    statistics = predictor.statistics
+    times = [float(s.times @ s.weights) for s in statistics]
+    columns = {
+        "observable": [s.name for s in statistics],
+        "unit": ["islands" if s.name == "n_islands" else "protomers" for s in statistics],
+        "concentration": predictor.concentrations.tolist(),
+        "measured": predictor.values.tolist(),
+        "error": predictor.errors.tolist(),
+        "fitted": (np.exp(predicted) - predictor.offsets).tolist(),
+    }
+    return columns | ({"growth_time": times} if all(map(math.isfinite, times)) else {})

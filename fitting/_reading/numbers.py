@@ -1,0 +1,74 @@
+"""Reading numbers from cells, whichever decimal mark they use, and refusing what is ambiguous."""
+
+import math
+import numbers
+import re
+from collections.abc import Iterable
+
+_GAPS = {"", "na", "n/a", "n.a.", "nan", "#n/a", "#nv", "null", "none", "-", "–", "—"}
+_NUMERIC = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
+_SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ \xa0\u202f'’]\d{3})+([.,]\d*)?")
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_OTHER = {".": ",", ",": "."}
+
+
+def _tidy(cell: str) -> str:
+    cell = cell.strip().strip("\u200b").lower().replace("−", "-")
+    return re.sub(r"[ \xa0\u202f'’]", "", cell) if _SPACED_THOUSANDS.fullmatch(cell) else cell
+
+
+def is_gap(cell: object) -> bool:
+    if isinstance(cell, str):
+        return _tidy(cell) in _GAPS
+    return cell is None or (isinstance(cell, float) and math.isnan(cell))
+
+
+def looks_numeric(cell: object) -> bool:
+    if isinstance(cell, str):
+        return bool(_NUMERIC.fullmatch(_tidy(cell)))
+    return isinstance(cell, numbers.Real) and not isinstance(cell, bool) and not is_gap(cell)
+
+
+def decimal_marks(cells: Iterable[object]) -> set[str]:
+    """The marks that some cell can only mean as a decimal mark."""
+    marks = set()
+    for cell in cells:
+        if isinstance(cell, str) and ("." in cell or "," in cell) and looks_numeric(cell):
+            last = max(".,", key=cell.rfind)
+            if cell.count(last) == 1 and not _GROUPED[last].fullmatch(_tidy(cell)):
+                marks.add(last)
+    return marks
+
+
+def parse(cell: object, marks: set[str], *, stated: bool) -> float:
+    """The cell's value, or NaN for a gap. `stated` says that the user named the decimal mark.
+
+    Raises:
+        ValueError: With the cause and remedy, for the caller to add the place.
+    """
+    if is_gap(cell):
+        return math.nan
+    if not looks_numeric(cell):
+        raise ValueError(f"{cell!r} is text among numbers. Correct it, or leave the cell empty")
+    value = _from_text(_tidy(cell), marks, stated) if isinstance(cell, str) else float(cell)  # type: ignore[arg-type]
+    if math.isinf(value):
+        raise ValueError(f"{cell!r} is not finite. Correct it, or leave the cell empty")
+    return value
+
+
+def _from_text(text: str, marks: set[str], stated: bool) -> float:
+    if "." not in text and "," not in text:
+        return float(text)
+    last = max(".,", key=text.rfind)
+    if _GROUPED[last].fullmatch(text) and (marks != {last} or text.count(last) > 1):
+        if stated and marks != {last}:
+            return float(text.replace(last, ""))
+        raise ValueError(
+            f"{text!r} is ambiguous, since {last!r} may mark decimals or thousands. "
+            "Name the decimal mark with --decimal (decimal=)"
+        )
+    whole, _, fraction = text.rpartition(last)
+    grouped = _GROUPED[_OTHER[last]].fullmatch(whole)
+    if last in marks and (grouped or not {".", ","} & set(whole)):
+        return float(f"{whole.replace(_OTHER[last], '')}.{fraction}")
+    raise ValueError(f"{text!r} is not a number with this table's decimal mark. Correct it")

@@ -1,0 +1,169 @@
+"""Reducing a table to means and their covariance, with the filament as the independent unit.
+
+Only sums and counts are used, because unbiased measurement noise leaves their means alone.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from fitting._reading.datasets import MEASURABLE
+from fitting._reading.measurements import MEASURED, Measurements
+from jaxactin._checks import InputError
+
+SPREAD = "cap_length_sd"
+_FILAMENTS_PER_TIME = 10
+_ISLANDS_PER_BATCH = 50
+
+
+class Statistic(NamedTuple):
+    name: str
+    value: float
+    times: NDArray[np.float64]
+    """The growth times of the filaments behind it, infinite for steady state."""
+    weights: NDArray[np.float64]
+
+
+@dataclass
+class Group:
+    """Statistics at one concentration, independent of every other group's."""
+
+    concentration: float
+    statistics: list[Statistic]
+    covariance: NDArray[np.float64]
+    freedom: float
+    """Degrees of freedom of the covariance."""
+    row: int
+
+
+def seen_islands(table: pd.DataFrame, limit: int) -> "pd.Series[Any]":
+    return table.island_length.where(table.island_length >= limit - 0.5)
+
+
+def _per_filament(data: Measurements, limit: int, warnings: list[str]) -> pd.DataFrame:
+    """One row per filament and growth time. `total` and `count` are of its listed islands."""
+    table = data.table.reset_index()
+    table["growth_time"] = table.get("growth_time", pd.Series(np.nan, table.index)).fillna(np.inf)
+    keys = ["concentration", "growth_time", "filament"]
+    direct = [name for name in MEASURABLE if name in table]
+    if "tip_length" in table:
+        table["tip_length"] = table.tip_length.mask(table.tip_length < limit - 0.5, 0)
+    if "island_length" not in table:
+        unnamed = -1 - table.index.to_series()
+        labels = table.get("filament", unnamed)
+        repeated = table.assign(filament=labels).duplicated(keys) & (labels >= 0)
+        if repeated.any():
+            warnings.append(
+                f"{repeated.sum()} rows repeat a filament's label, first row "
+                f"{table.row[repeated].iloc[0]}. Each is taken as another filament."
+            )
+        return table.assign(filament=labels.where((labels >= 0) & ~repeated, unnamed))
+
+    table["seen"] = seen_islands(table, limit)
+    if unseen := int((table.seen.isna() & (table.island_length > 0)).sum()):
+        warnings.append(f"{unseen:,} islands are under the detection limit and are not used.")
+    complete = "filament" in table
+    if not complete:
+        if direct:
+            raise InputError(
+                f"{data.source} has both island_length and {direct[0]}: add a filament column, "
+                "to say which rows belong together"
+            )
+        warnings.append(
+            "Without a filament column only the mean island length is known. Its error assumes "
+            "that neighbouring rows come from the same filament."
+        )
+        within = table.groupby(keys[:2]).row
+        size = (within.transform("size") // 20).clip(1, _ISLANDS_PER_BATCH)
+        table["filament"] = within.cumcount() // size + within.ngroup() * len(table)
+    grouped = table.groupby(keys, sort=False)
+    for name in direct:
+        for row in table.row[grouped[name].transform("nunique") > 1].iloc[:1]:
+            raise InputError(
+                f"{data.source}, row {row}, column {name!r}: this filament's rows disagree. "
+                "Give the same value in each, or fill in only one"
+            )
+    filaments = grouped[["row", *direct]].first()
+    listed = grouped.island_length.count() > 0
+    sums = grouped.seen.sum().where(listed), grouped.seen.count().where(listed)
+    # Beside a filament's own cap or count, its listed islands may be only a sample.
+    whole = complete and not {"cap_length", "n_islands"} & set(direct)
+    names = ("cap_length", "n_islands") if whole else ("total", "count")
+    return filaments.assign(**dict(zip(names, sums, strict=True))).reset_index()
+
+
+def _time_bins(times: "pd.Series[Any]") -> "pd.Series[Any]":
+    """Neighbouring growth times share a bin until it holds enough filaments for a variance."""
+    bins, number, filled = {}, 0, 0
+    for time, count in times.value_counts().sort_index().items():
+        bins[time], filled = number, filled + count
+        if filled >= max(_FILAMENTS_PER_TIME, len(times) // 12):
+            number, filled = number + 1, 0
+    return times.map(bins).clip(upper=max(number - 1, 0))
+
+
+def _influences(rows: pd.DataFrame, use_spread: bool) -> Iterator[tuple[str, float, Any]]:
+    """Each statistic's value, and how far each filament pulls it."""
+    for name in MEASURABLE:
+        if name in rows and rows[name].count():
+            values = rows[name].dropna()
+            yield name, values.mean(), values - values.mean()
+            if use_spread and name == "cap_length" and (spread := values.std()) > 0:
+                squares = (values - values.mean()) ** 2
+                yield SPREAD, spread, (squares - squares.mean()) / (2 * spread)
+    if "count" in rows and rows["count"].sum() > 0:
+        mean = rows.total.sum() / rows["count"].sum()
+        yield "island_length", mean, ((rows.total - mean * rows["count"]) / rows["count"].mean()).dropna()
+
+
+def _group(source: str, rows: pd.DataFrame, use_spread: bool) -> Group:
+    statistics, pulls, counts = [], [], []
+    for _, in_bin in rows.groupby("bin"):
+        for name, value, influence in _influences(in_bin, use_spread):
+            behind = in_bin.loc[influence.index]
+            shares = behind.growth_time.value_counts(normalize=True)
+            statistics.append(Statistic(name, value, shares.index.to_numpy(), shares.to_numpy()))
+            pull = influence.groupby(behind.filament).sum()
+            counts.append(len(pull))
+            pulls.append(pull / len(influence) * np.sqrt(len(pull) / max(len(pull) - 1, 1)))
+    concentration, row = float(rows.concentration.iloc[0]), int(rows.row.iloc[0])
+    if not statistics or min(counts) < len(statistics) + 2:
+        scarce = statistics[int(np.argmin(counts))].name if statistics else "island_length"
+        raise InputError(
+            f"{source}, row {row}, column {scarce!r}: {min(counts, default=0)} filaments at "
+            f"{concentration:g} µM are too few to estimate an error; {len(statistics) + 2} are "
+            f"needed. Add filaments, or give means with {scarce}_sem"
+        )
+    matrix = pd.concat(pulls, axis=1).fillna(0).to_numpy()
+    covariance = matrix.T @ matrix
+    # Whole numbers that all happen to agree do not make their mean exact.
+    floor = np.where(np.diag(covariance) == 0, 1 / np.square(counts), 0)
+    return Group(concentration, statistics, covariance + np.diag(floor), min(counts) - 1, row)
+
+
+def _groups_of_means(table: pd.DataFrame) -> Iterator[Group]:
+    for number, row in table.iterrows():
+        names = [name for name in MEASURED if pd.notna(row.get(name))]
+        times = np.nan_to_num([row.get("growth_time", np.inf)], nan=np.inf, posinf=np.inf)
+        statistics = [Statistic(name, row[name], times, np.ones(1)) for name in names]
+        covariance = np.diag([row[f"{name}_sem"] ** 2 for name in names])
+        yield Group(row.concentration, statistics, covariance, np.inf, number)
+
+
+def summarize(data: Measurements, limit: int, use_spread: bool, warnings: list[str]) -> list[Group]:
+    if any(name.endswith("_sem") for name in data.table):
+        groups = list(_groups_of_means(data.table))
+    else:
+        groups = []
+        for _, rows in _per_filament(data, limit, warnings).groupby("concentration"):
+            rows = rows.assign(bin=_time_bins(rows.growth_time))
+            followed = rows.groupby("filament").bin.nunique().max() > 1
+            parts = [rows] if followed else [part for _, part in rows.groupby("bin")]
+            groups += [_group(data.source, part, use_spread) for part in parts]
+    if use_spread and not any(s.name == SPREAD for group in groups for s in group.statistics):
+        raise InputError("use_spread needs cap_length for single filaments: leave it out")
+    return groups
