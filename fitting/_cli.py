@@ -100,7 +100,7 @@ def fit_curve(
     ends: options.Ends = None,
     start_time: Annotated[float, Option(help="Protocol time at the curve's time 0, in s.")] = 0,
     filaments: Annotated[int | None, Option(help="How many the curve averages.")] = None,
-    simulated: Annotated[int, Option(help="Filaments per simulation.")] = 512,
+    simulated: Annotated[int, Option(help="Filaments per simulation.")] = 256,
     as_json: _Json = False,
     output: _Output = None,
     plot: _Plot = None,

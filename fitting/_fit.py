@@ -46,14 +46,14 @@ def _fit_by_theory(predictor: Predictor, covariance: Vector) -> Point:
     growth = max(net_attachment(model, predictor.concentrations[0]), 1e-9)
     first = predictor.groups[0].statistics
     starts = set()
-    for rho in 10.0 ** -np.arange(9) if "rho_c" in predictor.free else [model.rho_c]:
+    for rho in np.geomspace(1, 1e-6, 5) if "rho_c" in predictor.free else [model.rho_c]:
         ratios = [30.0, 0.5]
         for name, value, *_ in first:
             root = math.sqrt(rho) * value / 1.25
             ratios += [{"cap_length": root, "tip_length": root**2, "n_islands": value}.get(name, 0)]
         for ratio in filter(None, ratios):
             rates = {"rho_c": rho, "omega_c": growth / ratio}
-            if rho == 0 or ratio / rho < 1e10:
+            if rho == 0 or ratio / rho < 1e9:
                 starts.add(tuple(math.log(rates[name]) for name in predictor.free))
     points = [evaluate(problem, np.clip(x, problem.lower, problem.upper)) for x in sorted(starts)]
     points.sort(key=lambda point: point.chi_square)
@@ -197,6 +197,7 @@ def fit(
             f"The best fit does not describe the data (p = {p_goodness:.1g}), so its intervals "
             "mean little. Check the units, growth time, detection limit and other rates."
         )
+    warnings += found.warnings
     warnings += [shape] if shape else []
     warnings += [_diagnostics.advice(found.undetermined, predictor)] if found.undetermined else []
     growth_time = _diagnostics.minimum_growth_time(predictor, model, found.parameters)

@@ -82,7 +82,7 @@ def fit_curve(
     concentration: float | ja.Protocol | ja.ClosedPool,
     start_time: float = 0.0,
     n_filaments: int | None = None,
-    n_simulated: int = 512,
+    n_simulated: int = 256,
     seed: int = 0,
 ) -> Fit:
     """Infer chosen rates from one observable's time course, with 95% intervals.
@@ -128,6 +128,7 @@ def fit_curve(
         if point is None:
             return np.diag(np.full(times.size, np.var(measured) / 1e3 + 1) if errors is None else errors**2)
         predicted, jacobian = surface(point.x)
+        jacobian = jacobian[:, (lower < point.x) & (point.x < upper)]
         own = simulate(point.x)[1] * (n_simulated / averaged)
         covariance, scatter[0] = estimate_covariance(
             times, predicted - measured, jacobian, own, errors
@@ -138,9 +139,13 @@ def fit_curve(
     with kernel_settings():
         problem, best, covariance = fit_surface(surface, measured, covariance_at, lower, start)
         found = infer(problem, best, names, calibration)
+        if found.best.chi_square < best.chi_square / 2:  # the noise was judged from a poor fit
+            start = found.best.x
+            problem, best, covariance = fit_surface(surface, measured, covariance_at, lower, start)
+            found = infer(problem, best, names, calibration)
     fitted = surface(found.best.x)[0] / scale
 
-    warnings = list(curve.warnings)
+    warnings = curve.warnings + found.warnings
     p_goodness = None if errors is None else goodness(problem, found.best, times.size, calibration)
     if scatter[0] > _EXCESS_SCATTER or (p_goodness is not None and p_goodness < POOR_FIT):
         warnings.append(
@@ -152,7 +157,7 @@ def fit_curve(
             f"This curve does not determine {' or '.join(found.undetermined)}: rates anywhere "
             "within the intervals fit it about as well. Fix one rate, or measure another observable."
         )
-    residual = math.sqrt(np.mean((fitted - curve.values) ** 2))
+    misses = fitted - curve.values
     subject = "a bulk sample" if averaged == math.inf else f"the mean of {averaged} filament(s)"
     size = times.size
     return Fit(
@@ -162,7 +167,8 @@ def fit_curve(
         warnings=warnings,
         description=[
             *curve.description,
-            f"Taken as {subject}. The RMS residual is {residual:.3g} {curve.unit}.",
+            f"Taken as {subject}. The residuals have mean {-misses.mean():.2g} and SD "
+            f"{misses.std():.2g} {curve.unit}.",
             "The intervals include correlation between points, and Monte Carlo error.",
         ],
         p_random=found.p_random,

@@ -1,5 +1,6 @@
 """From a best fit to estimates, intervals and tests, for tables and curves alike."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -22,6 +23,7 @@ class Inference:
     p_random: float | None
     region: dict[str, list[float]]
     profiles: list[Profile]
+    warnings: list[str]
 
 
 def _estimate(centre: float, edges: Edges, reached_limit: bool = False) -> Estimate:
@@ -37,8 +39,8 @@ def product_estimate(problem: Problem, best: Point, threshold: float) -> Estimat
 
 
 def infer(problem: Problem, best: Point, names: list[str], calibration: Calibration) -> Inference:
-    threshold = calibration.threshold()
-    best, profiles, edges = profile_all(problem, best, threshold)
+    threshold, is_rho = calibration.threshold(), [name.startswith("rho") for name in names]
+    best, profiles, edges = profile_all(problem, best, threshold, is_rho)
     parameters = {
         name: _estimate(centre, ends, name.startswith("rho"))
         for name, centre, ends in zip(names, best.x, edges, strict=True)
@@ -57,7 +59,16 @@ def infer(problem: Problem, best: Point, names: list[str], calibration: Calibrat
     if len(names) == 2:
         columns = np.exp(region(profiles[0], calibration.threshold(2))).T.tolist()
         outline = dict(zip((names[0], f"{names[1]}_low", f"{names[1]}_high"), columns, strict=True))
-    return Inference(best, parameters, undetermined, p_random, outline, profiles)
+    rivals = [profile.rival(threshold) for profile in itertools.compress(profiles, is_rho)]
+    warnings = [
+        "There is a second, separate fit near "
+        + ", ".join(f"{n} = {value:.2g}" for n, value in zip(names, np.exp(rival.x), strict=True))
+        + f", with a chi-square higher by {max(rival.chi_square - best.chi_square, 0):.2g}. "
+        "Choosing between the two leans on the error bars being right."
+        for rival in rivals
+        if rival is not None
+    ]
+    return Inference(best, parameters, undetermined, p_random, outline, profiles, warnings)
 
 
 def goodness(

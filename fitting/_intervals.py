@@ -1,6 +1,7 @@
 """Profile intervals: how far one rate can move, with the others refitted, before the fit fails."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from fitting._optimize import Point, Problem, Vector, minimize
 
 _WORTH_A_RESTART = 0.1
 _LONGEST_STRIDE = 2.5
-_REGION_POINTS = 33
+_HIGHEST_BARRIER = 15
+_REGION_POINTS = 25
 
 
 class Calibration(NamedTuple):
@@ -77,12 +79,28 @@ class Profile:
     def rise(self, value: float) -> float:
         return max(self.at(value).chi_square - self.best.chi_square, 0.0)
 
+    def explore(self, ceiling: float) -> None:
+        """Walk outward past any barrier lower than `ceiling`, in search of other good fits."""
+        for side, bound in ((-1, self.problem.lower), (1, self.problem.upper)):
+            value, limit, stride = self.centre, self.value_of(bound), 1.0
+            while value != limit and self.rise(value) < ceiling:
+                value = limit if abs(limit - value) <= stride else value + side * stride
+                stride = min(2 * stride, _LONGEST_STRIDE)
+
+    def adopt(self, points: Iterable[Point]) -> None:
+        """Take in fits found elsewhere. Each bounds the profile from above at its own value."""
+        for point in points:
+            self.solved.setdefault(self.value_of(point.x), point)
+
+    def accepted(self, threshold: float) -> dict[float, Point]:
+        return {v: point for v, point in self.solved.items() if self.rise(v) < threshold}
+
     def edge(self, side: int, threshold: float) -> float | None:
-        """Where the rise reaches `threshold`; None if it has not by the end of the search."""
+        """The outermost crossing of `threshold`; None if there is none within the search."""
         limit = self.value_of(self.problem.upper if side > 0 else self.problem.lower)
-        curvature = self._local_shape(self.best)[1]
+        inside = max(self.accepted(threshold), key=lambda value: side * value)
+        curvature = self._local_shape(self.solved[inside])[1]
         stride = min(1.1 * math.sqrt(threshold / max(curvature, 1e-12)), 1.0)
-        inside = self.centre
         while side * (limit - inside) > 1e-12:
             outside = inside + side * min(stride, abs(limit - inside))
             if self.rise(outside) == math.inf and stride < 0.05:
@@ -100,22 +118,44 @@ class Profile:
                 )
         return None
 
+    def rival(self, threshold: float) -> Point | None:
+        """The best other local fit beyond a barrier, unless it is far worse than the best."""
+        rivals = []
+        for side in (-1, 1):
+            barrier = 0.0
+            for distance in sorted(side * v for v in self.solved if side * (v - self.centre) > 0):
+                rise = self.rise(side * distance)
+                barrier = max(barrier, rise if rise < math.inf else 0)
+                if rise < min(barrier - threshold / 2, _HIGHEST_BARRIER * threshold / 3):
+                    rivals.append(self.solved[side * distance])
+        return min(rivals, key=lambda point: point.chi_square, default=None)
+
 
 Edges = tuple[float | None, float | None]
 
 
 def profile_all(
-    problem: Problem, best: Point, threshold: float
+    problem: Problem, best: Point, threshold: float, rugged: list[bool]
 ) -> tuple[Point, list[Profile], list[Edges]]:
-    """Every coordinate's interval. If profiling finds a better fit, it starts again from there."""
+    """Every coordinate's interval. If profiling finds a better fit, it starts again from there.
+
+    Along a `rugged` coordinate there may be several good fits, and the intervals span them all.
+    """
+    known: list[Point] = []
     while True:
         profiles = [Profile(problem, best, axis) for axis in range(best.x.size)]
-        edges = [(p.edge(-1, threshold), p.edge(1, threshold)) for p in profiles]
-        seen = [point for profile in profiles for point in profile.solved.values()]
-        better = min(seen, key=lambda point: point.chi_square, default=best)
-        if better.chi_square > best.chi_square - _WORTH_A_RESTART:
+        edges = []
+        for profile, explores in zip(profiles, rugged, strict=True):
+            profile.adopt(p for p in known if p.chi_square < best.chi_square + threshold)
+            if explores:
+                profile.explore(_HIGHEST_BARRIER * threshold)
+            edges.append((profile.edge(-1, threshold), profile.edge(1, threshold)))
+            known += profile.accepted(threshold).values()
+            if min(p.chi_square for p in known) < best.chi_square - _WORTH_A_RESTART:
+                break
+        else:
             return best, profiles, edges
-        best = minimize(problem, better.x)
+        best = minimize(problem, min(known, key=lambda point: point.chi_square).x)
 
 
 def region(profile: Profile, threshold: float) -> Vector:

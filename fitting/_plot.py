@@ -11,6 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from jaxactin import plot
 from jaxactin._observables import QUANTITIES
+from jaxactin._text import printable
 
 
 def _draw_comparison(axis: Axes, rows: pd.DataFrame) -> None:
@@ -21,15 +22,19 @@ def _draw_comparison(axis: Axes, rows: pd.DataFrame) -> None:
     axis.errorbar(rows[along], rows.measured, rows.error, fmt="o", ms=4, label="measured ± SE")
     style = "-" if along == "time" else "x"
     axis.plot(rows[along], rows.fitted, style, ms=9, zorder=3, label="fitted")
+    if along != "time":
+        axis.set(xlim=(0, 1.3 * rows[along].max()), ylim=(0, 1.5 * axis.get_ylim()[1]))
     axis.set_xlabel("growth_time (s)" if along == "growth_time" else plot.axis_label(along))
-    axis.set_ylabel(f"{rows.observable.iloc[0]} ({rows.unit.iloc[0]})")
+    axis.set_ylabel(printable(f"{rows.observable.iloc[0]} ({rows.unit.iloc[0]})"), parse_math=False)
 
 
 def _logarithmic(scale: Any, low: float, high: float) -> None:
     scale.set_minor_formatter(NullFormatter())
     scale.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    if high < 10 * low:
+    if high < 3 * low:
         scale.set_major_locator(MaxNLocator(4))
+    elif high < 10 * low:
+        scale.set_major_locator(LogLocator(subs=(1, 2, 5)))
     elif high < 100 * low:
         scale.set_major_locator(LogLocator(subs=(1, 3)))
 

@@ -64,7 +64,7 @@ class Plan:
 
     @property
     def ring_length(self) -> int:
-        """A first guess. Lengths are powers of four, so that few kernels are compiled."""
+        """A first guess. Lengths fall into classes, so that few kernels are compiled."""
         if self.lattice_length is not None:
             return size_class(self.lattice_length + HEADROOM, 256, 2)
         shrinkage = np.maximum(max(off_rates(self.model)) - self.on_rates, 0) * self.durations
@@ -72,7 +72,7 @@ class Plan:
         fallen = self.on_rates < np.maximum.accumulate(self.on_rates)
         depth = 0 if isinstance(self.supply, ClosedPool) else shrinkage[fallen].sum()
         depth = min(depth + 6 * math.sqrt(depth), self.tallest, LONGEST_LATTICE - HEADROOM)
-        return size_class(depth + HEADROOM, 256, 4)
+        return size_class(depth + HEADROOM, 256, 4 if depth < 4096 else 2)
 
     @property
     def bytes_per_filament(self) -> float:
