@@ -9,7 +9,7 @@ import math
 import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,9 @@ class Case(NamedTuple):
     def __str__(self) -> str:
         parts = [f"ρ_c = {self.rho_c:g}", f"{self.n_filaments} filaments"]
         parts += ["10% noise"] * self.noisy
-        parts += [f"{' and '.join(map(str, self.concentrations))} µM"] * (self.concentrations != (1,))
+        parts += [f"{' and '.join(map(str, self.concentrations))} µM"] * (
+            self.concentrations != (1,)
+        )
         parts += [" + ".join(self.columns)] * (self.columns != ("cap_length", "n_islands"))
         parts += [f"limit {self.detection_limit}"] * (self.detection_limit > 1)
         return ", ".join(parts + [f"grown {self.growth_time} s"] * (self.growth_time is not None))
@@ -59,7 +61,8 @@ def simulated_tables(case: Case, repeats: int, seed: int) -> list[pd.DataFrame]:
         run = ja.simulate(
             ja.Model(rho_c=case.rho_c),
             concentration=concentration,
-            times=case.growth_time or 15 / (0.3 * math.sqrt(case.rho_c)) + 3000 * (concentration < 0.3),
+            times=case.growth_time
+            or 15 / (0.3 * math.sqrt(case.rho_c)) + 3000 * (concentration < 0.3),
             n_filaments=repeats * case.n_filaments,
             seed=10 * seed + number,
             islands="island_length" in case.columns,
@@ -85,7 +88,7 @@ def run_case(case: Case, repeats: int, seed: int) -> dict[str, tuple[float, floa
         )
         for number, table in enumerate(simulated_tables(case, repeats, seed))
     ]
-    results = {}
+    results: dict[str, Any] = {}
     for name, truth in (("rho_c", case.rho_c), ("omega_c", 0.3)):
         found = [fit.parameters[name] for fit in fits]
         covered = [(e.low or 0) <= truth <= (e.high or math.inf) for e in found]
@@ -104,7 +107,9 @@ def main() -> int:
     print("| Case | ρ_c bias | ρ_c covered | ω_c bias | ω_c covered |\n|---|---|---|---|---|")
     passed, pool = True, []
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as workers:
-        outcomes = workers.map(run_case, cases, itertools.repeat(options.repeats), itertools.count())
+        outcomes = workers.map(
+            run_case, cases, itertools.repeat(options.repeats), itertools.count()
+        )
         for case, outcome in zip(cases, outcomes, strict=True):
             cells = " | ".join(f"{bias:+.1%} | {share:.1%}" for bias, share in outcome.values())
             print(f"| {case} | {cells} |", flush=True)

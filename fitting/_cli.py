@@ -8,7 +8,7 @@ from typer import Argument, Option
 import fitting
 import jaxactin as ja
 from jaxactin._cli import options
-from jaxactin._files import check_writable
+from jaxactin._files import check_figure_path, check_writable
 
 _Table = Annotated[Path, Argument(help="Text or xlsx table, or a file that jaxactin wrote.")]
 _Columns = Annotated[
@@ -41,8 +41,10 @@ def _reading(columns: str | None, units: str | None, **rest: str | None) -> dict
 
 
 def _check_outputs(output: Path | None, plot: Path | None, force: bool) -> None:
-    for path in filter(None, (output, plot)):
-        check_writable(path, overwrite=force)
+    if output is not None:
+        check_writable(output, overwrite=force)
+    if plot is not None:
+        check_figure_path(plot, overwrite=force)
 
 
 def _deliver(

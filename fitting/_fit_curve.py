@@ -103,7 +103,10 @@ def fit_curve(
     if not isinstance(curve, Curve):
         raise InputError(f"curve must come from read_curve, got {type(curve)}")
     model = ja.Model() if model is None else checked_model(model)
-    chosen = {_checks.choice("rate in free", n, FIELDS) for n in ([free] if isinstance(free, str) else free)}
+    chosen = {
+        _checks.choice("rate in free", n, FIELDS)
+        for n in ([free] if isinstance(free, str) else free)
+    }
     names = sorted(chosen, key=lambda name: (not name.startswith("rho"), FIELDS.index(name)))
     if not 0 < len(names) <= np.unique(curve.time).size - 3:
         raise InputError(
@@ -126,7 +129,9 @@ def fit_curve(
 
     def covariance_at(point: Point | None) -> Vector:
         if point is None:
-            return np.diag(np.full(times.size, np.var(measured) / 1e3 + 1) if errors is None else errors**2)
+            return np.diag(
+                np.full(times.size, np.var(measured) / 1e3 + 1) if errors is None else errors**2
+            )
         predicted, jacobian = surface(point.x)
         jacobian = jacobian[:, (lower < point.x) & (point.x < upper)]
         own = simulate(point.x)[1] * (n_simulated / averaged)
@@ -155,7 +160,7 @@ def fit_curve(
     if found.undetermined:
         warnings.append(
             f"This curve does not determine {' or '.join(found.undetermined)}: rates anywhere "
-            "within the intervals fit it about as well. Fix one rate, or measure another observable."
+            "within the intervals fit about as well. Fix one rate, or measure another observable."
         )
     misses = fitted - curve.values
     subject = "a bulk sample" if averaged == math.inf else f"the mean of {averaged} filament(s)"

@@ -8,7 +8,7 @@ import numpy as np
 
 from fitting._intervals import Calibration, Edges, Profile, profile_all, region
 from fitting._optimize import Point, Problem
-from fitting._result import PRODUCT, Estimate
+from fitting._result import Estimate
 
 SMALLEST_RHO = 1e-9
 POOR_FIT = 0.002

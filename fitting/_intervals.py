@@ -74,7 +74,7 @@ class Profile:
         along, across = point.jacobian[:, self.axis], point.jacobian @ self.directions
         damped = across.T @ across + 0.1 * np.eye(across.shape[1])
         slope = -np.linalg.solve(damped, across.T @ along)
-        return slope, float(np.sum((along + across @ slope) ** 2))
+        return slope.astype(np.float64), float(np.sum((along + across @ slope) ** 2))
 
     def rise(self, value: float) -> float:
         return max(self.at(value).chi_square - self.best.chi_square, 0.0)

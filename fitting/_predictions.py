@@ -33,7 +33,8 @@ def steady_values(rates: Any, growth: Any, limit: Any) -> tuple[Any, Any]:
     """Cap, tip, count, mean island and p_0, and their derivatives by the log rates."""
 
     def values(shift: Any) -> tuple[Any, Any]:
-        cap, tip, count, cleaved = ja.theory.steady_means(*(rates * jnp.exp(shift)), growth, limit)
+        rho_c, omega_c = rates * jnp.exp(shift)
+        cap, tip, count, cleaved = ja.theory.steady_means(rho_c, omega_c, growth, limit)
         island = jnp.where(count > 1e-100, cap / jnp.maximum(count, 1e-100), limit)
         return (jnp.stack([cap, tip, count, island, cleaved]),) * 2
 

@@ -93,7 +93,9 @@ class Fit:
             verdict = "rejected" if self.p_random < 0.05 else "not rejected"
             lines.append(f"Random cleavage (rho_c = 1) is {verdict}: {_p(self.p_random)}.")
         if self.p_goodness is not None:
-            lines.append(f"Goodness of fit: chi-square {self.chi_square:.3g}, {_p(self.p_goodness)}.")
+            lines.append(
+                f"Goodness of fit: chi-square {self.chi_square:.3g}, {_p(self.p_goodness)}."
+            )
         lines += [f"Warning: {warning}" for warning in self.warnings]
         layout: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
         return "\n".join(

@@ -117,7 +117,11 @@ def _influences(rows: pd.DataFrame, use_spread: bool) -> Iterator[tuple[str, flo
                 yield SPREAD, spread, (squares - squares.mean()) / (2 * spread)
     if "count" in rows and rows["count"].sum() > 0:
         mean = rows.total.sum() / rows["count"].sum()
-        yield "island_length", mean, ((rows.total - mean * rows["count"]) / rows["count"].mean()).dropna()
+        yield (
+            "island_length",
+            mean,
+            ((rows.total - mean * rows["count"]) / rows["count"].mean()).dropna(),
+        )
 
 
 def _group(source: str, rows: pd.DataFrame, use_spread: bool) -> Group:

@@ -5,6 +5,7 @@ import math
 import numbers
 import reprlib
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 
@@ -66,7 +67,6 @@ def _available_memory() -> float:
 
     available = psutil.virtual_memory().available
     try:  # a container's limit, which psutil does not see
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return float(min(available, int(limit.read())))
+        return float(min(available, int(Path("/sys/fs/cgroup/memory.max").read_text())))
     except (OSError, ValueError):
         return float(available)

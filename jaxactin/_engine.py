@@ -58,9 +58,11 @@ class Runner:
             outcome = jax.device_get(run_batch(self.program, np.int32(first), shapes=shapes))
             if outcome.too_short.any():
                 self._lengthen_ring(shapes.length)
-            elif 0 < (shapes.snapshot_blocks - 1) * BLOCK <= outcome.records.height[
-                : self.plan.times.size
-            ].max():
+            elif (
+                0
+                < (shapes.snapshot_blocks - 1) * BLOCK
+                <= outcome.records.height[: self.plan.times.size].max()
+            ):
                 self.snapshot_blocks = max(self.snapshot_blocks, 2 * shapes.snapshot_blocks)
             else:
                 return outcome

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from jaxactin._checks import InputError
+from jaxactin._checks import InputError, choice
 
 PathLike = str | os.PathLike[str]
+
+_FIGURE_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 
 
 def check_writable(path: PathLike, *, overwrite: bool) -> Path:
@@ -25,11 +27,16 @@ def check_writable(path: PathLike, *, overwrite: bool) -> Path:
     return path
 
 
+def check_figure_path(path: PathLike, *, overwrite: bool) -> Path:
+    choice("figure format", Path(path).suffix.lower(), _FIGURE_FORMATS)
+    return check_writable(path, overwrite=overwrite)
+
+
 @contextmanager
 def replacing(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
     """Yield a scratch path that takes the place of `path` once it is written."""
     target = check_writable(path, overwrite=overwrite).resolve()
-    scratch = target.with_name(f".partial-{secrets.token_hex(6)}{target.suffix}")
+    scratch = target.with_name(f".partial-{secrets.token_hex(6)}{Path(path).suffix}")
     try:
         yield scratch
         with scratch.open("rb+") as written:

@@ -63,7 +63,7 @@ def lattice_program(plan: Plan, *, shares_pool: bool = False) -> Program:
     )
     phases = len(plan.supply.steps) if isinstance(plan.supply, Protocol) else stops.size
     size = size_class(2 * phases + plan.times.size + 2, 4096, 8)
-    depletes = shares_pool and isinstance(plan.supply, ClosedPool)
+    ends_in_pool = plan.supply.ends if shares_pool and isinstance(plan.supply, ClosedPool) else 0
     return Program(
         key=_key(plan),
         rates=Rates(
@@ -72,10 +72,10 @@ def lattice_program(plan: Plan, *, shares_pool: bool = False) -> Program:
             Reaction(_reciprocal(model.omega_c), _real(model.rho_c), _reciprocal(model.rho_c)),
             Reaction(_reciprocal(model.omega_r), _real(model.rho_r), _reciprocal(model.rho_r)),
         ),
-        segments=Segment(*(np.pad(column, (0, size - stops.size)) for column in columns)),
+        segments=Segment._make(np.pad(column, (0, size - stops.size)) for column in columns),
         n_segments=_whole(stops.size),
         times=_times(plan),
-        depletion=_real(model.k_on * plan.supply.ends if depletes else 0),  # type: ignore[union-attr]
+        depletion=_real(model.k_on * ends_in_pool),
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 import reprlib
-from collections.abc import Iterable, Sized
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,7 +56,7 @@ class Plan:
     @property
     def tallest(self) -> float:
         """A generous bound on the number of sites above the seed."""
-        growth = np.maximum(self.on_rates - min(off_rates(self.model)), 0) @ self.durations
+        growth = float(np.maximum(self.on_rates - min(off_rates(self.model)), 0) @ self.durations)
         margin = 8 * math.sqrt(2 * self.on_rates @ self.durations) + 16
         if isinstance(self.supply, ClosedPool) and self.supply.ends > 0:
             growth = min(growth, self.supply.total_actin / self.supply.ends)
@@ -81,7 +81,7 @@ class Plan:
             per_record += 16 * self.most_islands
         if self.lattices:
             lost = np.maximum(max(off_rates(self.model)) - self.on_rates, 0) @ self.durations
-            per_record += 2 * (self.tallest + lost)
+            per_record += 2 * (self.tallest + float(lost))
         return per_record * self.times.size
 
     @property
@@ -99,11 +99,15 @@ def size_class(size: float, smallest: int, factor: int) -> int:
 
 
 def checked_times(times: Any) -> NDArray[np.float64]:
-    if isinstance(times, range) or (isinstance(times, Sized) and np.ndim(times) > 0):
-        _checks.fits_in_memory(500 * len(times), "times", "give fewer times")
-    elif isinstance(times, Iterable) and not isinstance(times, Sized):
+    if np.iterable(times) and not isinstance(times, Sized):
         times = list(times)
-    values = np.atleast_1d(np.asarray(times))
+    if np.iterable(times):
+        count = (times.stop - times.start) // times.step if isinstance(times, range) else len(times)  # type: ignore[arg-type]
+        _checks.fits_in_memory(500 * count, "times", "give fewer times")
+    try:
+        values = np.atleast_1d(np.asarray(times))
+    except ValueError:  # ragged
+        values = np.empty(0)
     if values.ndim != 1 or values.size == 0 or values.dtype.kind not in "iuf":
         raise InputError(f"times must be one or more numbers of seconds, got {reprlib.repr(times)}")
     values = values.astype(np.float64)

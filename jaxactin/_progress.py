@@ -44,4 +44,6 @@ class _Log:
         self.printed = now
         pace = (now - self.started) / (self.done - self.done_before)
         left = datetime.timedelta(seconds=round(pace * (self.total - self.done)))
-        print(f"{self.done}/{self.total} {self.unit} done, {left} left", file=sys.stderr, flush=True)
+        print(
+            f"{self.done}/{self.total} {self.unit} done, {left} left", file=sys.stderr, flush=True
+        )

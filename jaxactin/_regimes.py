@@ -71,7 +71,10 @@ def can_leap(model: Model, concentration: float) -> bool:
 
 def theory_bias(model: Model, concentration: float, cleaved_tip: float) -> float:
     """About how far, relatively, the master equations' means lie from the full model's."""
-    off, net = max(model.omega_off_atp, model.omega_off_adp_pi), net_attachment(model, concentration)
+    off, net = (
+        max(model.omega_off_atp, model.omega_off_adp_pi),
+        net_attachment(model, concentration),
+    )
     return cleaved_tip * off / net * (1 + model.omega_off_atp / net)
 
 

@@ -42,7 +42,7 @@ def _warmed_up(
 ) -> float:
     """When exact steps may end, given that no record is approximated before `soonest`."""
     early = records[records < start + soonest]
-    return max(start + _regimes.escape_time(model, concentration), early.max(initial=start))
+    return max(start + _regimes.escape_time(model, concentration), float(early.max(initial=start)))
 
 
 def lattice_schedule(
@@ -57,7 +57,7 @@ def lattice_schedule(
             warm = _warmed_up(model, concentration, start, records, soonest)
             growth = net_attachment(model, concentration) * (stop - warm)
             # A leapt filament never shrinks, which records only a few protomers apart would show.
-            if growth < max(_SHORTEST_LEAP, _LEAST_GROWTH_PER_RECORD * np.sum(records > warm)):
+            if growth < max(_SHORTEST_LEAP, _LEAST_GROWTH_PER_RECORD * int(np.sum(records > warm))):
                 warm = stop
         stretches += _exactly(warm, concentration, records)
         if warm < stop:

@@ -41,7 +41,8 @@ def save(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Non
     large = [name for name, array in dataset.data_vars.items() if array.size > 4096]
     encoding = {name: {"zlib": True, "complevel": 1} for name in large}
     with replacing(path, overwrite=overwrite) as scratch:
-        dataset.drop_encoding().to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+        stamped = dataset.drop_encoding().assign_attrs(version_attributes() | dataset.attrs)
+        stamped.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
 
 
 def load(path: PathLike) -> xr.Dataset:

@@ -2,20 +2,16 @@
 
 import itertools
 import math
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from jaxactin import _checks
 from jaxactin._checks import InputError
-from jaxactin._files import PathLike, replacing
+from jaxactin._files import PathLike, check_figure_path, replacing
 from jaxactin._observables import OBSERVABLES, QUANTITIES
 from jaxactin._text import printable
 
@@ -65,7 +61,9 @@ def _draw_run(axis: Axes, values: xr.DataArray) -> None:
     if values.sizes["time"] == 1:
         low, high = int(values.min()), int(values.max())
         width = math.ceil((high - low + 1) / 40)
-        axis.hist(values.values.ravel(), bins=np.arange(low, high + width + 1, width) - 0.5)
+        axis.hist(
+            values.values.ravel(), bins=[k - 0.5 for k in range(low, high + width + 1, width)]
+        )
         axis.set(xlabel=axis_label(name), ylabel=f"filaments at {float(values.time[0]):g} s")
         return
     mean, spread = values.mean("filament"), values.std("filament")
@@ -125,7 +123,6 @@ def overview(dataset: xr.Dataset, *, title: str = "") -> Figure:
 
 def save(figure: Figure, path: PathLike, *, overwrite: bool = False, dpi: int = 150) -> None:
     """Write a figure in the format of the path's suffix. The file appears whole or not at all."""
-    formats = [f".{name}" for name in FigureCanvasBase.get_supported_filetypes() if name != "pgf"]
-    _checks.choice("figure format", Path(path).suffix.lower(), formats)
+    check_figure_path(path, overwrite=overwrite)
     with replacing(path, overwrite=overwrite) as scratch:
         figure.savefig(scratch, dpi=dpi)

@@ -153,7 +153,9 @@ def _from_text(data: bytes, source: str, vocabulary: Vocabulary, encoding: str |
         # A label such as #12 starts a row of data, not a comment.
         if "#" in line and re.match(r"\s*#(?!\d|N/A|NV|[A-Z/0]+[!?])", line):
             body[index], comments = "", comments + 1
-    reader = csv.reader((f"{line}\n" for line in body), delimiter=separator, skipinitialspace=True, strict=True)
+    reader = csv.reader(
+        (f"{line}\n" for line in body), delimiter=separator, skipinitialspace=True, strict=True
+    )
     try:
         for row in reader:
             if any(row):

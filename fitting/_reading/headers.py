@@ -81,13 +81,17 @@ class Vocabulary:
             _checks.choice("column name", name, units)
             if names.count(name) > 1:
                 raise InputError(f"columns names {name} twice: give it once")
-        return cls(units, renamed=columns) if isinstance(columns, Mapping) else cls(units, {}, names)
+        return (
+            cls(units, renamed=columns) if isinstance(columns, Mapping) else cls(units, {}, names)
+        )
 
     def recognise(self, header: object) -> tuple[str | None, str | None]:
         """The column's name, and its unit as written."""
         text = _plain(header)
         bracketed = _BRACKETED.search(text)
-        bare, unit = (_BRACKETED.sub(" ", text), bracketed[1].strip()) if bracketed else (text, None)
+        bare, unit = (
+            (_BRACKETED.sub(" ", text), bracketed[1].strip()) if bracketed else (text, None)
+        )
         for name, own in self.renamed.items():
             if _plain(own).casefold() in (text.casefold(), bare.strip().casefold()):
                 return name, unit
@@ -96,7 +100,9 @@ class Vocabulary:
         if unit and unit.casefold() == "sem":
             bare, unit = text, None
         readings = [(bare, unit)]
-        if unit is None and (ending := re.fullmatch(r"(.+?)(?: [iI][nN] |[\s_/,]+)([^\s_/,]+)", bare)):
+        if unit is None and (
+            ending := re.fullmatch(r"(.+?)(?: [iI][nN] |[\s_/,]+)([^\s_/,]+)", bare)
+        ):
             readings.append((ending[1], ending[2]))
         for attempt, (stem, unit) in enumerate(readings):
             found = names.get(_slug(stem))

@@ -60,7 +60,9 @@ def _check_measured(table: Table, name: str) -> None:
     table.refuse(values < 0, name, "{} is negative. Correct it, or leave the cell empty")
     if sem in table.values:
         errors = table.values[sem]
-        table.refuse(~np.isnan(values) & ~(errors > 0), sem, "a mean needs a standard error above 0")
+        table.refuse(
+            ~np.isnan(values) & ~(errors > 0), sem, "a mean needs a standard error above 0"
+        )
         table.refuse(np.isnan(values) & ~np.isnan(errors), name, "a standard error needs its mean")
         if name in table.units:
             table.units.setdefault(sem, table.units[name])
@@ -144,7 +146,9 @@ def read_measurements(
     _fill_in(table, "growth_time", growth_time)
     _check(table)
 
-    used = {n: table.units.get(n, next(iter(_UNITS[n].values()))) for n in table.values if _UNITS[n]}
+    used = {
+        n: table.units.get(n, next(iter(_UNITS[n].values()))) for n in table.values if _UNITS[n]
+    }
     # Rounding makes 500 nM and 0.5 µM the same number.
     converted = {n: np.round(table.values[n] * unit.factor, 9) for n, unit in used.items()}
     return Measurements(

@@ -1,6 +1,7 @@
 """A table's recognised columns as numbers, with enough of its origin to say where a fault is."""
 
 import difflib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,9 +16,10 @@ from fitting._reading.headers import Unit, Vocabulary
 from jaxactin import _checks
 from jaxactin._checks import InputError
 
-_SUMMARY_LABELS = frozenset(
-    ["mean", "average", "avg", "median", "sum", "total", "sd", "std", "stdev", "sem", "min", "max"]
-    + ["mittelwert", "summe", "gesamt", "moyenne", "grand total"]
+_SUMMARY_LABEL = re.compile(
+    r"\s*(mean|average|avg|median|sum|(grand )?total|sd|std|stdev|sem|min|max"
+    r"|mittelwert|summe|gesamt|moyenne)[\s:]*",
+    re.IGNORECASE,
 )
 
 
@@ -98,7 +100,7 @@ def _refuse_summary_rows(cells: Cells, coded: list[tuple[Any, Any]]) -> None:
     for header, (codes, distinct) in zip(cells.headers, coded, strict=True):
         for code, cell in enumerate(distinct):
             # A word that fills a column is a category, not the label of a closing row.
-            is_label = isinstance(cell, str) and cell.strip(" :").lower() in _SUMMARY_LABELS
+            is_label = isinstance(cell, str) and _SUMMARY_LABEL.fullmatch(cell)
             if is_label and np.sum(codes == code) * 2 < codes.size:
                 raise InputError(
                     f"{cells.source}, row {cells.rows[np.argmax(codes == code)]}, column "
@@ -140,7 +142,9 @@ def read_table(
             try:
                 parsed[code] = numbers.parse(cell, marks, stated=decimal is not None)
             except ValueError as error:
-                raise InputError(f"{table.place(np.argmax(codes == code), name)}: {error}") from None
+                raise InputError(
+                    f"{table.place(int(np.argmax(codes == code)), name)}: {error}"
+                ) from None
         table.values[name] = parsed[codes]
 
     for name, written in (units or {}).items():

@@ -10,7 +10,7 @@ import jaxactin as ja
 from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._cli import options
-from jaxactin._files import check_writable
+from jaxactin._files import check_figure_path, check_writable
 from jaxactin._observables import OBSERVABLES
 from jaxactin._text import printable
 
@@ -143,6 +143,6 @@ def plot(
     force: options.Force = False,
 ) -> None:
     """Draw a run or a sweep."""
-    output = check_writable(output or result.absolute().with_suffix(".png"), overwrite=force)
+    output = check_figure_path(output or result.absolute().with_suffix(".png"), overwrite=force)
     ja.plot.save(ja.plot.overview(ja.load(result), title=result.name), output, overwrite=force)
     print(f"wrote {printable(output)}")

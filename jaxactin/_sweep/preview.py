@@ -27,12 +27,12 @@ def preview(arguments: dict[str, Any]) -> str:
         rows.append([*(f"{value:g}" for value in values), str(runner.ring_length), _size(memory)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-    memory = len(workers) * (largest + 3 * task_size * study.bytes_per_filament)
+    total = len(workers) * (largest + 3 * task_size * study.bytes_per_filament)
     return "\n".join(
         [
             *lines,
             f"{len(rows) - 1:,} points of {study.example.n_filaments:,} filaments",
-            f"memory: about {_size(memory)} on {len(workers)} threads, beside JAX's own",
+            f"memory: about {_size(total)} on {len(workers)} threads, beside JAX's own",
             f"output size: {_size(study.output_bytes)} before compression",
         ]
     )

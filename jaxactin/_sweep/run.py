@@ -65,6 +65,8 @@ def sweep(
     )
     if batch_size is not None:
         batch_size = _checks.integer("batch_size", batch_size, maximum=2**20)
+    if progress is not None:
+        progress = _checks.flag("progress", progress)
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client must be a dask.distributed.Client, got {client!r}")
     local = _devices.workers(devices, threads) if client is None else []

@@ -41,7 +41,7 @@ def create(location: Any, study: Study, task_size: int) -> None:
             name, dimension_names=dimensions, attributes={**attributes(name)}, **layout
         )
 
-    coordinates = study.axes | {"filament": np.arange(plan.n_filaments)}
+    coordinates: dict[str, Any] = study.axes | {"filament": np.arange(plan.n_filaments)}
     if study.times is not None:
         coordinates["time"] = study.times
     for name, values in coordinates.items():

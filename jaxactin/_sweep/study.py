@@ -29,7 +29,7 @@ class Task(NamedTuple):
 
 def _axis(name: str, values: Any) -> list[float]:
     _checks.choice("sweep axis", name, (*FIELDS, "concentration"))
-    if isinstance(values, str) or not isinstance(values, Iterable) or np.ndim(values) > 1:
+    if isinstance(values, str) or not np.iterable(values):
         raise InputError(f"the sweep over {name} needs a list of values, got {values!r}")
     checked = [_checks.number(name, value) for value in values]
     if not checked or len(set(checked)) < len(checked):

@@ -35,7 +35,9 @@ def _supply(value: Any) -> Any:
         return Protocol(value)
     if isinstance(value, dict):
         pool = _table("concentration", value, ("total_actin", "ends", "n_pilot"))
-        return ClosedPool(**{"total_actin": None, "ends": None} | pool)
+        if not {"total_actin", "ends"} <= pool.keys():
+            raise InputError("a closed pool needs both total_actin and ends: add the missing one")
+        return ClosedPool(**pool)
     return value
 
 
@@ -49,7 +51,9 @@ def _arguments(content: dict[str, Any]) -> dict[str, Any]:
     rates = _table("model", content.pop("model", {}), FIELDS)
     over = _table("sweep", content.pop("sweep", {}), (*FIELDS, "concentration"))
     if not over:
-        raise InputError("there is nothing to sweep: add [sweep] and a list, as in rho_c = [0.1, 1]")
+        raise InputError(
+            "there is nothing to sweep: add [sweep] and a list, as in rho_c = [0.1, 1]"
+        )
     for name in rates.keys() & over.keys():
         raise InputError(f"{name} is under both [model] and [sweep]: give it only once")
     content["concentration"] = _supply(content.get("concentration"))

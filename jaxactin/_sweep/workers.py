@@ -47,7 +47,8 @@ def on_cluster(
     """Results come back to the caller, so that workers need no shared disk."""
     from distributed import wait
 
-    waiting, running = iter(tasks), {}
+    waiting = iter(tasks)
+    running: dict[Any, Task] = {}
     try:
         while True:
             room = max(2 * sum(client.nthreads().values()), 8) - len(running)

@@ -65,6 +65,7 @@ class _Gaps(NamedTuple):
     front_arrives: Array
 
 
+_Pair = tuple[Array, Array]
 _Loop = tuple[Array, _Site, FrontRecords]
 _Reading = tuple[FrontRecords, Array, Array, Array]
 
@@ -104,7 +105,7 @@ def _draw_gaps(growth: Growth, streams: Array, block: Array, newest: _Site) -> t
 
 
 def _advance(
-    done: Array, steps: Array, span: tuple[Array, Array], since: Array, time: Array, bits: Array
+    done: Array, steps: Array, span: _Pair, since: Array, time: Array, bits: Array
 ) -> Array:
     """How many of `steps` uniform times in `span` have passed, given `done` at `since`."""
     start, stop = span
@@ -121,7 +122,7 @@ def _advance(
 def _add_edges(records: FrontRecords, record: Array, sites: Array, wanted: Array) -> FrontRecords:
     _, room, lanes = records.edges.shape
 
-    def add(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+    def add(state: _Pair, row: _Pair) -> tuple[_Pair, None]:
         edges, count = state
         index = (record * room + jnp.minimum(count, room - 1)) * lanes + jnp.arange(lanes)
         return (scatter([edges], index, [row[0]])[0], count + row[1].astype(jnp.int32)), None

@@ -73,7 +73,9 @@ def leap_through(
         block, below, lattice, records = state
         first_site = block * BLOCK
         offset = first_site + jnp.arange(BLOCK, dtype=jnp.int32)[:, None] - start_height[None]
-        newest, (birth, cleave, release) = _draw_block(streams, rates, segment, block, offset, below)
+        newest, (birth, cleave, release) = _draw_block(
+            streams, rates, segment, block, offset, below
+        )
 
         def height_at(time: Array, so_far: Array) -> Array:
             born = lax.population_count(passed(birth[None], time)[0]).astype(jnp.int32)

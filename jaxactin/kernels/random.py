@@ -15,7 +15,15 @@ _KEY_PARITY = 0x1BD11BDA
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _SQRT_HALF_BITS = 0x3F3504F3
 # Chebyshev fit of (log(1 + x) - x) / x**2 for sqrt(1/2) < 1 + x < sqrt(2), highest power first.
-_LOG_SERIES = (-0.10188586, 0.15984096, -0.17132387, 0.19929057, -0.24982451, 0.33334114, -0.50000091)
+_LOG_SERIES = (
+    -0.10188586,
+    0.15984096,
+    -0.17132387,
+    0.19929057,
+    -0.24982451,
+    0.33334114,
+    -0.50000091,
+)
 
 
 def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> Array:
@@ -31,7 +39,9 @@ def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> Array:
         x = x + injects * words[injection % 3]
         return x, y + injects * (words[(injection + 1) % 3] + injection)
 
-    x, y = jnp.broadcast_arrays(jnp.asarray(first, jnp.uint32) + key[0], jnp.asarray(second, jnp.uint32) + key[1])
+    x, y = jnp.broadcast_arrays(
+        jnp.asarray(first, jnp.uint32) + key[0], jnp.asarray(second, jnp.uint32) + key[1]
+    )
     x, y = lax.fori_loop(0, 20, one_round, (x, y))
     return (x.astype(jnp.uint64) << 32) | y.astype(jnp.uint64)
 

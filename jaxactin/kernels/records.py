@@ -46,10 +46,10 @@ class Records(NamedTuple):
 
 
 class Times(NamedTuple):
-    """Record times, padded with infinity after the first `count`."""
+    """Record times, padded with infinity after the first `used`."""
 
     values: Array
-    count: Array
+    used: Array
 
 
 def blank_records(n_records: int, snapshot_blocks: int, lanes: int) -> Records:
@@ -139,7 +139,7 @@ def bury(
         )
         return _snapshot(records._replace(counts=counts), record, base, wanted, cleaved, released)
 
-    records = lax.fori_loop(first // size, (times.count + size - 1) // size, one_pass, records)
+    records = lax.fori_loop(first // size, (times.used + size - 1) // size, one_pass, records)
     return lattice._replace(
         base=jnp.where(chosen, lattice.base + BLOCK, lattice.base),
         buried_cleave=jnp.where(chosen, cleave[-1], lattice.buried_cleave),

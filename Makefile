@@ -1,0 +1,47 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint validate benchmark calibrate experiments docs
+
+demo: $(VENV)/.installed
+	mkdir -p output
+	$(BIN)/jaxactin simulate --rho-c 1e-2 --concentration 1 --duration 300 --records 30 \
+		--filaments 4096 -o output/run.nc --force
+	$(BIN)/jaxactin plot output/run.nc -o output/run.png --force
+	@echo "Fitting simulated measurements, whose true rates are rho_c = 0.001 and omega_c = 0.3 /s"
+	$(BIN)/jaxactin fit examples/caps.csv --plot output/fit.png --force
+
+test: $(VENV)/.installed-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+
+lint: $(VENV)/.installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+validate: $(VENV)/.installed
+	$(BIN)/python -m tests.validate
+
+benchmark: $(VENV)/.installed-benchmark
+	$(BIN)/python -m benchmarks.speed
+
+calibrate: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.calibration
+
+experiments: $(VENV)/.installed
+	$(BIN)/python -m experiments
+
+docs: $(VENV)/.installed
+	$(BIN)/python docs/build_api.py
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,107 @@
+"""Single measurements. Each runs in a process of its own, on a chosen number of cores."""
+
+import itertools
+import multiprocessing
+import os
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+import jaxactin as ja
+from benchmarks import peers
+from benchmarks.peers import Work
+
+T = TypeVar("T")
+REPEATS = 5
+
+
+def _pin(cores: int | None) -> None:
+    if cores is not None:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+
+
+def isolated(cores: int | None, job: Callable[..., T], *arguments: Any) -> T:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _pin, (cores,)) as process:
+        return process.submit(job, *arguments).result()
+
+
+def timed(action: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    action()
+    return time.perf_counter() - started
+
+
+def _peak_megabytes() -> float:
+    unit = 1e6 if sys.platform == "darwin" else 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def _simulate(method: str, work: Work, n_filaments: int, records: int = 1) -> Any:
+    return ja.simulate(
+        ja.Model(rho_c=work.rho_c),
+        concentration=work.concentration,
+        times=np.linspace(0, work.duration, records + 1)[1:],
+        n_filaments=n_filaments,
+        method=method,
+        progress=False,
+    )
+
+
+def race(
+    method: str, work: Work, n_filaments: int, program: Path, n_baseline: int
+) -> tuple[float, float, pd.DataFrame, pd.DataFrame]:
+    """The best seconds per filament of jaxactin and of C, taking turns, and their samples."""
+    sample = _simulate(method, work, n_filaments).isel(time=0).to_dataframe()
+    ours, theirs = [], []
+    for seed in range(REPEATS):
+        ours.append(timed(lambda: _simulate(method, work, n_filaments)) / n_filaments)
+        theirs.append(peers.gillespie(program, work, n_baseline, seed))
+    return min(ours), min(t for t, _ in theirs), sample, pd.concat(rows for _, rows in theirs)
+
+
+def seconds(*runs: tuple[Any, ...]) -> list[float]:
+    """The best time of each run, taking turns. The first turn also compiles."""
+    turns = [[timed(lambda: _simulate(*run)) for run in runs] for _ in range(REPEATS + 1)]  # noqa: B023
+    return np.min(turns, axis=0).tolist()
+
+
+def memory(method: str, work: Work, n_filaments: int) -> float:
+    _simulate(method, work, n_filaments)
+    return _peak_megabytes()
+
+
+def _sweep(over: dict[str, Any], **settings: Any) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        ja.sweep(ja.Model(), over, output=Path(folder) / "study.zarr", progress=False, **settings)
+
+
+def sweep_overhead() -> float:
+    """A sweep to disk over its simulations alone: 12 points of 1,024 filaments to steady state."""
+    over = {"rho_c": [1e-5, 1e-4, 1e-3, 1e-2], "concentration": [1, 1.5, 2]}
+
+    def alone() -> None:
+        for rho_c, concentration in itertools.product(*over.values()):  # type: ignore[call-overload]
+            ja.simulate(ja.Model(rho_c=rho_c), concentration=concentration, progress=False)
+
+    turns = [(timed(lambda: _sweep(over)), timed(alone)) for _ in range(4)]
+    return min(turn[0] for turn in turns) / min(turn[1] for turn in turns)
+
+
+def sweep_memory(n_points: int) -> float:
+    _sweep({"rho_c": np.geomspace(1e-4, 1e-2, n_points)}, times=np.linspace(1, 100, 100))
+    return _peak_megabytes()
+
+
+def fit_seconds(name: str) -> float:
+    """Reading and fitting an example, with compilation and without imports."""
+    from fitting import fit
+
+    return timed(lambda: fit(Path(__file__).parents[1] / "examples" / name))

@@ -1,0 +1,63 @@
+"""Each experiment at small size."""
+
+import importlib
+
+import numpy as np
+import pytest
+
+import jaxactin as ja
+from experiments import NAMES, published_data, shared
+
+
+def agrees_with_theory(values):
+    simulated, error, exact = (values.sel(source=name, drop=True) for name in shared.SOURCES[:3])
+    # Bins with a handful of counts have no usable standard error.
+    counted = (error < 0.25 * simulated) & exact.notnull()
+    return (
+        counted.any()
+        and (abs(simulated - exact) <= 5 * error + 0.01 * exact).where(counted, True).all()
+    )
+
+
+CLAIMS = {
+    "fig1_lattices": lambda d: (d.lattice == 0).sum(["site", "filament"]).argmax("mechanism") == 1,
+    "fig2_tips": lambda d: agrees_with_theory(d.tip_distribution),
+    "fig3_islands": lambda d: (
+        agrees_with_theory(d.means) and agrees_with_theory(d.island_distribution)
+    ),
+    "fig4_concentration": lambda d: agrees_with_theory(d.cleavage_flux.sel(concentration=1)),
+    "relaxation": lambda d: agrees_with_theory(d.relaxation_time) and abs(d.exponent + 0.5) < 0.05,
+    "cleaved_tip": lambda d: (d.cleaved_tip[:, 0] > 1.5 * d.cleaved_tip.sel(source="paper")).all(),
+    "island_jump": lambda d: agrees_with_theory(d.n_islands),
+    "two_state_limit": lambda d: d.cap_excess[0, 0, 0] > 0.5 > 0.05 > d.cap_excess[0, 1, 0],
+    "fluctuations": lambda d: (
+        d.diffusivity[0, 0] > 5 * d.diffusivity[0, 1] and d.growth_rate[0, 0] < 0
+    ),
+    "sample_size": lambda d: d.factor[0, 0] < 1.5 and np.isinf(d.factor[-1, 0]),
+}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_experiment(name, tmp_path):
+    shared.write(name, importlib.import_module(f"experiments.{name}").run(small=True), tmp_path)
+    assert (tmp_path / f"{name}.png").stat().st_size > 5000
+    assert CLAIMS[name](ja.load(tmp_path / f"{name}.nc"))
+
+
+def test_published_data_script_on_simulated_stand_ins(tmp_path):
+    times, pool = np.linspace(2, 30, 8), ja.ClosedPool(6, 0.0112, n_pilot=256)
+    run = ja.simulate(ja.Model(), concentration=pool, times=times, n_filaments=256, seed=5)
+    cleaved = 0.0112 * run.n_cleaved.mean("filament").values
+    np.savetxt(tmp_path / "pool.dat", np.transpose([times, cleaved, cleaved - 0.1, cleaved + 0.1]))
+    found = published_data.blanchoin(tmp_path / "pool.dat", small=True)["blanchoin_random"].omega_c
+    assert found.low < 0.3 < found.high < 0.4
+
+    washout = ja.Protocol([(0, 1.5), (300, 0)])
+    run = ja.simulate(
+        ja.Model(), concentration=washout, times=300 + 20 * times, n_filaments=128, seed=5
+    )
+    np.savetxt(
+        tmp_path / "trace.dat", np.transpose([20 * times, 0.0027 * run.length.mean("filament")])
+    )
+    found = published_data.jegou(tmp_path / "trace.dat", small=True)["jegou"].omega_r
+    assert found.low < 0.003 < found.high < 0.005

@@ -1,0 +1,156 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fitting
+import jaxactin as ja
+from benchmarks import calibration
+from fitting._surface import Surface
+from tests.conftest import EXAMPLES
+
+
+def assert_recovers(result, widest=1.3, **truth):
+    """The truth lies within twice the interval's half-width, about four standard errors."""
+    for name, value in truth.items():
+        e = result.parameters[name]
+        assert e.low**2 / e.estimate <= value <= e.high**2 / e.estimate, (name, e)
+        assert e.high / e.low < widest, (name, e)
+
+
+def complaints(result):
+    return [warning for warning in result.warnings if "does not describe" in warning]
+
+
+@pytest.mark.parametrize(
+    ("name", "limit", "widest"),
+    [
+        ("caps", 1, 1.15),
+        ("islands", 1, 1.15),
+        ("means", 1, 1.15),
+        ("spreadsheet_de", 1, 1.15),
+        ("islands_40_and_up", 40, 1.6),
+    ],
+)
+def test_examples_give_back_their_true_rates(name, limit, widest):
+    result = fitting.fit(fitting.read_measurements(EXAMPLES / f"{name}.csv"), detection_limit=limit)
+    assert result.rho_c.low < 1e-3 < result.rho_c.high < widest * result.rho_c.low
+    assert result.omega_c.low < 0.3 < result.omega_c.high < widest * result.omega_c.low
+    assert (result.identifiable, result.method) == (True, "steady-state theory")
+    assert result.p_random < 1e-6
+    assert 250 < result.minimum_growth_time < 500
+    assert not complaints(result)
+
+
+def test_caps_alone_give_only_the_product():
+    result = fitting.fit(EXAMPLES / "caps_only.csv")
+    assert not result.identifiable
+    assert (result.rho_c.low, result.rho_c.high) == (None, 1)
+    product = result.omega_c_sqrt_rho_c
+    assert product.low < 0.3 * 1e-3**0.5 < product.high < 1.3 * product.low
+    assert any("n_islands" in warning for warning in result.warnings)
+
+
+def test_a_fixed_rate_or_the_spread_settles_caps_alone():
+    held = fitting.fit(EXAMPLES / "caps_only.csv", fixed={"omega_c": 0.3})
+    assert held.omega_c.fixed
+    assert_recovers(held, rho_c=1e-3)
+    assert_recovers(fitting.fit(EXAMPLES / "caps_only.csv", use_spread=True), 8, rho_c=1e-3)
+
+
+def test_other_rates_can_be_set():
+    faster = fitting.fit(EXAMPLES / "caps.csv", ja.Model(k_on=21.8))
+    assert_recovers(faster, rho_c=1e-3, omega_c=0.6)
+
+
+def test_young_filaments_are_simulated():
+    result = fitting.fit(EXAMPLES / "young.csv")
+    assert (result.method, result.minimum_growth_time) == ("simulation", None)
+    assert_recovers(result, rho_c=1e-4, omega_c=0.3)
+
+
+def test_each_filament_may_have_its_own_growth_time():
+    times = np.linspace(20, 120, 60)
+    run = ja.simulate(ja.Model(rho_c=1e-3), times=times, n_filaments=60)
+    own = {name: np.diag(run[name].values) for name in ("cap_length", "n_islands")}
+    result = fitting.fit(pd.DataFrame({"concentration": 1, "growth_time": times, **own}))
+    assert_recovers(result, 20, rho_c=1e-3, omega_c=0.3)
+
+
+def test_near_the_critical_concentration():
+    run = ja.simulate(ja.Model(rho_c=1e-2), concentration=0.16, n_filaments=400)
+    result = fitting.fit(run.drop_vars("tip_length"))
+    assert result.method == "simulation"
+    assert_recovers(result, 4, rho_c=1e-2, omega_c=0.3)
+
+
+@pytest.mark.parametrize("concentration", [0.01, 0.04])
+def test_a_concentration_at_which_nothing_grows(concentration):
+    table = pd.read_csv(EXAMPLES / "caps.csv").assign(concentration=concentration)
+    with pytest.raises(ja.InputError, match="row 1, column 'concentration': nothing grows"):
+        fitting.fit(table)
+
+
+def test_random_cleavage_gives_a_one_sided_interval():
+    exact = ja.theory.steady_state(ja.Model(), 5)
+    means = {name: [float(exact[name])] for name in ("cap_length", "n_islands")}
+    errors = {"cap_length_sem": 2, "n_islands_sem": 1, "concentration": 5}
+    result = fitting.fit(pd.DataFrame(means | errors))
+    assert 0.8 < result.rho_c.low < result.rho_c.high == 1
+    assert result.p_random > 0.4
+    assert "one-sided" in result.summary()
+
+
+def test_gaps_and_any_combination_of_columns():
+    run = ja.simulate(ja.Model(rho_c=1e-3, k_on=20), times=900, n_filaments=200)
+    assert_recovers(fitting.fit(run.drop_vars("n_islands")), 3, rho_c=1e-3, omega_c=0.3)
+    table = pd.read_csv(EXAMPLES / "caps.csv").astype(float)
+    table.loc[::2, "cap_length"] = table.loc[1::4, "n_islands"] = np.nan
+    assert_recovers(fitting.fit(table), rho_c=1e-3, omega_c=0.3)
+    islands = pd.read_csv(EXAMPLES / "islands.csv")
+    both = islands.merge(pd.read_csv(EXAMPLES / "caps.csv"))
+    assert_recovers(fitting.fit(both), rho_c=1e-3, omega_c=0.3)
+    pooled = islands.drop(columns="filament")
+    assert not fitting.fit(pooled).identifiable
+    assert_recovers(fitting.fit(pooled, fixed={"omega_c": 0.3}), rho_c=1e-3)
+
+
+def test_a_fit_that_does_not_describe_the_data_says_so():
+    assert complaints(fitting.fit(EXAMPLES / "caps.csv", fixed={"rho_c": 1}))
+    assert "detection limit" in complaints(fitting.fit(EXAMPLES / "islands_40_and_up.csv"))[0]
+    assert complaints(fitting.fit(pd.read_csv(EXAMPLES / "means.csv").assign(concentration=[1, 2])))
+
+
+def test_too_few_filaments():
+    with pytest.raises(ja.InputError, match="too few"):
+        fitting.fit(pd.read_csv(EXAMPLES / "caps.csv")[:2])
+
+
+def test_intervals_cover():
+    outcome = calibration.run_case(calibration.Case(1e-2, 20, True), repeats=60, seed=0)
+    for bias, coverage in outcome.values():
+        assert abs(bias) < 0.06
+        assert coverage >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / 60)
+
+
+def test_a_result_survives_json_and_converts(tmp_path):
+    result = fitting.fit(EXAMPLES / "caps.csv")
+    result.save(tmp_path / "fit.json")
+    assert fitting.load(tmp_path / "fit.json") == result
+    assert json.loads(result.to_json())["rho_c"]["low"] == result.rho_c.low
+    ja.save(result.to_xarray(), tmp_path / "fit.nc")
+    assert ja.load(tmp_path / "fit.nc").rho_c.sel(bound="high") == result.rho_c.high
+    assert min(result.region["rho_c"]) < result.rho_c.low
+    assert result.plot().axes[-1].get_xlabel() == "rho_c"
+
+
+def test_the_response_surface_is_exact_for_a_quadratic():
+    def quadratic(x):
+        return np.array([x[0] ** 2 - 3 * x[0] * x[1] + x[2]]), None
+
+    surface = Surface(quadratic, np.array([0.5, 0.2, 0.2]), np.zeros(3))
+    for x in np.random.default_rng(0).uniform(-2, 0, (10, 3)):
+        value, jacobian = surface(x)
+        np.testing.assert_allclose(value, quadratic(x)[0], atol=1e-12)
+        np.testing.assert_allclose(jacobian[0], [2 * x[0] - 3 * x[1], -3 * x[0], 1], atol=1e-12)

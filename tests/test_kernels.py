@@ -1,0 +1,107 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxactin as ja
+from jaxactin import _devices, _inputs
+from jaxactin._plan import make_plan
+from jaxactin.kernels import random
+from jaxactin.kernels.batch import Shapes, run_batch
+from jaxactin.kernels.compiler import kernel_settings, scatter
+from jaxactin.kernels.fronts import FrontShapes, run_fronts
+
+N = 200_000
+
+
+@pytest.fixture(autouse=True)
+def _float64():
+    with kernel_settings():
+        yield
+
+
+@pytest.fixture
+def bits():
+    return jnp.asarray(np.random.default_rng(0).integers(0, 2**32, N, np.uint32))
+
+
+@pytest.mark.parametrize(
+    ("key", "counter", "expected"),
+    [
+        ((0, 0), (0, 0), 0x6B200159_99BA4EFE),
+        ((2**32 - 1,) * 2, (2**32 - 1,) * 2, 0x1CB996FC_BB002BE7),
+        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), 0xC4923A9C_483DF7A0),
+    ],
+)
+def test_threefry_matches_its_published_vectors(key, counter, expected):
+    assert int(random.threefry(jnp.array(key, jnp.uint32), *counter)) == expected
+
+
+def test_splitmix_matches_its_published_sequence():
+    words = random.splitmix(jnp.uint64(1234567), jnp.arange(3))
+    assert words.tolist() == [6457827717110365317, 3203168211198807973, 9817491932198370423]
+
+
+def test_draws_are_uniform_and_uncorrelated_across_rows_lanes_and_words():
+    streams = random.threefry(jnp.array([1, 2], jnp.uint32), jnp.arange(512), 0)
+    words = np.array(random.draw_words(streams, jnp.int32(3), 128, 4)) / 2**32
+    assert stats.kstest(words.ravel(), "uniform").pvalue > 1e-4
+    for axis in range(3):
+        correlation = np.corrcoef(words.ravel(), np.roll(words, 1, axis).ravel())[0, 1]
+        assert abs(correlation) < 4 / np.sqrt(words.size)
+
+
+def test_hazard_is_accurate_from_tiny_to_large():
+    u = np.concatenate([np.geomspace(1e-10, 0.5, 999), 1 - np.geomspace(1e-7, 0.5, 999)])
+    u = u.astype(np.float32)
+    np.testing.assert_allclose(random.hazard_of(u), -np.log1p(-u.astype(float)), rtol=1e-6)
+
+
+def test_normal_and_gamma_follow_their_laws(bits):
+    z = random.normal(bits)
+    assert stats.kstest(np.asarray(z), "norm").pvalue > 1e-4
+    draws = np.asarray(random.gamma(jnp.full(N, 25.0), z))
+    assert stats.kstest(draws, stats.gamma(25).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(("n", "p"), [(0, 0.3), (3, 0.5), (1e6, 1e-6), (30, 0.2), (2500, 0.999)])
+def test_binomial_has_the_right_mean_and_variance(bits, n, p):
+    draws = np.asarray(random.binomial(jnp.full(N, 1.0 * n), jnp.full(N, p), bits, jnp.int32(0)))
+    variance = n * p * (1 - p)
+    assert abs(draws.mean() - n * p) <= 4 * np.sqrt(variance / N)
+    assert abs(draws.var() - variance) <= variance * (4 * np.sqrt(3 / N) + 0.01)
+
+
+def test_scatter_writes_only_where_told():
+    (result,) = jax.jit(scatter)([jnp.zeros((2, 3))], jnp.array([5, 0]), [jnp.array([7.0, 8.0])])
+    assert result.tolist() == [[8, 0, 0], [0, 0, 7]]
+
+
+def test_every_kernel_lowers_for_cuda_without_host_calls():
+    settings = {"islands": True, "lattices": False, "lattice_length": None, "method": "fronts"}
+    plan = make_plan(
+        ja.Model(rho_c=1e-6), concentration=1, times=[1, 999], n_filaments=1, seed=0, **settings
+    )
+    first, height = np.int32(0), np.zeros(4096, np.int32)
+    for kernel, arguments, shapes in (
+        (run_batch, (_inputs.lattice_program(plan), first), Shapes(4096, 256, 64)),
+        (run_fronts, (_inputs.front_growth(plan), first, height, 1.0 * height), FrontShapes(128)),
+    ):
+        module = jax.export.export(kernel, platforms=["cuda"])(*arguments, shapes=shapes)
+        assert module.platforms == ("cuda",)
+        assert "stablehlo.scatter" in module.mlir_module()
+        assert "callback" not in module.mlir_module()
+
+
+def test_batch_width_follows_the_device():
+    class Gpu:
+        platform = "gpu"
+
+        def __init__(self, gigabytes):
+            self.memory_stats = lambda: {"bytes_limit": gigabytes * 2**30}
+
+    assert _devices.batch_lanes(jax.devices("cpu")[0], 3e4, 10**6) == 128
+    assert _devices.batch_lanes(Gpu(40), 3e4, 10**6) == 65536
+    assert _devices.batch_lanes(Gpu(1), 3e4, 10**6) == 4096
+    assert _devices.batch_lanes(Gpu(40), 3e4, 1000) == 1024
