@@ -41,8 +41,8 @@ def test_tip_and_island_distributions_match_theory(method, rho_c):
         assert_mean(in_bin.sum("island"), float(expected))
         found = run.island_distribution.sel(island_size=slice(low, high - 1)).sum()
         assert float(found) == pytest.approx(float(in_bin.sum()) / 4096)
-    cumulative = exact.tip_distribution.cumsum().values
-    assert stats.kstest(run.tip_length.values.ravel(), lambda k: cumulative[k]).pvalue > 1e-4
+    distance = abs((run.tip_distribution - exact.tip_distribution).cumsum("tip_size")).max()
+    assert stats.kstwo.sf(float(distance), 4096) > 1e-4
 
 
 @pytest.mark.parametrize("method", ["leap", "fronts"])

@@ -80,7 +80,7 @@ def test_a_terminal_gets_a_progress_bar():
     environment = os.environ | {"TERM": "xterm"}
     with subprocess.Popen(command, stdout=terminal, stderr=terminal, env=environment):
         shown = b""
-        while b"n_cleaved" not in shown and b"rror" not in shown:
+        while b"n_cleaved" not in shown and b"error: " not in shown:
             shown += os.read(reader, 4096)
     os.close(reader)
     os.close(terminal)

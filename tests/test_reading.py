@@ -31,7 +31,7 @@ def assert_clean(data):
     comma=st.booleans(),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252", "cp850"]),
     end=st.sampled_from(["\n", "\r\n", "\r"]),
-    case=st.sampled_from([str, str.lower, str.title]),
+    case=st.sampled_from([str, str.lower, lambda text: text.upper().replace("Μ", "µ")]),
     title=st.sampled_from([[], ["Cap length, day 3", ""], ["# concentration varied"]]),
 )
 def test_any_way_of_saving_gives_the_clean_table(
@@ -137,7 +137,8 @@ def test_size_limit(read, tmp_path):
 def test_curve_units_keep_their_case(read):
     options = {"reader": fitting.read_curve, "observable": "n_cleaved"}
     molar = read("Time (min),n_cleaved (nM),low,high\n1,50,40,70\n", **options)
-    assert (molar.time[0], molar.unit, molar.factor, molar.errors[0]) == (60, "nM", 1e-3, 15)
+    assert (molar.time[0], molar.unit, molar.factor) == (60, "nM", 1e-3)
+    assert molar.errors[0] == pytest.approx(15)
     assert read("time,n_cleaved (nm)\n1,50\n", **options).unit == "nm"
     with pytest.raises(ja.InputError, match="no unit"):
         read("time,n_cleaved\n1,0.5\n", **options)

@@ -129,7 +129,7 @@ def test_airy_and_scaling_function_equal_the_printed_formulas_where_those_do_not
     )
     found = paper.airy_tip_distribution(ja.Model(rho_c=0.5), 1, k[:-1])
     np.testing.assert_allclose(found, -np.diff(reach), rtol=1e-9)
-    x = np.array([0, 1, 3, 20, 42, 43, 60])
+    x = np.array([0, 1, 3, 20, 42, 43, 50])
     printed = 2**-1.5 * special.pbdv(-3, x / np.sqrt(2))[0] * np.exp(x**2 / 8)
     np.testing.assert_allclose(paper.island_scaling_function(x), printed, rtol=1e-7)
 

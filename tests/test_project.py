@@ -1,0 +1,86 @@
+"""The docs' examples, the direction of imports, and results stored by released versions."""
+
+import ast
+import re
+import runpy
+import shlex
+import shutil
+
+import pytest
+
+import fitting
+import jaxactin as ja
+from tests.conftest import EXAMPLES, ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.M)
+STORED = ROOT / "tests" / "data" / "format_1"
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if EXAMPLE.search(text_of(p))], ids=lambda p: p.stem
+)
+def test_examples_run(page, tmp_path, monkeypatch, cli):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in EXAMPLE.findall(text_of(page)):
+        if language == "python":
+            exec(code, names)
+        elif language == "toml":
+            (tmp_path / "study.toml").write_text(code)
+        else:
+            for program, *arguments in (shlex.split(line, True) for line in code.splitlines()):
+                # .ci/run covers the commands that install.
+                assert program in ("make", "pip") or cli(*arguments)[0] == 0, arguments
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", text_of(page))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_api_reference_is_current():
+    built = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
+    assert built["render"]() == text_of(built["PAGE"]), "run `make docs`"
+
+
+@pytest.mark.parametrize(
+    ("folder", "forbidden"),
+    [
+        ("jaxactin/kernels", r"jaxactin(?!\.kernels)|fitting|xarray|pandas|rich|pathlib"),
+        ("jaxactin", "fitting|experiments|benchmarks|tests"),
+        ("fitting", "experiments|benchmarks|tests"),
+        ("experiments", r".*\._|jaxactin\.kernels|benchmarks|tests"),
+    ],
+)
+def test_imports_run_one_way(folder, forbidden):
+    imported = set()
+    for path in (ROOT / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(text_of(path))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                imported |= {prefix + alias.name for alias in node.names}
+    assert imported
+    assert [name for name in imported if re.match(forbidden, name)] == []
+
+
+def test_format_1_still_opens(tmp_path):
+    run = ja.load(STORED / "run.nc")
+    assert (run.rho_c, run.seed, dict(run.cap_length.sizes)) == (
+        0.01,
+        1,
+        {"filament": 3, "time": 2},
+    )
+    assert ((run.lattice == 0).sum("site") == run.island_length.sum("island")).all()
+    assert fitting.load(STORED / "fit.json").omega_c.estimate == pytest.approx(0.2947, abs=1e-4)
+    shutil.unpack_archive(STORED / "sweep.zip", tmp_path / "s.zarr")
+    stored = ja.load(tmp_path / "s.zarr").load()
+    assert stored.cap_length.notnull().all()
+    settings = {"times": [5, 30], "n_filaments": 3, "output": tmp_path / "s.zarr"}
+    assert ja.sweep(ja.Model(), {"rho_c": [0.01, 1]}, **settings).identical(stored)
