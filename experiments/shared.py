@@ -30,7 +30,8 @@ def mean_and_error(per_filament: Any) -> list[Any]:
 
 def bin_means(values: Any, edges: Any) -> Any:
     """The mean of values[k] over each range edges[i] <= k < edges[i + 1]."""
-    return np.add.reduceat(np.asarray(values)[: edges[-1]], edges[:-1]) / np.diff(edges)
+    padded = np.pad(values, (0, edges[-1]))[: edges[-1]]
+    return np.add.reduceat(padded, edges[:-1]) / np.diff(edges)
 
 
 def compare(axis: Axes, values: xr.DataArray, color: str, label: str) -> None:

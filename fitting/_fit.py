@@ -72,6 +72,16 @@ def _calibration(groups: list[Group], n_free: int) -> Calibration:
     return Calibration(max(len(groups) * freedom - excess, 1), inflation)
 
 
+def _cannot_have_grown(model: ja.Model, group: Group) -> bool:
+    """The cases that need no simulation to tell."""
+    on, off = model.k_on * group.concentration, model.omega_off_atp
+    if on <= min(off_rates(model)):
+        return True
+    # Below its critical concentration ATP makes only brief runs, which cleavage at most squares.
+    largest = 10 * (off / (off - on)) ** 2 if on < off else math.inf
+    return any(statistic.value > largest for statistic in group.statistics)
+
+
 def _refuse_no_growth(data: Measurements, groups: list[Group], concentration: float) -> NoReturn:
     row = min(group.row for group in groups if group.concentration == concentration)
     raise InputError(
@@ -175,7 +185,7 @@ def fit(
     warnings, notes = list(data.warnings), list(data.description)
     groups = summarize(data, limit, _checks.flag("use_spread", use_spread), warnings)
     for group in groups:
-        if model.k_on * group.concentration <= min(off_rates(model)):
+        if _cannot_have_grown(model, group):
             _refuse_no_growth(data, groups, group.concentration)
     notes += [f"Islands under {limit} protomers count as unseen."] if limit > 1 else []
     if any(group.freedom == math.inf for group in groups):

@@ -20,6 +20,7 @@ RATES = ("rho_c", "omega_c")
 _COLUMNS = ("cap_length", "tip_length", "n_islands", "island_length")
 _LONGEST_TIP = 3e6
 _NEGLIGIBLE_BIAS = 1e-3
+_NEARBY = np.array([0.1, 0.025])
 _SETTLED = 7
 _BATCHES = 32
 _MOST_TIMES = 128
@@ -59,6 +60,7 @@ class Predictor:
         self.measured = np.log(scale)
         self.covariance = covariance / np.outer(scale, scale)
         self.blocks = {c: np.flatnonzero(self.concentrations == c) for c in self.concentrations}
+        self._solved: dict[float, list[tuple[Vector, Vector, Vector]]] = {}
         self.shrinking: set[float] = set()
         """Concentrations at which the latest simulation's filaments did not grow."""
 
@@ -71,8 +73,16 @@ class Predictor:
         if growth <= 0 or too_long:
             return np.full(5, np.nan), np.full((5, 2), np.nan)
         rates = np.array([model.rho_c, model.omega_c])
-        means, jacobian = steady_values(rates, growth, self.limit)
-        return np.asarray(means), np.asarray(jacobian)
+        # Where solving is dearest the means are power laws, to about 1e-5 over a step of _NEARBY.
+        scaling = 0 < model.rho_c < (0.005 / self.limit) ** 2 and growth > 20 * model.omega_c
+        solved = self._solved.setdefault(concentration, [])
+        for known, means, jacobian in solved if scaling else ():
+            if np.all(np.abs(shift := np.log(rates / known)) < _NEARBY):
+                factor = np.exp(jacobian @ shift / means)
+                return means * factor, jacobian * factor[:, None]
+        means, jacobian = map(np.asarray, steady_values(rates, growth, self.limit))
+        solved += [(rates, means, jacobian)] if scaling else []
+        return means, jacobian
 
     def _columns(self, block: Any) -> list[int]:
         names = (self.statistics[i].name for i in block)

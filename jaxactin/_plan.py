@@ -20,7 +20,7 @@ from jaxactin.kernels.exact import HEADROOM
 METHODS = ("leap", "exact", "fronts")
 LONGEST_LATTICE = 2**24
 _MOST_EVENTS = 2e9  # kernels count in int32
-_MOST_FRONT_EVENTS = 1e12
+_MOST_FRONT_EVENTS = 1e10  # beyond this, the ticks in which records are read get too long
 
 
 @dataclass(frozen=True)
@@ -162,12 +162,11 @@ def make_plan(
         times = _regimes.steady_time(model, constant, with_release=method != "fronts")
     times = checked_times(times)
 
-    highest = supply.total_actin if isinstance(supply, ClosedPool) else 0.0
-    spans = [(0.0, times[-1], highest)]
     if isinstance(supply, Protocol):
-        spans = list(_schedule.phases(supply, times[-1]))
-    slowest = max(off_rates(model))
-    events = sum(max(model.k_on * c, slowest) * float(stop - start) for start, stop, c in spans)
+        highest = max(value for *_, value in _schedule.phases(supply, times[-1]))
+    else:
+        highest = supply.total_actin
+    events = max(model.k_on * highest, *off_rates(model)) * float(times[-1])
     if not events <= (limit := _MOST_FRONT_EVENTS if method == "fronts" else _MOST_EVENTS):
         raise InputError(
             f"times up to {times[-1]:g} s mean up to {events:.2g} protomers per filament at this "

@@ -85,7 +85,7 @@ def test_near_the_critical_concentration():
     assert_recovers(result, 4, rho_c=1e-2, omega_c=0.3)
 
 
-@pytest.mark.parametrize("concentration", [0.01, 0.04])
+@pytest.mark.parametrize("concentration", [0.01, 0.1])
 def test_a_concentration_at_which_nothing_grows(concentration):
     table = pd.read_csv(EXAMPLES / "caps.csv").assign(concentration=concentration)
     with pytest.raises(ja.InputError, match="row 1, column 'concentration': nothing grows"):
@@ -154,3 +154,14 @@ def test_the_response_surface_is_exact_for_a_quadratic():
         value, jacobian = surface(x)
         np.testing.assert_allclose(value, quadratic(x)[0], atol=1e-12)
         np.testing.assert_allclose(jacobian[0], [2 * x[0] - 3 * x[1], -3 * x[0], 1], atol=1e-12)
+
+
+@pytest.mark.parametrize(("rho_c", "concentration"), [(1e-8, 1), (1e-6, 10), (1e-2, 2)])
+def test_exact_means_give_back_the_exact_rates(rho_c, concentration):
+    exact = ja.theory.steady_state(ja.Model(rho_c=rho_c), concentration)
+    table = {"concentration": [concentration]}
+    for name in ("cap_length", "n_islands"):
+        table |= {name: float(exact[name]), f"{name}_sem": 0.01 * float(exact[name])}
+    result = fitting.fit(pd.DataFrame(table))
+    assert result.rho_c.estimate == pytest.approx(rho_c, rel=3e-4)
+    assert result.omega_c.estimate == pytest.approx(0.3, rel=3e-4)

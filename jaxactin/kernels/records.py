@@ -12,6 +12,7 @@ from jaxactin.kernels.lattice import BLOCK, Lattice
 
 RECORDS_PER_PASS = 8
 _ROWS = 8
+_TICKS = 2**30
 _NOT_YET_KNOWN = np.iinfo(np.int32).max
 
 
@@ -58,19 +59,42 @@ def blank_records(n_records: int, snapshot_blocks: int, lanes: int) -> Records:
     return Records(Counts(*[zeros] * 5), zeros + _NOT_YET_KNOWN, zeros, zeros, words, words)
 
 
+def _tick(times: Times) -> Array:
+    return jnp.maximum(times.values[times.used - 1], 1e-100) / _TICKS
+
+
+def _in_ticks(clocks: Array, times: Times) -> Array:
+    """Clocks as int32, which compare twice as fast. For a single record that does not pay."""
+    if times.values.size == 1:
+        return clocks
+    return jnp.ceil(jnp.clip(clocks * (1 / _tick(times)), -1, _TICKS + 1)).astype(jnp.int32)
+
+
+def _record_ticks(times: Times) -> Array:
+    """Rounding moves a record's reading by at most 2**-31 of the run."""
+    if times.values.size == 1:
+        return times.values
+    return jnp.floor(jnp.minimum(times.values / _tick(times), _TICKS) + 0.5).astype(jnp.int32)
+
+
 def passed(clocks: Array, time: Array) -> Array:
     """One word per block of (n, BLOCK, lanes) clocks: bit i is set if clock i has passed."""
-    shape = (max(clocks.shape[0], time.size), clocks.shape[2])
-    time = time.reshape(-1, 1)
+    n_blocks, _, lanes = clocks.shape
+    # Words are built at the clocks' own width, which keeps the vectors full.
+    width = 8 * clocks.dtype.itemsize
+    parts = clocks.reshape(n_blocks, BLOCK // width, width, lanes)
+    time = time.reshape(-1, 1, 1)
 
     def add_rows(number: Array, word: Array) -> Array:
-        rows = lax.dynamic_slice_in_dim(clocks, BLOCK - _ROWS * (number + 1), _ROWS, axis=1)
+        rows = lax.dynamic_slice_in_dim(parts, width - _ROWS * (number + 1), _ROWS, axis=2)
         word = word << _ROWS
         for row in range(_ROWS):
-            word = jnp.where(rows[:, row] <= time, word | (1 << row), word)
+            word = jnp.where(rows[:, :, row] <= time, word | (1 << row), word)
         return word
 
-    return lax.fori_loop(0, BLOCK // _ROWS, add_rows, jnp.zeros(shape, jnp.uint64))
+    blank = jnp.zeros((max(n_blocks, time.size), BLOCK // width, lanes), f"uint{width}")
+    word = lax.fori_loop(0, width // _ROWS, add_rows, blank).astype(jnp.uint64)
+    return word[:, 0] if width == BLOCK else word[:, 0] | (word[:, 1] << width)
 
 
 def _count(
@@ -115,7 +139,8 @@ def bury(
     chosen: Array,
 ) -> tuple[Lattice, Records]:
     """Count the chosen lanes' lowest block toward records `first` onward, and free its rows."""
-    cleave, release = clocks
+    cleave, release, below = (_in_ticks(part, times) for part in (*clocks, lattice.buried_cleave))
+    record_ticks = _record_ticks(times)
     size = min(RECORDS_PER_PASS, times.values.size)
     base = lattice.base[None]
 
@@ -125,13 +150,13 @@ def bury(
         def rows(array: Array) -> Array:
             return lax.dynamic_slice_in_dim(array, start, size)
 
-        time = rows(times.values)[:, None]
+        time = rows(record_ticks)[:, None]
         record = start + jnp.arange(size, dtype=jnp.int32)[:, None]
         wanted = (record >= first) & chosen[None]
         cleaved = passed(cleave[None], time)
         released = passed(release[None], time)
         n_sites = jnp.where(wanted, rows(records.height) - base, 0)
-        block = _count(cleaved, released, lattice.buried_cleave[None] <= time, base, n_sites)
+        block = _count(cleaved, released, below[None] <= time, base, n_sites)
         counts = jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
             records.counts,
@@ -142,7 +167,7 @@ def bury(
     records = lax.fori_loop(first // size, (times.used + size - 1) // size, one_pass, records)
     return lattice._replace(
         base=jnp.where(chosen, lattice.base + BLOCK, lattice.base),
-        buried_cleave=jnp.where(chosen, cleave[-1], lattice.buried_cleave),
+        buried_cleave=jnp.where(chosen, clocks[0][-1], lattice.buried_cleave),
     ), records
 
 
@@ -150,15 +175,18 @@ def complete(lattice: Lattice, records: Records, times: Times, record: Array) ->
     """Finish one record by counting the sites that are still in the ring."""
     length, lanes = lattice.cleave.shape
     time = times.values[record]
+    if times.values.size > 1:
+        # Read as buried sites were, unless the record is so early that a tick would matter.
+        rounded = _record_ticks(times)[record]
+        time = jnp.where(rounded < 2**10, time, rounded * _tick(times))
     height = jnp.minimum(records.height[record], lattice.height)
     cleaved = passed(lattice.cleave.reshape(-1, BLOCK, lanes), time)
     released = passed(lattice.release.reshape(-1, BLOCK, lanes), time)
 
     base = lattice.base[None]
     site = base + ((jnp.arange(0, length, BLOCK, dtype=jnp.int32)[:, None] - base) & (length - 1))
-    below = jnp.where(
-        site == base, lattice.buried_cleave[None] <= time, jnp.roll(cleaved, 1, 0) >> BLOCK - 1 > 0
-    )
+    top_of_block_below = jnp.roll(cleaved, 1, 0) >> (BLOCK - 1) > 0
+    below = jnp.where(site == base, lattice.buried_cleave[None] <= time, top_of_block_below)
     blocks = _count(cleaved, released, below, site, height[None] - site)
     ring = Counts(
         *(part.sum(0, dtype=jnp.int32) for part in blocks[:3]),

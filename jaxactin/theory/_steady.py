@@ -48,7 +48,8 @@ def _level(rho: Array, growth: Array, k: Array, above: _Level) -> _Level:
     """One step down. Rates are in units of omega_c."""
     front, inside = 1 - rho, rho * k
     leaving = front * above.lost + inside
-    kept, lost = growth / (growth + leaving), leaving / (growth + leaving)
+    dwell = 1 / (growth + leaving)
+    kept, lost = growth * dwell, leaving * dwell
     lifetime = 1 / (front + inside)
     windows, at_least = kept * above.windows, kept * above.at_least
     tip_change = growth * (lost - kept * above.lost)
@@ -70,11 +71,11 @@ def _beyond_the_largest() -> _Level:
 @jax.jit
 def terms_needed(rho: Array, growth: Array) -> Array:
     """The k at which P_k falls below exp(-45), from the recurrence's local fixed point."""
-    k = 1.25 ** jnp.arange(128.0)
+    k = 1.05 ** jnp.arange(600.0)
     total = growth + 1 - rho + rho * k
     root = jnp.sqrt(jnp.maximum(total**2 - 4 * growth * (1 - rho), 0))
-    decay = jnp.log((total + root) / (2 * growth)) * 0.25 * k
-    return jnp.min(jnp.where(jnp.cumsum(decay) >= _E_FOLDS, jnp.ceil(1.25 * k) + 20, jnp.inf))
+    decay = jnp.log((total + root) / (2 * growth)) * 0.05 * k
+    return jnp.min(jnp.where(jnp.cumsum(decay) >= _E_FOLDS, jnp.ceil(1.05 * k) + 20, jnp.inf))
 
 
 def _recur(parameters: Array, top: Array, limit: Array) -> Array:
