@@ -157,7 +157,9 @@ def load(path: PathLike) -> Fit:
         content = json.loads(Path(path).expanduser().read_bytes())
         check_format(content.get("format_version"), path)
         parameters = {n: Estimate(**v) for n, v in content.items() if n in (*QUANTITIES, PRODUCT)}
-        return Fit(parameters, *(content[field.name] for field in fields(Fit)[1:]))
+        fit = Fit(parameters, *(content[field.name] for field in fields(Fit)[1:]))
+        fit.summary(), fit.to_json()  # these fail on anything that is not the number it should be
+        return fit
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError) as error:

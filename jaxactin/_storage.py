@@ -1,5 +1,6 @@
 """Saving and opening results."""
 
+import numbers
 import warnings
 from importlib.metadata import version
 from pathlib import Path
@@ -21,7 +22,7 @@ def version_attributes() -> dict[str, Any]:
 
 
 def check_format(stored: object, path: PathLike) -> None:
-    if stored is None:
+    if not isinstance(stored, numbers.Integral):
         raise InputError(f"{path} has no format version: give a file that jaxactin wrote")
     if stored != FORMAT_VERSION:
         raise InputError(

@@ -92,6 +92,7 @@ def test_every_kernel_lowers_for_cuda_without_host_calls():
         assert module.platforms == ("cuda",)
         assert "stablehlo.scatter" in module.mlir_module()
         assert "callback" not in module.mlir_module()
+        assert "xla_cpu" not in module.mlir_module()
 
 
 def test_batch_width_follows_the_device():

@@ -98,6 +98,7 @@ def test_a_stated_decimal_mark_settles_an_ambiguous_number(read):
     [
         ('concentration,cap_length\n1.0,900\n1.0,"1,234"', "row 3, column 'cap_length'.*ambiguous"),
         ("concentration,cap_length\n1.0,900\n1.0,1,234", "row 3, column 3.*ambiguous"),
+        ("concentration,cap_length,n_islands\n1,900,5\n1,1,234,", "row 3, column 4.*ambiguous"),
         ("concentration;cap_length (nm)\n0,5;1.234", "row 2.*ambiguous"),
         (
             "concentration,cap_length (px)\n1,900",
@@ -139,6 +140,9 @@ def test_curve_units_keep_their_case(read):
     molar = read("Time (min),n_cleaved (nM),low,high\n1,50,40,70\n", **options)
     assert (molar.time[0], molar.unit, molar.factor) == (60, "nM", 1e-3)
     assert molar.errors[0] == pytest.approx(15)
-    assert read("time,n_cleaved (nm)\n1,50\n", **options).unit == "nm"
+    assert read("time,length (nm)\n1,50\n", **options | {"observable": "length"}).unit == "nm"
+    for header, cause in (("n_cleaved (nm)", "no length"), ("N_CLEAVED (µM)", "capitals")):
+        with pytest.raises(ja.InputError, match=cause):
+            read(f"time,{header}\n1,50\n", **options)
     with pytest.raises(ja.InputError, match="no unit"):
         read("time,n_cleaved\n1,0.5\n", **options)

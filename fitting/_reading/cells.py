@@ -1,6 +1,7 @@
 """Finding the table in a text file, a workbook or a DataFrame."""
 
 import csv
+import math
 import re
 import zipfile
 from collections.abc import Callable, Iterable, Sequence
@@ -75,7 +76,12 @@ def _no_table(source: str, vocabulary: Vocabulary) -> InputError:
 
 
 def _assemble(
-    source: str, rows: list[Row], numbers: list[int], vocabulary: Vocabulary, notes: list[str]
+    source: str,
+    rows: list[Row],
+    numbers: list[int],
+    vocabulary: Vocabulary,
+    notes: list[str],
+    separator: str | None = None,
 ) -> Cells:
     """`rows` begin with the header, if there is one."""
     header_row = numbers[0]
@@ -85,8 +91,10 @@ def _assemble(
     else:
         headers, rows, numbers = [str(cell).strip() for cell in rows[0]], rows[1:], numbers[1:]
     width = len(headers)
+    shortest = min(map(len, rows), default=0) if separator == "," else math.inf
     for index, row in enumerate(rows):
-        if len(row) > width and not all(map(is_gap, row[width:])):
+        # Empty cells at the end are harmless only if every row has them.
+        if len(row) > width and (len(row) > shortest or not all(map(is_gap, row[width:]))):
             raise InputError(
                 f"{source}, row {numbers[index]}, column {width + 1}: the row has {len(row)} "
                 f"cells and the table {width} columns. A comma within a number, as in 1,234, is "
@@ -97,7 +105,7 @@ def _assemble(
     if header_row > 1:
         notes = [*notes, f"table begins at row {header_row}"]
     columns = [np.array([row[i] for row in rows], object) for i in range(width)]
-    return Cells(source, headers, header_row, columns, np.array(numbers), notes)
+    return Cells(source, headers, header_row, columns, np.array(numbers), notes, separator)
 
 
 def _splitter(separator: str, vocabulary: Vocabulary) -> Callable[[str], Row]:
@@ -173,9 +181,7 @@ def _from_text(data: bytes, source: str, vocabulary: Vocabulary, encoding: str |
             )
     notes = [f"{encoding} text", f"columns separated by {_SEPARATORS[separator]}"]
     notes += [f"{comments} comment lines within the table"] if comments else []
-    table = _assemble(source, rows, numbers, vocabulary, notes)
-    table.separator = separator
-    return table
+    return _assemble(source, rows, numbers, vocabulary, notes, separator)
 
 
 def _from_workbook(path: Path, vocabulary: Vocabulary, sheet: str | None) -> Cells:

@@ -97,6 +97,14 @@ def read_curve(
         table.refuse(table.values[observable] % 1 > 0, observable, cause)
 
     unit = table.units.get(observable, amounts["protomers"])
+    if unit.symbol.endswith("m") and not observable.endswith("length"):
+        raise InputError(f"{table.source}: {observable} is no length. If µM or nM is meant, say so")
+    capitals = table.headers[observable].partition("(")[0].strip()
+    if unit.symbol.endswith("M") and len(capitals) > 1 and capitals.isupper():
+        raise InputError(
+            f"{table.source}, column {table.headers[observable]!r}: in capitals, the unit may be "
+            "a length or a concentration. Write the header in lower case, and the unit as it is"
+        )
     used = {name: table.units.get(name, unit) for name in table.values if name != "time"}
     for name, own in used.items():
         if own.symbol.endswith("M") != unit.symbol.endswith("M"):

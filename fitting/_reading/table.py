@@ -42,7 +42,8 @@ class Table:
     def refuse(self, wrong: NDArray[np.bool_], name: str, cause: str) -> None:
         """Raise for the first wrong row. `{}` in the cause stands for its value."""
         for index in np.flatnonzero(wrong)[:1]:
-            value = f"{self.values[name][index]:g}"
+            number = self.values[name][index]
+            value = "an empty cell" if np.isnan(number) else f"{number:.10g}"
             raise InputError(f"{self.place(index, name)}: {cause.replace('{}', value)}")
 
     def keep(self, wanted: NDArray[np.bool_], reason: str) -> None:

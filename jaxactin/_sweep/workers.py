@@ -1,7 +1,9 @@
 """Running a sweep's tasks on local devices or on a Dask cluster."""
 
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
 from jaxactin import _devices, _engine
@@ -45,8 +47,10 @@ def on_cluster(
     study: Study, tasks: list[Task], batch_size: int | None, client: Any, devices: Any
 ) -> Iterator[tuple[Task, Arrays]]:
     """Results come back to the caller, so that workers need no shared disk."""
-    from distributed import wait
+    from distributed import KilledWorker, wait
 
+    if tasks and not client.nthreads():
+        warnings.warn("the cluster has no workers yet, so the sweep waits for one", stacklevel=3)
     waiting = iter(tasks)
     running: dict[Any, Task] = {}
     try:
@@ -60,6 +64,8 @@ def on_cluster(
                 return
             for future in wait(list(running), return_when="FIRST_COMPLETED").done:
                 yield running.pop(future), future.result()
+    except (CancelledError, KilledWorker) as error:
+        raise ConnectionError(f"the cluster gave up a task ({error})") from error
     finally:
         for future in running:
             future.release()

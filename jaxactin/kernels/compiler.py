@@ -30,12 +30,14 @@ def kernel_settings() -> Iterator[None]:
 
 
 def as_one_function(function: Callable[..., T]) -> Callable[..., T]:
-    """Have the CPU compiler make one native function of `function`. Other platforms ignore this.
+    """On a CPU, have XLA compile the whole of `function` to one native function.
 
     XLA's CPU runtime dispatches each operation of a loop on its own, which costs more than our
     operations do. This is the hint with which it exempts loops that it finds tiny.
     """
-    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
+    plain = jax.jit(function)  # traced once for both uses
+    hinted = xla_metadata_call(plain, xla_cpu_small_call="true", inlineable="false")
+    return functools.partial(lax.platform_dependent, cpu=hinted, default=plain)
 
 
 def kernel(function: Callable[..., T]) -> Callable[..., T]:
