@@ -45,6 +45,8 @@ def run(small: bool) -> shared.Outcome:
             shared.compare(axis, result[name].sel(rho_c=rho_c), color, f"ρ_c = {rho_c:g}")
         axis.axvline(paper.cleavage_threshold(ja.Model()), color="0.5", ls=":", label="$C_{T,c}$")
         axis.set(xscale="log", yscale="log", xlabel=ja.plot.axis_label("concentration"))
+        axis.set_xticks([0.1, 0.2, 0.5, 1, 2, 5], ["0.1", "0.2", "0.5", "1", "2", "5"])
+        axis.set_xticks([], minor=True)
         axis.set_ylabel(ja.plot.axis_label(str(name)))
     shared.legend(axes[1], loc="upper left", bbox_to_anchor=(1, 1))
     return figure, result

@@ -33,6 +33,7 @@ def run(small: bool) -> shared.Outcome:
         axis.errorbar(concentrations, mean, error, marker=marker, ms=4, label=f"ρ_c = {rho_c:g}")
     axis.axhline(0, color="0.5", lw=0.8)
     axis.set_yscale("symlog", linthresh=1)
+    axis.set_ylim(-0.5, 1000)
     axis.set(xlabel=ja.plot.axis_label("concentration"), ylabel="cap above two-state theory (%)")
     axis.legend(fontsize="small", frameon=False)
     return figure, result.to_dataset()

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 import jaxactin as ja
-from fitting._predictions import Predictor, steady_values
+from fitting._predictions import Predictor
 from fitting._reading.measurements import Measurements
 from fitting._result import PRODUCT, Estimate
 from fitting._statistics import seen_islands
+from fitting._steady import steady_state
 from jaxactin import _regimes
-from jaxactin._model import net_attachment
 
 _SHAPE_SLACK = 0.03
 """Measurement noise blurs the distribution by about this share of the islands."""
@@ -52,13 +52,11 @@ def island_shape_warning(data: Measurements, model: ja.Model, limit: int) -> str
     if "island_length" not in data.table or "island_length_sem" in data.table:
         return None
     table = data.table.assign(seen=seen_islands(data.table, limit)).dropna(subset="seen")
-    rates = np.array([model.rho_c, model.omega_c])
     for concentration, rows in table.groupby("concentration"):
-        growth = net_attachment(model, concentration)
-        total = float(steady_values(rates, growth, limit)[0][2])
+        total = float(steady_state(model, concentration, limit)[0][2])
         for factor in (0.25, 1, 3):
             size = limit + math.ceil(factor * max(rows.seen.mean() - limit, 1))
-            expected = float(steady_values(rates, growth, size)[0][2]) / max(total, 1e-300)
+            expected = float(steady_state(model, concentration, size)[0][2]) / max(total, 1e-300)
             larger = rows.seen >= size - 0.5
             pulls = (larger - larger.mean()).groupby(rows.get("filament", rows.index)).sum()
             variance = max((pulls**2).sum(), expected * (1 - expected) * len(rows))

@@ -5,42 +5,24 @@ import math
 from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
 import jaxactin as ja
 from fitting._optimize import Vector
 from fitting._statistics import SPREAD, Group, Statistic
+from fitting._steady import steady_state
 from jaxactin import _regimes
-from jaxactin._model import net_attachment
 
 RATES = ("rho_c", "omega_c")
 _COLUMNS = ("cap_length", "tip_length", "n_islands", "island_length")
-_LONGEST_TIP = 3e6
 _NEGLIGIBLE_BIAS = 1e-3
-_NEARBY = np.array([0.1, 0.025])
 _SETTLED = 7
 _BATCHES = 32
 _MOST_TIMES = 128
 _EVENTS_PER_RUN = 5e6
 """In exact steps. A leapt protomer costs about a quarter of one."""
 _MOST_EVENTS_PER_FILAMENT = 3e5
-
-
-@jax.jit
-def steady_values(rates: Any, growth: Any, limit: Any) -> tuple[Any, Any]:
-    """Cap, tip, count, mean island and p_0, and their derivatives by the log rates."""
-
-    def values(shift: Any) -> tuple[Any, Any]:
-        rho_c, omega_c = rates * jnp.exp(shift)
-        cap, tip, count, cleaved = ja.theory.steady_means(rho_c, omega_c, growth, limit)
-        island = jnp.where(count > 1e-100, cap / jnp.maximum(count, 1e-100), limit)
-        return (jnp.stack([cap, tip, count, island, cleaved]),) * 2
-
-    jacobian, means = jax.jacfwd(values, has_aux=True)(jnp.zeros(2))
-    return means, jacobian
 
 
 class Predictor:
@@ -60,29 +42,11 @@ class Predictor:
         self.measured = np.log(scale)
         self.covariance = covariance / np.outer(scale, scale)
         self.blocks = {c: np.flatnonzero(self.concentrations == c) for c in self.concentrations}
-        self._solved: dict[float, list[tuple[Vector, Vector, Vector]]] = {}
         self.shrinking: set[float] = set()
         """Concentrations at which the latest simulation's filaments did not grow."""
 
     def model_at(self, x: Vector) -> ja.Model:
         return dataclasses.replace(self.model, **dict(zip(self.free, np.exp(x), strict=True)))
-
-    def _steady(self, model: ja.Model, concentration: float) -> tuple[Vector, Vector]:
-        growth = net_attachment(model, concentration)
-        too_long = growth - model.omega_c > _LONGEST_TIP**2 * model.omega_c * model.rho_c
-        if growth <= 0 or too_long:
-            return np.full(5, np.nan), np.full((5, 2), np.nan)
-        rates = np.array([model.rho_c, model.omega_c])
-        # Where solving is dearest the means are power laws, to about 1e-5 over a step of _NEARBY.
-        scaling = 0 < model.rho_c < (0.005 / self.limit) ** 2 and growth > 20 * model.omega_c
-        solved = self._solved.setdefault(concentration, [])
-        for known, means, jacobian in solved if scaling else ():
-            if np.all(np.abs(shift := np.log(rates / known)) < _NEARBY):
-                factor = np.exp(jacobian @ shift / means)
-                return means * factor, jacobian * factor[:, None]
-        means, jacobian = map(np.asarray, steady_values(rates, growth, self.limit))
-        solved += [(rates, means, jacobian)] if scaling else []
-        return means, jacobian
 
     def _columns(self, block: Any) -> list[int]:
         names = (self.statistics[i].name for i in block)
@@ -92,7 +56,7 @@ class Predictor:
         model = self.model_at(x)
         values, jacobian = np.empty(self.values.size), np.empty((self.values.size, 2))
         for concentration, block in self.blocks.items():
-            means, derivatives = self._steady(model, concentration)
+            means, derivatives = steady_state(model, concentration, self.limit)
             columns = self._columns(block)
             values[block], jacobian[block] = means[columns], derivatives[columns]
         values += self.offsets
@@ -103,7 +67,7 @@ class Predictor:
         statistics = [self.statistics[i] for i in self.blocks[concentration]]
         youngest = min(statistic.times.min() for statistic in statistics)
         young = youngest < _regimes.cap_settling_time(model, concentration, _SETTLED)
-        cleaved_tip = self._steady(model, concentration)[0][-1]
+        cleaved_tip = steady_state(model, concentration, self.limit)[0][-1]
         if young or math.isnan(cleaved_tip) or any(s.name == SPREAD for s in statistics):
             return math.inf
         return _regimes.theory_bias(model, concentration, cleaved_tip)
@@ -116,7 +80,7 @@ class Predictor:
             bias = self.theory_bias(model, concentration)
             batches = None if bias < _NEGLIGIBLE_BIAS else self._simulate(model, concentration)
             if batches is None:
-                means = self._steady(model, concentration)[0][self._columns(block)]
+                means = steady_state(model, concentration, self.limit)[0][self._columns(block)]
                 values[block] = means if bias < math.inf else np.nan
                 noise[np.ix_(block, block)] = min(bias, 1) ** 2
             else:

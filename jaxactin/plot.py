@@ -53,7 +53,7 @@ def lattices(axis: Axes, states: xr.DataArray, *, legend: bool = True) -> None:
     axis.set(xlabel=axis_label("site"), ylabel=axis_label(other))
     if legend:
         patches = [Patch(color=color, label=state) for state, color in _STATE_COLORS.items()]
-        axis.legend(handles=patches, fontsize="small", loc="lower right")
+        axis.legend(handles=patches, fontsize="small", loc="upper right")
 
 
 def _draw_run(axis: Axes, values: xr.DataArray) -> None:

@@ -1,5 +1,6 @@
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +8,7 @@ import pytest
 import fitting
 import jaxactin as ja
 from benchmarks import calibration
+from fitting._steady import steady_state
 from fitting._surface import Surface
 from tests.conftest import EXAMPLES
 
@@ -165,3 +167,11 @@ def test_exact_means_give_back_the_exact_rates(rho_c, concentration):
     result = fitting.fit(pd.DataFrame(table))
     assert result.rho_c.estimate == pytest.approx(rho_c, rel=3e-4)
     assert result.omega_c.estimate == pytest.approx(0.3, rel=3e-4)
+
+
+@pytest.mark.parametrize(("omega_c", "limit"), [(0.3, 1), (3.3, 1), (0.3, 5)])
+def test_the_continuation_to_small_rho_matches_the_exact_solution(omega_c, limit):
+    with jax.enable_x64(True):
+        continued = steady_state(ja.Model(rho_c=1e-8, omega_c=omega_c), 1.0, limit)[0]
+        exact = np.array(ja.theory.steady_means(1e-8, omega_c, 10.2, limit))
+    np.testing.assert_allclose(continued[[0, 1, 2, 4]], exact, rtol=4e-5)
