@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,13 +15,19 @@ from jaxactin._decode import Arrays
 from jaxactin._parallel import completed_in_threads
 from jaxactin._plan import LONGEST_LATTICE, Plan, size_class
 from jaxactin._protocol import ClosedPool, Protocol
-from jaxactin.kernels.batch import Outcome, Shapes, run_batch
+from jaxactin.kernels.batch import Outcome, Program, Shapes, run_batch
 from jaxactin.kernels.compiler import kernel_settings
-from jaxactin.kernels.fronts import FrontRecords, FrontShapes, run_fronts
+from jaxactin.kernels.fronts import FrontRecords, FrontShapes, Growth, run_fronts
 from jaxactin.kernels.lattice import BLOCK
+
+T = TypeVar("T")
 
 _WORTH_A_NARROW_KERNEL = 1e6
 """Sites per filament above which compiling for a few filaments beats padding them to a batch."""
+
+
+def _to_host(arrays: T) -> T:
+    return jax.tree.map(np.asarray, arrays)  # a third of the cost of jax.device_get
 
 
 class Runner:
@@ -30,6 +36,7 @@ class Runner:
     def __init__(self, plan: Plan, *, shares_pool: bool = False) -> None:
         self.plan = plan
         self.program = _inputs.lattice_program(plan, shares_pool=shares_pool)
+        self._sent: dict[Any, tuple[Program, Growth | None]] = {}
         self.ring_length = plan.ring_length
         wants_sites = plan.islands or plan.lattices
         self.snapshot_blocks = size_class(plan.tallest / BLOCK + 2, 64, 2) if wants_sites else 0
@@ -52,10 +59,18 @@ class Runner:
             "give fewer times, a smaller batch_size or lattice_length, or fewer threads",
         )
 
-    def run_lattices(self, first: int, lanes: int) -> Outcome:
+    def _inputs_on(self, device: Any) -> tuple[Program, Growth | None]:
+        """Sent once: sending them with each batch would cost a short run a fifth of its time."""
+        if device not in self._sent:
+            growth = _inputs.front_growth(self.plan) if self.plan.method == "fronts" else None
+            self._sent[device] = jax.device_put((self.program, growth), device)
+        return self._sent[device]
+
+    def run_lattices(self, first: int, lanes: int, device: Any) -> Outcome:
+        program, _ = self._inputs_on(device)
         while True:
             shapes = Shapes(lanes, self.ring_length, self.snapshot_blocks)
-            outcome = jax.device_get(run_batch(self.program, np.int32(first), shapes=shapes))
+            outcome = _to_host(run_batch(program, np.int32(first), shapes=shapes))
             if outcome.too_short.any():
                 self._lengthen_ring(shapes.length)
             elif (
@@ -78,11 +93,11 @@ class Runner:
             )
         self.ring_length = max(self.ring_length, 4 * failed)
 
-    def _run_fronts(self, first: int, start: Outcome) -> FrontRecords:
-        growth = _inputs.front_growth(self.plan)
+    def _run_fronts(self, first: int, start: Outcome, device: Any) -> FrontRecords:
+        _, growth = self._inputs_on(device)
         while True:
             shapes = FrontShapes(self.edges)
-            fronts = jax.device_get(
+            fronts = _to_host(
                 run_fronts(growth, np.int32(first), start.height, start.tip_cleave, shapes=shapes)
             )
             if not 0 < shapes.edges <= fronts.n_edges.max():
@@ -91,9 +106,9 @@ class Runner:
 
     def run(self, first: int, count: int, lanes: int, device: Any) -> Arrays:
         plan, keep = self.plan, (count, self.plan.times.size)
-        with kernel_settings(), jax.default_device(device):
-            outcome = self.run_lattices(first, lanes)
-            fronts = self._run_fronts(first, outcome) if plan.method == "fronts" else None
+        with kernel_settings():
+            outcome = self.run_lattices(first, lanes, device)
+            fronts = self._run_fronts(first, outcome, device) if plan.method == "fronts" else None
         found = _decode.observables(outcome.records, fronts, keep)
         if found["cap_length"].max() > (plan.lattice_length or math.inf):
             raise _too_short(plan, f"a cap reached {found['cap_length'].max()} protomers")
@@ -126,8 +141,8 @@ def settle_concentration(plan: Plan, device: Any) -> tuple[Plan, NDArray[np.floa
 def _run_pilot(plan: Plan, pool: ClosedPool, device: Any) -> tuple[Plan, NDArray[np.float64]]:
     pilot = Runner(dataclasses.replace(plan, islands=False, lattices=False), shares_pool=True)
     pilot.check_memory(pool.n_pilot)
-    with kernel_settings(), jax.default_device(device):
-        outcome = pilot.run_lattices(0, pool.n_pilot)
+    with kernel_settings():
+        outcome = pilot.run_lattices(0, pool.n_pilot, device)
     length = _decode.observables(outcome.records, None, (pool.n_pilot, plan.times.size))["length"]
     stretches = [
         stretch._replace(concentration=on / plan.model.k_on if plan.model.k_on else 0.0)

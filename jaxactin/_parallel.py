@@ -15,6 +15,9 @@ def completed_in_threads(
     run: Callable[[Task, Worker], Result], tasks: Iterable[Task], workers: Sequence[Worker]
 ) -> Iterator[tuple[Task, Result]]:
     """Yield results as they finish. Each worker runs one task at a time."""
+    if len(workers) == 1:  # handing over to a thread would cost a short batch a tenth of its time
+        yield from ((task, run(task, workers[0])) for task in tasks)
+        return
     idle: SimpleQueue[Worker] = SimpleQueue()
     for worker in workers:
         idle.put(worker)

@@ -87,7 +87,7 @@ def scatter(arrays: Sequence[Array], index: Array, values: Sequence[Array]) -> l
             pairs = zip(flat, values, strict=True)
             return [put_row(array, get_row(part, i), get_row(index, i)) for array, part in pairs]
 
-        return lax.fori_loop(np.uint32(0), np.uint32(index.size), write, flat)
+        return lax.fori_loop(np.uint32(0), np.uint32(index.size), write, flat, unroll=8)
 
     flat = lax.platform_dependent([a.ravel() for a in arrays], cpu=one_by_one, default=at_once)
     return [new.reshape(old.shape) for new, old in zip(flat, arrays, strict=True)]

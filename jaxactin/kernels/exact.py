@@ -17,7 +17,7 @@ from jaxactin.kernels.lattice import (
 from jaxactin.kernels.records import Records, Times, bury
 
 STEPS = 32
-"""Events drawn at once, and so the most that a filament grows between two checks for room."""
+"""Events between two checks for room, and so the most that a filament grows between them."""
 
 HEADROOM = STEPS + 2 * BLOCK
 """A ring holds at least its length less this many of the newest sites."""
@@ -54,9 +54,11 @@ def _next_event(
 
 
 def _step(
-    rates: Rates, segment: Segment, lattice: Lattice, time: Array, draws: tuple[Array, ...]
+    streams: Array, rates: Rates, segment: Segment, step: Array, lattice: Lattice, time: Array
 ) -> tuple[Lattice, Array]:
-    wait, pick, cleave_draw, release_draw = draws
+    *timed, pick_bits = (word[0] for word in random.draw_words(streams, step, 1, 4))
+    wait, cleave_draw, release_draw = computed_once(step, lambda: [*map(random.exponential, timed)])
+    pick = (pick_bits.astype(jnp.float64) + 0.5) * 2.0**-32
     cleave, release = computed_once(segment.number, lambda: tip_clocks(lattice))
     time, event = computed_once(
         segment.number, lambda: _next_event(rates, segment, time, (cleave, release), wait, pick)
@@ -116,17 +118,13 @@ def step_through(
     def run_steps(state: _Loop) -> _Loop:
         lattice, records, time, number = state
         lattice, records = lax.while_loop(crowded, make_room, (lattice, records))
-        wait, pick, cleave, release = random.draw_words(streams, number, STEPS, 4)
-        draws = (
-            random.exponential(wait),
-            (pick.astype(jnp.float64) + 0.5) * 2.0**-32,
-            random.exponential(cleave),
-            random.exponential(release),
-        )
-        (lattice, time), _ = lax.scan(
-            lambda carry, draw: (_step(rates, segment, *carry, draw), None), (lattice, time), draws
+        lattice, time = lax.fori_loop(
+            number * STEPS,
+            (number + 1) * STEPS,
+            lambda step, state: _step(streams, rates, segment, step, *state),
+            (lattice, time),
         )
         return lattice, records, time, number + 1
 
-    start = (lattice, records, jnp.full(lanes, segment.start), jnp.int32(0))
+    start = (lattice, records, jnp.full(lanes, segment.start), jnp.int64(0))
     return lax.while_loop(unfinished, run_steps, start)[:2]

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxactin.kernels import random
-from jaxactin.kernels.compiler import computed_once, put_row
-from jaxactin.kernels.lattice import BLOCK, Lattice, Rates, Segment, tip_clocks
+from jaxactin.kernels.compiler import computed_once, get_row, put_row
+from jaxactin.kernels.lattice import BLOCK, SEED_CLOCK, Lattice, Rates, Segment, tip_clocks
 from jaxactin.kernels.records import Records, Times, bury, passed
 
 _Clocks = tuple[Array, Array, Array]
@@ -17,37 +17,32 @@ class _Loop(NamedTuple):
     block: Array
     newest: _Clocks
     """Birth, cleavage and release of the last site drawn."""
+    births: Array
+    """Of the last block drawn."""
     lattice: Lattice
     records: Records
 
 
-def _draw_block(
-    streams: Array, rates: Rates, segment: Segment, block: Array, offset: Array, newest: _Clocks
-) -> tuple[_Clocks, _Clocks]:
-    """The clocks of one block. `offset` is each site's place above the tip that the leap found."""
+def _next_site(
+    streams: Array, rates: Rates, segment: Segment, site: Array, offset: Array, below: _Clocks
+) -> _Clocks:
+    """`offset` is the site's place above the tip that the leap found. Below it nothing changes."""
     on, off = segment.on, rates.off[0]
     net = on - off
-    cleave_bits, release_bits, birth_bits = random.draw_words(streams, block, BLOCK, 3)
-
+    bits = random.draw_words(streams, site, 1, 3)
+    cleave_draw, release_draw, birth_draw = computed_once(
+        site, lambda: [random.exponential(word[0]) for word in bits]
+    )
     # Geometric bunches at Poisson times give length its exact mean and variance at any time.
     # Cutting the exponential short makes the bunches; the first site of a leap starts one.
-    cut = jnp.where(offset == 0, 0, -jnp.log1p(-off / on).astype(jnp.float32))
-    spacing = jnp.where(offset < 0, 0, jnp.maximum(random.exponential(birth_bits) - cut, 0))
-    bunch_interval = on / net**2
+    cut = jnp.where(offset == 0, 0, -jnp.log1p(-off / on))
+    spacing = jnp.maximum(birth_draw.astype(jnp.float64) - cut, 0) * (on / net**2)
+    birth = computed_once(site, lambda: jnp.where(offset < 0, below[0], below[0] + spacing))
     # A site's last occupant arrives this long after the tip first counts it, on average.
-    delay = off / net**2
-
-    def next_site(below: _Clocks, draws: tuple[Array, ...]) -> tuple[_Clocks, _Clocks]:
-        spacing, cleave_draw, release_draw = draws
-        is_new = cleave_draw > 0
-        birth = below[0] + spacing.astype(jnp.float64) * bunch_interval
-        cleave = rates.cleavage.clock(birth + delay, below[1], cleave_draw)
-        release = rates.release.clock(cleave, below[2], release_draw)
-        site = birth, jnp.where(is_new, cleave, below[1]), jnp.where(is_new, release, below[2])
-        return site, site
-
-    cleave_draws = jnp.where(offset < 0, 0, random.exponential(cleave_bits))
-    return lax.scan(next_site, newest, (spacing, cleave_draws, random.exponential(release_bits)))
+    attached = birth + off / net**2
+    cleave = jnp.where(offset < 0, below[1], rates.cleavage.clock(attached, below[1], cleave_draw))
+    release = rates.release.clock(cleave, below[2], release_draw)
+    return birth, cleave, jnp.where(offset < 0, below[2], release)
 
 
 def leap_through(
@@ -70,15 +65,40 @@ def leap_through(
         return segment.leaps & jnp.any(state.newest[0] <= segment.stop)
 
     def add_block(state: _Loop) -> _Loop:
-        block, below, lattice, records = state
+        block, below, births, lattice, records = state
         first_site = block * BLOCK
-        offset = first_site + jnp.arange(BLOCK, dtype=jnp.int32)[:, None] - start_height[None]
-        newest, (birth, cleave, release) = _draw_block(
-            streams, rates, segment, block, offset, below
+        first_row = first_site & (length - 1)
+        grows = (below[0] <= segment.stop) & (start_height < first_site + BLOCK)
+        rings = lattice.cleave, lattice.release
+        old_cleave, old_release = (lax.dynamic_slice_in_dim(r, first_row, BLOCK) for r in rings)
+        full = grows & (first_site - length >= lattice.base)
+        lattice, records = bury(
+            lattice, records, times, segment.first, (old_cleave, old_release), full
+        )
+        # As floats, which keeps every vector in the loop below the same width.
+        tip = start_height.astype(jnp.float64)
+        # Always true. Unless the writes wait for the burial, XLA copies both rings for it.
+        buried = (records.counts.cleaved[0] >= 0) & (lattice.buried_cleave >= SEED_CLOCK)
+        writable_from = jnp.where(grows & buried, tip, jnp.inf)
+
+        # One site at a time, so that its draws never leave the first-level cache.
+        def add_site(i: Array, state: tuple[_Clocks, _Clocks]) -> tuple[_Clocks, _Clocks]:
+            below, (births, *rings) = state
+            site, row = first_site + i, first_row + i
+            new = _next_site(streams, rates, segment, site, site - tip, below)
+            cleave, release = (
+                put_row(ring, jnp.where(site >= writable_from, clock, get_row(ring, row)), row)
+                for ring, clock in zip(rings, new[1:], strict=True)
+            )
+            return new, (put_row(births, new[0], i), cleave, release)
+
+        start = below, (births, *rings)
+        newest, (births, cleave, release) = lax.fori_loop(
+            jnp.int32(0), jnp.int32(BLOCK), add_site, start
         )
 
         def height_at(time: Array, so_far: Array) -> Array:
-            born = lax.population_count(passed(birth[None], time)[0]).astype(jnp.int32)
+            born = lax.population_count(passed(births[None], time)[0]).astype(jnp.int32)
             return jnp.where(below[0] <= time, first_site + born, so_far)
 
         heights = lax.fori_loop(
@@ -87,36 +107,16 @@ def leap_through(
             lambda i, heights: put_row(heights, height_at(times.values[i], heights[i]), i),
             records.height,
         )
-        height = height_at(segment.stop, lattice.height)
-        grows = (height > first_site) & (start_height < first_site + BLOCK)
-
-        row = first_site & (length - 1)
-        rings = lattice.cleave, lattice.release
-        # Read lazily, the old rows would keep the rings from being written in place.
-        old_cleave, old_release = computed_once(
-            block, lambda: [lax.dynamic_slice_in_dim(ring, row, BLOCK) for ring in rings]
+        height = lax.cond(
+            newest[0].max() > segment.stop,
+            lambda: height_at(segment.stop, lattice.height),
+            lambda: lattice.height,
         )
-        lattice, records = bury(
-            lattice._replace(height=height),
-            records._replace(height=heights),
-            times,
-            segment.first,
-            (old_cleave, old_release),
-            grows & (first_site - length >= lattice.base),
-        )
-
-        def write(ring: Array, new: Array, old: Array) -> Array:
-            rows = jnp.where(grows[None] & (offset >= 0), new, old)
-            return lax.dynamic_update_slice_in_dim(ring, rows, row, 0)
-
-        lattice = lattice._replace(
-            cleave=write(lattice.cleave, cleave, old_cleave),
-            release=write(lattice.release, release, old_release),
-        )
-        return _Loop(block + 1, newest, lattice, records)
+        lattice = lattice._replace(cleave=cleave, release=release, height=height)
+        return _Loop(block + 1, newest, births, lattice, records._replace(height=heights))
 
     tip = (jnp.full(lanes, segment.start), *tip_clocks(lattice))
-    end = lax.while_loop(
-        unfinished, add_block, _Loop(start_height.min() // BLOCK, tip, lattice, records)
-    )
+    births = jnp.zeros((BLOCK, lanes))
+    start = _Loop(start_height.min() // BLOCK, tip, births, lattice, records)
+    end = lax.while_loop(unfinished, add_block, start)
     return end.lattice, end.records

@@ -1,6 +1,5 @@
 """Counter-based random numbers: a draw depends on its stream and position, and on nothing else."""
 
-import functools
 import math
 
 import jax.numpy as jnp
@@ -62,12 +61,13 @@ def draw_words(streams: Array, block: Array, rows: int, count: int) -> list[Arra
     pairs = (count + 1) // 2
     position = (block.astype(jnp.int64) * rows + jnp.arange(rows))[:, None] * pairs
 
-    def halves() -> list[Array]:
-        words = [splitmix(streams[None], position + pair) for pair in range(pairs)]
-        return [(words[i // 2] >> (32 * (i % 2))).astype(jnp.uint32) for i in range(count)]
-
-    # Apart from the 64-bit arithmetic, what follows runs on vectors of twice as many lanes.
-    return computed_once(block, halves)
+    words = computed_once(
+        block, lambda: [splitmix(streams[None], position + i) for i in range(pairs)]
+    )
+    # Kept apart from the 64-bit arithmetic, what follows runs on vectors of twice as many lanes.
+    return computed_once(
+        block, lambda: [(words[i // 2] >> (32 * (i % 2))).astype(jnp.uint32) for i in range(count)]
+    )
 
 
 def uniform(bits: Array) -> Array:
@@ -88,9 +88,11 @@ def hazard_of(u: Array) -> Array:
     exponent = (pattern - _SQRT_HALF_BITS) >> 23
     excess = lax.bitcast_convert_type(pattern - (exponent << 23), jnp.float32) - 1
     excess = jnp.where(exponent == 0, -u, excess)
-    first = jnp.full_like(u, _LOG_SERIES[0])
-    series = functools.reduce(lambda total, term: total * excess + term, _LOG_SERIES[1:], first)
-    return -(exponent.astype(jnp.float32) * math.log(2) + excess * (1 + excess * series))
+    # Estrin's scheme, whose products do not wait for one another.
+    a, square = _LOG_SERIES[::-1], excess * excess
+    high = a[4] + a[5] * excess + a[6] * square
+    series = (a[0] + a[1] * excess) + square * (a[2] + a[3] * excess + square * high)
+    return -(exponent.astype(jnp.float32) * math.log(2) + excess + square * series)
 
 
 def normal(bits: Array) -> Array:
