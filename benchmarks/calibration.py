@@ -62,7 +62,7 @@ def simulated_tables(case: Case, repeats: int, seed: int) -> list[pd.DataFrame]:
             ja.Model(rho_c=case.rho_c),
             concentration=concentration,
             times=case.growth_time
-            or 15 / (0.3 * math.sqrt(case.rho_c)) + 3000 * (concentration < 0.3),
+            or 8 / (0.3 * math.sqrt(case.rho_c)) + (3000 if concentration < 0.3 else 30),
             n_filaments=repeats * case.n_filaments,
             seed=10 * seed + number,
             islands="island_length" in case.columns,

@@ -67,10 +67,17 @@ def race(
     return min(ours), min(t for t, _ in theirs), sample, pd.concat(rows for _, rows in theirs)
 
 
-def seconds(*runs: tuple[Any, ...]) -> list[float]:
-    """The best time of each run, taking turns. The first turn also compiles."""
-    turns = [[timed(lambda: _simulate(*run)) for run in runs] for _ in range(REPEATS + 1)]  # noqa: B023
-    return np.min(turns, axis=0).tolist()
+def seconds(*runs: tuple[int, tuple[Any, ...]]) -> list[float]:
+    """The best time of each run, taking turns. The first turn also compiles.
+
+    Each run comes with a count to average over. Short timings would otherwise win unfairly, by
+    fitting into a shared machine's quiet moments.
+    """
+
+    def mean_time(count: int, run: tuple[Any, ...]) -> float:
+        return timed(lambda: [_simulate(*run) for _ in range(count)]) / count
+
+    return np.min([[mean_time(*run) for run in runs] for _ in range(REPEATS + 1)], axis=0).tolist()
 
 
 def memory(method: str, work: Work, n_filaments: int) -> float:

@@ -79,15 +79,15 @@ def scaling() -> None:
 
     print("\n| Measure | Result | Target |\n|---|---|---|")
     if len(os.sched_getaffinity(0)) > 1:
-        one, two = (isolated(n, jobs.seconds, ("leap", STRONG, 8192))[0] for n in (1, 2))
+        one, two = (isolated(n, jobs.seconds, (1, ("leap", STRONG, 8192)))[0] for n in (1, 2))
         report("Two cores over one", f"{one / two:.2f}×", "at least 1.6×")
     base, records, filaments, duration = isolated(
         1,
         jobs.seconds,
-        ("leap", STRONG, 1024),
-        ("leap", STRONG, 1024, 100),
-        ("leap", STRONG, 10240),
-        ("leap", STRONG._replace(duration=20000), 1024),
+        (10, ("leap", STRONG, 1024)),
+        (3, ("leap", STRONG, 1024, 100)),
+        (1, ("leap", STRONG, 10240)),
+        (1, ("leap", STRONG._replace(duration=20000), 1024)),
     )
     report("Time for 100 records over one", f"{records / base:.1f}×", "at most 4×")
     report("Time for ten times the filaments", f"{filaments / base:.1f}×", "at most 11×")
