@@ -70,7 +70,9 @@ def _start_to_finish(*arguments: str) -> float:
 
 def _readme_until_first_result() -> str:
     readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
-    return re.findall(r"```python\n(.*?print\(.*?\n)", readme, re.DOTALL)[0]
+    return (
+        re.findall(r"```python\n(.*?print\(.*?\n)", readme, re.DOTALL)[0] + "import os; os._exit(0)"
+    )
 
 
 def scaling() -> None:

@@ -70,7 +70,9 @@ class Runner:
         program, _ = self._inputs_on(device)
         while True:
             shapes = Shapes(lanes, self.ring_length, self.snapshot_blocks)
-            outcome = _to_host(run_batch(program, np.int32(first), shapes=shapes))
+            outcome = _to_host(
+                run_batch(program, np.int32(first), shapes=shapes, platform=device.platform)
+            )
             if outcome.too_short.any():
                 self._lengthen_ring(shapes.length)
             elif (
@@ -98,7 +100,14 @@ class Runner:
         while True:
             shapes = FrontShapes(self.edges)
             fronts = _to_host(
-                run_fronts(growth, np.int32(first), start.height, start.tip_cleave, shapes=shapes)
+                run_fronts(
+                    growth,
+                    np.int32(first),
+                    start.height,
+                    start.tip_cleave,
+                    shapes=shapes,
+                    platform=device.platform,
+                )
             )
             if not 0 < shapes.edges <= fronts.n_edges.max():
                 return fronts

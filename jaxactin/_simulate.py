@@ -1,14 +1,24 @@
 """One ensemble of filaments, from arguments to Dataset."""
 
-from collections.abc import Iterable
-
-import xarray as xr
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING
 
 from jaxactin import _checks, _devices, _engine, _progress
-from jaxactin._dataset import run_dataset
 from jaxactin._model import Model
 from jaxactin._plan import make_plan
 from jaxactin._protocol import ClosedPool, Protocol
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _load_labeller() -> "Callable[..., xr.Dataset]":
+    """xarray and what it imports on first use take seconds, which compilation can hide."""
+    from jaxactin._dataset import labelled, run_dataset
+
+    labelled({"length": ("filament", [0])}, {"filament": [0]}, {})
+    return run_dataset
 
 
 def simulate(
@@ -26,7 +36,7 @@ def simulate(
     threads: int | None = None,
     devices: _devices.DeviceChoice = None,
     progress: bool | None = None,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Grow independent filaments from ADP seeds.
 
     Args:
@@ -71,7 +81,11 @@ def simulate(
     if batch_size is not None:
         batch_size = _checks.integer("batch_size", batch_size, maximum=2**20)
     workers = _devices.workers(devices, threads)
-    with _progress.reporting("filaments", plan.n_filaments, progress) as advance:
+    with (
+        ThreadPoolExecutor(1) as aside,
+        _progress.reporting("filaments", plan.n_filaments, progress) as advance,
+    ):
+        labeller = aside.submit(_load_labeller)
         plan, concentrations = _engine.settle_concentration(plan, workers[0])
         arrays = _engine.run_filaments(plan, range(plan.n_filaments), workers, batch_size, advance)
-    return run_dataset(plan, arrays, concentrations)
+    return labeller.result()(plan, arrays, concentrations)

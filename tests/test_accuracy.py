@@ -30,6 +30,7 @@ def test_fronts_on_reference_cases(case):
 
 
 @pytest.mark.parametrize(("method", "rho_c"), [("leap", 1e-2), ("exact", 1e-2), ("fronts", 1e-4)])
+@pytest.mark.slow
 def test_tip_and_island_distributions_match_theory(method, rho_c):
     model, scale = ja.Model(rho_c=rho_c), rho_c**-0.5
     run = ja.simulate(model, times=20 * scale, n_filaments=4096, method=method, islands=True)
@@ -79,6 +80,7 @@ def test_random_cleavage_without_detachment():
     assert_mean(run.tip_length >= 5, np.prod(ratio / (ratio + np.arange(1, 6))))
 
 
+@pytest.mark.slow
 def test_leaps_between_phases_agree_with_exact_steps():
     model = ja.Model(rho_c=1e-3, omega_r=0.05, rho_r=0.1, omega_r_tip=1)
     protocol = ja.Protocol([(0, 2), (40, 0), (100, 1), (200, 5)])
@@ -95,6 +97,7 @@ def test_leaps_between_phases_agree_with_exact_steps():
             assert max(against_sample(leap[name][:, i], exact[name][:, i])) <= 1, (name, i)
 
 
+@pytest.mark.slow
 def test_clock_neither_stalls_nor_drifts_on_a_long_fast_run():
     times = [20_000, 20_001, 20_010]
     run = ja.simulate(ja.Model.two_state(), concentration=30, times=times, n_filaments=16)
@@ -111,6 +114,7 @@ def test_clock_keeps_its_resolution_late_in_a_run(method):
     assert max(used_tolerance(run.length, 3480, 3480**0.5, 0, np.inf)) <= 1
 
 
+@pytest.mark.slow
 def test_closed_pool_follows_mass_action():
     pool, times = ja.ClosedPool(6, 0.0112, n_pilot=512), np.array([0, 2, 10, 30, 80])
     run = ja.simulate(ja.Model.two_state(), concentration=pool, times=times, n_filaments=512)

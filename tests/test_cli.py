@@ -13,6 +13,7 @@ from tests.conftest import EXAMPLES, python
 QUICK = ("simulate", "--rho-c", "1e-2", "--duration", 60, "--filaments", 200)
 
 
+@pytest.mark.slow
 def test_simulate_plot_and_fit(cli, tmp_path):
     path = tmp_path / "r$\\un_{$[red].nc"
     assert cli(*QUICK, "--records", 3, "--islands", "--lattices", "-o", path)[0] == 0
@@ -74,6 +75,7 @@ def test_help_lists_every_command_without_importing_the_heavy_libraries():
     assert all(name in done.stdout for name in ("simulate", "sweep", "plot", "fit", "fit-curve"))
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar():
     reader, terminal = pty.openpty()
     command = [sys.executable, "-m", "jaxactin", *map(str, QUICK)]

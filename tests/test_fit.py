@@ -54,6 +54,7 @@ def test_caps_alone_give_only_the_product():
     assert any("n_islands" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_fixed_rate_or_the_spread_settles_caps_alone():
     held = fitting.fit(EXAMPLES / "caps_only.csv", fixed={"omega_c": 0.3})
     assert held.omega_c.fixed
@@ -66,12 +67,14 @@ def test_other_rates_can_be_set():
     assert_recovers(faster, rho_c=1e-3, omega_c=0.6)
 
 
+@pytest.mark.slow
 def test_young_filaments_are_simulated():
     result = fitting.fit(EXAMPLES / "young.csv")
     assert (result.method, result.minimum_growth_time) == ("simulation", None)
     assert_recovers(result, rho_c=1e-4, omega_c=0.3)
 
 
+@pytest.mark.slow
 def test_each_filament_may_have_its_own_growth_time():
     times = np.linspace(20, 120, 60)
     run = ja.simulate(ja.Model(rho_c=1e-3), times=times, n_filaments=60)
@@ -80,6 +83,7 @@ def test_each_filament_may_have_its_own_growth_time():
     assert_recovers(result, 20, rho_c=1e-3, omega_c=0.3)
 
 
+@pytest.mark.slow
 def test_near_the_critical_concentration():
     run = ja.simulate(ja.Model(rho_c=1e-2), concentration=0.16, n_filaments=400)
     result = fitting.fit(run.drop_vars("tip_length"))
@@ -129,6 +133,7 @@ def test_too_few_filaments():
         fitting.fit(pd.read_csv(EXAMPLES / "caps.csv")[:2])
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     outcome = calibration.run_case(calibration.Case(1e-2, 20, True), repeats=60, seed=0)
     for bias, coverage in outcome.values():

@@ -11,6 +11,7 @@ from tests.test_fit import assert_recovers, complaints
 WASHOUT = ja.Protocol([(0, 1.5), (60, 0)])
 
 
+@pytest.mark.slow
 def test_one_trace_is_fitted_with_its_correlation(cli, tmp_path):
     times = np.arange(0, 200, 5)
     run = ja.simulate(ja.Model(omega_r=0.02), concentration=WASHOUT, times=60 + times, seed=7)
@@ -28,6 +29,7 @@ def test_one_trace_is_fitted_with_its_correlation(cli, tmp_path):
     assert 1.25 < found["high"] / found["low"] < 2.5
 
 
+@pytest.mark.slow
 def test_a_curve_from_a_closed_pool():
     pool, times = ja.ClosedPool(6, 0.0112, n_pilot=256), np.linspace(1, 25, 13)
     run = ja.simulate(

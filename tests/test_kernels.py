@@ -9,7 +9,7 @@ from jaxactin import _devices, _inputs
 from jaxactin._plan import make_plan
 from jaxactin.kernels import random
 from jaxactin.kernels.batch import Shapes, run_batch
-from jaxactin.kernels.compiler import kernel_settings, scatter
+from jaxactin.kernels.compiler import kernel_settings
 from jaxactin.kernels.fronts import FrontShapes, run_fronts
 
 N = 200_000
@@ -73,11 +73,6 @@ def test_binomial_has_the_right_mean_and_variance(bits, n, p):
     assert abs(draws.var() - variance) <= variance * (4 * np.sqrt(3 / N) + 0.01)
 
 
-def test_scatter_writes_only_where_told():
-    (result,) = jax.jit(scatter)([jnp.zeros((2, 3))], jnp.array([5, 0]), [jnp.array([7.0, 8.0])])
-    assert result.tolist() == [[8, 0, 0], [0, 0, 7]]
-
-
 def test_every_kernel_lowers_for_cuda_without_host_calls():
     settings = {"islands": True, "lattices": False, "lattice_length": None, "method": "fronts"}
     plan = make_plan(
@@ -88,7 +83,9 @@ def test_every_kernel_lowers_for_cuda_without_host_calls():
         (run_batch, (_inputs.lattice_program(plan), first), Shapes(4096, 256, 64)),
         (run_fronts, (_inputs.front_growth(plan), first, height, 1.0 * height), FrontShapes(128)),
     ):
-        module = jax.export.export(kernel, platforms=["cuda"])(*arguments, shapes=shapes)
+        module = jax.export.export(kernel, platforms=["cuda"])(
+            *arguments, shapes=shapes, platform="gpu"
+        )
         assert module.platforms == ("cuda",)
         assert "stablehlo.scatter" in module.mlir_module()
         assert "callback" not in module.mlir_module()
@@ -106,3 +103,18 @@ def test_batch_width_follows_the_device():
     assert _devices.batch_lanes(Gpu(40), 3e4, 10**6) == 65536
     assert _devices.batch_lanes(Gpu(1), 3e4, 10**6) == 4096
     assert _devices.batch_lanes(Gpu(40), 3e4, 1000) == 1024
+
+
+@pytest.mark.slow
+def test_the_gpu_form_of_a_kernel_gives_the_cpu_forms_numbers():
+    settings = {"islands": True, "lattices": False, "lattice_length": None, "method": "leap"}
+    plan = make_plan(
+        ja.Model(rho_c=1e-2), concentration=1, times=[30, 60], n_filaments=1, seed=0, **settings
+    )
+    program, shapes = _inputs.lattice_program(plan), Shapes(128, 256, 64)
+    cpu, gpu = (
+        run_batch(program, np.int32(0), shapes=shapes, platform=name).records
+        for name in ("cpu", "gpu")
+    )
+    np.testing.assert_array_equal(np.array(cpu.counts)[:, :2], np.array(gpu.counts)[:, :2])
+    np.testing.assert_array_equal(cpu.cleaved_words[:2, :-1], gpu.cleaved_words[:2, :-1])

@@ -24,6 +24,7 @@ def text_of(page):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(text_of(p))], ids=lambda p: p.stem
 )
+@pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch, cli):
     shutil.copytree(EXAMPLES, tmp_path / "examples")
     monkeypatch.chdir(tmp_path)

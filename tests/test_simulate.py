@@ -26,6 +26,7 @@ def simulate(model=MODEL, **settings):
 
 
 @pytest.mark.parametrize("method", ["leap", "exact", "fronts"])
+@pytest.mark.slow
 def test_history_depends_only_on_seed_and_index(method):
     settings = {"model": ja.Model(rho_c=1e-4), "times": [50, 400], "method": method}
     whole = simulate(**settings, n_filaments=300)
@@ -53,6 +54,7 @@ def test_jax_configuration_is_neither_needed_nor_changed():
         xr.testing.assert_equal(simulate(threads=1), expected)
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_numbers_of_one():
     script = """if True:
         import jax, jaxactin as ja
@@ -129,6 +131,7 @@ def test_observables_are_those_of_the_lattices(model, concentrations, times, met
         assert np.trim_zeros(run.island_length.values[index]).tolist() == islands
 
 
+@pytest.mark.slow
 def test_buried_sites_are_counted_like_those_in_the_ring():
     settings = {"times": np.linspace(0, 120, 13), "islands": True, "lattices": True}
     for method in ("leap", "exact"):
@@ -136,6 +139,7 @@ def test_buried_sites_are_counted_like_those_in_the_ring():
         xr.testing.assert_equal(short, simulate(**settings, method=method, lattice_length=1800))
 
 
+@pytest.mark.slow
 def test_fronts_islands_add_up():
     model, times = ja.Model(rho_c=1e-4), [0, 5, 200, 210, 1500]
     run = simulate(model, times=times, method="fronts", islands=True)

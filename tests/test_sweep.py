@@ -93,6 +93,7 @@ def test_a_hundred_points_compile_a_handful_of_times():
     assert len({size_class(depth, 256, 4) for depth in range(4000)}) == 3
 
 
+@pytest.mark.slow
 def test_islands_and_split_points_stream_to_plain_zarr(tmp_path):
     settings = {"times": 10, "n_filaments": 4200, "islands": True}
     ja.sweep(ja.Model(), {"concentration": [0.5, 3]}, output=tmp_path / "s.zarr", **settings)
@@ -103,6 +104,7 @@ def test_islands_and_split_points_stream_to_plain_zarr(tmp_path):
 
 
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_a_killed_sweep_resumes(start, tmp_path, cli, undisturbed, monkeypatch, ending):
     store = tmp_path / "s.zarr"
     process = start("jaxactin", "sweep", "study.toml", "-o", "s.zarr", "--threads", "1")
@@ -161,6 +163,7 @@ def test_other_stores_are_refused_and_untouched(tmp_path):
     assert {path: data for path, data in after.items() if path.suffix != ".lock"} == before
 
 
+@pytest.mark.slow
 def test_dask_survives_a_killed_worker(start, tmp_path, undisturbed):
     local = ["--host", "127.0.0.1", "--no-dashboard", "--scheduler-file", "scheduler.json"]
     start(

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +18,8 @@ except ImportError:  # its home up to JAX 0.10
 
 T = TypeVar("T")
 
+_tracing_for_cpu = ContextVar("tracing_for_cpu", default=False)
+
 
 @contextmanager
 def kernel_settings() -> Iterator[None]:
@@ -29,6 +32,10 @@ def kernel_settings() -> Iterator[None]:
         yield
 
 
+def _hinted(function: Callable[..., T]) -> Callable[..., T]:
+    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
+
+
 def as_one_function(function: Callable[..., T]) -> Callable[..., T]:
     """On a CPU, have XLA compile the whole of `function` to one native function.
 
@@ -36,32 +43,42 @@ def as_one_function(function: Callable[..., T]) -> Callable[..., T]:
     operations do. This is the hint with which it exempts loops that it finds tiny.
     """
     plain = jax.jit(function)  # traced once for both uses
-    hinted = xla_metadata_call(plain, xla_cpu_small_call="true", inlineable="false")
-    return functools.partial(lax.platform_dependent, cpu=hinted, default=plain)
+    return functools.partial(lax.platform_dependent, cpu=_hinted(plain), default=plain)
 
 
 def kernel(function: Callable[..., T]) -> Callable[..., T]:
-    """Compile a function whose last argument, `shapes`, is static."""
+    """Compile a function whose last argument, `shapes`, is static: as one function for a CPU.
 
-    @functools.wraps(function)
-    def hinted(*arrays: Any, shapes: Hashable) -> T:
-        return as_one_function(functools.partial(function, shapes=shapes))(*arrays)
+    The platform is a static argument too, since tracing for every platform takes twice as long.
+    """
 
+    def for_platform(*arrays: Any, shapes: Hashable, platform: str = "cpu") -> T:
+        bound = functools.partial(function, shapes=shapes)
+        token = _tracing_for_cpu.set(platform == "cpu")
+        try:
+            return (_hinted(bound) if platform == "cpu" else bound)(*arrays)
+        finally:
+            _tracing_for_cpu.reset(token)
+
+    for_platform.__name__ = function.__name__
     options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True}
-    return jax.jit(hinted, static_argnames="shapes", compiler_options=options)
+    return jax.jit(for_platform, static_argnames=("shapes", "platform"), compiler_options=options)
 
 
 def computed_once(never_negative: Array, compute: Callable[[], T]) -> T:
     """Keep the CPU compiler from repeating `compute` for each use: it cannot fuse past a branch."""
-    compute = jax.jit(compute, inline=True)  # traced once for its three uses
+    if not _tracing_for_cpu.get():
+        return compute()
+    results = []
 
-    def behind_branch() -> T:
-        def blank() -> T:
-            return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(compute))
+    def taken() -> T:
+        results.append(compute())
+        return results[0]
 
-        return lax.cond(never_negative >= 0, compute, blank)
+    def never_taken() -> T:
+        return jax.tree.map(lambda result: lax.full(result.shape, 0, result.dtype), results[0])
 
-    return lax.platform_dependent(cpu=behind_branch, default=compute)
+    return lax.switch((never_negative < 0).astype(jnp.int32), [taken, never_taken])
 
 
 def get_row(array: Array, index: Array) -> Array:
@@ -77,17 +94,15 @@ def scatter(arrays: Sequence[Array], index: Array, values: Sequence[Array]) -> l
     index = index.ravel().astype(jnp.uint32)
     values = [part.ravel() for part in values]
 
-    def at_once(flat: list[Array]) -> list[Array]:
+    flat = [array.ravel() for array in arrays]
+
+    def write(i: Array, flat: list[Array]) -> list[Array]:
         pairs = zip(flat, values, strict=True)
-        return [array.at[index].set(part, mode="promise_in_bounds") for array, part in pairs]
+        return [put_row(array, get_row(part, i), get_row(index, i)) for array, part in pairs]
 
-    # A kernel that is one native function cannot hold XLA's own scatter.
-    def one_by_one(flat: list[Array]) -> list[Array]:
-        def write(i: Array, flat: list[Array]) -> list[Array]:
-            pairs = zip(flat, values, strict=True)
-            return [put_row(array, get_row(part, i), get_row(index, i)) for array, part in pairs]
-
-        return lax.fori_loop(np.uint32(0), np.uint32(index.size), write, flat, unroll=8)
-
-    flat = lax.platform_dependent([a.ravel() for a in arrays], cpu=one_by_one, default=at_once)
+    if _tracing_for_cpu.get():  # one native function cannot hold XLA's own scatter
+        flat = lax.fori_loop(np.uint32(0), np.uint32(index.size), write, flat, unroll=8)
+    else:
+        pairs = zip(flat, values, strict=True)
+        flat = [array.at[index].set(part, mode="promise_in_bounds") for array, part in pairs]
     return [new.reshape(old.shape) for new, old in zip(flat, arrays, strict=True)]
