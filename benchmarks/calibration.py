@@ -27,7 +27,6 @@ class Case(NamedTuple):
     concentrations: tuple[float, ...] = (1.0,)
     columns: tuple[str, ...] = ("cap_length", "n_islands")
     detection_limit: int = 1
-    growth_time: float | None = None
 
     def __str__(self) -> str:
         parts = [f"ρ_c = {self.rho_c:g}", f"{self.n_filaments} filaments"]
@@ -37,7 +36,7 @@ class Case(NamedTuple):
         )
         parts += [" + ".join(self.columns)] * (self.columns != ("cap_length", "n_islands"))
         parts += [f"limit {self.detection_limit}"] * (self.detection_limit > 1)
-        return ", ".join(parts + [f"grown {self.growth_time} s"] * (self.growth_time is not None))
+        return ", ".join(parts)
 
 
 SUITES = {
@@ -51,7 +50,6 @@ SUITES = {
         Case(1e-3, 20, True, columns=("island_length",)),
         Case(1e-3, 100, False, columns=("island_length",), detection_limit=40),
     ],
-    "simulated": [Case(1e-4, 100, False, growth_time=400), Case(1e-2, 100, False, (0.16,))],
 }
 
 
@@ -61,8 +59,7 @@ def simulated_tables(case: Case, repeats: int, seed: int) -> list[pd.DataFrame]:
         run = ja.simulate(
             ja.Model(rho_c=case.rho_c),
             concentration=concentration,
-            times=case.growth_time
-            or 8 / (0.3 * math.sqrt(case.rho_c)) + (3000 if concentration < 0.3 else 30),
+            times=30 + 8 / (0.3 * math.sqrt(case.rho_c)),
             n_filaments=repeats * case.n_filaments,
             seed=10 * seed + number,
             islands="island_length" in case.columns,
@@ -81,12 +78,8 @@ def simulated_tables(case: Case, repeats: int, seed: int) -> list[pd.DataFrame]:
 def run_case(case: Case, repeats: int, seed: int) -> dict[str, tuple[float, float]]:
     """For each rate, the median relative error and the share of intervals that cover."""
     fits = [
-        fitting.fit(
-            fitting.read_measurements(table, growth_time=case.growth_time),
-            detection_limit=case.detection_limit,
-            seed=1000 + number,
-        )
-        for number, table in enumerate(simulated_tables(case, repeats, seed))
+        fitting.fit(table, detection_limit=case.detection_limit)
+        for table in simulated_tables(case, repeats, seed)
     ]
     results: dict[str, Any] = {}
     for name, truth in (("rho_c", case.rho_c), ("omega_c", 0.3)):
