@@ -32,7 +32,7 @@ def test_history_depends_only_on_seed_and_index(method):
     whole = simulate(**settings, n_filaments=300)
     xr.testing.assert_equal(simulate(**settings, n_filaments=1), whole.isel(filament=[0]))
     xr.testing.assert_equal(simulate(**settings, n_filaments=300, batch_size=16, threads=3), whole)
-    assert len(np.unique(whole.to_array().values.transpose(1, 0, 2), axis=0)) == 300
+    assert len(np.unique(whole.to_dataarray().values.transpose(1, 0, 2), axis=0)) == 300
 
 
 def test_seeds_differ_beyond_32_bits():
@@ -72,7 +72,7 @@ def test_several_devices_give_the_numbers_of_one():
 
 def test_a_record_shows_the_state_before_the_next_event():
     run = simulate(times=[0, 1e-9, 0.05], n_filaments=8192)
-    assert not run.drop_vars("tip_state").isel(time=[0, 1]).to_array().any()
+    assert not run.drop_vars("tip_state").isel(time=[0, 1]).to_dataarray().any()
     assert (run.tip_state[:, :2] == 2).all()
     quiet, chance = (run.cap_length[:, 2] == 0).mean(), np.exp(-11.6 * 0.05)
     assert chance - 0.022 < quiet < chance + 0.022 + 1.7 * 0.05 * (1 - chance)
@@ -92,7 +92,7 @@ def test_rates_change_with_the_concentration():
 def test_all_rates_zero(method):
     run = simulate(ja.Model(**dict.fromkeys(FIELDS, 0)), times=[0, 1e6], method=method)
     assert run.time.values.tolist() == [0, 1e6]
-    assert not run.drop_vars("tip_state").to_array().any()
+    assert not run.drop_vars("tip_state").to_dataarray().any()
 
 
 def test_without_times_it_runs_to_steady_state():
