@@ -27,11 +27,16 @@ def labelled(
     return dataset
 
 
+def storable_seed(seed: int) -> int | str:
+    """Attributes hold no integer beyond 64 bits."""
+    return seed if seed < 2**63 else str(seed)
+
+
 def run_attributes(plan: Plan) -> dict[str, Any]:
     """The arguments that runs and sweeps share, in types that netCDF and Zarr can hold."""
     return {
         "method": plan.method,
-        "seed": plan.seed if plan.seed < 2**63 else str(plan.seed),
+        "seed": storable_seed(plan.seed),
         "n_filaments": plan.n_filaments,
         "lattice_length": plan.lattice_length or "automatic",
         **version_attributes(),

@@ -47,6 +47,10 @@ def workers(devices: DeviceChoice, threads: int | None) -> list[Any]:
     return [chosen[i % len(chosen)] for i in range(threads)]
 
 
+def checked_batch_size(batch_size: int | None) -> int | None:
+    return None if batch_size is None else _checks.integer("batch_size", batch_size, maximum=2**20)
+
+
 def batch_lanes(device: Any, bytes_per_lane: float, share: int) -> int:
     """The widest batch that fits the device, unless a narrower one holds its whole `share`."""
     sizes, budget = list(_CPU_LANES), float(_CPU_BATCH_BYTES)

@@ -78,8 +78,7 @@ def simulate(
         f"n_filaments={plan.n_filaments:,} at {plan.times.size:,} times",
         "lower n_filaments, give fewer times, or stream to disk with sweep",
     )
-    if batch_size is not None:
-        batch_size = _checks.integer("batch_size", batch_size, maximum=2**20)
+    batch_size = _devices.checked_batch_size(batch_size)
     workers = _devices.workers(devices, threads)
     with (
         ThreadPoolExecutor(1) as aside,

@@ -63,8 +63,7 @@ def sweep(
         islands=islands,
         lattice_length=lattice_length,
     )
-    if batch_size is not None:
-        batch_size = _checks.integer("batch_size", batch_size, maximum=2**20)
+    batch_size = _devices.checked_batch_size(batch_size)
     if progress is not None:
         progress = _checks.flag("progress", progress)
     if client is not None and not hasattr(client, "submit"):

@@ -13,7 +13,7 @@ import numpy as np
 import zarr
 
 from jaxactin._checks import InputError
-from jaxactin._dataset import leapt_fraction, run_attributes
+from jaxactin._dataset import leapt_fraction, run_attributes, storable_seed
 from jaxactin._decode import Arrays
 from jaxactin._observables import attributes
 from jaxactin._storage import check_format
@@ -33,7 +33,7 @@ def create(location: Any, study: Study, task_size: int) -> None:
     plan, axes, definition = study.example, tuple(study.axes), study.definition()
     attrs = {"kind": "sweep", "complete": 0, "study": json.dumps(definition)}
     attrs |= definition["model"] | run_attributes(plan)
-    attrs["seed"] = study.seed if study.seed < 2**63 else str(study.seed)
+    attrs["seed"] = storable_seed(study.seed)
     group = zarr.create_group(location, attributes=attrs)
 
     def add(name: str, dimensions: tuple[str, ...], **layout: Any) -> Any:
