@@ -8,7 +8,7 @@ from typer import Argument, Option
 import fitting
 import jaxactin as ja
 from jaxactin._cli import options
-from jaxactin._files import check_figure_path, check_writable
+from jaxactin._io.files import check_figure_path, check_writable
 
 _Table = Annotated[Path, Argument(help="Text or xlsx table, or a file that jaxactin wrote.")]
 _Columns = Annotated[

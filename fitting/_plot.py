@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from jaxactin import plot
+from jaxactin._io.text import printable
 from jaxactin._observables import QUANTITIES
-from jaxactin._text import printable
 
 
 def _draw_comparison(axis: Axes, rows: pd.DataFrame) -> None:

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from jaxactin._checks import InputError
-from jaxactin._files import PathLike, replacing
+from jaxactin._io.files import PathLike, replacing
+from jaxactin._io.storage import check_format, version_attributes
+from jaxactin._io.text import printable
 from jaxactin._observables import QUANTITIES
-from jaxactin._storage import check_format, version_attributes
-from jaxactin._text import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

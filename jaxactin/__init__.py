@@ -10,8 +10,8 @@ from jaxactin._version import __version__
 
 if TYPE_CHECKING:
     from jaxactin import plot, theory
-    from jaxactin._simulate import simulate
-    from jaxactin._storage import load, save
+    from jaxactin._io.storage import load, save
+    from jaxactin._run.simulate import simulate
     from jaxactin._sweep.run import sweep
 
 __all__ = [
@@ -29,7 +29,12 @@ __all__ = [
 ]
 
 # JAX and xarray take seconds to import, which `jaxactin --help` should not wait for.
-_HOMES = {"simulate": "_simulate", "load": "_storage", "save": "_storage", "sweep": "_sweep.run"}
+_HOMES = {
+    "simulate": "_run.simulate",
+    "load": "_io.storage",
+    "save": "_io.storage",
+    "sweep": "_sweep.run",
+}
 
 
 def __getattr__(name: str) -> Any:

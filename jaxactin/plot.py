@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxactin._checks import InputError
-from jaxactin._files import PathLike, check_figure_path, replacing
+from jaxactin._io.files import PathLike, check_figure_path, replacing
+from jaxactin._io.text import printable
 from jaxactin._observables import OBSERVABLES, QUANTITIES
-from jaxactin._text import printable
 
 __all__ = ["COLORS", "axis_label", "lattices", "overview", "panels", "save"]
 

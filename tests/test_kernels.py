@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 import jaxactin as ja
-from jaxactin import _devices, _inputs
-from jaxactin._plan import make_plan
+from jaxactin._machine import devices as _devices
+from jaxactin._run import inputs as _inputs
+from jaxactin._run.plan import make_plan
 from jaxactin.kernels import random
 from jaxactin.kernels.batch import Shapes, run_batch
 from jaxactin.kernels.compiler import kernel_settings

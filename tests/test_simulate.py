@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxactin as ja
-from jaxactin import _plan
+from jaxactin._run import plan as _plan
 from jaxactin.kernels.batch import run_batch
 from tests.conftest import python
 

@@ -11,7 +11,7 @@ import xarray as xr
 from zarr.storage import LocalStore
 
 import jaxactin as ja
-from jaxactin._plan import size_class
+from jaxactin._run.plan import size_class
 from jaxactin._sweep import workers
 from jaxactin.kernels.batch import run_batch
 

@@ -15,8 +15,9 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from fitting._reading.headers import Vocabulary
 from fitting._reading.numbers import is_gap, looks_numeric
-from jaxactin import _checks, _text
+from jaxactin import _checks
 from jaxactin._checks import InputError
+from jaxactin._io import text as _text
 
 MOST_ROWS = 5_000_000
 MOST_BYTES = 500_000_000

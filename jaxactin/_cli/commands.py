@@ -10,9 +10,9 @@ import jaxactin as ja
 from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._cli import options
-from jaxactin._files import check_figure_path, check_writable
+from jaxactin._io.files import check_figure_path, check_writable
+from jaxactin._io.text import printable
 from jaxactin._observables import OBSERVABLES
-from jaxactin._text import printable
 
 _SECONDS_TO_CONNECT = 20
 

@@ -11,7 +11,7 @@ import typer
 
 from jaxactin._checks import InputError
 from jaxactin._cli import commands
-from jaxactin._text import printable
+from jaxactin._io.text import printable
 from jaxactin._version import __version__
 
 _INTERRUPTED = 130

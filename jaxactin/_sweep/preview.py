@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from jaxactin import _devices
-from jaxactin._engine import Runner
+from jaxactin._machine import devices as _devices
+from jaxactin._run.engine import Runner
 from jaxactin._sweep.study import Study
 
 

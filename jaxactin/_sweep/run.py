@@ -8,9 +8,11 @@ from typing import Any
 import xarray as xr
 from zarr.storage import MemoryStore
 
-from jaxactin import _checks, _devices, _progress
+from jaxactin import _checks
 from jaxactin._checks import InputError
-from jaxactin._files import PathLike
+from jaxactin._io import progress as _progress
+from jaxactin._io.files import PathLike
+from jaxactin._machine import devices as _devices
 from jaxactin._model import Model
 from jaxactin._protocol import ClosedPool, Protocol
 from jaxactin._sweep import store, workers

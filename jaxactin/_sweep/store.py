@@ -13,10 +13,10 @@ import numpy as np
 import zarr
 
 from jaxactin._checks import InputError
-from jaxactin._dataset import leapt_fraction, run_attributes, storable_seed
-from jaxactin._decode import Arrays
+from jaxactin._io.storage import check_format
 from jaxactin._observables import attributes
-from jaxactin._storage import check_format
+from jaxactin._run.dataset import leapt_fraction, run_attributes, storable_seed
+from jaxactin._run.decode import Arrays
 from jaxactin._sweep.study import Study, Task
 
 _ISLANDS_PER_CHUNK = 256

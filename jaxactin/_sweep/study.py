@@ -12,8 +12,8 @@ import numpy as np
 from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._model import FIELDS, Model, checked_model
-from jaxactin._plan import Plan, checked_times, make_plan
 from jaxactin._protocol import as_supply, describe
+from jaxactin._run.plan import Plan, checked_times, make_plan
 
 Point = tuple[int, ...]
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from jaxactin import _checks
 from jaxactin._checks import InputError
+from jaxactin._io.text import decode
 from jaxactin._model import FIELDS, Model
 from jaxactin._protocol import ClosedPool, Protocol
 from jaxactin._sweep.run import sweep
-from jaxactin._text import decode
 
 _LARGEST_FILE = 2**24
 _DEFAULTS = {

@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
-from jaxactin import _devices, _engine
 from jaxactin._checks import InputError
-from jaxactin._decode import Arrays
-from jaxactin._parallel import completed_in_threads
-from jaxactin._plan import Plan
+from jaxactin._machine import devices as _devices
+from jaxactin._machine.threads import completed_in_threads
+from jaxactin._run import engine as _engine
+from jaxactin._run.decode import Arrays
+from jaxactin._run.plan import Plan
 from jaxactin._sweep.study import Study, Task
 
 

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from jaxactin import _checks, _regimes
 from jaxactin._checks import InputError
-from jaxactin._dataset import labelled
+from jaxactin._io.storage import version_attributes
 from jaxactin._model import Model, positive_growth
-from jaxactin._plan import checked_times, size_class
-from jaxactin._storage import version_attributes
+from jaxactin._run.dataset import labelled
+from jaxactin._run.plan import checked_times, size_class
 from jaxactin.kernels.compiler import kernel_settings
 from jaxactin.theory import _steady, _transient
 

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxactin import _checks, _regimes, _schedule
+from jaxactin import _checks, _regimes
 from jaxactin._checks import InputError
 from jaxactin._model import Model, checked_model, off_rates
 from jaxactin._observables import OBSERVABLES
 from jaxactin._protocol import ClosedPool, Protocol, Supply, as_supply
-from jaxactin._schedule import Stretch
+from jaxactin._run import schedule as _schedule
+from jaxactin._run.schedule import Stretch
 from jaxactin.kernels.exact import HEADROOM
 
 METHODS = ("leap", "exact", "fronts")

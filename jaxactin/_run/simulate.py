@@ -4,10 +4,13 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
-from jaxactin import _checks, _devices, _engine, _progress
+from jaxactin import _checks
+from jaxactin._io import progress as _progress
+from jaxactin._machine import devices as _devices
 from jaxactin._model import Model
-from jaxactin._plan import make_plan
 from jaxactin._protocol import ClosedPool, Protocol
+from jaxactin._run import engine as _engine
+from jaxactin._run.plan import make_plan
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -15,7 +18,7 @@ if TYPE_CHECKING:
 
 def _load_labeller() -> "Callable[..., xr.Dataset]":
     """xarray and what it imports on first use take seconds, which compilation can hide."""
-    from jaxactin._dataset import labelled, run_dataset
+    from jaxactin._run.dataset import labelled, run_dataset
 
     labelled({"length": ("filament", [0])}, {"filament": [0]}, {})
     return run_dataset

@@ -9,11 +9,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from jaxactin import _checks
-from jaxactin._decode import EMPTY, Arrays
+from jaxactin._io.storage import version_attributes
 from jaxactin._observables import attributes
-from jaxactin._plan import Plan
 from jaxactin._protocol import describe
-from jaxactin._storage import version_attributes
+from jaxactin._run.decode import EMPTY, Arrays
+from jaxactin._run.plan import Plan
 
 _ADP = 2
 

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from jaxactin._checks import InputError
-from jaxactin._files import PathLike, replacing
+from jaxactin._io.files import PathLike, replacing
 from jaxactin._version import FORMAT_VERSION, __version__
 
 

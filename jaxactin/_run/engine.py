@@ -9,12 +9,15 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxactin import _checks, _decode, _devices, _inputs
+from jaxactin import _checks
 from jaxactin._checks import InputError
-from jaxactin._decode import Arrays
-from jaxactin._parallel import completed_in_threads
-from jaxactin._plan import LONGEST_LATTICE, Plan, size_class
+from jaxactin._machine import devices as _devices
+from jaxactin._machine.threads import completed_in_threads
 from jaxactin._protocol import ClosedPool, Protocol
+from jaxactin._run import decode as _decode
+from jaxactin._run import inputs as _inputs
+from jaxactin._run.decode import Arrays
+from jaxactin._run.plan import LONGEST_LATTICE, Plan, size_class
 from jaxactin.kernels.batch import Outcome, Program, Shapes, run_batch
 from jaxactin.kernels.compiler import kernel_settings
 from jaxactin.kernels.fronts import FrontRecords, FrontShapes, Growth, run_fronts

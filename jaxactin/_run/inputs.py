@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxactin._model import off_rates
-from jaxactin._plan import Plan, size_class
 from jaxactin._protocol import ClosedPool, Protocol
+from jaxactin._run.plan import Plan, size_class
 from jaxactin.kernels.batch import Program
 from jaxactin.kernels.fronts import Growth
 from jaxactin.kernels.lattice import Rates, Reaction, Segment

@@ -1,0 +1,1 @@
+"""The computer that a run is on: devices, limits, threads and compiled kernels."""

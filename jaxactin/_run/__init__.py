@@ -1,0 +1,1 @@
+"""One ensemble, from its arguments to its Dataset."""
