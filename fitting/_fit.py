@@ -20,7 +20,7 @@ from fitting._surface import Surface, fit_surface, grid_spacing, whitened
 from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._model import FIELDS, checked_model, net_attachment, off_rates
-from jaxactin.kernels.compiler import kernel_settings
+from jaxactin.kernels.loops.compiler import kernel_settings
 
 _THEORY, _SIMULATION = "steady-state theory", "simulation"
 _TOLERATED_BIAS = 0.006

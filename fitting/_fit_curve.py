@@ -17,7 +17,7 @@ from fitting._surface import Surface, fit_surface, grid_spacing
 from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._model import FIELDS, checked_model
-from jaxactin.kernels.compiler import kernel_settings
+from jaxactin.kernels.loops.compiler import kernel_settings
 
 _SEARCH_FACTOR = 1e3
 _EXCESS_SCATTER = 3

@@ -53,13 +53,17 @@ def choice(name: str, value: Any, valid: Collection[str]) -> str:
 
 
 def fits_in_memory(n_bytes: float, what: str, remedy: str) -> None:
-    # Half, since assembling and saving a result copy parts of it.
-    available = _available_memory() / 2 if n_bytes > 2**26 else math.inf
+    available = spare_memory() if n_bytes > 2**26 else math.inf
     if n_bytes > available:
         raise InputError(
             f"{what} would take {n_bytes / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
             f"can be spared: {remedy}"
         )
+
+
+def spare_memory() -> float:
+    """Half of what is free, since assembling and saving a result copy parts of it."""
+    return _available_memory() / 2
 
 
 def _available_memory() -> float:

@@ -22,6 +22,7 @@ class Model:
         omega_r: Phosphate release beside an ADP neighbour.
         rho_r: Factor on omega_r beside any other neighbour.
         omega_r_tip: Added to the release rate while ADP-Pi is the tip.
+        k_on_adp: Attachment of ADP monomers, in 1/(µM s), where the supply has any.
     """
 
     k_on: float = 11.6
@@ -33,6 +34,7 @@ class Model:
     omega_r: float = 0.003
     rho_r: float = 1.0
     omega_r_tip: float = 0.0
+    k_on_adp: float = 2.9
 
     def __post_init__(self) -> None:
         for name in FIELDS:

@@ -15,7 +15,11 @@ OBSERVABLES = {
     "n_islands": Quantity("unbroken ATP runs", "islands"),
     "n_adp_pi": Quantity("all ADP-Pi protomers", "protomers"),
     "n_cleaved": Quantity("cleavage events so far", "events"),
+    "n_released": Quantity("phosphates that have left the filament", "phosphates"),
 }
+
+PYRENE_WEIGHTS = (0.37, 0.55, 0.75)
+"""The fluorescence of an ATP, ADP-Pi and ADP protomer (Brooks and Carlsson 2008)."""
 
 QUANTITIES = OBSERVABLES | {
     "tip_state": Quantity("tip nucleotide: 0 ATP, 1 ADP-Pi, 2 ADP", "1"),
@@ -35,6 +39,7 @@ QUANTITIES = OBSERVABLES | {
     "site": Quantity("position from the end of the seed", "protomers"),
     "concentration": Quantity("monomer concentration", "µM"),
     "k_on": Quantity("attachment rate constant", "1/(µM s)"),
+    "k_on_adp": Quantity("attachment rate constant of ADP monomers", "1/(µM s)"),
     "omega_off_atp": Quantity("detachment rate of ATP", "1/s"),
     "omega_off_adp_pi": Quantity("detachment rate of ADP-Pi", "1/s"),
     "omega_off_adp": Quantity("detachment rate of ADP", "1/s"),

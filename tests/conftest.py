@@ -12,7 +12,7 @@ EXAMPLES = ROOT / "examples"
 
 # Lets the commands that a test starts reuse the kernels that earlier tests compiled.
 _CACHE = tempfile.TemporaryDirectory()
-os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+os.environ["JAXACTIN_CACHE"] = _CACHE.name
 
 settings.register_profile(
     "seeded",

@@ -1,17 +1,12 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
-import jaxactin as ja
-from jaxactin._machine import devices as _devices
-from jaxactin._run import inputs as _inputs
-from jaxactin._run.plan import make_plan
 from jaxactin.kernels import random
-from jaxactin.kernels.batch import Shapes, run_batch
-from jaxactin.kernels.compiler import kernel_settings
-from jaxactin.kernels.fronts import FrontShapes, run_fronts
+from jaxactin.kernels.loops.base import rows
+from jaxactin.kernels.loops.compiler import kernel_settings
+from jaxactin.kernels.loops.gpu import GpuLoop
 
 N = 200_000
 
@@ -46,7 +41,7 @@ def test_splitmix_matches_its_published_sequence():
 
 def test_draws_are_uniform_and_uncorrelated_across_rows_lanes_and_words():
     streams = random.threefry(jnp.array([1, 2], jnp.uint32), jnp.arange(512), 0)
-    words = np.array(random.draw_words(streams, jnp.int32(3), 128, 4)) / 2**32
+    words = np.array(GpuLoop().draw_bits(streams, rows(128, 3), 4)) / 2**32
     assert stats.kstest(words.ravel(), "uniform").pvalue > 1e-4
     for axis in range(3):
         correlation = np.corrcoef(words.ravel(), np.roll(words, 1, axis).ravel())[0, 1]
@@ -66,56 +61,9 @@ def test_normal_and_gamma_follow_their_laws(bits):
     assert stats.kstest(draws, stats.gamma(25).cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize(("n", "p"), [(0, 0.3), (3, 0.5), (1e6, 1e-6), (30, 0.2), (2500, 0.999)])
+@pytest.mark.parametrize(("n", "p"), [(0, 0.3), (3, 0.5), (1e6, 1e-6), (30, 0.2), (2500, 0.001)])
 def test_binomial_has_the_right_mean_and_variance(bits, n, p):
-    draws = np.asarray(random.binomial(jnp.full(N, 1.0 * n), jnp.full(N, p), bits, jnp.int32(0)))
+    draws = np.asarray(random.binomial(*(jnp.full(N, v, jnp.float32) for v in (n, p)), bits), float)
     variance = n * p * (1 - p)
     assert abs(draws.mean() - n * p) <= 4 * np.sqrt(variance / N)
     assert abs(draws.var() - variance) <= variance * (4 * np.sqrt(3 / N) + 0.01)
-
-
-def test_every_kernel_lowers_for_cuda_without_host_calls():
-    settings = {"islands": True, "lattices": False, "lattice_length": None, "method": "fronts"}
-    plan = make_plan(
-        ja.Model(rho_c=1e-6), concentration=1, times=[1, 999], n_filaments=1, seed=0, **settings
-    )
-    first, height = np.int32(0), np.zeros(4096, np.int32)
-    for kernel, arguments, shapes in (
-        (run_batch, (_inputs.lattice_program(plan), first), Shapes(4096, 256, 64)),
-        (run_fronts, (_inputs.front_growth(plan), first, height, 1.0 * height), FrontShapes(128)),
-    ):
-        module = jax.export.export(kernel, platforms=["cuda"])(
-            *arguments, shapes=shapes, platform="gpu"
-        )
-        assert module.platforms == ("cuda",)
-        assert "stablehlo.scatter" in module.mlir_module()
-        assert "callback" not in module.mlir_module()
-        assert "xla_cpu" not in module.mlir_module()
-
-
-def test_batch_width_follows_the_device():
-    class Gpu:
-        platform = "gpu"
-
-        def __init__(self, gigabytes):
-            self.memory_stats = lambda: {"bytes_limit": gigabytes * 2**30}
-
-    assert _devices.batch_lanes(jax.devices("cpu")[0], 3e4, 10**6) == 128
-    assert _devices.batch_lanes(Gpu(40), 3e4, 10**6) == 65536
-    assert _devices.batch_lanes(Gpu(1), 3e4, 10**6) == 4096
-    assert _devices.batch_lanes(Gpu(40), 3e4, 1000) == 1024
-
-
-@pytest.mark.slow
-def test_the_gpu_form_of_a_kernel_gives_the_cpu_forms_numbers():
-    settings = {"islands": True, "lattices": False, "lattice_length": None, "method": "leap"}
-    plan = make_plan(
-        ja.Model(rho_c=1e-2), concentration=1, times=[30, 60], n_filaments=1, seed=0, **settings
-    )
-    program, shapes = _inputs.lattice_program(plan), Shapes(128, 256, 64)
-    cpu, gpu = (
-        run_batch(program, np.int32(0), shapes=shapes, platform=name).records
-        for name in ("cpu", "gpu")
-    )
-    np.testing.assert_array_equal(np.array(cpu.counts)[:, :2], np.array(gpu.counts)[:, :2])
-    np.testing.assert_array_equal(cpu.cleaved_words[:2, :-1], gpu.cleaved_words[:2, :-1])

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxactin as ja
-from jaxactin._run import plan as _plan
-from jaxactin.kernels.batch import run_batch
+from jaxactin._machine import compiling
+from jaxactin._run.plan import Plan
 from tests.conftest import python
 
 MODEL = ja.Model(rho_c=1e-2)
@@ -42,9 +42,9 @@ def test_seeds_differ_beyond_32_bits():
 
 def test_new_rates_do_not_recompile():
     simulate()
-    compiled = run_batch._cache_size()
+    compiled = len(compiling._kernels)
     simulate(ja.Model(rho_c=0.7, omega_c=2, omega_r_tip=1), concentration=3, seed=9)
-    assert run_batch._cache_size() == compiled
+    assert len(compiling._kernels) == compiled
 
 
 def test_jax_configuration_is_neither_needed_nor_changed():
@@ -151,7 +151,7 @@ def test_a_lattice_that_proves_short_is_enlarged_without_bias(monkeypatch):
     settings = {"model": ja.Model(omega_r=1), "concentration": WASHOUT, "times": [40, 150]}
     expected = simulate(**settings)
     assert expected.length.diff("time").mean() < -400
-    monkeypatch.setattr(_plan.Plan, "ring_length", 256)
+    monkeypatch.setattr(Plan, "ring_length", 256)
     xr.testing.assert_equal(simulate(**settings), expected)
 
 

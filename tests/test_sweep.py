@@ -11,9 +11,9 @@ import xarray as xr
 from zarr.storage import LocalStore
 
 import jaxactin as ja
+from jaxactin._machine import compiling
 from jaxactin._run.plan import size_class
 from jaxactin._sweep import workers
-from jaxactin.kernels.batch import run_batch
 
 OVER = {"rho_c": [1e-3, 1e-2, 1], "concentration": [1, 1.5, 2, 2.5]}
 SETTINGS = {"times": [50, 200], "n_filaments": 1024, "method": "exact", "seed": 3}
@@ -86,10 +86,10 @@ def test_without_times_each_point_settles():
 
 
 def test_a_hundred_points_compile_a_handful_of_times():
-    compiled = run_batch._cache_size()
+    compiled = len(compiling._kernels)
     over = {"omega_c": np.geomspace(0.1, 3, 10), "concentration": np.geomspace(0.05, 5, 10)}
     assert ja.sweep(ja.Model(rho_c=0.01), over, **SMALL).finished.all()
-    assert run_batch._cache_size() - compiled <= 2
+    assert len(compiling._kernels) - compiled <= 2
     assert len({size_class(depth, 256, 4) for depth in range(4000)}) == 3
 
 

@@ -2,9 +2,12 @@
 
 import datetime
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+from jaxactin import _checks
 
 _SECONDS_BETWEEN_LINES = 10
 
@@ -12,8 +15,9 @@ _SECONDS_BETWEEN_LINES = 10
 @contextmanager
 def reporting(
     unit: str, total: int, show: bool | None, done: int = 0
-) -> Iterator[Callable[[int], None]]:
+) -> Iterator[Callable[[float], None]]:
     """Yield a function to call with each amount finished. `show=None` means on a terminal only."""
+    show = None if show is None else _checks.flag("progress", show)
     terminal = sys.stderr is not None and sys.stderr.isatty()
     if show is False or (show is None and not terminal):
         yield lambda count: None
@@ -32,18 +36,18 @@ def reporting(
 
 class _Log:
     def __init__(self, unit: str, total: int, done: int) -> None:
-        self.unit, self.total, self.done, self.done_before = unit, total, done, done
+        self.unit, self.total, self.done, self.done_before = unit, total, float(done), done
+        self.lock = threading.Lock()
         self.started = self.printed = time.monotonic()
         print(f"{done}/{total} {unit} done", file=sys.stderr, flush=True)
 
-    def advance(self, count: int) -> None:
-        self.done += count
-        now = time.monotonic()
-        if self.done < self.total and now - self.printed < _SECONDS_BETWEEN_LINES:
-            return
-        self.printed = now
-        pace = (now - self.started) / (self.done - self.done_before)
-        left = datetime.timedelta(seconds=round(pace * (self.total - self.done)))
-        print(
-            f"{self.done}/{self.total} {self.unit} done, {left} left", file=sys.stderr, flush=True
-        )
+    def advance(self, count: float) -> None:
+        with self.lock:
+            self.done += count
+            now, done = time.monotonic(), int(self.done + 1e-3)  # shares add up with rounding
+            if done < self.total and now - self.printed < _SECONDS_BETWEEN_LINES:
+                return
+            self.printed = now
+        pace = (now - self.started) / max(self.done - self.done_before, 1e-9)
+        left = datetime.timedelta(seconds=round(min(pace * (self.total - self.done), 1e9)))
+        print(f"{done}/{self.total} {self.unit} done, {left} left", file=sys.stderr, flush=True)

@@ -1,4 +1,4 @@
-"""Which devices a run uses, with how many threads, and how large a batch is on each."""
+"""Which devices a run uses, and with how many threads."""
 
 import os
 from collections.abc import Sequence
@@ -11,9 +11,7 @@ from jaxactin._checks import InputError
 
 DeviceChoice = Sequence[Any] | None
 
-_CPU_LANES = (128, 16)  # 128 lanes keep a block's working set in a core's own cache
-_ACCELERATOR_LANES = (65536, 16384, 4096, 1024, 256, 16)
-_CPU_BATCH_BYTES = 2**28
+FORM_VARIABLE = "JAXACTIN_KERNEL_FORM"
 
 
 def cores() -> int:
@@ -33,7 +31,7 @@ def _find(choice: Any) -> Any:
         raise InputError(f"devices names {choice!r}, but this machine has {names}") from None
 
 
-def workers(devices: DeviceChoice, threads: int | None) -> list[Any]:
+def chosen_workers(devices: DeviceChoice, threads: int | None) -> list[Any]:
     """One entry per thread: the device that it feeds."""
     if devices is not None and not isinstance(devices, list | tuple):
         devices = [devices]
@@ -51,10 +49,13 @@ def checked_batch_size(batch_size: int | None) -> int | None:
     return None if batch_size is None else _checks.integer("batch_size", batch_size, maximum=2**20)
 
 
-def batch_lanes(device: Any, bytes_per_lane: float, share: int) -> int:
-    """The widest batch that fits the device, unless a narrower one holds its whole `share`."""
-    sizes, budget = list(_CPU_LANES), float(_CPU_BATCH_BYTES)
+def memory_of(device: Any) -> float:
+    """The bytes that JAX may use on an accelerator."""
+    return float((device.memory_stats() or {}).get("bytes_limit", 2**32))
+
+
+def kernel_form(device: Any) -> str:
+    """Which way of looping a device gets. The variable lets a CPU test the GPU's."""
     if device.platform != "cpu":
-        budget = (device.memory_stats() or {}).get("bytes_limit", 2**32) / 4
-        sizes = [size for size in _ACCELERATOR_LANES if size < 4 * share or size <= 256]
-    return next((size for size in sizes if size * bytes_per_lane <= budget), sizes[-1])
+        return "gpu"
+    return _checks.choice(FORM_VARIABLE, os.environ.get(FORM_VARIABLE, "cpu"), ("cpu", "gpu"))

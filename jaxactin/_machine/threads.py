@@ -1,8 +1,10 @@
-"""Feeding tasks to threads, a bounded number at a time."""
+"""Feeding tasks to threads, a bounded number at a time, and calling them off."""
 
 import itertools
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from queue import SimpleQueue
 from typing import TypeVar
 
@@ -10,19 +12,32 @@ Task = TypeVar("Task")
 Worker = TypeVar("Worker")
 Result = TypeVar("Result")
 
+_called_off: ContextVar[tuple[threading.Event, ...]] = ContextVar("called_off", default=())
+
+
+def stop_if_called_off() -> None:
+    """For a long task to call now and then: nobody may be waiting for its result any more."""
+    if any(event.is_set() for event in _called_off.get()):
+        raise CancelledError
+
 
 def completed_in_threads(
     run: Callable[[Task, Worker], Result], tasks: Iterable[Task], workers: Sequence[Worker]
 ) -> Iterator[tuple[Task, Result]]:
-    """Yield results as they finish. Each worker runs one task at a time."""
+    """Yield results as they finish. Each worker runs one task at a time.
+
+    Close the iterator to call off what is still running.
+    """
     if len(workers) == 1:  # handing over to a thread would cost a short batch a tenth of its time
         yield from ((task, run(task, workers[0])) for task in tasks)
         return
     idle: SimpleQueue[Worker] = SimpleQueue()
     for worker in workers:
         idle.put(worker)
+    events = (*_called_off.get(), threading.Event())
 
     def on_idle_worker(task: Task) -> tuple[Task, Result]:
+        _called_off.set(events)
         worker = idle.get()
         try:
             return task, run(task, worker)
@@ -42,4 +57,5 @@ def completed_in_threads(
             for future in done:
                 yield future.result()
     finally:
+        events[-1].set()
         pool.shutdown(wait=False, cancel_futures=True)

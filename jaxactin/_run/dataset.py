@@ -12,10 +12,8 @@ from jaxactin import _checks
 from jaxactin._io.storage import version_attributes
 from jaxactin._observables import attributes
 from jaxactin._protocol import describe
-from jaxactin._run.decode import EMPTY, Arrays
+from jaxactin._run.decode import ADP, EMPTY, Arrays
 from jaxactin._run.plan import Plan
-
-_ADP = 2
 
 
 def labelled(
@@ -58,14 +56,14 @@ def _histograms(values: NDArray[np.int64]) -> NDArray[np.float64]:
 
 def _lattices(stack: NDArray[np.int8], length: NDArray[np.int64]) -> tuple[Any, Any]:
     """Set each stack on what is left of its seed, along one axis of sites."""
-    seed_end = length - (stack != EMPTY).sum(axis=-1)
+    seed_end = length[:, 0] - (stack[:, 0] != EMPTY).sum(axis=-1)
     lowest = int(seed_end.min())
     sites = np.arange(lowest, max(length.max(), lowest + 1))
     lattices = np.full((*length.shape, sites.size), EMPTY, np.int8)
-    for index in np.ndindex(length.shape):
-        start, stop = seed_end[index] - lowest, length[index] - lowest
-        lattices[index][:start] = _ADP
-        lattices[index][start:stop] = stack[index][: stop - start]
+    for lattice, own, start in zip(lattices, stack, seed_end - lowest, strict=True):
+        own = own[:, : sites.size - start]
+        lattice[:, :start] = ADP
+        lattice[:, start : start + own.shape[1]] = own
     return lattices, sites
 
 

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from jaxactin._model import off_rates
-from jaxactin._protocol import ClosedPool, Protocol
-from jaxactin._run.plan import Plan, size_class
-from jaxactin.kernels.batch import Program
+from jaxactin._protocol import ClosedPool
+from jaxactin._run.grid import make_grid
+from jaxactin._run.plan import Plan
+from jaxactin._sizes import size_class
 from jaxactin.kernels.fronts import Growth
-from jaxactin.kernels.lattice import Rates, Reaction, Segment
-from jaxactin.kernels.records import Times
+from jaxactin.kernels.pool import Pool
+from jaxactin.kernels.programs.state import Inputs, Shapes
+from jaxactin.kernels.protomer import Rates, Reaction
+from jaxactin.kernels.tip import Supply
 
 _CANDIDATE_AGE = 4.0
 """In relaxation times. One protomer in 3,000 is still ATP at this age."""
@@ -22,75 +25,56 @@ def _real(value: Any) -> Any:
     return np.asarray(value, np.float64)
 
 
-def _whole(value: Any) -> Any:
-    return np.asarray(value, np.int32)
-
-
 def _reciprocal(value: float) -> Any:
     return _real(1 / max(value, 1e-100))
 
 
-def _key(plan: Plan) -> Any:
-    return np.random.SeedSequence(plan.seed).generate_state(2, np.uint32)
-
-
-def padded_records(plan: Plan) -> int:
-    count = plan.times.size
-    if count == 1:
-        return 1
-    # Snapshots are large, so they are padded less.
-    return size_class(count, 8, 2) if plan.islands or plan.lattices else size_class(count, 128, 4)
-
-
-def _times(plan: Plan) -> Times:
-    padding = np.full(padded_records(plan) - plan.times.size, np.inf)
-    return Times(_real(np.concatenate([plan.times, padding])), _whole(plan.times.size))
-
-
-def lattice_program(plan: Plan, *, shares_pool: bool = False) -> Program:
-    model = plan.model
-    # The last segment takes no time. It holds the records that the front sampler completes.
-    stops = np.array([stretch.stop for stretch in [*plan.stretches, plan.stretches[-1]]])
-    ends = np.append(np.searchsorted(plan.times, stops[:-1], side="right"), plan.times.size)
-    columns = (
-        _whole(np.arange(stops.size)),
-        np.append(0.0, stops[:-1]),
-        stops,
-        np.append(plan.on_rates, 0.0),
-        np.array([stretch.leaps for stretch in plan.stretches] + [False]),
-        _whole(np.append(0, ends[:-1])),
-        _whole(ends),
-    )
-    phases = len(plan.supply.steps) if isinstance(plan.supply, Protocol) else stops.size
-    size = size_class(2 * phases + plan.times.size + 2, 4096, 8)
-    ends_in_pool = plan.supply.ends if shares_pool and isinstance(plan.supply, ClosedPool) else 0
-    return Program(
-        key=_key(plan),
+def kernel_inputs(plan: Plan) -> tuple[Shapes, Inputs]:
+    """The shapes are a first guess, and for a single lane."""
+    model, (search, grid) = plan.model, make_grid(plan.times)
+    size = size_class(len(plan.stretches) + 2, 4096, 8)
+    columns = _real([stretch[:3] for stretch in plan.stretches]).T
+    stepped_until = max((s.stop for s in plan.stretches if not s.leaps), default=0)
+    inputs = Inputs(
+        key=np.random.SeedSequence(plan.seed).generate_state(2, np.uint32),
         rates=Rates(
             _real(off_rates(model)),
             _real(model.omega_r_tip),
             Reaction(_reciprocal(model.omega_c), _real(model.rho_c), _reciprocal(model.rho_c)),
             Reaction(_reciprocal(model.omega_r), _real(model.rho_r), _reciprocal(model.rho_r)),
         ),
-        segments=Segment._make(np.pad(column, (0, size - stops.size)) for column in columns),
-        n_segments=_whole(stops.size),
-        times=_times(plan),
-        depletion=_real(model.k_on * ends_in_pool),
+        grid=grid,
+        segments=Supply(*np.pad(columns, [(0, 0), (0, size - len(plan.stretches))], "edge")),
+        span_levels=np.int32(int(np.sum(plan.times <= stepped_until)).bit_length()),
     )
+    shapes = Shapes(
+        lanes=1,
+        ring=plan.ring_length,
+        segments=size,
+        records=grid.times.size - 1,
+        search=search,
+        adp=plan.has_adp_monomers,
+        edge_kinds=plan.edge_kinds,
+        edges=size_class(plan.most_edges, 256, 4) if plan.edge_kinds else 0,
+    )
+    return shapes, inputs
 
 
 def front_growth(plan: Plan) -> Growth:
-    model, start = plan.model, plan.stretches[-1].stop
+    model = plan.model
     spontaneous = model.rho_c * model.omega_c
     hazard = min(_CANDIDATE_AGE * math.sqrt(model.rho_c), spontaneous * plan.times[-1])
     return Growth(
-        key=_key(plan),
-        start=_real(start),
-        first=_whole(np.searchsorted(plan.times, start, side="right")),
-        times=_times(plan),
-        on=_real(plan.on_rates[-1]),
+        start=_real(plan.stretches[-1].stop),
+        on=_real(plan.stretches[-1].on_atp),
         off=_real(model.omega_off_atp),
         front_wait=_reciprocal(model.omega_c - spontaneous),
         spontaneous_wait=_reciprocal(spontaneous),
         candidate_hazard=_real(max(hazard, _RAREST_CANDIDATE)),
     )
+
+
+def pool_inputs(plan: Plan, pool: ClosedPool) -> Pool:
+    exchange = min(pool.exchange_rate, 1e100)
+    values = pool.total_actin, pool.ends, pool.adp_fraction, exchange
+    return Pool(*map(_real, (*values, plan.model.k_on, plan.model.k_on_adp)))

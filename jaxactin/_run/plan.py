@@ -1,9 +1,8 @@
 """A run's arguments, checked and turned into a schedule and array sizes, before any work."""
 
 import math
-import reprlib
-from collections.abc import Sized
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,14 +13,17 @@ from jaxactin._checks import InputError
 from jaxactin._model import Model, checked_model, off_rates
 from jaxactin._observables import OBSERVABLES
 from jaxactin._protocol import ClosedPool, Protocol, Supply, as_supply
-from jaxactin._run import schedule as _schedule
+from jaxactin._run import schedule
 from jaxactin._run.schedule import Stretch
-from jaxactin.kernels.exact import HEADROOM
+from jaxactin._sizes import size_class
+from jaxactin._times import checked_times
+from jaxactin.kernels.programs.lattice import HEADROOM
 
 METHODS = ("leap", "exact", "fronts")
 LONGEST_LATTICE = 2**24
+_NEED_RELEASE = ("n_adp_pi", "n_released", "tip_state")
 _MOST_EVENTS = 2e9  # kernels count in int32
-_MOST_FRONT_EVENTS = 1e10  # beyond this, the ticks in which records are read get too long
+_MOST_FRONT_EVENTS = 1e10  # its tallies hold 36 bits
 
 
 @dataclass(frozen=True)
@@ -36,19 +38,31 @@ class Plan:
     lattices: bool
     lattice_length: int | None
     stretches: list[Stretch]
+    least_ring: int = 256
+    """The ring that a pool's pilot proved to need."""
 
     @property
     def variables(self) -> list[str]:
         names = [*OBSERVABLES, "tip_state"]
-        return [n for n in names if self.method != "fronts" or n not in ("n_adp_pi", "tip_state")]
+        return [n for n in names if self.method != "fronts" or n not in _NEED_RELEASE]
 
     @property
+    def has_adp_monomers(self) -> bool:
+        if isinstance(self.supply, ClosedPool):
+            return self.supply.exchange_rate < math.inf
+        return self.supply.adp_fraction > 0
+
+    @property
+    def edge_kinds(self) -> int:
+        return 2 if self.lattices else int(self.islands)
+
+    @cached_property
     def durations(self) -> NDArray[np.float64]:
         return np.diff([0.0, *(stretch.stop for stretch in self.stretches)])
 
-    @property
+    @cached_property
     def on_rates(self) -> NDArray[np.float64]:
-        return self.model.k_on * np.array([stretch.concentration for stretch in self.stretches])
+        return np.array([stretch.on_atp + stretch.on_adp for stretch in self.stretches])
 
     @property
     def exact_time(self) -> float:
@@ -73,7 +87,7 @@ class Plan:
         fallen = self.on_rates < np.maximum.accumulate(self.on_rates)
         depth = 0 if isinstance(self.supply, ClosedPool) else shrinkage[fallen].sum()
         depth = min(depth + 6 * math.sqrt(depth), self.tallest, LONGEST_LATTICE - HEADROOM)
-        return size_class(depth + HEADROOM, 256, 4 if depth < 4096 else 2)
+        return max(size_class(depth + HEADROOM, 256, 4 if depth < 4096 else 2), self.least_ring)
 
     @property
     def bytes_per_filament(self) -> float:
@@ -90,36 +104,18 @@ class Plan:
         on = self.on_rates.max()
         typical = on * min(1 / max(self.model.omega_c, 1e-100), self.times[-1])
         typical = min(typical, 1 + self.model.rho_c * self.model.omega_c * on * self.times[-1] ** 2)
+        typical += max(s.on_adp for s in self.stretches) * min(
+            1 / max(self.model.omega_c, 1e-100), self.times[-1]
+        )
         return float(typical + 6 * math.sqrt(typical) + 4)
 
-
-def size_class(size: float, smallest: int, factor: int) -> int:
-    while smallest < size:
-        smallest *= factor
-    return smallest
-
-
-def checked_times(times: Any) -> NDArray[np.float64]:
-    if np.iterable(times) and not isinstance(times, Sized):
-        times = list(times)
-    if np.iterable(times):
-        count = (times.stop - times.start) // times.step if isinstance(times, range) else len(times)  # type: ignore[arg-type]
-        _checks.fits_in_memory(500 * count, "times", "give fewer times")
-    try:
-        values = np.atleast_1d(np.asarray(times))
-    except ValueError:  # ragged
-        values = np.empty(0)
-    if values.ndim != 1 or values.size == 0 or values.dtype.kind not in "iuf":
-        raise InputError(f"times must be one or more numbers of seconds, got {reprlib.repr(times)}")
-    values = values.astype(np.float64)
-    for bad in values[~(np.isfinite(values) & (values >= 0))][:1]:
-        raise InputError(f"times must be finite and zero or more, got {bad:g}")
-    for i in np.flatnonzero(np.diff(values) <= 0)[:1]:
-        raise InputError(
-            f"times must increase, got {values[i + 1]:g} after {values[i]:g}: "
-            "sort them and drop repeats"
-        )
-    return values
+    @property
+    def most_edges(self) -> float:
+        """A guess. A protomer logs at most one edge of each kind, and a front one per record."""
+        at_all_records = (2 * self.most_islands + self.lattices * self.tallest) * self.times.size
+        if self.method == "fronts":
+            return at_all_records
+        return min(at_all_records, self.edge_kinds * 1.2 * float(self.on_rates @ self.durations))
 
 
 def _constant(supply: Supply) -> float | None:
@@ -133,6 +129,8 @@ def _fronts_concentration(model: Model, supply: Supply, uses_lattice: bool) -> f
         need = "no lattice, so it takes neither lattices nor lattice_length"
     elif concentration is None:
         need = "a constant concentration"
+    elif supply.adp_fraction:
+        need = "ATP monomers alone"
     elif (need := _regimes.why_not_fronts(model, concentration) or "") == "":
         return concentration
     raise InputError(f"method='fronts' needs {need}. Use method='leap'")
@@ -164,10 +162,15 @@ def make_plan(
     times = checked_times(times)
 
     if isinstance(supply, Protocol):
-        highest = max(value for *_, value in _schedule.phases(supply, times[-1]))
+        highest = max(value for *_, value in schedule.phases(supply, times[-1]))
     else:
         highest = supply.total_actin
-    events = max(model.k_on * highest, *off_rates(model)) * float(times[-1])
+    adp = (
+        highest
+        if supply.adp_fraction or getattr(supply, "exchange_rate", math.inf) < math.inf
+        else 0
+    )
+    events = max(model.k_on * highest, model.k_on_adp * adp, *off_rates(model)) * float(times[-1])
     if not events <= (limit := _MOST_FRONT_EVENTS if method == "fronts" else _MOST_EVENTS):
         raise InputError(
             f"times up to {times[-1]:g} s mean up to {events:.2g} protomers per filament at this "
@@ -175,11 +178,11 @@ def make_plan(
         )
 
     if isinstance(supply, ClosedPool):
-        stretches = _schedule.pool_schedule(model, supply, times)
+        stretches = schedule.pool_schedule(model, supply, times[-1])
     elif method == "fronts":
-        stretches = _schedule.fronts_schedule(model, steady, times)
+        stretches = schedule.fronts_schedule(model, steady, times)
     else:
-        stretches = _schedule.lattice_schedule(model, supply, times, leap=method == "leap")
+        stretches = schedule.lattice_schedule(model, supply, times, leap=method == "leap")
     return Plan(
         model=model,
         supply=supply,

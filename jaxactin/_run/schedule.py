@@ -21,8 +21,15 @@ class Stretch(NamedTuple):
     """Lasts from the end of the stretch before it, or from time 0."""
 
     stop: float
-    concentration: float
+    on_atp: float
+    on_adp: float
+    """The attachment rates."""
     leaps: bool = False
+
+
+def _stretch(model: Model, stop: float, concentration: float, adp_fraction: float = 0) -> Stretch:
+    adp = concentration * adp_fraction
+    return Stretch(stop, model.k_on * (concentration - adp), model.k_on_adp * adp)
 
 
 def phases(protocol: Protocol, end: float) -> Iterator[tuple[float, float, float]]:
@@ -31,10 +38,6 @@ def phases(protocol: Protocol, end: float) -> Iterator[tuple[float, float, float
     stops = [start for start, _ in steps[1:]] + [end]
     for (start, concentration), stop in zip(steps, stops, strict=True):
         yield start, stop, concentration
-
-
-def _exactly(stop: float, concentration: float, records: NDArray[np.float64]) -> list[Stretch]:
-    return [Stretch(time, concentration) for time in [*records[records < stop].tolist(), stop]]
 
 
 def _warmed_up(
@@ -48,20 +51,21 @@ def _warmed_up(
 def lattice_schedule(
     model: Model, protocol: Protocol, times: NDArray[np.float64], *, leap: bool
 ) -> list[Stretch]:
-    stretches = [Stretch(0.0, protocol.steps[0][1])] if times[0] == 0 else []
+    stretches = []
     for start, stop, concentration in phases(protocol, times[-1]):
         records = times[slice(*np.searchsorted(times, [start, stop], side="right"))]
-        warm = stop
-        if leap and _regimes.can_leap(model, concentration):
+        warm, stretch = stop, _stretch(model, stop, concentration, protocol.adp_fraction)
+        # A leap has no ADP monomers, whose tips would leave at other rates.
+        if leap and not protocol.adp_fraction and _regimes.can_leap(model, concentration):
             soonest = _regimes.earliest_leapt_record(model, concentration)
             warm = _warmed_up(model, concentration, start, records, soonest)
             growth = net_attachment(model, concentration) * (stop - warm)
             # A leapt filament never shrinks, which records only a few protomers apart would show.
             if growth < max(_SHORTEST_LEAP, _LEAST_GROWTH_PER_RECORD * int(np.sum(records > warm))):
                 warm = stop
-        stretches += _exactly(warm, concentration, records)
+        stretches.append(stretch._replace(stop=warm))
         if warm < stop:
-            stretches.append(Stretch(stop, concentration, leaps=True))
+            stretches.append(stretch._replace(leaps=True))
     return stretches
 
 
@@ -71,26 +75,29 @@ def fronts_schedule(
     """The exact steps that come before the front sampler takes over."""
     soonest = 1000 / net_attachment(model, concentration)
     warm = min(_warmed_up(model, concentration, 0, times, soonest), times[-1])
-    return _exactly(warm, concentration, times)
+    return [_stretch(model, warm, concentration)]
 
 
-def pool_schedule(model: Model, pool: ClosedPool, times: NDArray[np.float64]) -> list[Stretch]:
-    """Steps short enough to follow the pool to about 0.05%."""
-    decay = model.k_on * pool.ends
-    if decay * times[-1] > 0.1 * _MOST_POOL_STEPS:
+def pool_schedule(model: Model, pool: ClosedPool, end: float) -> list[Stretch]:
+    """Steps short enough to follow the pool to about 0.05%, at the rates of time 0."""
+    has_adp = pool.exchange_rate < math.inf
+    decay = max(model.k_on, model.k_on_adp * has_adp) * pool.ends
+    if decay * end > 0.1 * _MOST_POOL_STEPS:
         raise InputError(
-            f"times reach {times[-1]:g} s, but ends={pool.ends:g} µM use up the pool within "
+            f"times reach {end:g} s, but ends={pool.ends:g} µM use up the pool within "
             f"{1 / decay:.2g} s: shorten the run, and check that ends is in µM"
         )
     lifetime = 1 / decay if decay else math.inf
-    stretches = [Stretch(0.0, pool.total_actin)] if times[0] == 0 else []
-    now, step = 0.0, 0.002 * lifetime
-    for record in times.tolist():
-        while now < record:
-            # Each step extrapolates from the one before, so it may be only twice as long.
-            step = min(2 * step, (0.04 if now < 6 * lifetime else 0.1) * lifetime)
-            remaining = math.ceil((record - now) / step)
-            step = (record - now) / max(remaining, 1)
-            now = record if remaining <= 1 else now + step
-            stretches.append(Stretch(now, pool.total_actin))
-    return stretches
+    exchange = 1 / pool.exchange_rate if pool.adp_fraction and pool.exchange_rate else math.inf
+
+    def longest(now: float) -> float:
+        scale = min(lifetime, exchange if now < 8 * exchange else math.inf)
+        return (0.04 if now < 6 * lifetime else 0.1) * scale
+
+    stops, step = [0.0], longest(0) / 20
+    while stops[-1] < end:
+        # Each step extrapolates from the one before, so it may be only twice as long.
+        step = min(2 * step, longest(stops[-1]))
+        stops.append(min(stops[-1] + step, end))
+    first = _stretch(model, 0, pool.total_actin, pool.adp_fraction)
+    return [Stretch(stop, first.on_atp, first.on_adp) for stop in stops[1:] or stops]

@@ -5,11 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
 from jaxactin import _checks
-from jaxactin._io import progress as _progress
-from jaxactin._machine import devices as _devices
+from jaxactin._io.progress import reporting
+from jaxactin._machine.devices import DeviceChoice, checked_batch_size, chosen_workers
 from jaxactin._model import Model
 from jaxactin._protocol import ClosedPool, Protocol
-from jaxactin._run import engine as _engine
+from jaxactin._run import engine
 from jaxactin._run.plan import make_plan
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def simulate(
     lattice_length: int | None = None,
     batch_size: int | None = None,
     threads: int | None = None,
-    devices: _devices.DeviceChoice = None,
+    devices: DeviceChoice = None,
     progress: bool | None = None,
 ) -> "xr.Dataset":
     """Grow independent filaments from ADP seeds.
@@ -81,13 +81,14 @@ def simulate(
         f"n_filaments={plan.n_filaments:,} at {plan.times.size:,} times",
         "lower n_filaments, give fewer times, or stream to disk with sweep",
     )
-    batch_size = _devices.checked_batch_size(batch_size)
-    workers = _devices.workers(devices, threads)
+    batch_size = checked_batch_size(batch_size)
+    workers = chosen_workers(devices, threads)
+    total = plan.n_filaments + (plan.supply.n_pilot if isinstance(plan.supply, ClosedPool) else 0)
     with (
         ThreadPoolExecutor(1) as aside,
-        _progress.reporting("filaments", plan.n_filaments, progress) as advance,
+        reporting("filaments", total, progress) as advance,
     ):
         labeller = aside.submit(_load_labeller)
-        plan, concentrations = _engine.settle_concentration(plan, workers[0])
-        arrays = _engine.run_filaments(plan, range(plan.n_filaments), workers, batch_size, advance)
+        plan, concentrations = engine.settle_concentration(plan, workers[0], advance)
+        arrays = engine.run_filaments(plan, range(plan.n_filaments), workers, batch_size, advance)
     return labeller.result()(plan, arrays, concentrations)

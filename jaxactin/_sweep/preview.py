@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from jaxactin._machine import devices as _devices
-from jaxactin._run.engine import Runner
+from jaxactin._machine.devices import chosen_workers
+from jaxactin._run import footprint, inputs
 from jaxactin._sweep.study import Study
 
 
@@ -14,17 +14,19 @@ def _size(n_bytes: float) -> str:
 def preview(arguments: dict[str, Any]) -> str:
     """A table of the points, for the keyword arguments of `sweep`."""
     arguments = dict(arguments)
-    workers = _devices.workers(arguments.pop("devices"), arguments.pop("threads"))
+    workers = chosen_workers(arguments.pop("devices"), arguments.pop("threads"))
     batch_size, _ = arguments.pop("batch_size"), arguments.pop("progress")
     study = Study(**arguments)
     task_size = study.task_size(batch_size)
     rows, largest = [[*study.axes, "end time (s)", "lattice length", "memory per batch"]], 0
     for point in study.points():
-        runner = Runner(study.plan(point))
-        memory = runner.bytes_per_lane * (batch_size or runner.lanes(workers[0], task_size))
+        plan = study.plan(point)
+        shapes, _ = inputs.kernel_inputs(plan)
+        lanes = batch_size or footprint.batch_lanes(plan, shapes, workers[:1], task_size)
+        memory = lanes * footprint.device_bytes(plan, shapes, workers[0])
         largest = max(largest, memory)
         values = [*study.values(point).values(), study.end_times[point]]
-        rows.append([*(f"{value:g}" for value in values), str(runner.ring_length), _size(memory)])
+        rows.append([*(f"{value:g}" for value in values), str(shapes.ring), _size(memory)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
     total = len(workers) * (largest + 3 * task_size * study.bytes_per_filament)

@@ -10,9 +10,9 @@ from zarr.storage import MemoryStore
 
 from jaxactin import _checks
 from jaxactin._checks import InputError
-from jaxactin._io import progress as _progress
 from jaxactin._io.files import PathLike
-from jaxactin._machine import devices as _devices
+from jaxactin._io.progress import reporting
+from jaxactin._machine.devices import DeviceChoice, checked_batch_size, chosen_workers
 from jaxactin._model import Model
 from jaxactin._protocol import ClosedPool, Protocol
 from jaxactin._sweep import store, workers
@@ -34,7 +34,7 @@ def sweep(
     client: Any = None,
     batch_size: int | None = None,
     threads: int | None = None,
-    devices: _devices.DeviceChoice = None,
+    devices: DeviceChoice = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Simulate every point of a grid. Arguments not listed here are those of `simulate`.
@@ -65,12 +65,12 @@ def sweep(
         islands=islands,
         lattice_length=lattice_length,
     )
-    batch_size = _devices.checked_batch_size(batch_size)
+    batch_size = checked_batch_size(batch_size)
     if progress is not None:
         progress = _checks.flag("progress", progress)
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client must be a dask.distributed.Client, got {client!r}")
-    local = _devices.workers(devices, threads) if client is None else []
+    local = chosen_workers(devices, threads) if client is None else []
 
     with ExitStack() as stack:
         if output is None:
@@ -83,9 +83,7 @@ def sweep(
             results = stack.enter_context(store.on_disk(path, study, study.task_size(batch_size)))
         tasks = results.unfinished()
         done = study.n_filaments - sum(len(task.filaments) for task in tasks)
-        advance = stack.enter_context(
-            _progress.reporting("filaments", study.n_filaments, progress, done)
-        )
+        advance = stack.enter_context(reporting("filaments", study.n_filaments, progress, done))
         if client is None:
             finishing = workers.locally(study, tasks, batch_size, local)
         else:

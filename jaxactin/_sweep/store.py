@@ -5,6 +5,7 @@ import shutil
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,8 @@ def _consolidate(location: Any) -> None:
 def create(location: Any, study: Study, task_size: int) -> None:
     plan, axes, definition = study.example, tuple(study.axes), study.definition()
     attrs = {"kind": "sweep", "complete": 0, "study": json.dumps(definition)}
-    attrs |= definition["model"] | run_attributes(plan)
+    attrs |= {name: rate for name, rate in asdict(study.model).items() if name not in axes}
+    attrs |= run_attributes(plan)
     attrs["seed"] = storable_seed(study.seed)
     group = zarr.create_group(location, attributes=attrs)
 
@@ -84,6 +86,8 @@ class Store:
     def write(self, task: Task, arrays: Arrays) -> None:
         region = (*task.point, slice(task.filaments.start, task.filaments.stop))
         for name, values in arrays.items():
+            if name == "n_released" and name not in self.arrays:
+                continue  # a store of format 1, where it is n_cleaved - n_adp_pi
             array = self.arrays[name]
             if name == "island_length":
                 values = np.where(values > 0, values, np.nan)

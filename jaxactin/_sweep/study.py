@@ -13,7 +13,8 @@ from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._model import FIELDS, Model, checked_model
 from jaxactin._protocol import as_supply, describe
-from jaxactin._run.plan import Plan, checked_times, make_plan
+from jaxactin._run.plan import Plan, make_plan
+from jaxactin._times import checked_times
 
 Point = tuple[int, ...]
 
@@ -35,6 +36,12 @@ def _axis(name: str, values: Any) -> list[float]:
     if not checked or len(set(checked)) < len(checked):
         raise InputError(f"the sweep over {name} needs at least one value and no repeats")
     return checked
+
+
+def _stated_rates(model: Model) -> dict[str, float]:
+    """k_on_adp is left out at its default, so that sweeps of format 1 keep their seeds."""
+    rates = dataclasses.asdict(model)
+    return {k: v for k, v in rates.items() if (k, v) != ("k_on_adp", Model.k_on_adp)}
 
 
 class Study:
@@ -85,7 +92,9 @@ class Study:
         try:
             model = dataclasses.replace(self.model, **rates)
             # From the point's values rather than its place, so that the grid can change around it.
-            identity = json.dumps([self.seed, dataclasses.astuple(model), describe(supply)])
+            identity = json.dumps(
+                [self.seed, list(_stated_rates(model).values()), describe(supply)]
+            )
             seed = int.from_bytes(hashlib.sha256(identity.encode()).digest()[:8]) >> 1
             return make_plan(
                 model,
@@ -113,7 +122,7 @@ class Study:
     def definition(self) -> dict[str, Any]:
         """Equal for two studies exactly if their results are."""
         return {
-            "model": {name: getattr(self.model, name) for name in FIELDS if name not in self.axes},
+            "model": {k: v for k, v in _stated_rates(self.model).items() if k not in self.axes},
             "over": [[name, values] for name, values in self.axes.items()],
             "concentration": None if "concentration" in self.axes else describe(self.supply),
             "times": None if self.times is None else self.times.tolist(),

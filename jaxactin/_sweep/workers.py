@@ -7,9 +7,9 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from jaxactin._checks import InputError
-from jaxactin._machine import devices as _devices
+from jaxactin._machine.devices import chosen_workers
 from jaxactin._machine.threads import completed_in_threads
-from jaxactin._run import engine as _engine
+from jaxactin._run import engine
 from jaxactin._run.decode import Arrays
 from jaxactin._run.plan import Plan
 from jaxactin._sweep.study import Study, Task
@@ -19,8 +19,8 @@ def _run_task(
     plan: Plan, filaments: range, label: str, batch_size: int | None, workers: Sequence[Any]
 ) -> Arrays:
     try:
-        plan, _ = _engine.settle_concentration(plan, workers[0])
-        return _engine.run_filaments(plan, filaments, workers, batch_size)
+        plan, _ = engine.settle_concentration(plan, workers[0])
+        return engine.run_filaments(plan, filaments, workers, batch_size)
     except InputError as error:
         raise InputError(f"at {label}: {error}") from None
 
@@ -41,7 +41,7 @@ def locally(
 def _run_remote_task(
     plan: Plan, filaments: range, label: str, batch_size: int | None, devices: Any
 ) -> Arrays:
-    return _run_task(plan, filaments, label, batch_size, _devices.workers(devices, threads=1))
+    return _run_task(plan, filaments, label, batch_size, chosen_workers(devices, threads=1))
 
 
 def on_cluster(

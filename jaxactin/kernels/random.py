@@ -2,12 +2,11 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-
-from jaxactin.kernels.compiler import computed_once
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = 0x1BD11BDA
@@ -45,29 +44,26 @@ def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> Array:
     return (x.astype(jnp.uint64) << 32) | y.astype(jnp.uint64)
 
 
-def splitmix(stream: Array, position: Array) -> Array:
+def splitmix(stream: Array, position: Array | int) -> Array:
     """Output number `position` of SplitMix64 (Steele et al. 2014) from the state `stream`."""
-    z = stream + (position.astype(jnp.uint64) + 1) * _GOLDEN_GAMMA
+    z = advanced(stream, position + 1)
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> 31)
 
 
-def draw_words(streams: Array, block: Array, rows: int, count: int) -> list[Array]:
-    """`count` arrays of 32 random bits over (row, lane): one block of each lane's stream.
+def advanced(stream: Array, words: ArrayLike) -> Array:
+    """The stream that begins so many words further on."""
+    return stream + jnp.asarray(words).astype(jnp.uint64) * _GOLDEN_GAMMA
 
-    Threefry picks where a filament's stream starts. SplitMix64 walks it at a third of the cost.
-    """
-    pairs = (count + 1) // 2
-    position = (block.astype(jnp.int64) * rows + jnp.arange(rows))[:, None] * pairs
 
-    words = computed_once(
-        block, lambda: [splitmix(streams[None], position + i) for i in range(pairs)]
-    )
-    # Kept apart from the 64-bit arithmetic, what follows runs on vectors of twice as many lanes.
-    return computed_once(
-        block, lambda: [(words[i // 2] >> (32 * (i % 2))).astype(jnp.uint32) for i in range(count)]
-    )
+def halves(word: Array) -> tuple[Array, Array]:
+    return word.astype(jnp.uint32), (word >> 32).astype(jnp.uint32)
+
+
+def fine_uniform(bits: Array) -> Array:
+    """Uniform on the open interval (0, 1) in float64, with steps of 2**-32 throughout."""
+    return (bits.astype(jnp.float64) + 0.5) * 2.0**-32
 
 
 def uniform(bits: Array) -> Array:
@@ -81,6 +77,7 @@ def exponential(bits: Array) -> Array:
     return hazard_of(uniform(bits))
 
 
+@jax.jit  # traced once for all its uses
 def hazard_of(u: Array) -> Array:
     """-log(1 - u) in float32, to four parts in ten million."""
     # XLA's own log1p does not vectorize. Split off the binary exponent and use a polynomial.
@@ -110,25 +107,22 @@ def gamma(shape: Array, z: Array) -> Array:
     return shape * (1 + shift.astype(jnp.float64)) ** 3
 
 
-def binomial(trials: Array, probability: Array, bits: Array, never_negative: Array) -> Array:
-    """By inversion for means under five, and a skew-corrected normal above."""
-    flipped = probability > 0.5
-    rarer = jnp.where(flipped, 1 - probability, probability)
-    n, p = computed_once(never_negative, lambda: (jnp.float32(trials), jnp.float32(rarer)))
+@jax.jit
+def binomial(trials: Array, probability: Array, bits: Array) -> Array:
+    """For float32 arguments and a probability of at most one half.
 
-    def draw() -> Array:
-        mean, odds, u = n * p, p / (1 - p), uniform(bits)
-        mass = jnp.exp(-n * hazard_of(p))
-        cumulative, few = mass, jnp.zeros_like(mass)
-        for k in range(18):
-            few = few + (u > cumulative).astype(jnp.float32)
-            mass = mass * ((n - k) * odds * (1 / (k + 1)))
-            cumulative = cumulative + mass
+    By inversion for means under five, and a skew-corrected normal above.
+    """
+    n, p = trials, probability
+    mean, odds, u = n * p, p / (1 - p), uniform(bits)
+    mass = jnp.exp(-n * hazard_of(p))
+    cumulative, few = mass, jnp.zeros_like(mass)
+    for k in range(18):
+        few = few + (u > cumulative).astype(jnp.float32)
+        mass = mass * ((n - k) * odds * (1 / (k + 1)))
+        cumulative = cumulative + mass
 
-        z = normal(bits)
-        spread = jnp.sqrt(jnp.maximum(mean * (1 - p) - 1 / 12, 0))  # rounding adds 1/12 back
-        many = jnp.floor(mean + spread * z + (1 - 2 * p) * (z * z - 1) / 6 + 0.5)
-        return jnp.where(mean < 5, few, many)
-
-    count = jnp.clip(computed_once(never_negative, draw).astype(jnp.float64), 0, trials)
-    return jnp.where(flipped, trials - count, count)
+    z = normal(bits)
+    spread = jnp.sqrt(jnp.maximum(mean * (1 - p) - 1 / 12, 0))  # rounding adds 1/12 back
+    many = jnp.floor(mean + spread * z + (1 - 2 * p) * (z * z - 1) / 6 + 0.5)
+    return jnp.where(mean < 5, few, many)

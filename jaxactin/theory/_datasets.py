@@ -14,8 +14,9 @@ from jaxactin._checks import InputError
 from jaxactin._io.storage import version_attributes
 from jaxactin._model import Model, positive_growth
 from jaxactin._run.dataset import labelled
-from jaxactin._run.plan import checked_times, size_class
-from jaxactin.kernels.compiler import kernel_settings
+from jaxactin._sizes import size_class
+from jaxactin._times import checked_times
+from jaxactin.kernels.loops.compiler import kernel_settings
 from jaxactin.theory import _steady, _transient
 
 _MOST_WORK = 2e11

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxactin._checks import InputError
-from jaxactin.kernels.compiler import as_one_function
+from jaxactin.kernels.loops.compiler import as_one_function
 
 _E_FOLDS = 45.0
 MOST_TERMS = 2e8

@@ -1,0 +1,80 @@
+"""What the kernels are given, and what they hand from one call to the next."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxactin.kernels.protomer import Rates
+from jaxactin.kernels.slots import Grid
+from jaxactin.kernels.tip import Supply
+
+
+class Shapes(NamedTuple):
+    """Everything that a compilation depends on."""
+
+    lanes: int
+    ring: int
+    """Sites that a lane can hold: a power of two."""
+    segments: int
+    records: int
+    """Both padded."""
+    search: int
+    adp: bool
+    """Whether ADP monomers may attach."""
+    edge_kinds: int
+    """How many kinds of `tally.edges` are logged: 1 for islands, 2 for lattices."""
+    edges: int
+    """Room for them, per lane."""
+
+    @property
+    def slots(self) -> int:
+        return self.records + 1
+
+
+class Inputs(NamedTuple):
+    key: Array
+    rates: Rates
+    grid: Grid
+    segments: Supply
+    """The run, cut wherever the attachment rates or the method change. Padded."""
+    span_levels: Array
+    """No protomer that leaves is seen cleaved at 2**span_levels records or more."""
+
+
+class Task(NamedTuple):
+    """The work of one call: up to segment `end`, or for about `most` sites, events or gaps."""
+
+    end: Array
+    most: Array
+
+
+class Stack(NamedTuple):
+    """Each filament's newest protomers. Sites count from the present end of the seed.
+
+    Sites below `base` are buried: tallied as staying, and free to be overwritten, but for the
+    last. With none buried, site -1 is the end of the seed.
+    """
+
+    ring: Array
+    height: Array
+    base: Array
+    length: Array
+    too_short: Array
+    """Shrinkage has reached a buried site, so that the lane's results are void."""
+
+
+class Cursor(NamedTuple):
+    """How far each lane has come."""
+
+    filament: Array
+    """The stream from which those of the segments are drawn."""
+    segment: Array
+    time: Array
+    position: Array
+    """The walks or sites that have been drawn in this segment."""
+
+
+def status(done: Array, too_short: Array, time: Array) -> Array:
+    """What the host needs after each call, in one transfer."""
+    return jnp.stack([done, jnp.any(too_short), jnp.mean(time)])

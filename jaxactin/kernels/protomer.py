@@ -1,0 +1,49 @@
+"""A protomer is three clocks, and its state is a comparison with the time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+LONG_AGO = -1.0
+"""The clocks of the seed, and the cleavage and release of a monomer that attaches as ADP."""
+
+
+class Protomer(NamedTuple):
+    birth: Array
+    cleave: Array
+    release: Array
+
+
+class Reaction(NamedTuple):
+    """Cleavage or release. A rate of zero has a huge finite reciprocal, to keep NaN out."""
+
+    mean_wait: Array
+    rho: Array
+    inverse_rho: Array
+
+    def clock(self, start: Array, neighbour: Array, draw: Array) -> Array:
+        """When a protomer that may react from `start` does, given when its neighbour does.
+
+        `draw` is Exp(1). It is used up at rate rho omega until the neighbour has reacted, and at
+        omega from then on.
+        """
+        hazard = draw.astype(jnp.float64) * self.mean_wait
+        induced = hazard + (1 - self.rho) * jnp.maximum(neighbour - start, 0)
+        return start + jnp.minimum(hazard * self.inverse_rho, induced)
+
+
+class Rates(NamedTuple):
+    off: Array
+    """Detachment rates of an ATP, ADP-Pi and ADP tip."""
+    tip_release: Array
+    cleavage: Reaction
+    release: Reaction
+
+
+def attach_atp(
+    rates: Rates, time: Array, below: Protomer, cleave_draw: Array, release_draw: Array
+) -> Protomer:
+    """Its rates depend on the older neighbour alone, so both clocks can be drawn at once."""
+    cleave = rates.cleavage.clock(time, below.cleave, cleave_draw)
+    return Protomer(time, cleave, rates.release.clock(cleave, below.release, release_draw))

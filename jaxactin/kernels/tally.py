@@ -1,0 +1,107 @@
+"""What a protomer adds to the records, as differences that a running sum turns into counts.
+
+A protomer is tallied once, when its fate is known: it leaves, or lies too deep to. Its clocks
+arrive here as slots, so nothing depends on the number of records.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxactin.kernels.protomer import Protomer
+
+ATTACHED, CLEAVED, RELEASED, LEFT, ATTACHED_ADP = COUNTS = range(5)
+"""Each count has a second one beside it. For LEFT that is those which left as ATP. The others
+together hold the shape: twice the number of islands, plus one if the tip is ADP."""
+
+ISLAND, ADP_TIP = 2, 1
+
+
+class Entry(NamedTuple):
+    """Adds to a count, and to the one beside it, at every record from `slot` on."""
+
+    count: int
+    slot: Array
+    step: Array
+    beside: Array
+
+
+class Span(NamedTuple):
+    """The records from `start` to `stop` - 1."""
+
+    start: Array
+    stop: Array
+
+
+class Life(NamedTuple):
+    """All in slots, none before `birth` and none after `leave`."""
+
+    birth: Array
+    cleave: Array
+    release: Array
+    below_cleave: Array
+    below_release: Array
+    leave: Array
+
+
+def life(own: Protomer, below: Protomer, leave: Array) -> Life:
+    birth = jnp.minimum(own.birth, leave)
+    clocks = own.cleave, own.release, below.cleave, below.release
+    cleave, release, below_cleave, below_release = (jnp.clip(c, birth, leave) for c in clocks)
+    return Life(birth, cleave, release, below_cleave, below_release, leave)
+
+
+def _ones(condition: Array) -> Array:
+    return condition.astype(jnp.int32)
+
+
+def entries(life: Life, came_as_atp: Array, is_cleaved: Array) -> list[Entry]:
+    """Phosphate counts as released when its protomer leaves, if not before."""
+    none = jnp.zeros_like(life.birth)
+    # An island starts at an ATP protomer on a cleaved one.
+    island = ISLAND * _ones(life.below_cleave < life.cleave)
+    cleaves = _ones(came_as_atp & is_cleaved)
+    return [
+        Entry(ATTACHED, life.birth, _ones(came_as_atp), none),
+        Entry(CLEAVED, life.cleave, cleaves, -island),
+        Entry(RELEASED, life.release, cleaves, none + ADP_TIP),
+        Entry(CLEAVED, life.below_cleave, none, island),
+        # Each protomer hides the state of the one below, so the sum leaves that of the tip.
+        Entry(RELEASED, life.below_release, none, none - ADP_TIP),
+    ]
+
+
+def adp_entry(life: Life, came_as_adp: Array) -> Entry:
+    return Entry(ATTACHED_ADP, life.birth, _ones(came_as_adp), jnp.zeros_like(life.birth))
+
+
+def leaving_entry(life: Life, leaves: Array, is_cleaved: Array) -> Entry:
+    return Entry(LEFT, life.leave, _ones(leaves), _ones(leaves & ~is_cleaved))
+
+
+def cleaved_span(life: Life) -> Span:
+    """The tip's run of ATP ends at the highest protomer whose span holds the record."""
+    return Span(life.cleave, life.leave)
+
+
+def edges(life: Life) -> list[Span]:
+    """When the protomer differs from the one below in being cleaved, and in having released."""
+    pairs = (life.cleave, life.below_cleave), (life.release, life.below_release)
+    return [Span(jnp.minimum(*pair), jnp.maximum(*pair)) for pair in pairs]
+
+
+def observables(counts: list[Array], beside: list[Array], top: Array) -> dict[str, Array]:
+    """From the running sums, and the length up to the highest cleaved protomer."""
+    length = counts[ATTACHED] + counts[ATTACHED_ADP] - counts[LEFT]
+    shape = ADP_TIP + beside[ATTACHED] + beside[CLEAVED] + beside[RELEASED]  # the seed is ADP
+    return {
+        "length": length,
+        "cap_length": counts[ATTACHED] - counts[CLEAVED] - beside[LEFT],
+        "tip_length": length - top,
+        "n_islands": shape // ISLAND,
+        "n_adp_pi": counts[CLEAVED] - counts[RELEASED],
+        "n_cleaved": counts[CLEAVED],
+        "n_released": counts[RELEASED],
+        "tip_state": (top == length).astype(jnp.int8) + (shape % ISLAND).astype(jnp.int8),
+    }

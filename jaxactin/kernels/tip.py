@@ -1,0 +1,91 @@
+"""One exact event at the tip: attachment, detachment or release."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxactin.kernels.protomer import LONG_AGO, Protomer, Rates, attach_atp
+
+NOTHING, DETACH, RELEASE, ATTACH_ATP, ATTACH_ADP = range(5)
+
+
+class Supply(NamedTuple):
+    """The attachment rates that hold until `stop`."""
+
+    stop: Array
+    on_atp: Array
+    on_adp: Array
+
+
+class Draws(NamedTuple):
+    """Three Exp(1) variates, and a uniform one that picks the event."""
+
+    wait: Array
+    cleave: Array
+    release: Array
+    pick: Array
+
+
+class Hazards(NamedTuple):
+    """The rate of all events together at an ATP, ADP-Pi and ADP tip, and its reciprocal."""
+
+    supply: Supply
+    total: tuple[Array, ...]
+    mean_wait: tuple[Array, ...]
+
+
+def hazards(rates: Rates, supply: Supply) -> Hazards:
+    on = supply.on_atp + supply.on_adp
+    total = on + rates.off[0], on + (rates.off[1] + rates.tip_release), on + rates.off[2]
+    return Hazards(supply, total, tuple(1 / jnp.maximum(rate, 1e-100) for rate in total))
+
+
+def next_time(hazards: Hazards, time: Array, tip: Protomer, draws: Draws) -> Array:
+    """The total rate steps twice, at the tip's clocks. Inverting the summed hazard crosses both."""
+    total, mean_wait = hazards.total, hazards.mean_wait
+    cleaved_at, released_at = jnp.maximum(time, tip.cleave), jnp.maximum(time, tip.release)
+    wait = draws.wait.astype(jnp.float64)
+    after_atp = wait - total[0] * (cleaved_at - time)
+    after_adp_pi = after_atp - total[1] * (released_at - cleaved_at)
+    if_cleaved = jnp.where(
+        after_adp_pi < 0,
+        cleaved_at + after_atp * mean_wait[1],
+        released_at + after_adp_pi * mean_wait[2],
+    )
+    return jnp.where(after_atp < 0, time + wait * mean_wait[0], if_cleaved)
+
+
+def next_event(rates: Rates, hazards: Hazards, time: Array, tip: Protomer, draws: Draws) -> Array:
+    """What happens at `time`. Nothing does once the supply has changed."""
+
+    def by_state(atp: Array, adp_pi: Array, adp: Array) -> Array:
+        return jnp.where(time < tip.cleave, atp, jnp.where(time < tip.release, adp_pi, adp))
+
+    stop, on_atp, on_adp = hazards.supply
+    pick = draws.pick.astype(jnp.float64) * by_state(*hazards.total)
+    event = jnp.where(pick < on_atp + on_adp + by_state(*rates.off), DETACH, RELEASE)
+    event = jnp.where(pick < on_atp + on_adp, ATTACH_ADP, event)
+    event = jnp.where(pick < on_atp, ATTACH_ATP, event)
+    return jnp.where(time <= stop, event, NOTHING).astype(jnp.int32)
+
+
+def changed_protomer(
+    rates: Rates, event: Array, time: Array, tip: Protomer, draws: Draws
+) -> Protomer:
+    """The protomer that attaches, or the tip after its release. Other events have no use for it."""
+    new = attach_atp(rates, time, tip, draws.cleave, draws.release)
+
+    def by_event(release: Array, adp: Array | float, atp: Array) -> Array:
+        return jnp.where(event == RELEASE, release, jnp.where(event == ATTACH_ADP, adp, atp))
+
+    return Protomer(
+        by_event(tip.birth, time, time),
+        by_event(tip.cleave, LONG_AGO, new.cleave),
+        by_event(time, LONG_AGO, new.release),
+    )
+
+
+def growth(event: Array) -> Array:
+    """The change in length."""
+    return (event >= ATTACH_ATP).astype(jnp.int32) - (event == DETACH).astype(jnp.int32)
