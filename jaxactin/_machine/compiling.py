@@ -6,7 +6,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxactin._machine import kernel_cache
 from jaxactin._machine.devices import cores, kernel_form
@@ -26,7 +25,7 @@ def lowered(program: Program, shapes: Hashable, form: str, sharding: Any, argume
         return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding)
 
     with kernel_settings():
-        abstract = jax.tree.map(described, (np.int32(0), *arguments()))
+        abstract = jax.tree.map(described, arguments())
         return as_kernel(program, shapes, form).lower(*abstract)
 
 

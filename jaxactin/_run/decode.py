@@ -27,17 +27,21 @@ class Edges(NamedTuple):
     stop: NDArray[np.int64]
 
 
-def edges(logs: Sequence[Log], lanes: int) -> Edges:
+def edges(logs: Sequence[Log], lanes: int, records: int) -> Edges:
     where, when = np.hstack([[part[: log.counts.max()] for part in log.words] for log in logs])
     lane = (where & (2**LANE_BITS - 1)) >> 1
     kept = (when != 0) & (lane < lanes)
-    where, when = where[kept], when[kept]
-    return Edges(lane[kept], where >> LANE_BITS, where & 1, when >> 32, when & (2**32 - 1))
+    where, when, lane = where[kept], when[kept], lane[kept]
+    if records == 1:  # a bit for each of 32 sites
+        bits = np.unpackbits(when.astype("<u4").view(np.uint8), bitorder="little")
+        word, bit = np.divmod(np.flatnonzero(bits), 32)
+        where, when, lane = where[word] + (bit << LANE_BITS), np.ones_like(word), lane[word]
+    return Edges(lane, where >> LANE_BITS, where & 1, when >> 32, when & (2**32 - 1))
 
 
 def island_lengths(edges: Edges, found: Arrays) -> NDArray[np.int64]:
     lane, site, _, start, stop = (part[edges.kind == 0] for part in edges)
-    counts, length = found["n_islands"].ravel(), found["length"].ravel()
+    counts, length = found["n_islands"].ravel(), found["length"].ravel().astype(np.int64)
     lowest = min(site.min(initial=0), length.min())
     stride = max(site.max(initial=0), length.max()) - lowest + 1
     # One key per edge and record, which sorts by filament, record and site.

@@ -1,5 +1,6 @@
 """Running a plan's filaments in batches, on every worker, enlarging whatever proves too small."""
 
+import collections
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,11 +14,12 @@ from jaxactin._checks import InputError
 from jaxactin._machine import compiling
 from jaxactin._machine.threads import completed_in_threads
 from jaxactin._protocol import ClosedPool, Protocol
-from jaxactin._run import batch, decode, footprint, inputs
+from jaxactin._run import batch, footprint, inputs
 from jaxactin._run.batch import Batches, EdgesTooManyError
 from jaxactin._run.calls import Calls, RingTooShortError
 from jaxactin._run.decode import Arrays
 from jaxactin._run.plan import LONGEST_LATTICE, Plan
+from jaxactin._run.results import Results
 from jaxactin.kernels.loops.compiler import kernel_settings
 from jaxactin.kernels.programs import pilot
 from jaxactin.kernels.programs.state import Shapes
@@ -109,11 +111,9 @@ class Runner:
             worker.batches = Batches(self.plan, calls)
         return worker.batches
 
-    def run(
-        self, filaments: range, worker: _Worker, advance: Advance
-    ) -> list[tuple[range, Arrays]]:
+    def run(self, filaments: range, worker: _Worker, results: Results, advance: Advance) -> None:
         """In one batch, unless the device has had to be given narrower ones."""
-        plan, parts = self.plan, []
+        plan = self.plan
         share = _Share(plan, len(filaments), advance)
         while filaments:
             with kernel_settings():
@@ -121,7 +121,7 @@ class Runner:
                 shapes = batches.calls.shapes
                 part = filaments[: shapes.lanes]
                 try:
-                    parts.append((part, batches.run(part.start, len(part), share.reached)))
+                    results.take(part, batches.run(part.start, len(part), share.reached))
                     filaments = filaments[shapes.lanes :]
                 except RingTooShortError:
                     ring = max(self.shapes.ring, _lengthened(plan, shapes).ring)
@@ -137,10 +137,6 @@ class Runner:
                     self.shapes = self.shapes._replace(lanes=lanes)
                 del batches  # so that its memory is free before the next is made
         share.finish()
-        for _, arrays in parts if plan.lattice_length else ():
-            if (cap := arrays["cap_length"].max()) > plan.lattice_length:
-                raise _too_short(plan, f"a cap reached {cap} protomers")
-        return parts
 
 
 def settle_concentration(
@@ -165,8 +161,8 @@ def _run_pilot(
         calls = Calls(shapes, given, inputs.pool_inputs(plan, pool), device)
         calls.prepare([pilot.share_pool, pilot.begin])
         try:
-            state = calls.once(pilot.begin, None, calls.inputs, calls.extra)
-            state = calls.until_done(pilot.share_pool, state, count, share.reached)
+            state = calls.once(pilot.begin, calls.allocate(pilot), calls.extra)
+            state = calls.until_done(pilot.share_pool, state, count, share.reached).unpacked()
             break
         except RingTooShortError:
             shapes = _lengthened(plan, shapes)
@@ -189,31 +185,15 @@ def run_filaments(
     advance: Advance = _unreported,
 ) -> Arrays:
     """Arrays over (filament, time, ...) for a plan whose concentration is settled."""
-    runner = Runner(plan, workers, len(filaments), batch_size)
+    runner, results = Runner(plan, workers, len(filaments), batch_size), Results(filaments)
     lanes = runner.shapes.lanes
     finishing = completed_in_threads(
-        lambda offset, worker: runner.run(filaments[offset : offset + lanes], worker, advance),
+        lambda i, worker: runner.run(filaments[i : i + lanes], worker, results, advance),
         range(0, len(filaments), lanes),
         [_Worker(device) for device in runner.devices],
     )
-    results: Arrays = {}
     with _interruptible(), closing(finishing):
-        for _, parts in finishing:
-            for part, arrays in parts:
-                rows = slice(part.start - filaments.start, part.stop - filaments.start)
-                for name, values in arrays.items():
-                    results[name] = _with_room(results.get(name), values, len(filaments), name)
-                    results[name][rows, ..., : values.shape[-1]] = values
-    return results
-
-
-def _with_room(whole: NDArray[Any] | None, part: NDArray[Any], count: int, name: str) -> Any:
-    """`whole`, made or widened so that it holds `part`. Islands and sites vary in number."""
-    if whole is not None and whole.shape[-1] >= part.shape[-1]:
-        return whole
-    if part.ndim == 2:  # laid out like the kernels' tables, which makes copying them cheap
-        return np.empty((count, part.shape[1]), part.dtype, order="F")
-    wider = np.full((count, *part.shape[1:]), decode.EMPTY if name == "stack" else 0, part.dtype)
-    if whole is not None:
-        wider[..., : whole.shape[-1]] = whole
-    return wider
+        collections.deque(finishing, maxlen=0)
+    if plan.lattice_length and (cap := results.arrays["cap_length"].max()) > plan.lattice_length:
+        raise _too_short(plan, f"a cap reached {cap} protomers")
+    return results.arrays

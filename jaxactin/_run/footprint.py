@@ -9,7 +9,6 @@ from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._machine import devices
 from jaxactin._run.plan import Plan
-from jaxactin.kernels.loops.base import CLOCKS
 from jaxactin.kernels.programs.state import Shapes
 from jaxactin.kernels.programs.table import n_levels
 from jaxactin.kernels.tally import COUNTS
@@ -25,7 +24,7 @@ _REMEDY = "give fewer times, a smaller batch_size or lattice_length, or fewer th
 
 
 def _ring_bytes(shapes: Shapes) -> int:
-    return 8 * CLOCKS * shapes.ring
+    return 8 * shapes.layout.per_lane
 
 
 def device_bytes(plan: Plan, shapes: Shapes, device: Any) -> int:
@@ -43,7 +42,11 @@ def host_bytes(plan: Plan, shapes: Shapes) -> float:
 
 
 def _most_lanes(shapes: Shapes) -> int:
-    per_lane = CLOCKS * shapes.ring, max(n_levels(shapes), len(COUNTS)) * shapes.slots, shapes.edges
+    per_lane = (
+        shapes.layout.per_lane,
+        max(n_levels(shapes), len(COUNTS)) * shapes.slots,
+        shapes.edges,
+    )
     return (_LARGEST_ARRAY - 1) // max(per_lane)
 
 

@@ -34,7 +34,6 @@ def kernel_inputs(plan: Plan) -> tuple[Shapes, Inputs]:
     model, (search, grid) = plan.model, make_grid(plan.times)
     size = size_class(len(plan.stretches) + 2, 4096, 8)
     columns = _real([stretch[:3] for stretch in plan.stretches]).T
-    stepped_until = max((s.stop for s in plan.stretches if not s.leaps), default=0)
     inputs = Inputs(
         key=np.random.SeedSequence(plan.seed).generate_state(2, np.uint32),
         rates=Rates(
@@ -45,7 +44,6 @@ def kernel_inputs(plan: Plan) -> tuple[Shapes, Inputs]:
         ),
         grid=grid,
         segments=Supply(*np.pad(columns, [(0, 0), (0, size - len(plan.stretches))], "edge")),
-        span_levels=np.int32(int(np.sum(plan.times <= stepped_until)).bit_length()),
     )
     shapes = Shapes(
         lanes=1,

@@ -77,19 +77,34 @@ def exponential(bits: Array) -> Array:
     return hazard_of(uniform(bits))
 
 
+def coarse_exponential(first: Array, second: Array) -> Array:
+    """Exp(1) in 65,536 steps, whose mean is 5e-6 low, from the lowest byte of each of two draws.
+
+    Those bytes move the draws by under 2**-24, so the three are as good as independent.
+    """
+    steps = (((first & 0xFF) << 8) | (second & 0xFF)).astype(jnp.int32).astype(jnp.float32)
+    return _minus_log(*_split((steps + 0.5) * 2.0**-16))
+
+
+def _split(x: Array) -> tuple[Array, Array]:
+    """x as 2**exponent (1 + excess). XLA's own logarithms do not vectorize."""
+    pattern = lax.bitcast_convert_type(x, jnp.int32)
+    exponent = (pattern - _SQRT_HALF_BITS) >> 23
+    return exponent, lax.bitcast_convert_type(pattern - (exponent << 23), jnp.float32) - 1
+
+
+def _minus_log(exponent: Array, excess: Array) -> Array:
+    series = jnp.float32(-_LOG_SERIES[0])
+    for coefficient in (*_LOG_SERIES[1:], 1):
+        series = series * excess - coefficient
+    return exponent.astype(jnp.float32) * -math.log(2) + excess * series
+
+
 @jax.jit  # traced once for all its uses
 def hazard_of(u: Array) -> Array:
     """-log(1 - u) in float32, to four parts in ten million."""
-    # XLA's own log1p does not vectorize. Split off the binary exponent and use a polynomial.
-    pattern = lax.bitcast_convert_type(1 - u, jnp.int32)
-    exponent = (pattern - _SQRT_HALF_BITS) >> 23
-    excess = lax.bitcast_convert_type(pattern - (exponent << 23), jnp.float32) - 1
-    excess = jnp.where(exponent == 0, -u, excess)
-    # Estrin's scheme, whose products do not wait for one another.
-    a, square = _LOG_SERIES[::-1], excess * excess
-    high = a[4] + a[5] * excess + a[6] * square
-    series = (a[0] + a[1] * excess) + square * (a[2] + a[3] * excess + square * high)
-    return -(exponent.astype(jnp.float32) * math.log(2) + excess + square * series)
+    exponent, excess = _split(1 - u)
+    return _minus_log(exponent, jnp.where(exponent == 0, -u, excess))
 
 
 def normal(bits: Array) -> Array:

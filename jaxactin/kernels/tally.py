@@ -48,7 +48,9 @@ class Life(NamedTuple):
 def life(own: Protomer, below: Protomer, leave: Array) -> Life:
     birth = jnp.minimum(own.birth, leave)
     clocks = own.cleave, own.release, below.cleave, below.release
-    cleave, release, below_cleave, below_release = (jnp.clip(c, birth, leave) for c in clocks)
+    cleave, release, below_cleave, below_release = (
+        jnp.minimum(jnp.maximum(c, birth), leave) for c in clocks
+    )
     return Life(birth, cleave, release, below_cleave, below_release, leave)
 
 
@@ -58,7 +60,7 @@ def _ones(condition: Array) -> Array:
 
 def entries(life: Life, came_as_atp: Array, is_cleaved: Array) -> list[Entry]:
     """Phosphate counts as released when its protomer leaves, if not before."""
-    none = jnp.zeros_like(life.birth)
+    none = jnp.zeros(life.birth.shape, jnp.int32)
     # An island starts at an ATP protomer on a cleaved one.
     island = ISLAND * _ones(life.below_cleave < life.cleave)
     cleaves = _ones(came_as_atp & is_cleaved)
@@ -72,12 +74,30 @@ def entries(life: Life, came_as_atp: Array, is_cleaved: Array) -> list[Entry]:
     ]
 
 
+def stayer_entries(life: Life, came_as_atp: Array | None) -> list[Entry]:
+    """`came_as_atp` is None where no ADP monomers attach."""
+    always = jnp.ones(life.birth.shape, bool)
+    if came_as_atp is None:
+        return entries(life, always, always)
+    return [*entries(life, came_as_atp, always), adp_entry(life, ~came_as_atp)]
+
+
+def leaver_entries(
+    life: Life, own: Protomer, time: Array, leaves: Array, with_adp: bool
+) -> list[Entry]:
+    """For protomers that detach at `time`, if they are among those that `leave`."""
+    is_cleaved = own.cleave <= time
+    found = entries(life, leaves & (own.cleave >= 0), is_cleaved)
+    found.append(Entry(LEFT, life.leave, _ones(leaves), _ones(leaves & ~is_cleaved)))
+    if with_adp:  # a protomer of the seed never attached
+        found.append(adp_entry(life, leaves & (own.cleave < 0) & (own.birth >= 0)))
+    return found
+
+
 def adp_entry(life: Life, came_as_adp: Array) -> Entry:
-    return Entry(ATTACHED_ADP, life.birth, _ones(came_as_adp), jnp.zeros_like(life.birth))
-
-
-def leaving_entry(life: Life, leaves: Array, is_cleaved: Array) -> Entry:
-    return Entry(LEFT, life.leave, _ones(leaves), _ones(leaves & ~is_cleaved))
+    return Entry(
+        ATTACHED_ADP, life.birth, _ones(came_as_adp), jnp.zeros(life.birth.shape, jnp.int32)
+    )
 
 
 def cleaved_span(life: Life) -> Span:
@@ -91,6 +111,18 @@ def edges(life: Life) -> list[Span]:
     return [Span(jnp.minimum(*pair), jnp.maximum(*pair)) for pair in pairs]
 
 
+OBSERVED = (
+    "length",
+    "cap_length",
+    "tip_length",
+    "n_islands",
+    "n_cleaved",
+    "n_adp_pi",
+    "n_released",
+    "tip_state",
+)
+
+
 def observables(counts: list[Array], beside: list[Array], top: Array) -> dict[str, Array]:
     """From the running sums, and the length up to the highest cleaved protomer."""
     length = counts[ATTACHED] + counts[ATTACHED_ADP] - counts[LEFT]
@@ -99,9 +131,9 @@ def observables(counts: list[Array], beside: list[Array], top: Array) -> dict[st
         "length": length,
         "cap_length": counts[ATTACHED] - counts[CLEAVED] - beside[LEFT],
         "tip_length": length - top,
-        "n_islands": shape // ISLAND,
-        "n_adp_pi": counts[CLEAVED] - counts[RELEASED],
+        "n_islands": shape >> 1,
         "n_cleaved": counts[CLEAVED],
+        "n_adp_pi": counts[CLEAVED] - counts[RELEASED],
         "n_released": counts[RELEASED],
-        "tip_state": (top == length).astype(jnp.int8) + (shape % ISLAND).astype(jnp.int8),
+        "tip_state": _ones(top == length) + (shape & ADP_TIP),
     }

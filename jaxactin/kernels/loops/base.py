@@ -4,29 +4,54 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxactin.kernels import random, tip
+from jaxactin.kernels.loops.ring import Ring
 from jaxactin.kernels.protomer import Protomer, Rates
+from jaxactin.kernels.slots import lookup
 
 T = TypeVar("T")
 Writes = Sequence[tuple[Array, Array]]
-"""Pairs of flat indices and values, all of one shape."""
+"""Pairs of flat uint32 indices and values, all of one shape, that come from one `stage`."""
 
 STEPS = 16
 """Exact events in a walk. A lane whose supply ends sits out the rest, so this shapes histories."""
 
-CLOCKS = len(Protomer._fields)
 
-
-class Walk(NamedTuple):
-    """Consecutive exact events, over (event, lane). `length` and `tip` have a row for the start."""
+class Step(NamedTuple):
+    """Exact events, over lanes or over (event, lane)."""
 
     time: Array
     event: Array
     length: Array
     tip: Protomer
+    """These two before the event."""
+    new_tip: Protomer
+
+
+class Walker(NamedTuple):
+    ring: Array
+    time: Array
+    height: Array
+    """The tip is at the site below this one."""
+    length: Array
+    shortest: Array
+    """The least length so far."""
+
+
+Flags = Callable[[Protomer, Array], tuple[Array, ...]]
+"""Some booleans for each site of a block, from its clocks and its row."""
+
+
+class Marks(NamedTuple):
+    """A block's `Flags`, each as words over (word, lane), with `width` sites in the low bits."""
+
+    own: tuple[Array, ...]
+    below: tuple[Array, ...]
+    width: int
 
 
 class Log(NamedTuple):
@@ -37,16 +62,48 @@ class Log(NamedTuple):
     """Per lane. If any is above the room per lane, entries have been lost."""
 
 
-def ring_index(ring: Array, site: Array) -> Array:
-    """Where each lane's `site` begins in the flat ring, whose length is a power of two."""
-    lanes = site.shape[-1]
-    length = ring.size // (CLOCKS * lanes)
-    index = (jnp.arange(lanes, dtype=jnp.int32) * length + (site & (length - 1))) * CLOCKS
-    return index.astype(jnp.uint32)
-
-
 def rows(count: int, first: Array | int = 0) -> Array:
     return first + jnp.arange(count, dtype=jnp.int32)[:, None]
+
+
+def rows_at(table: Array, first: Array, count: int) -> Array:
+    return lax.dynamic_slice_in_dim(table, first, count, allow_negative_indices=False)
+
+
+def with_rows(table: Array, first: Array, part: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(table, part, first, 0, allow_negative_indices=False)
+
+
+def sliced(block: T, which: Any) -> T:
+    return jax.tree.map(lambda part: part[which], block)
+
+
+class Pick(NamedTuple):
+    """Some items of a block, by row and lane, or with no `lane` all of them."""
+
+    row: Any
+    lane: Array | None
+
+    def _take(self, block: T, shift: int, whole: slice) -> T:
+        if self.lane is None:
+            return sliced(block, whole)
+        lane = self.lane
+        return jax.tree.map(
+            lambda part: lookup(part.ravel(), (self.row + shift) * part.shape[-1] + lane), block
+        )
+
+    def of(self, block: T) -> T:
+        return self._take(block, 0, slice(None))
+
+    def lower(self, block: T) -> T:
+        """This and `upper` are for a block with one row more, before the first item."""
+        return self._take(block, 0, slice(-1))
+
+    def upper(self, block: T) -> T:
+        return self._take(block, 1, slice(1, None))
+
+
+EVERY = Pick(None, None)
 
 
 class Loop(ABC):
@@ -55,10 +112,14 @@ class Loop(ABC):
     block: int
     """Sites that are buried together: at least the events of those walks."""
     leapt: int
-    """Sites that are drawn and tallied together when they bypass the ring."""
+    counted: int
+    """Sites that bypass the ring together, when they are tallied in a table and in counters."""
     gaps: int
     readings: int
     """Records at which a gap is read between two tallies."""
+
+    def __init__(self, ring: Ring) -> None:
+        self.ring = ring
 
     @abstractmethod
     def stage(self, compute: Callable[[], T]) -> T:
@@ -89,17 +150,31 @@ class Loop(ABC):
         """`first` and `count` successors, stacked. `inputs` maps a column of numbers to rows."""
 
     @abstractmethod
+    def mark_block(self, flags: Flags, block: Protomer) -> Marks:
+        """For the rows after the first."""
+
+    def mark_chain(
+        self,
+        flags: Flags,
+        step: Callable[[Protomer, Any], Protomer],
+        first: Protomer,
+        inputs: Callable[[Array], Any],
+        count: int,
+    ) -> tuple[Protomer, Marks]:
+        """The last row of a `chain`, and its marks."""
+        block = self.chain(step, first, inputs, count)
+        return sliced(block, -1), self.mark_block(flags, block)
+
+    @abstractmethod
     def walk(
         self,
         rates: Rates,
         hazards: tip.Hazards,
-        ring: Array,
-        time: Array,
-        height: Array,
-        length: Array,
+        walker: Walker,
         stream: Array,
-    ) -> tuple[Array, Array, Walk]:
-        """`STEPS` exact events, with the new ring and height. The tip is at site `height` - 1."""
+        note: Callable[[Step], T],
+    ) -> tuple[Walker, T]:
+        """`STEPS` exact events, and what `note` makes of them, over (event, lane)."""
 
     @abstractmethod
     def read_site(self, ring: Array, site: Array) -> Protomer: ...
@@ -126,15 +201,25 @@ class Loop(ABC):
 
     @abstractmethod
     def running(self, combine: Callable[[Array, Array], Array], values: Array) -> Array:
-        """The running sum or maximum of rows."""
+        """The running sum or maximum of the rows of a piece."""
+
+    @abstractmethod
+    def by_pieces(self, used: Array, size: int, act: Callable[[Array, int, T], T], state: T) -> T:
+        """Call `act(first, count, state)` on pieces that cover the first `used` of `size` rows."""
 
     @abstractmethod
     def select(
-        self, effort: Array, items: Any, act: Callable[[Array, Array, Any, T], T], state: T
+        self,
+        effort: Callable[[], Array],
+        act: Callable[[Array, Array, Pick, T], T],
+        state: T,
+        *,
+        graded: bool,
     ) -> T:
-        """Call `act(wanted, lane, items, state)` on the (row, lane) items that need any `effort`.
+        """Call `act(wanted, lane, pick, state)` on the (row, lane) items that need any `effort`.
 
-        It may get other items as well, for which `wanted` is false, and in any grouping.
+        It may get other items as well, for which `wanted` is false, and in any grouping. If the
+        effort is `graded`, items of like effort go together.
         """
 
     def draw_bits(self, stream: Array, position: Array, count: int) -> list[Array]:

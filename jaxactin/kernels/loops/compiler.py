@@ -1,15 +1,18 @@
 """What the kernels need to know about XLA. Nothing here changes a result."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
 
+from jaxactin.kernels.loops.base import Loop
 from jaxactin.kernels.loops.cpu import CpuLoop
 from jaxactin.kernels.loops.gpu import GpuLoop
+from jaxactin.kernels.loops.packing import Packed, packed
 
 try:
     from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined]
@@ -46,23 +49,30 @@ def as_one_function(function: Callable[..., T]) -> Callable[..., T]:
     return functools.partial(lax.platform_dependent, cpu=_hinted(plain), default=plain)
 
 
-def as_kernel(program: Callable[..., Any], shapes: Hashable, form: str) -> Any:
+def as_kernel(program: Callable[..., Any], shapes: Any, form: str) -> Any:
     """`program(loop, shapes, state, ...)` in its "cpu" or "gpu" form, as a jitted function.
 
-    That takes an int32 zero, and then the state, whose memory it reuses, and the rest. It
-    returns the zero and the program's result.
+    That takes the state, whose memory it reuses, an int32 zero and the other arguments, any of
+    which may be packed. It returns the packed state, and the program's status if it has one.
     """
 
-    def on_cpu(zero: Array, *arguments: Any) -> Any:
-        # XLA aborts if such a function ignores an argument, so each has a part in the zero.
-        for array in jax.tree.leaves(arguments):
-            zero &= (array.ravel()[0] > 0).astype(zero.dtype)
-        return zero, program(CpuLoop(zero), shapes, *arguments)
+    def run(loop: Loop, *arguments: Any) -> tuple[Any, Array | None]:
+        plain = (a.unpacked() if isinstance(a, Packed) else a for a in arguments)
+        result = program(loop, shapes, *plain)
+        state, status = result if type(result) is tuple else (result, None)
+        return packed(state, shapes.lanes), status
 
-    def kernel(zero: Array, state: Any, *others: Any) -> Any:
+    def on_cpu(state: Any, zero: Array, *others: Any) -> Any:
+        # XLA aborts if such a function ignores an argument, so each has a part in the zero.
+        for array in jax.tree.leaves((state, others)):
+            zero &= (array.ravel()[0] > 0).astype(zero.dtype)
+        state, status = run(CpuLoop(shapes.layout, zero), state, *others)
+        return dataclasses.replace(state, words=state.words + zero), status
+
+    def kernel(state: Any, zero: Array, *others: Any) -> Any:
         if form == "cpu":
-            return _hinted(on_cpu)(zero, state, *others)
-        return zero, program(GpuLoop(), shapes, state, *others)
+            return _hinted(on_cpu)(state, zero, *others)
+        return run(GpuLoop(shapes.layout), state, *others)
 
     kernel.__name__ = program.__name__
-    return jax.jit(kernel, donate_argnums=1, keep_unused=True, compiler_options=_CPU_OPTIONS)
+    return jax.jit(kernel, donate_argnums=0, keep_unused=True, compiler_options=_CPU_OPTIONS)

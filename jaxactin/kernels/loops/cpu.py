@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxactin.kernels import random, tip
-from jaxactin.kernels.loops.base import CLOCKS, STEPS, Log, Loop, Walk, Writes, ring_index, rows
+from jaxactin.kernels.loops.base import STEPS, Flags, Log, Loop, Marks, Pick, Step, Walker, Writes, rows
+from jaxactin.kernels.loops.ring import Ring
 from jaxactin.kernels.protomer import Protomer, Rates
 from jaxactin.kernels.slots import lookup
 
@@ -65,18 +66,24 @@ def _each(count: int, act: Callable[[Array, T], T], state: T, unroll: int) -> T:
     return _repeat(count // unroll, turn, state)
 
 
-def _protomer(clocks: Array) -> Protomer:
-    return Protomer(*(clocks[..., i, :] for i in range(CLOCKS)))
+def _blank_rows(count: int, row: T) -> T:
+    """Filled with `row`. Zeros would be made once, and then copied for each use."""
+    return jax.tree.map(lambda part: jnp.broadcast_to(part, (count, *part.shape)), row)
 
 
-def _stacked(first: Array, count: int) -> Array:
-    return _set_item(lax.empty((count + 1, *first.shape), first.dtype), first, np.uint32(0))
+def _row(block: T, number: Array) -> T:
+    return jax.tree.map(lambda part: _item(part, number), block)
+
+
+def _set_row(block: T, row: T, number: Array) -> T:
+    return jax.tree.map(lambda whole, part: _set_item(whole, part, number), block, row)
 
 
 class CpuLoop(Loop):
-    walks, block, leapt, gaps, readings = 1, 16, 16, 32, 1
+    walks, block, leapt, counted, gaps, readings = 1, 16, 16, 64, 32, 1
 
-    def __init__(self, zero: Array) -> None:
+    def __init__(self, ring: Ring, zero: Array) -> None:
+        super().__init__(ring)
         self._zero = zero  # which the compiler does not know
 
     def stage(self, compute: Callable[[], T]) -> T:
@@ -108,15 +115,47 @@ class CpuLoop(Loop):
             (np.int64(0), state),
         )[1]
 
+    def _link(self, step: Callable[[T, Any], T], last: T, inputs: Any, number: Array) -> T:
+        row = jax.tree.map(lambda part: part[0], inputs(rows(1, number.astype(jnp.int32))))
+        return self.stage(lambda: step(last, row))
+
     def chain(
         self, step: Callable[[T, Any], T], first: T, inputs: Callable[[Array], Any], count: int
     ) -> T:
         def link(i: Array, state: tuple[T, T]) -> tuple[T, T]:
-            row = jax.tree.map(lambda part: part[0], inputs(rows(1, i.astype(jnp.int32))))
-            new = self.stage(lambda: step(state[0], row))
-            return new, jax.tree.map(lambda log, part: _set_item(log, part, i + 1), state[1], new)
+            new = self._link(step, state[0], inputs, i)
+            return new, _set_row(state[1], new, i + 1)
 
-        return _repeat(count, link, (first, jax.tree.map(lambda a: _stacked(a, count), first)))[1]
+        return _repeat(count, link, (first, _blank_rows(count + 1, first)))[1]
+
+    def _mark(
+        self, flags: Flags, first: Protomer, follow: Callable[..., Protomer], count: int
+    ) -> tuple[Protomer, Marks]:
+        def add(i: Array, state: tuple[Protomer, list[Array]]) -> tuple[Protomer, list[Array]]:
+            site, bit = follow(state[0], i), np.uint64(1) << i.astype(jnp.uint64)
+            pairs = zip(state[1], flags(site, i.astype(jnp.int32) + 1), strict=True)
+            return site, [jnp.where(flag, word | bit, word) for word, flag in pairs]
+
+        lowest = self.stage(lambda: [flag.astype(jnp.uint64) for flag in flags(first, jnp.int32(0))])
+        last, words = _repeat(count, add, (first, [0 * word for word in lowest]))
+        below = (word << 1 | bit for word, bit in zip(words, lowest, strict=True))
+        used = np.uint64(2**count - 1)
+        return last, Marks(tuple(w[None] for w in words), tuple(w[None] & used for w in below), count)
+
+    def mark_block(self, flags: Flags, block: Protomer) -> Marks:
+        first, count = _row(block, np.uint32(0)), len(block.birth) - 1
+        return self._mark(flags, first, lambda _, i: _row(block, i + 1), count)[1]
+
+    def mark_chain(
+        self,
+        flags: Flags,
+        step: Callable[[Protomer, Any], Protomer],
+        first: Protomer,
+        inputs: Callable[[Array], Any],
+        count: int,
+    ) -> tuple[Protomer, Marks]:
+        """No block is made, so that everything stays in the first-level cache."""
+        return self._mark(flags, first, lambda last, i: self._link(step, last, inputs, i), count)
 
     def draw_bits(self, stream: Array, position: Array, count: int) -> list[Array]:
         n_words = (count + 1) // 2
@@ -125,74 +164,79 @@ class CpuLoop(Loop):
         # Kept apart from the 64-bit arithmetic, what follows runs on twice as many lanes at once.
         return self.stage(lambda: [half for word in words for half in random.halves(word)][:count])
 
-    def _fetch(self, ring: Array, index: Array, lane: Array, into: Array, row: Any) -> Array:
-        clocks = _get(ring, [_item(index, lane)], [CLOCKS])
-        return _put(into, clocks.reshape(1, CLOCKS, 1), [row, 0, lane])
+    def _fetch(self, ring: Array, index: Array, into: Array, row: int, unroll: int) -> Array:
+        """Into a row of an array over (site, clock, lane)."""
+        sites, clocks = len(into) - row if row else 1, self.ring.clocks
 
-    def _store(self, ring: Array, index: Array, protomers: Protomer, i: Array) -> Array:
-        clocks = lax.concatenate([_get(clock, [i], [1]) for clock in protomers], 0)
-        return _put(ring, clocks, [_item(index, i)])
+        def fetch(lane: Array, into: Array) -> Array:
+            found = _get(ring, [_item(index, lane)], [sites * clocks])
+            return _put(into, found.reshape(sites, clocks, 1), [row, 0, lane])
+
+        return _each(index.size, fetch, into, unroll)
+
+    def _store(self, ring: Array, index: Array, protomers: Protomer, unroll: int) -> Array:
+        def store(i: Array, ring: Array) -> Array:
+            clocks = [_get(clock, [i], [1]) for clock in self.ring.kept(protomers)]
+            return _put(ring, lax.concatenate(clocks, 0), [_item(index, i)])
+
+        return _each(index.size, store, ring, unroll)
+
+    def _protomers(self, fetched: Array, lanes: int) -> Protomer:
+        return self.ring.protomer([fetched[..., i, :lanes] for i in range(self.ring.clocks)])
 
     def walk(
         self,
         rates: Rates,
         hazards: tip.Hazards,
-        ring: Array,
-        time: Array,
-        height: Array,
-        length: Array,
+        walker: Walker,
         stream: Array,
-    ) -> tuple[Array, Array, Walk]:
-        lanes = height.size
+        note: Callable[[Step], T],
+    ) -> tuple[Walker, T]:
+        lanes = walker.height.size
 
-        def step(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            ring, tips, times, events, lengths, before, height, length = state
+        def step(i: Array, state: tuple[Walker, Array, T]) -> tuple[Walker, Array, T]:
+            (ring, before, height, length, shortest), tips, notes = state
             draws = self.event_draws(stream, i)
 
             def end() -> Protomer:
-                return _protomer(_item(tips, i))
+                return self._protomers(tips[0], lanes)
 
             time = self.stage(lambda: tip.next_time(hazards, before, end(), draws))
             event = self.stage(lambda: tip.next_event(rates, hazards, time, end(), draws))
             changed = self.stage(lambda: tip.changed_protomer(rates, event, time, end(), draws))
-            after, length = jnp.maximum(height + tip.growth(event), 0), length + tip.growth(event)
+            after = self.stage(lambda: jnp.maximum(height + tip.growth(event), 0))
             # Writing above the tip is harmless, and cheaper than choosing whether to write.
-            written = ring_index(ring, height - (event == tip.RELEASE).astype(jnp.int32))
-            written, read = self.stage(lambda: (written, ring_index(ring, after - 1)))
-            ring = _each(lanes, lambda n, ring: self._store(ring, written, changed, n), ring, 8)
-            tips = _each(lanes, lambda n, tips: self._fetch(ring, read, n, tips, i + 1), tips, 8)
-            logs = _set_item(times, time, i), _set_item(events, event, i)
-            return ring, tips, *logs, _set_item(lengths, length, i + 1), time, after, length
+            written = self.ring.index(height - (event == tip.RELEASE).astype(jnp.int32))
+            ring = self._store(ring, written, changed, 4)
+            new = self._fetch(ring, self.ring.index(after - 1), tips, 0, 4)
+            noted = note(Step(time, event, length, end(), self._protomers(new[0], lanes)))
+            length = length + tip.growth(event)
+            walker = Walker(ring, time, after, length, jnp.minimum(shortest, length))
+            return walker, new, _set_row(notes, noted, i)
 
-        first = ring_index(ring, height - 1)
-        tips = lax.empty((STEPS + 1, CLOCKS, lanes), ring.dtype)
-        tips = _each(lanes, lambda n, tips: self._fetch(ring, first, n, tips, 0), tips, 1)
-        blank = lax.empty((STEPS, lanes), time.dtype), lax.empty((STEPS, lanes), jnp.int32)
-        start = ring, tips, *blank, _stacked(length, STEPS), time, height, length
-        ring, tips, times, events, lengths, _, height, _ = _repeat(STEPS, step, start)
-        return ring, height, Walk(times, events, lengths, _protomer(tips))
+        tips = lax.empty((1, self.ring.clocks, lanes), walker.ring.dtype)
+        tips = self._fetch(walker.ring, self.ring.index(walker.height - 1), tips, 0, 1)
+        end = self._protomers(tips[0], lanes)
+        example = note(Step(walker.time, walker.height, walker.length, end, end))
+        walker, _, notes = _repeat(STEPS, step, (walker, tips, _blank_rows(STEPS, example)))
+        return walker, notes
 
     def read_site(self, ring: Array, site: Array) -> Protomer:
-        return Protomer(*(lookup(ring, ring_index(ring, site) + i) for i in range(CLOCKS)))
+        index = self.ring.index(site)
+        return self.ring.protomer([lookup(ring, index + i) for i in range(self.ring.clocks)])
 
     def read_block(self, ring: Array, first: Array) -> Protomer:
-        own, below = self.stage(lambda: (ring_index(ring, first), ring_index(ring, first - 1)))
-
-        def read(lane: Array, block: Array) -> Array:
-            clocks = _get(ring, [_item(own, lane)], [self.block * CLOCKS])
-            block = _put(block, clocks.reshape(self.block, CLOCKS, 1), [1, 0, lane])
-            return self._fetch(ring, below, lane, block, 0)
-
-        blank = lax.empty((self.block + 1, CLOCKS, first.size), ring.dtype)
-        return _protomer(_each(first.size, read, blank, 1))
+        # Rows a power of two apart would evict one another from the cache.
+        block = lax.empty((self.block + 1, self.ring.clocks, first.size + 8), ring.dtype)
+        block = self._fetch(ring, self.ring.index(first - 1), block, 0, 1)
+        return self._protomers(self._fetch(ring, self.ring.index(first), block, 1, 1), first.size)
 
     def write_sites(self, ring: Array, first: Array, protomers: Protomer) -> Array:
-        index = ring_index(ring, rows(len(protomers.birth), first)).ravel()
-        flat = jax.tree.map(jnp.ravel, protomers)
-        return _each(index.size, lambda i, ring: self._store(ring, index, flat, i), ring, 8)
+        index = self.stage(lambda: self.ring.index(rows(len(protomers.birth), first))).ravel()
+        return self._store(ring, index, jax.tree.map(jnp.ravel, protomers), 2)
 
     def _update(self, table: Array, writes: Writes, combine: Callable[..., Array]) -> Array:
-        flat = self.stage(lambda: [(i.astype(jnp.uint32).ravel(), v.ravel()) for i, v in writes])
+        flat = [(i.ravel(), v.ravel()) for i, v in writes]
 
         def write(i: Array, table: Array) -> Array:
             for indices, values in flat:
@@ -210,13 +254,13 @@ class CpuLoop(Loop):
 
     def _compact(self, wanted: Array) -> tuple[Array, Array]:
         """The flat indices of what is wanted, and their number."""
-        flags = wanted.astype(jnp.uint32).ravel()
+        flags = wanted.ravel()
 
         def keep(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return _set_item(state[0], i, state[1]), state[1] + _item(flags, i)
+            return _set_item(state[0], i, state[1]), state[1] + _item(flags, i).astype(jnp.uint32)
 
         blank = jnp.zeros(flags.size + _SELECTED, jnp.uint32)
-        return _each(flags.size, keep, (blank, np.uint32(0)), 16)
+        return _each(flags.size, keep, (blank, np.uint32(0)), 4)
 
     def append(self, log: Log, wanted: Array, words: Sequence[Array]) -> Log:
         """The lanes share their room, and the first count is that of them all."""
@@ -236,33 +280,44 @@ class CpuLoop(Loop):
         def fold(i: Array, so_far: Array) -> Array:
             return combine(so_far, _item(values, i))
 
+        if len(values) == 1:
+            return values[0]
         return _repeat(len(values), fold, jnp.zeros_like(values[0]))
 
     def running(self, combine: Callable[[Array, Array], Array], values: Array) -> Array:
-        def fold(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            so_far = self.stage(lambda: combine(state[1], _item(state[0], i)))
-            return _set_item(state[0], so_far, i), so_far
+        return values  # a piece is one row
 
-        return _repeat(len(values), fold, (values, jnp.zeros_like(values[0])))[0]
+    def by_pieces(self, used: Array, size: int, act: Callable[[Array, int, T], T], state: T) -> T:
+        return _repeat(used.astype(jnp.uint32), lambda i, s: act(i.astype(jnp.int32), 1, s), state)
 
     def select(
-        self, effort: Array, items: Any, act: Callable[[Array, Array, Any, T], T], state: T
+        self,
+        effort: Callable[[], Array],
+        act: Callable[[Array, Array, Pick, T], T],
+        state: T,
+        *,
+        graded: bool,
     ) -> T:
-        """Items of like effort go together, so that few wait for the slowest."""
-        lanes, flat = effort.shape[-1], jax.tree.map(jnp.ravel, items)
-
         def serve(wanted: Array, state: T) -> T:
-            places, count = self._compact(wanted)
+            (places, count), lanes = self._compact(wanted), wanted.shape[-1]
 
             def serve_group(number: Array, state: T) -> T:
-                chosen = _get(places, [number * _SELECTED], [_SELECTED])[None]
-                group = self.stage(lambda: jax.tree.map(lambda part: lookup(part, chosen), flat))
-                real = number * _SELECTED + jnp.arange(_SELECTED, dtype=jnp.uint32)[None] < count
-                return act(real, (chosen % lanes).astype(jnp.int32), group, state)
+                def group() -> tuple[Array, Pick]:
+                    first = number * _SELECTED
+                    chosen = _get(places, [first], [_SELECTED])[None]
+                    real = first + jnp.arange(_SELECTED, dtype=jnp.uint32)[None] < count
+                    row, lane = (part.astype(jnp.int32) for part in jnp.divmod(chosen, lanes))
+                    return real, Pick(row, lane)
+
+                real, pick = self.stage(group)
+                return act(real, pick.lane, pick, state)
 
             return _repeat((count + (_SELECTED - 1)) // _SELECTED, serve_group, state)
 
-        if effort.dtype == jnp.bool_:
-            return serve(effort, state)
-        order = self.stage(lambda: (32 - lax.clz(effort)).astype(jnp.uint32))
-        return _repeat(order.max(), lambda i, state: serve(order == i + 1, state), state)
+        if not graded:
+            wanted = effort()
+            return serve(wanted if wanted.dtype == bool else self.stage(lambda: effort() > 0), state)
+        # By powers of four, so that few wait long for the slowest of their group.
+        order = self.stage(lambda: (33 - lax.clz(effort())).astype(jnp.uint32) >> 1)
+        most = self.total(lax.max, order).max()
+        return _repeat(most, lambda i, s: serve(self.stage(lambda: order == i + 1), s), state)

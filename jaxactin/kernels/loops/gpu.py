@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxactin.kernels import tip
-from jaxactin.kernels.loops.base import CLOCKS, STEPS, Log, Loop, Walk, Writes, ring_index, rows
+from jaxactin.kernels.loops.base import STEPS, Flags, Log, Loop, Marks, Pick, Step, Walker, Writes, rows, sliced
 from jaxactin.kernels.protomer import Protomer, Rates
 from jaxactin.kernels.slots import lookup
 
@@ -27,21 +27,13 @@ def _stack(parts: Sequence[T]) -> T:
     return jax.tree.map(lambda *row: jnp.stack(row), *lax.optimization_barrier(parts))
 
 
-def _row(block: T, i: int) -> T:
-    return jax.tree.map(lambda part: part[i], block)
-
-
-def _clock_indices(ring: Array, sites: Array) -> Array:
-    return ring_index(ring, sites) + jnp.arange(CLOCKS, dtype=jnp.uint32)[:, None, None]
-
-
 def _joined(writes: Writes) -> tuple[Array, Array]:
     indices, values = zip(*writes, strict=True)
     return jnp.stack(indices), jnp.stack(values)
 
 
 class GpuLoop(Loop):
-    walks, block, leapt, gaps, readings = 4, 64, 128, 128, 8
+    walks, block, leapt, counted, gaps, readings = 4, 64, 128, 128, 128, 8
 
     def stage(self, compute: Callable[[], T]) -> T:
         return compute()  # a fusion can have many results here
@@ -67,26 +59,34 @@ class GpuLoop(Loop):
         block, once = lax.optimization_barrier(inputs(rows(count))), jax.jit(step)
         links = [first]
         for i in range(count):
-            links.append(once(links[-1], _row(block, i)))
+            links.append(once(links[-1], sliced(block, i)))
         return _stack(links)
 
+    def mark_block(self, flags: Flags, block: Protomer) -> Marks:
+        words = [flag.astype(jnp.uint32) for flag in flags(block, rows(len(block.birth)))]
+        return Marks(tuple(word[1:] for word in words), tuple(word[:-1] for word in words), 1)
+
+    def _clock_indices(self, sites: Array) -> Array:
+        clock = jnp.arange(self.ring.clocks, dtype=jnp.uint32)
+        return self.ring.index(sites) + clock[:, None, None]
+
     def _read(self, ring: Array, sites: Array) -> Protomer:
-        return Protomer(*lax.optimization_barrier(lookup(ring, _clock_indices(ring, sites))))
+        clocks = lax.optimization_barrier(lookup(ring, self._clock_indices(sites)))
+        return self.ring.protomer(list(clocks))
 
     def walk(
         self,
         rates: Rates,
         hazards: tip.Hazards,
-        ring: Array,
-        time: Array,
-        height: Array,
-        length: Array,
+        walker: Walker,
         stream: Array,
-    ) -> tuple[Array, Array, Walk]:
+        note: Callable[[Step], T],
+    ) -> tuple[Walker, T]:
         """The top sites are read once, and shifted by selects as the tip moves."""
+        ring, time, height, length, shortest = walker
         draws = lax.optimization_barrier(self.event_draws(stream, rows(STEPS)))
         top = self._read(ring, height - 1 - rows(STEPS + 1))
-        window = [_row(top, depth) for depth in range(STEPS + 1)]
+        window = [sliced(top, depth) for depth in range(STEPS + 1)]
 
         @jax.jit
         def decide(time: Array, end: Protomer, draws: tip.Draws) -> tuple[Array, Array, Protomer]:
@@ -103,7 +103,7 @@ class GpuLoop(Loop):
 
         times, events, lengths, heights, tips = [], [], [length], [height], [window[0]]
         for i in range(STEPS):
-            time, event, changed = decide(time, window[0], _row(draws, i))
+            time, event, changed = decide(time, window[0], sliced(draws, i))
             move = jnp.maximum(tip.growth(event), -heights[-1])
             released = shifted((event == tip.RELEASE).astype(jnp.int32), changed, *[window[0]] * 2)
             # Each event leaves one site fewer that the walk can still reach.
@@ -115,8 +115,13 @@ class GpuLoop(Loop):
             heights.append(heights[-1] + move)
             tips.append(window[0])
         heights, *columns = lax.optimization_barrier((heights, times, events, lengths, tips))
-        walk = Walk(*map(_stack, columns))
-        return self._write_back(ring, heights, walk.tip), heights[-1], walk
+        times, events, lengths, tips = map(_stack, columns)
+        ring = self._write_back(ring, heights, tips)
+        before, after = sliced(tips, slice(-1)), sliced(tips, slice(1, None))
+        return (
+            Walker(ring, time, heights[-1], lengths[-1], jnp.minimum(shortest, lengths.min(0))),
+            note(Step(times, events, lengths[:-1], before, after)),
+        )
 
     def _write_back(self, ring: Array, heights: list[Array], tips: Protomer) -> Array:
         """A site holds the tip of the last moment at which the filament ended there."""
@@ -125,19 +130,19 @@ class GpuLoop(Loop):
             final.append(height < lowest)
             lowest = jnp.minimum(lowest, height)
         index = jnp.where(
-            jnp.stack(final[::-1]), _clock_indices(ring, jnp.stack(heights) - 1), ring.size
+            jnp.stack(final[::-1]), self._clock_indices(jnp.stack(heights) - 1), ring.size
         )
-        return ring.at[index].set(jnp.stack(tips), mode="drop")
+        return ring.at[index].set(jnp.stack(self.ring.kept(tips)), mode="drop")
 
     def read_site(self, ring: Array, site: Array) -> Protomer:
-        return _row(self._read(ring, site[None]), 0)
+        return sliced(self._read(ring, site[None]), 0)
 
     def read_block(self, ring: Array, first: Array) -> Protomer:
         return self._read(ring, rows(self.block + 1, first - 1))
 
     def write_sites(self, ring: Array, first: Array, protomers: Protomer) -> Array:
-        index = _clock_indices(ring, rows(len(protomers.birth), first))
-        return ring.at[index].set(jnp.stack(protomers), mode="promise_in_bounds")
+        index = self._clock_indices(rows(len(protomers.birth), first))
+        return ring.at[index].set(jnp.stack(self.ring.kept(protomers)), mode="promise_in_bounds")
 
     def add(self, table: Array, writes: Writes) -> Array:
         index, values = _joined(writes)
@@ -166,7 +171,17 @@ class GpuLoop(Loop):
     def running(self, combine: Callable[[Array, Array], Array], values: Array) -> Array:
         return lax.cumsum(values) if combine is lax.add else lax.cummax(values)
 
+    def by_pieces(self, used: Array, size: int, act: Callable[[Array, int, T], T], state: T) -> T:
+        return act(jnp.int32(0), size, state)
+
     def select(
-        self, effort: Array, items: Any, act: Callable[[Array, Array, Any, T], T], state: T
+        self,
+        effort: Callable[[], Array],
+        act: Callable[[Array, Array, Pick, T], T],
+        state: T,
+        *,
+        graded: bool,
     ) -> T:
-        return act(effort > 0, jnp.arange(effort.shape[-1], dtype=jnp.int32), items, state)
+        wanted = effort() > 0
+        lane = jnp.arange(wanted.shape[-1], dtype=jnp.int32)
+        return act(wanted, lane, Pick(rows(len(wanted)), None), state)

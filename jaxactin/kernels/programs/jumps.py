@@ -9,14 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxactin.kernels import fronts, random, tally
+from jaxactin.kernels import fronts, random
 from jaxactin.kernels.fronts import Candidate, Gap, Growth
-from jaxactin.kernels.loops.base import Log, Loop, rows
+from jaxactin.kernels.loops.base import EVERY, Log, Loop, Pick, Writes, rows_at, sliced
+from jaxactin.kernels.programs import readout
 from jaxactin.kernels.programs import table as tables
 from jaxactin.kernels.programs.lattice import Batch
 from jaxactin.kernels.programs.state import Inputs, Shapes, Task, status
-from jaxactin.kernels.programs.table import Table, place
-from jaxactin.kernels.slots import lookup, slot_of
+from jaxactin.kernels.programs.table import sum_place, top_place
+from jaxactin.kernels.slots import SINGLE, lookup, slot_of
 from jaxactin.kernels.tally import Span
 
 _BORN, _CLEAVED, _PARTLY_BORN, _PARTLY_CLEAVED = _PLANES = range(4)
@@ -24,12 +25,14 @@ _BORN, _CLEAVED, _PARTLY_BORN, _PARTLY_CLEAVED = _PLANES = range(4)
 _ISLAND_SHIFT = 36
 """Islands are counted above the partly cleaved."""
 _GAP_STREAM, _READING_STREAM = -1, -2
+_N_OBSERVED = 5
+"""The first of `tally.OBSERVED`. The others need release."""
 _NEVER_LOWER = 2.0**32
 
 
 class Sums(NamedTuple):
     counts: Array
-    """Flat over (plane, slot, lane)."""
+    """Flat over (slot, plane, lane)."""
     tops: Array
     """Flat over (slot, lane): the greatest length at a cleaved site, plus `_NEVER_LOWER`."""
     edges: Log
@@ -40,6 +43,21 @@ class Jumps(NamedTuple):
     n_gaps: Array
     newest: Candidate
     sums: Sums
+    found: Array
+    """Where `observe` puts its results."""
+
+
+class _Chain(NamedTuple):
+    """A block of gaps, after a row for the candidate below them."""
+
+    candidate: Candidate
+    front_arrives: Array
+
+
+class _Slots(NamedTuple):
+    birth: Array
+    cleave: Array
+    crossed: Array
 
 
 class _Windows(NamedTuple):
@@ -65,23 +83,34 @@ def blank_jumps(shapes: Shapes) -> Jumps:
     plane, zeros = shapes.slots * shapes.lanes, jnp.zeros(shapes.lanes)
     counts, tops = jnp.zeros(len(_PLANES) * plane, jnp.int64), jnp.zeros(plane, jnp.int64)
     sums = Sums(counts, tops, tables.blank_edges(shapes))
-    return Jumps(zeros.astype(jnp.uint64), jnp.int64(0), Candidate(zeros, zeros, zeros), sums)
+    found = jnp.zeros((_N_OBSERVED, shapes.records, shapes.lanes), jnp.int64)
+    return Jumps(zeros.astype(jnp.uint64), jnp.int64(0), Candidate(*[zeros] * 3), sums, found)
 
 
-def begin(loop: Loop, shapes: Shapes, _: None, batch: Batch, growth: Growth) -> Jumps:
+def begin(loop: Loop, shapes: Shapes, used: Jumps, inputs: Inputs, batch: Batch, growth: Growth) -> Jumps:
     end = loop.read_site(batch.stack.ring, batch.stack.height - 1)
     start = jnp.full(shapes.lanes, growth.start)
     newest = Candidate(
         batch.stack.length.astype(jnp.float64), start, jnp.maximum(end.cleave, start)
     )
-    return blank_jumps(shapes)._replace(filament=batch.cursor.filament, newest=newest)
+    sums = Sums(
+        tables.cleared(loop, shapes, inputs, used.sums.counts, len(_PLANES), 0),
+        tables.cleared(loop, shapes, inputs, used.sums.tops, 1, 0),
+        tables.blank_edges(shapes),
+    )
+    return Jumps(batch.cursor.filament, jnp.int64(0), newest, sums, used.found)
 
 
 def _whole(count: Array) -> Array:
-    return count.astype(jnp.int64)
+    """Adding 2**52 leaves the integer in the low bits, without a conversion's range checks."""
+    return lax.bitcast_convert_type(count + 2.0**52, jnp.int64) & (2**52 - 1)
 
 
-def _draw_gaps(loop: Loop, growth: Growth, jumps: Jumps) -> tuple[Gap, Candidate]:
+def _place(shapes: Shapes, plane: int, slot: Array, lane: Array) -> Array:
+    return sum_place(shapes, len(_PLANES), plane, slot, lane)
+
+
+def _draw_gaps(loop: Loop, growth: Growth, jumps: Jumps) -> _Chain:
     stream = loop.stage(lambda: random.splitmix(jumps.filament, _GAP_STREAM))
 
     def draw(number: Array) -> fronts.Extent:
@@ -90,14 +119,11 @@ def _draw_gaps(loop: Loop, growth: Growth, jumps: Jumps) -> tuple[Gap, Candidate
         size = loop.stage(lambda: fronts.gap_size(growth, draws))
         return loop.stage(lambda: fronts.extent(growth, size, draws))
 
-    def link(below: tuple[Candidate, Array], extent: fronts.Extent) -> tuple[Candidate, Array]:
-        return fronts.next_candidate(below[0], extent), below[0].cleave + extent.travel
+    def link(below: _Chain, extent: fronts.Extent) -> _Chain:
+        arrives = below.candidate.cleave + extent.travel
+        return _Chain(fronts.next_candidate(below.candidate, extent), arrives)
 
-    chain, arrivals = loop.chain(link, (jumps.newest, jumps.newest.cleave), draw, loop.gaps)
-    below, candidate, newest = (
-        Candidate(*(part[which] for part in chain)) for which in (slice(-1), slice(1, None), -1)
-    )
-    return Gap(below, candidate, arrivals[1:]), newest
+    return loop.chain(link, _Chain(jumps.newest, -jumps.newest.cleave), draw, loop.gaps)
 
 
 def _more(loop: Loop, trials: Array, share: Array, bits: Array) -> Array:
@@ -154,20 +180,21 @@ def _read(
             progress, slot, reading = read(first + i, progress)
             real = slot < inputs.grid.count
             born = jnp.where(real & (slot < growing.stop), _whole(reading.born), 0)
-            islands = _whole(reading.starts_island) << _ISLAND_SHIFT
+            islands = reading.starts_island.astype(jnp.int64) << _ISLAND_SHIFT
             cleaved = jnp.where(real, _whole(reading.cleaved) + islands, 0)
-            added += [(place(shapes, _PARTLY_BORN, slot, lane), born)]
-            added += [(place(shapes, _PARTLY_CLEAVED, slot, lane), cleaved)]
+            added += [(_place(shapes, _PARTLY_BORN, slot, lane), born)]
+            added += [(_place(shapes, _PARTLY_CLEAVED, slot, lane), cleaved)]
             front = gap.below.length + reading.cleaved
             top = jnp.where(real & (reading.cleaved > 0), _whole(front + _NEVER_LOWER), 0)
-            raised += [(place(shapes, 0, slot, lane), top)]
+            raised += [(top_place(shapes, 0, slot, lane), top)]
             if shapes.edge_kinds:
                 for site, is_edge in (
                     (front, reading.starts_island),
                     (gap.candidate.length - 1, reading.ends_island),
                 ):
                     span = Span(slot, slot + (real & is_edge))
-                    edges = tables.log_edges(loop, edges, lane, site, 0, span)
+                    edges = tables.log_span(loop, edges, lane, site, 0, span)
+        added, raised = loop.stage(lambda: (added, raised))
         sums = Sums(loop.add(counts, added), loop.raise_to(tops, raised), edges)
         return first + loop.readings, progress, sums
 
@@ -178,49 +205,70 @@ def _read(
     )[2]
 
 
+def _gap(chain: _Chain, pick: Pick) -> Gap:
+    return Gap(pick.lower(chain.candidate), *pick.upper(chain))
+
+
+def _gap_slots(shapes: Shapes, inputs: Inputs, chain: _Chain) -> _Slots:
+    times = chain.candidate.birth, chain.candidate.cleave, chain.front_arrives
+    return _Slots(*(slot_of(inputs.grid, shapes.search, time) for time in times))
+
+
+def _windows(slots: _Slots, pick: Pick) -> _Windows:
+    below, own = pick.lower(slots), pick.upper(slots)
+    crossing = Span(jnp.maximum(below.cleave, own.birth), jnp.maximum(own.crossed, own.birth))
+    return _Windows(Span(below.birth, own.birth), crossing)
+
+
+def _tally_whole(loop: Loop, shapes: Shapes, sums: Sums, chain: _Chain, slots: _Slots) -> Sums:
+    lane = jnp.arange(shapes.lanes, dtype=jnp.int32)
+
+    def writes() -> tuple[Writes, Writes]:
+        gap, own, crossing = _gap(chain, EVERY), EVERY.upper(slots), _windows(slots, EVERY).crossing
+        size = _whole(gap.candidate.length - gap.below.length)
+        whole = (
+            (_BORN, own.birth, size),
+            (_CLEAVED, own.cleave, 0 * size + 1),
+            (_CLEAVED, crossing.stop, size - 1),
+        )
+        return (
+            [(_place(shapes, plane, slot, lane), count) for plane, slot, count in whole],
+            [(top_place(shapes, 0, own.cleave, lane), _whole(gap.candidate.length + _NEVER_LOWER))],
+        )
+
+    counts, tops = loop.stage(writes)
+    edges = sums.edges
+    if shapes.edge_kinds:  # a cleaved candidate above ATP, before any front has entered
+        waiting = Span(EVERY.upper(slots.cleave), _windows(slots, EVERY).crossing.start)
+        edges = tables.log_span(loop, edges, lane, EVERY.upper(chain.candidate.length) - 1, 0, waiting)
+    return Sums(loop.add(sums.counts, counts), loop.raise_to(sums.tops, tops), edges)
+
+
 def jump(
     loop: Loop, shapes: Shapes, jumps: Jumps, inputs: Inputs, task: Task, growth: Growth
 ) -> tuple[Jumps, Array]:
-    lane = jnp.arange(shapes.lanes, dtype=jnp.int32)
     end = inputs.grid.times[inputs.grid.count - 1]
 
     def add_gaps(jumps: Jumps) -> Jumps:
-        gap, newest = _draw_gaps(loop, growth, jumps)
-        below, candidate = gap.below, gap.candidate
-        times = below.birth, candidate.birth, below.cleave, candidate.cleave, gap.front_arrives
-        begun, grown, entered, cleaved, crossed = loop.stage(
-            lambda: [slot_of(inputs.grid, shapes.search, time) for time in times]
-        )
-        crossing = Span(jnp.maximum(entered, grown), jnp.maximum(crossed, grown))
-
-        size = _whole(candidate.length - below.length)
-        counts, tops, edges = jumps.sums
-        whole = (
-            (_BORN, grown, size),
-            (_CLEAVED, cleaved, 0 * size + 1),
-            (_CLEAVED, crossing.stop, size - 1),
-        )
-        counts = loop.add(
-            counts, [(place(shapes, plane, slot, lane), n) for plane, slot, n in whole]
-        )
-        top = _whole(candidate.length + _NEVER_LOWER)
-        tops = loop.raise_to(tops, [(place(shapes, 0, cleaved, lane), top)])
-        if shapes.edge_kinds:  # a cleaved candidate above ATP, before any front has entered
-            waiting = Span(cleaved, crossing.start)
-            edges = tables.log_edges(loop, edges, lane, candidate.length - 1, 0, waiting)
-
+        chain = _draw_gaps(loop, growth, jumps)
+        slots = loop.stage(lambda: _gap_slots(shapes, inputs, chain))
+        sums = _tally_whole(loop, shapes, jumps.sums, chain, slots)
         readings = random.splitmix(jumps.filament, _READING_STREAM)
-        stream = random.splitmix(readings, rows(loop.gaps) + jumps.n_gaps)
-        item = _Item(gap, _Windows(Span(begun, grown), crossing), stream)
-        sums = loop.select(
-            grown - begun + crossing.stop - crossing.start,
-            item,
-            lambda wanted, lane, item, sums: _read(
-                loop, shapes, inputs, growth, item, wanted, lane, sums
-            ),
-            Sums(counts, tops, edges),
-        )
-        return Jumps(jumps.filament, jumps.n_gaps + loop.gaps, newest, sums)
+
+        def read(wanted: Array, lane: Array, pick: Pick, sums: Sums) -> Sums:
+            def item() -> _Item:
+                number = pick.row.astype(jnp.int64) + jumps.n_gaps
+                stream = random.splitmix(lookup(readings, lane), number)
+                return _Item(_gap(chain, pick), _windows(slots, pick), stream)
+
+            return _read(loop, shapes, inputs, growth, loop.stage(item), wanted, lane, sums)
+
+        def effort() -> Array:
+            return sum(span.stop - span.start for span in _windows(slots, EVERY))
+
+        sums = loop.select(effort, read, sums, graded=shapes.search != SINGLE)
+        newest = sliced(chain.candidate, -1)
+        return Jumps(jumps.filament, jumps.n_gaps + loop.gaps, newest, sums, jumps.found)
 
     def done(jumps: Jumps) -> Array:
         return jnp.min(jumps.newest.birth) > end
@@ -229,21 +277,25 @@ def jump(
     return jumps, status(done(jumps), jnp.bool_(False), jumps.newest.birth)
 
 
-def observe(
-    loop: Loop, shapes: Shapes, _: None, inputs: Inputs, table: Table, sums: Sums
-) -> dict[str, Array]:
-    """What the gaps add to the observables of the sites below them."""
-    found = tally.observables(*tables.read_out(loop, shapes, inputs, table))
-    planes = sums.counts.reshape(len(_PLANES), shapes.slots, shapes.lanes)[:, :-1]
-    partly = planes[_PARTLY_CLEAVED]
-    born = loop.running(lax.add, planes[_BORN]) + planes[_PARTLY_BORN]
-    cleaved = loop.running(lax.add, planes[_CLEAVED]) + (partly & (2**_ISLAND_SHIFT - 1))
-    top = loop.running(lax.max, sums.tops.reshape(shapes.slots, shapes.lanes)[:-1])
-    top = jnp.maximum(top - int(_NEVER_LOWER), found["length"] - found["tip_length"])
-    return {
-        "length": found["length"] + born,
-        "cap_length": found["cap_length"] + born - cleaved,
-        "tip_length": found["length"] + born - top,
-        "n_islands": found["n_islands"] + (partly >> _ISLAND_SHIFT),
-        "n_cleaved": found["n_cleaved"] + cleaved,
-    }
+def observe(loop: Loop, shapes: Shapes, jumps: Jumps, inputs: Inputs, batch: Batch) -> Jumps:
+    """Fill `found`: what the gaps add to what has been found of the sites below them."""
+
+    def with_gaps(columns: readout.Columns) -> readout.Found:
+        length, cap, tip, islands, n_cleaved = (
+            rows_at(values, columns.first, columns.count) for values in batch.found[:_N_OBSERVED]
+        )
+        counts, width = jumps.sums.counts, len(_PLANES)
+        whole = jnp.split(columns.running(lax.add, counts, width), width, 1)
+        partly = jnp.split(columns.plain(counts, width), width, 1)
+        born = whole[_BORN] + partly[_PARTLY_BORN]
+        cleaved = whole[_CLEAVED] + (partly[_PARTLY_CLEAVED] & (2**_ISLAND_SHIFT - 1))
+        top = columns.running(lax.max, jumps.sums.tops) - int(_NEVER_LOWER)
+        return {
+            "length": length + born,
+            "cap_length": cap + born - cleaved,
+            "tip_length": length + born - jnp.maximum(top, length - tip),
+            "n_islands": islands + (partly[_PARTLY_CLEAVED] >> _ISLAND_SHIFT),
+            "n_cleaved": n_cleaved + cleaved,
+        }
+
+    return jumps._replace(found=readout.read_out(loop, shapes, inputs, with_gaps, jumps.found))

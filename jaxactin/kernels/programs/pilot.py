@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxactin.kernels import pool as pools
 from jaxactin.kernels import tip
-from jaxactin.kernels.loops.base import STEPS, Loop
+from jaxactin.kernels.loops.base import STEPS, Loop, Step
 from jaxactin.kernels.pool import Pool, Uptake
 from jaxactin.kernels.programs import lattice
 from jaxactin.kernels.programs.state import Cursor, Inputs, Shapes, Stack, Task, status
@@ -40,20 +40,20 @@ class Pilot(NamedTuple):
 
 
 def blank_pilot(shapes: Shapes) -> Pilot:
-    stack, cursor, _ = lattice.blank_batch(shapes._replace(records=1))
+    stack, cursor, *_ = lattice.blank_batch(shapes)
     ledger = Ledger(*[jnp.zeros(())] * len(Ledger._fields))
     return Pilot(
         stack, cursor, ledger, jnp.zeros(2 * shapes.segments), jnp.zeros(shapes.slots, jnp.int64)
     )
 
 
-def begin(loop: Loop, shapes: Shapes, _: None, inputs: Inputs, pool: Pool) -> Pilot:
+def begin(loop: Loop, shapes: Shapes, used: Pilot, inputs: Inputs, pool: Pool) -> Pilot:
     blank, adp = blank_pilot(shapes), pool.total_actin * pool.adp_fraction
     duration, on_atp, on_adp = (column[0] for column in inputs.segments)
     expected = Uptake((on_atp + on_adp) * duration, on_adp * duration)
     on_atp, on_adp = pools.attachment_rates(pool, blank.ledger.length, adp, duration, expected)
     return blank._replace(
-        stack=lattice.bare_seeds(loop, shapes, blank.stack.ring),
+        stack=lattice.bare_seeds(loop, shapes, used.stack.ring),
         cursor=lattice.first_cursor(shapes, inputs, jnp.int32(0)),
         ledger=blank.ledger._replace(on_atp=on_atp, on_adp=on_adp, free_adp=adp),
     )
@@ -76,6 +76,14 @@ def share_pool(
 ) -> tuple[Pilot, Array]:
     """All lanes finish a segment before the next one's rates are set."""
 
+    def note(step: Step) -> tuple[Array, Array, Array]:
+        returns = (step.event == tip.DETACH) & (step.tip.cleave <= step.time)
+        return (
+            slot_of(inputs.grid, shapes.search, step.time).astype(jnp.uint32),
+            tip.growth(step.event).astype(jnp.int64),
+            (step.event == tip.ATTACH_ADP).astype(jnp.int32) - returns.astype(jnp.int32),
+        )
+
     def walk(pilot: Pilot) -> Pilot:
         stack, cursor, ledger, on, growth = pilot
         segment = cursor.segment[0]
@@ -84,15 +92,11 @@ def share_pool(
         on = lax.dynamic_update_slice(on, jnp.stack([ledger.on_atp, on_adp]), [2 * segment])
         supply = tip.Supply(jnp.where(active, stop, -1), ledger.on_atp, on_adp)
         base = jnp.maximum(stack.base, stack.height + (STEPS + 2 - shapes.ring))
-        stack, cursor, walk = lattice.walk_on(
-            loop, inputs, supply, stack._replace(base=base), cursor
+        stack, cursor, (slots, steps, uptake) = lattice.walk_on(
+            loop, inputs, supply, stack._replace(base=base), cursor, note
         )
-
-        slots = slot_of(inputs.grid, shapes.search, walk.time)
-        growth = loop.add(growth, [(slots, tip.growth(walk.event).astype(jnp.int64))])
+        growth = loop.add(growth, [(slots, steps)])
         if shapes.adp:
-            returns = (walk.event == tip.DETACH) & (walk.tip.cleave[:-1] <= walk.time)
-            uptake = (walk.event == tip.ATTACH_ADP).astype(jnp.int32) - returns.astype(jnp.int32)
             uptake = jnp.sum(loop.total(lax.add, uptake)) / shapes.lanes
             ledger = ledger._replace(adp_uptake=ledger.adp_uptake + uptake)
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxactin.kernels.loops.ring import Ring
 from jaxactin.kernels.protomer import Rates
-from jaxactin.kernels.slots import Grid
+from jaxactin.kernels.slots import SINGLE, Grid
 from jaxactin.kernels.tip import Supply
 
 
@@ -31,6 +32,11 @@ class Shapes(NamedTuple):
     def slots(self) -> int:
         return self.records + 1
 
+    @property
+    def layout(self) -> Ring:
+        """Births tell records apart, and ADP monomers from the seed. Nothing else needs them."""
+        return Ring(self.ring, 2 if self.search == SINGLE and not self.adp else 3)
+
 
 class Inputs(NamedTuple):
     key: Array
@@ -38,8 +44,6 @@ class Inputs(NamedTuple):
     grid: Grid
     segments: Supply
     """The run, cut wherever the attachment rates or the method change. Padded."""
-    span_levels: Array
-    """No protomer that leaves is seen cleaved at 2**span_levels records or more."""
 
 
 class Task(NamedTuple):
@@ -47,6 +51,8 @@ class Task(NamedTuple):
 
     end: Array
     most: Array
+    buries: Array
+    """Whether exact steps end by burying every site."""
 
 
 class Stack(NamedTuple):

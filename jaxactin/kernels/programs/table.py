@@ -1,36 +1,41 @@
 """The table that tallies go into, and how it is read out."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxactin.kernels import tally
-from jaxactin.kernels.loops.base import Log, Loop, rows
+from jaxactin.kernels.loops.base import Log, Loop, Pick, Step, Writes, rows, sliced, with_rows
 from jaxactin.kernels.programs.state import Inputs, Shapes
 from jaxactin.kernels.protomer import Protomer
 from jaxactin.kernels.slots import SINGLE, slot_of
 from jaxactin.kernels.tally import Entry, Life, Span
+from jaxactin.kernels.tip import DETACH
 
-_ABOVE_ANY_LOSS = 2**31
+ABOVE_ANY_LOSS = 2**31
 """Added to lengths, which can be negative, so that zero means none."""
 
 LANE_BITS = 24
 
 
 class Table(NamedTuple):
+    """Only the slots that a run uses are ever cleared or read, so that padding costs no time."""
+
     sums: Array
-    """Flat over (count, slot, lane). The count beside it is in the upper 32 bits."""
+    """Flat over (slot, count, lane). The count beside it is in the upper 32 bits."""
     tops: Array
     """Flat over (level, slot, lane): the greatest length at a cleaved protomer. Level 0 holds from
     its slot to the end, and level n + 1 for 2**n records."""
+    top_level: Array
+    """The highest that has been written to."""
     edges: Log
-    """(site, lane, kind) in one word, and the span in another."""
+    """(site, lane, kind) in one word. The other holds the span, or for a single record a bit for
+    each site from there up."""
 
 
-def _n_counts(shapes: Shapes) -> int:
+def n_counts(shapes: Shapes) -> int:
     return len(tally.COUNTS) if shapes.adp else tally.ATTACHED_ADP
 
 
@@ -46,68 +51,78 @@ def blank_edges(shapes: Shapes) -> Log:
 def blank_table(shapes: Shapes) -> Table:
     plane = shapes.slots * shapes.lanes
     return Table(
-        jnp.zeros(_n_counts(shapes) * plane, jnp.int64),
+        jnp.zeros(n_counts(shapes) * plane, jnp.int64),
         jnp.zeros(n_levels(shapes) * plane, jnp.uint32),
+        jnp.int32(0),
         blank_edges(shapes),
     )
 
 
-def place(shapes: Shapes, plane: Array | int, slot: Array, lane: Array) -> Array:
-    return (plane * shapes.slots + slot) * shapes.lanes + lane
+def cleared(loop: Loop, shapes: Shapes, inputs: Inputs, flat: Array, width: int, level: Any) -> Array:
+    """With zeros in the used slots of one level, each of which has `width` values per lane."""
+    size = width * shapes.lanes
+
+    def clear(first: Array, count: int, flat: Array) -> Array:
+        zeros = jnp.zeros(count * size, flat.dtype)
+        return with_rows(flat, (level * shapes.slots + first) * size, zeros)
+
+    return loop.by_pieces(inputs.grid.count + 1, shapes.slots, clear, flat)
 
 
-def _count(loop: Loop, shapes: Shapes, sums: Array, entries: Sequence[Entry]) -> Array:
-    """With a single record, adding up a block's rows is faster than writing each to the table."""
-    bits = 9  # holds the sum of any block
-    lowest_beside = bits * len(tally.COUNTS)
-
-    def packed(entry: Entry) -> Array:
-        shift = lowest_beside + bits * (entry.count != tally.LEFT)
-        step, beside = entry.step.astype(jnp.int64), entry.beside.astype(jnp.int64)
-        return jnp.where(entry.slot == 0, (step << (bits * entry.count)) + (beside << shift), 0)
-
-    total = loop.total(lax.add, sum(map(packed, entries[1:]), packed(entries[0])))
-    fields = [(total >> (bits * i)) & (2**bits - 1) for i in range(len(tally.COUNTS) + 1)]
-    fields[tally.LEFT] += fields.pop() << 32
-    fields[tally.ATTACHED] += total >> (lowest_beside + bits) << 32
-    unseen = jnp.zeros_like(total)
-    return sums + jnp.concatenate([r for f in fields[: _n_counts(shapes)] for r in (f, unseen)])
+def cleared_table(loop: Loop, shapes: Shapes, inputs: Inputs, used: Table) -> Table:
+    tops = lax.fori_loop(
+        0,
+        used.top_level + 1,
+        lambda level, tops: cleared(loop, shapes, inputs, tops, 1, level),
+        used.tops,
+    )
+    sums = cleared(loop, shapes, inputs, used.sums, n_counts(shapes), 0)
+    return Table(sums, tops, jnp.int32(0), blank_edges(shapes))
 
 
-def _enter(loop: Loop, shapes: Shapes, sums: Array, lane: Array, entries: Sequence[Entry]) -> Array:
-    if shapes.search == SINGLE:
-        return _count(loop, shapes, sums, entries)
-    writes = [
+def top_place(shapes: Shapes, level: Array | int, slot: Array, lane: Array) -> Array:
+    return ((level * shapes.slots + slot) * shapes.lanes + lane).astype(jnp.uint32)
+
+
+def sum_place(shapes: Shapes, width: int, count: int, slot: Array, lane: Array) -> Array:
+    return ((slot * width + count) * shapes.lanes + lane).astype(jnp.uint32)
+
+
+def _writes(shapes: Shapes, lane: Array, entries: Sequence[Entry]) -> Writes:
+    return [
         (
-            place(shapes, count, slot, lane),
+            sum_place(shapes, n_counts(shapes), count, slot, lane),
             step.astype(jnp.int64) + (beside.astype(jnp.int64) << 32),
         )
         for count, slot, step, beside in entries
     ]
-    return loop.add(sums, writes)
 
 
-def log_edges(loop: Loop, log: Log, lane: Array, site: Array, kind: int, span: Span) -> Log:
-    where = (site.astype(jnp.int64) << LANE_BITS) + (2 * lane + kind)
-    when = (span.start.astype(jnp.int64) << 32) + span.stop
-    return loop.append(log, span.start < span.stop, [jnp.broadcast_to(where, when.shape), when])
+def log_edges(
+    loop: Loop, log: Log, lane: Array, site: Array, kind: int, wanted: Array, word: Array
+) -> Log:
+    def staged() -> tuple[Array, list[Array]]:
+        where = (site.astype(jnp.int64) << LANE_BITS) + (2 * lane + kind)
+        return wanted, [jnp.broadcast_to(where, word.shape), word]
+
+    return loop.append(log, *loop.stage(staged))
+
+
+def log_span(
+    loop: Loop, log: Log, lane: Array, site: Array, kind: int, span: Span
+) -> Log:
+    word = (span.start.astype(jnp.int64) << 32) + span.stop  # 1, the lowest bit, for one record
+    return log_edges(loop, log, lane, site, kind, span.start < span.stop, word)
 
 
 def _log_life(loop: Loop, shapes: Shapes, log: Log, lane: Array, length: Array, life: Life) -> Log:
     for kind, span in enumerate(tally.edges(life)[: shapes.edge_kinds]):
-        log = log_edges(loop, log, lane, length - 1, kind, span)
+        log = log_span(loop, log, lane, length - 1, kind, span)
     return log
 
 
-def _top(length: Array) -> Array:
-    return length.astype(jnp.uint32) + jnp.uint32(_ABOVE_ANY_LOSS)
-
-
-def _slots(loop: Loop, shapes: Shapes, inputs: Inputs, clocks: Protomer) -> Protomer:
-    def compute() -> Protomer:
-        return Protomer(*(slot_of(inputs.grid, shapes.search, clock) for clock in clocks))
-
-    return loop.stage(compute)
+def top_of(length: Array) -> Array:
+    return length.astype(jnp.uint32) + jnp.uint32(ABOVE_ANY_LOSS)
 
 
 def _merged(entries: list[Entry], life: Life, clocks: Protomer) -> list[Entry]:
@@ -142,126 +157,94 @@ def tally_stayers(
     inputs: Inputs,
     table: Table,
     block: Protomer,
-    present: Array,
+    present: Array | None,
     length_below: Array,
 ) -> Table:
-    """Tally a block's `present` sites as never leaving. Its first row is the site below them."""
-    end, lane = inputs.grid.count, jnp.arange(shapes.lanes, dtype=jnp.int32)
-    absent = Protomer(*(jnp.where(present, clock, jnp.inf) for clock in block))
-    slots = _slots(loop, shapes, inputs, absent)
-    own, below = (
-        jax.tree.map(lambda part, r=r: part[r], slots) for r in (slice(1, None), slice(-1))
-    )
-    life = tally.life(own, below, end)
-    always = jnp.ones(own.birth.shape, bool)
-    came_as_atp = block.cleave[1:] >= 0 if shapes.adp else always
-    entries = tally.entries(life, came_as_atp, always)
-    if shapes.adp:
-        entries.append(tally.adp_entry(life, ~came_as_atp))
+    """Tally sites as never leaving. Row 0 is the site below them, and so many rows are `present`."""
+    lane, end = jnp.arange(shapes.lanes, dtype=jnp.int32), inputs.grid.count
 
-    length = rows(len(present), length_below)
-    # The site below is included because the seed's end is never tallied otherwise.
-    cleaved_from = jnp.maximum(slots.cleave, slots.birth)
-    if shapes.search == SINGLE:
-        top = loop.total(lax.max, jnp.where(cleaved_from == 0, _top(length), 0))
-        tops = jnp.maximum(table.tops, jnp.tile(top, shapes.slots))
-    else:
-        entries = _merged(entries, life, slots)
-        tops = loop.raise_to(table.tops, [(place(shapes, 0, cleaved_from, lane), _top(length))])
-    return Table(
-        _enter(loop, shapes, table.sums, lane, entries),
-        tops,
-        _log_life(loop, shapes, table.edges, lane, length[1:], life),
+    def in_slots() -> Protomer:
+        birth, *others = (slot_of(inputs.grid, shapes.search, clock) for clock in block)
+        absent = False if present is None else rows(len(birth)) >= present
+        return Protomer(jnp.where(absent, end, birth), *others)
+
+    slots = loop.stage(in_slots)
+
+    def life() -> Life:
+        return tally.life(sliced(slots, slice(1, None)), sliced(slots, slice(-1)), end)
+
+    def length() -> Array:
+        return rows(len(slots.birth), length_below)
+
+    def writes() -> tuple[Writes, Writes]:
+        entries = tally.stayer_entries(life(), block.cleave[1:] >= 0 if shapes.adp else None)
+        # The site below is included because the seed's end is never tallied otherwise.
+        cleaved_from = top_place(shapes, 0, jnp.maximum(slots.cleave, slots.birth), lane)
+        sums = _writes(shapes, lane, _merged(entries, life(), slots))
+        return sums, [(cleaved_from, top_of(length()))]
+
+    sums, tops = loop.stage(writes)
+    return table._replace(
+        sums=loop.add(table.sums, sums),
+        tops=loop.raise_to(table.tops, tops),
+        edges=_log_life(loop, shapes, table.edges, lane, length()[1:], life()),
     )
 
 
 class Leavers(NamedTuple):
+    matters: Array
+    """Most protomers that leave come and go as ATP between two records, and change nothing."""
     own: Protomer
-    below: Protomer
+    below: tuple[Array, Array]
+    """The cleavage and release of the protomer below."""
     time: Array
     length: Array
     """Of the filament before it left."""
 
 
-def _leaver_entries(shapes: Shapes, life: Life, leavers: Leavers, leaves: Array) -> list[Entry]:
-    own = leavers.own
-    is_cleaved = own.cleave <= leavers.time
-    entries = tally.entries(life, leaves & (own.cleave >= 0), is_cleaved)
-    entries.append(tally.leaving_entry(life, leaves, is_cleaved))
-    if shapes.adp:
-        entries.append(tally.adp_entry(life, leaves & (own.cleave < 0) & (own.birth >= 0)))
-    return entries
+def leavers_of(shapes: Shapes, inputs: Inputs, step: Step) -> Leavers:
+    born, left = (slot_of(inputs.grid, shapes.search, t) for t in (step.tip.birth, step.time))
+    matters = (step.event == DETACH) & ((step.tip.cleave <= step.time) | (born < left))
+    return Leavers(matters, step.tip, step.new_tip[1:], step.time, step.length)
 
 
-def _raise_spans(
-    loop: Loop, shapes: Shapes, tops: Array, lane: Array, span: Span, top: Array
-) -> Array:
+def _level(span: Span) -> Array:
+    return 32 - lax.clz(jnp.maximum(span.stop - span.start, 1))
+
+
+def _span_writes(shapes: Shapes, lane: Array, span: Span, top: Array) -> Writes:
     """Any span is the union of two whose length is a power of two."""
-    size = jnp.maximum(span.stop - span.start, 1)
-    level = 32 - lax.clz(size)
-    top = jnp.where(span.start < span.stop, top, 0)
-    starts = span.start, span.start + size - (1 << (level - 1))
-    return loop.raise_to(tops, [(place(shapes, level, start, lane), top) for start in starts])
+    level, top = _level(span), jnp.where(span.start < span.stop, top, 0)
+    later = jnp.maximum(span.stop - (1 << (level - 1)), span.start)
+    return [(top_place(shapes, level, start, lane), top) for start in (span.start, later)]
 
 
 def tally_leavers(
-    loop: Loop, shapes: Shapes, inputs: Inputs, table: Table, leavers: Leavers, leaves: Array
+    loop: Loop, shapes: Shapes, inputs: Inputs, table: Table, block: Leavers
 ) -> Table:
-    if shapes.search == SINGLE:  # they have all come and gone before the record
-        life = Life(*[jnp.zeros(leaves.shape, jnp.int32)] * len(Life._fields))
-        entries = _leaver_entries(shapes, life, leavers, leaves)
-        return table._replace(sums=_count(loop, shapes, table.sums, entries))
-
     def slot(time: Array) -> Array:
         return slot_of(inputs.grid, shapes.search, time)
 
-    def enter(wanted: Array, lane: Array, leavers: Leavers, table: Table) -> Table:
+    def enter(wanted: Array, lane: Array, pick: Pick, table: Table) -> Table:
+        leavers = loop.stage(lambda: pick.of(block))
+
         def slots() -> Life:
-            own, below = (Protomer(*map(slot, part)) for part in leavers[:2])
+            own = Protomer(*map(slot, leavers.own))
+            below = Protomer(own.birth, *map(slot, leavers.below))
             return tally.life(own, below, jnp.where(wanted, slot(leavers.time), 0))
 
+        def writes() -> tuple[Writes, Writes]:
+            entries = tally.leaver_entries(life, leavers.own, leavers.time, wanted, shapes.adp)
+            tops = _span_writes(shapes, lane, tally.cleaved_span(life), top_of(leavers.length))
+            return _writes(shapes, lane, entries), tops
+
         life = loop.stage(slots)
-        span, top = tally.cleaved_span(life), _top(leavers.length)
+        sums, tops = loop.stage(writes)
         return Table(
-            _enter(loop, shapes, table.sums, lane, _leaver_entries(shapes, life, leavers, wanted)),
-            _raise_spans(loop, shapes, table.tops, lane, span, top),
+            loop.add(table.sums, sums),
+            loop.raise_to(table.tops, tops),
+            jnp.maximum(table.top_level, _level(Span(0, jnp.max(life.leave - life.cleave)))),
             _log_life(loop, shapes, table.edges, lane, leavers.length, life),
         )
 
-    # Most come and go as ATP between two records, and change nothing.
-    own, time = leavers.own, leavers.time
-    matters = leaves & ((own.cleave <= time) | (slot(own.birth) < slot(time)))
-    return loop.select(matters, leavers, enter, table)
-
-
-def read_out(
-    loop: Loop, shapes: Shapes, inputs: Inputs, table: Table
-) -> tuple[list[Array], list[Array], Array]:
-    """The counts, those beside them, and the length at the top cleaved protomer, by record."""
-    sums = table.sums.reshape(-1, shapes.slots, shapes.lanes)
-    tops = table.tops.reshape(-1, shapes.slots, shapes.lanes)
-    totals = [loop.running(lax.add, plane[:-1]) for plane in sums]
-    if not shapes.adp:
-        totals.append(jnp.zeros_like(totals[0]))
-    top = loop.running(lax.max, tops[0, :-1])
-    if len(tops) > 1:
-        top = jnp.maximum(top, _split_spans(loop, tops, inputs.span_levels)[:-1])
-    return (
-        [total & (2**32 - 1) for total in totals],
-        [total >> 32 for total in totals],
-        top.astype(jnp.int64) - _ABOVE_ANY_LOSS,
-    )
-
-
-def _split_spans(loop: Loop, tops: Array, levels: Array) -> Array:
-    """Halve the spans level by level, down to single records."""
-
-    def halve(turn: Array, longer: Array) -> Array:
-        level = levels - turn
-        doubled = jnp.concatenate([jnp.zeros_like(longer), longer])
-        later_half = lax.dynamic_slice_in_dim(
-            doubled, len(longer) - (1 << (level - 1)), len(longer)
-        )
-        return jnp.maximum(tops[level], jnp.maximum(longer, later_half))
-
-    return lax.fori_loop(0, levels, halve, jnp.zeros_like(tops[0]))
+    return loop.select(lambda: block.matters, enter, table, graded=False)

@@ -1,0 +1,92 @@
+"""Tallying for a single record, where a slot is one bit, and a block's entries are bit counts."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxactin.kernels import tally
+from jaxactin.kernels.loops.base import Flags, Log, Loop, Marks, Step, rows
+from jaxactin.kernels.programs import table as tables
+from jaxactin.kernels.programs.state import Inputs, Shapes
+from jaxactin.kernels.programs.table import Table
+from jaxactin.kernels.protomer import Protomer
+from jaxactin.kernels.tally import Life
+from jaxactin.kernels.tip import DETACH
+
+_BITS = 9
+"""Holds the number of leavers between two tallies."""
+
+
+def flags(shapes: Shapes, inputs: Inputs, present: Array | None) -> Flags:
+    """Born, cleaved and released by the record, and came as ADP. So many rows are `present`."""
+
+    def at_record(site: Protomer, row: Array) -> tuple[Array, ...]:
+        born, *reacted = (clock <= inputs.grid.first for clock in site)
+        born = born if present is None else born & (row < present)
+        return born, *reacted, *[site.cleave < 0] * shapes.adp
+
+    return at_record
+
+
+def _add(shapes: Shapes, sums: Array, counts: dict[int, Array]) -> Array:
+    none = jnp.zeros(shapes.lanes, jnp.int64)
+    seen = jnp.stack([counts.get(count, none) for count in range(tables.n_counts(shapes))])
+    return lax.dynamic_update_slice(sums, sums[: seen.size] + seen.ravel(), [0])
+
+
+def tally_stayers(loop: Loop, shapes: Shapes, table: Table, marks: Marks, below: Array) -> Table:
+    """What `tally.entries` add to the one record. `below` is the length under the block."""
+
+    def count(words: Array) -> Array:
+        return loop.total(lax.add, lax.population_count(words).astype(jnp.int64))
+
+    born, cleaved, released = (marks.own[0] & words for words in marks.own[:3])
+    below_cleaved, below_released = (born & words for words in marks.below[1:3])
+    atp = born & ~marks.own[3] if shapes.adp else born
+    islands, adp_tip = count(below_cleaved & ~cleaved), count(released) - count(below_released)
+    shape = tally.ISLAND * islands + tally.ADP_TIP * adp_tip
+    counts = {
+        tally.ATTACHED: count(atp) + (shape << 32),
+        tally.CLEAVED: count(cleaved & atp),
+        tally.RELEASED: count(released & atp),
+        tally.ATTACHED_ADP: count(born & ~atp),
+    }
+
+    # By the sites below, because the seed's end is never tallied otherwise.
+    lower = marks.below[0] & marks.below[1]
+    row = rows(len(lower)) * marks.width + (8 * lower.itemsize - 1 - lax.clz(lower)).astype(jnp.int32)
+    top = loop.total(lax.max, jnp.where(lower > 0, tables.top_of(below + row), 0))
+    tops = lax.dynamic_update_slice(table.tops, jnp.maximum(table.tops[: top.size], top), [0])
+
+    edges, lane = table.edges, jnp.arange(shapes.lanes, dtype=jnp.int32)
+    for kind, words in enumerate((cleaved ^ below_cleaved, released ^ below_released)):
+        if kind < shapes.edge_kinds:
+            edges = _log_bits(loop, edges, lane, below, kind, words, marks.width)
+    return table._replace(sums=_add(shapes, table.sums, counts), tops=tops, edges=edges)
+
+
+def _log_bits(
+    loop: Loop, log: Log, lane: Array, below: Array, kind: int, words: Array, width: int
+) -> Log:
+    """A word at a time: where a span's ends would be, it holds the bits."""
+    halves = [words] if width <= 32 else [words & np.uint64(2**32 - 1), words >> 32]
+    for i, half in enumerate(halves):
+        site = below + rows(len(half)) * width + 32 * i
+        log = tables.log_edges(loop, log, lane, site, kind, half != 0, half.astype(jnp.int64))
+    return log
+
+
+def leaver_word(shapes: Shapes, step: Step) -> Array:
+    """They have all come and gone before the record, and leave the shape as it was."""
+    gone = Life(*[jnp.zeros(step.event.shape, jnp.int32)] * len(Life._fields))
+    entries = tally.leaver_entries(gone, step.tip, step.time, step.event == DETACH, shapes.adp)
+    word = sum(entry.step.astype(jnp.int64) << _BITS * entry.count for entry in entries)
+    (left,) = (entry for entry in entries if entry.count == tally.LEFT)
+    return word + (left.beside.astype(jnp.int64) << _BITS * len(tally.COUNTS))
+
+
+def tally_leavers(loop: Loop, shapes: Shapes, table: Table, words: Array) -> Table:
+    word = loop.total(lax.add, words)
+    counts = {count: (word >> _BITS * count) & (2**_BITS - 1) for count in tally.COUNTS}
+    counts[tally.LEFT] += word >> _BITS * len(tally.COUNTS) << 32
+    return table._replace(sums=_add(shapes, table.sums, counts))
