@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxactin._machine.compiling import Program
-from jaxactin._run import decode
+from jaxactin._run import decode, spares
 from jaxactin._run.calls import Calls
 from jaxactin._run.decode import Arrays
 from jaxactin._run.inputs import front_growth
@@ -72,13 +72,18 @@ class Batches:
     def __init__(self, plan: Plan, calls: Calls) -> None:
         self.plan, self.calls = plan, calls
         self.phases = phases(plan, calls.shapes.ring)
-        self.memory: tuple[Any, Any] | None = None
+        self._kind = calls.shapes, calls.device, plan.method == "fronts"
+        self.memory: tuple[Any, Any] | None = spares.take(self._kind)
+
+    def close(self) -> None:
+        if self.memory is not None:
+            spares.give(self._kind, self.memory)
 
     def run(self, first: int, count: int, reached: Callable[[float], None]) -> Arrays:
         """The arrays are views of memory that the next run takes back."""
         plan, calls, uses_fronts = self.plan, self.calls, self.plan.method == "fronts"
         memory, self.memory = self.memory, None
-        batch, gaps = memory or (calls.allocate(lattice), uses_fronts and calls.allocate(jumps))
+        batch, gaps = memory or (calls.allocate(lattice), calls.allocate(jumps) if uses_fronts else None)
         batch, seed_end = calls.once(lattice.begin, batch, np.int32(first)), None
         for program, end, limit, buries in self.phases:
             batch = calls.until_done(program, batch, end, reached, limit=limit, buries=buries)
@@ -110,7 +115,9 @@ class Batches:
     def _gaps_per_call(self) -> int:
         """A gap costs a reading for each record that its front lives through."""
         plan = self.plan
-        crossing = 1 / (float(front_growth(plan).candidate_hazard) * max(plan.model.omega_c, 1e-100))
+        crossing = 1 / (
+            float(front_growth(plan).candidate_hazard) * max(plan.model.omega_c, 1e-100)
+        )
         ends = np.searchsorted(plan.times, plan.times + crossing)
         readings = (ends - np.arange(ends.size)).max()
         return max(self.calls.most // (2 + 2 * int(readings)), 1)

@@ -66,7 +66,8 @@ class Calls:
         self.shapes, self.device, self._given = shapes, device, (inputs, extra)
         # Sent once: sending them with each call would cost a short run much of its time.
         self._zero, self._inputs, self.extra = jax.device_put(
-            (np.int32(0), packed(inputs, _SMALL_INPUT), extra and packed(extra, _SMALL_INPUT)), device
+            (np.int32(0), packed(inputs, _SMALL_INPUT), extra and packed(extra, _SMALL_INPUT)),
+            device,
         )
         self._kernels: dict[Program, Any] = {}
         self._tasks: dict[tuple[int, int, bool], Packed[Task]] = {}

@@ -186,14 +186,17 @@ def run_filaments(
 ) -> Arrays:
     """Arrays over (filament, time, ...) for a plan whose concentration is settled."""
     runner, results = Runner(plan, workers, len(filaments), batch_size), Results(filaments)
-    lanes = runner.shapes.lanes
+    lanes, team = runner.shapes.lanes, [_Worker(device) for device in runner.devices]
     finishing = completed_in_threads(
         lambda i, worker: runner.run(filaments[i : i + lanes], worker, results, advance),
         range(0, len(filaments), lanes),
-        [_Worker(device) for device in runner.devices],
+        team,
     )
     with _interruptible(), closing(finishing):
         collections.deque(finishing, maxlen=0)
+    for worker in team:
+        if worker.batches is not None:
+            worker.batches.close()
     if plan.lattice_length and (cap := results.arrays["cap_length"].max()) > plan.lattice_length:
         raise _too_short(plan, f"a cap reached {cap} protomers")
     return results.arrays

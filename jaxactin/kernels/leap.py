@@ -24,20 +24,20 @@ def bunches(rates: Rates, on: Array) -> Bunches:
     return Bunches(-jnp.log1p(-off / on), on / net**2, off / net**2)
 
 
-def spacing(bunches: Bunches, is_first: Array, draw: Array) -> Array:
-    """The time from one birth to the next. The first site of a leap starts a bunch."""
-    cut = jnp.where(is_first, 0, bunches.cut)
-    return jnp.maximum(draw.astype(jnp.float64) - cut, 0) * bunches.mean_wait
+def bunch_wait(bunches: Bunches, is_first: Array, draw: Array) -> Array:
+    """From one birth to the next, in mean waits. The first site of a leap starts a bunch."""
+    cut = jnp.where(is_first, 0, bunches.cut).astype(draw.dtype)
+    return jnp.maximum(draw - cut, 0)
 
 
 def next_protomer(
     rates: Rates,
     bunches: Bunches,
     below: Protomer,
-    spacing: Array,
+    wait: Array,
     cleave_draw: Array,
     release_draw: Array,
 ) -> Protomer:
-    birth = below.birth + spacing
+    birth = below.birth + wait.astype(jnp.float64) * bunches.mean_wait
     occupant = attach_atp(rates, birth + bunches.delay, below, cleave_draw, release_draw)
     return occupant._replace(birth=birth)

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = 0x1BD11BDA
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_JUST_UNDER = 2.0**-31 * (1 - 2.0**-24)
 _SQRT_HALF_BITS = 0x3F3504F3
 # Chebyshev fit of (log(1 + x) - x) / x**2 for sqrt(1/2) < 1 + x < sqrt(2), highest power first.
 _LOG_SERIES = (
@@ -69,7 +70,7 @@ def fine_uniform(bits: Array) -> Array:
 def uniform(bits: Array) -> Array:
     """Uniform on the open interval (0, 1) in float32, with steps of 2**-31 near zero."""
     top = (bits >> 1).astype(jnp.int32).astype(jnp.float32)
-    return jnp.minimum((top + 0.5) * 2.0**-31, 1 - 2.0**-24)
+    return top * _JUST_UNDER + 2.0**-32
 
 
 def exponential(bits: Array) -> Array:

@@ -29,7 +29,6 @@ class Step(NamedTuple):
     length: Array
     tip: Protomer
     """These two before the event."""
-    new_tip: Protomer
 
 
 class Walker(NamedTuple):
@@ -173,8 +172,8 @@ class Loop(ABC):
         walker: Walker,
         stream: Array,
         note: Callable[[Step], T],
-    ) -> tuple[Walker, T]:
-        """`STEPS` exact events, and what `note` makes of them, over (event, lane)."""
+    ) -> tuple[Walker, Protomer, T]:
+        """`STEPS` exact events, with the tips before and after each, and what `note` makes of them."""
 
     @abstractmethod
     def read_site(self, ring: Array, site: Array) -> Protomer: ...

@@ -66,8 +66,14 @@ def as_kernel(program: Callable[..., Any], shapes: Any, form: str) -> Any:
         # XLA aborts if such a function ignores an argument, so each has a part in the zero.
         for array in jax.tree.leaves((state, others)):
             zero &= (array.ravel()[0] > 0).astype(zero.dtype)
-        state, status = run(CpuLoop(shapes.layout, zero), state, *others)
-        return dataclasses.replace(state, words=state.words + zero), status
+        # All that follows waits for those reads, or else XLA would copy what it writes to. The
+        # loop keeps it from repeating them later.
+        zero = lax.while_loop(lambda n: n > 0, lambda n: n >> 1, zero)
+        arguments = [
+            dataclasses.replace(part, words=part.words + zero) if isinstance(part, Packed) else part
+            for part in (state, *others)
+        ]
+        return run(CpuLoop(shapes.layout, zero), *arguments)
 
     def kernel(state: Any, zero: Array, *others: Any) -> Any:
         if form == "cpu":

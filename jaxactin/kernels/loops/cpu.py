@@ -14,7 +14,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxactin.kernels import random, tip
-from jaxactin.kernels.loops.base import STEPS, Flags, Log, Loop, Marks, Pick, Step, Walker, Writes, rows
+from jaxactin.kernels.loops.base import (
+    STEPS,
+    Flags,
+    Log,
+    Loop,
+    Marks,
+    Pick,
+    Step,
+    Walker,
+    Writes,
+    rows,
+)
 from jaxactin.kernels.loops.ring import Ring
 from jaxactin.kernels.protomer import Protomer, Rates
 from jaxactin.kernels.slots import lookup
@@ -23,6 +34,8 @@ T = TypeVar("T")
 
 _SCALAR_WRITES_PER_TURN = 12
 _SELECTED = 64
+_GROUP = 16
+"""Sites whose flags, of up to four kinds, are gathered in one word."""
 
 
 def _get(array: Array, start: Sequence[Any], sizes: Sequence[int]) -> Array:
@@ -117,13 +130,13 @@ class CpuLoop(Loop):
 
     def _link(self, step: Callable[[T, Any], T], last: T, inputs: Any, number: Array) -> T:
         row = jax.tree.map(lambda part: part[0], inputs(rows(1, number.astype(jnp.int32))))
-        return self.stage(lambda: step(last, row))
+        return step(last, row)
 
     def chain(
         self, step: Callable[[T, Any], T], first: T, inputs: Callable[[Array], Any], count: int
     ) -> T:
         def link(i: Array, state: tuple[T, T]) -> tuple[T, T]:
-            new = self._link(step, state[0], inputs, i)
+            new = self.stage(lambda: self._link(step, state[0], inputs, i))
             return new, _set_row(state[1], new, i + 1)
 
         return _repeat(count, link, (first, _blank_rows(count + 1, first)))[1]
@@ -131,16 +144,27 @@ class CpuLoop(Loop):
     def _mark(
         self, flags: Flags, first: Protomer, follow: Callable[..., Protomer], count: int
     ) -> tuple[Protomer, Marks]:
-        def add(i: Array, state: tuple[Protomer, list[Array]]) -> tuple[Protomer, list[Array]]:
-            site, bit = follow(state[0], i), np.uint64(1) << i.astype(jnp.uint64)
-            pairs = zip(state[1], flags(site, i.astype(jnp.int32) + 1), strict=True)
-            return site, [jnp.where(flag, word | bit, word) for word, flag in pairs]
+        def add_group(group: Array, state: tuple[Protomer, list[Array]]) -> Any:
+            def add(i: Array, state: tuple[Protomer, Array]) -> tuple[Protomer, Array]:
+                number, word = group * _GROUP + i, state[1]
+                site, bit = follow(state[0], number), np.uint64(1) << i.astype(jnp.uint64)
+                for kind, flag in enumerate(flags(site, number.astype(jnp.int32) + 1)):
+                    word = jnp.where(flag, word | bit << _GROUP * kind, word)
+                return site, word
 
-        lowest = self.stage(lambda: [flag.astype(jnp.uint64) for flag in flags(first, jnp.int32(0))])
-        last, words = _repeat(count, add, (first, [0 * word for word in lowest]))
+            last, word = _repeat(_GROUP, add, (state[0], 0 * state[1][0]))
+            shift, mask = group.astype(jnp.uint64) * _GROUP, np.uint64(2**_GROUP - 1)
+            return last, [w | (word >> _GROUP * k & mask) << shift for k, w in enumerate(state[1])]
+
+        lowest = self.stage(
+            lambda: [flag.astype(jnp.uint64) for flag in flags(first, jnp.int32(0))]
+        )
+        last, words = _repeat(count // _GROUP, add_group, (first, [0 * word for word in lowest]))
         below = (word << 1 | bit for word, bit in zip(words, lowest, strict=True))
         used = np.uint64(2**count - 1)
-        return last, Marks(tuple(w[None] for w in words), tuple(w[None] & used for w in below), count)
+        return last, Marks(
+            tuple(w[None] for w in words), tuple(w[None] & used for w in below), count
+        )
 
     def mark_block(self, flags: Flags, block: Protomer) -> Marks:
         first, count = _row(block, np.uint32(0)), len(block.birth) - 1
@@ -164,15 +188,15 @@ class CpuLoop(Loop):
         # Kept apart from the 64-bit arithmetic, what follows runs on twice as many lanes at once.
         return self.stage(lambda: [half for word in words for half in random.halves(word)][:count])
 
-    def _fetch(self, ring: Array, index: Array, into: Array, row: int, unroll: int) -> Array:
-        """Into a row of an array over (site, clock, lane)."""
-        sites, clocks = len(into) - row if row else 1, self.ring.clocks
+    def _fetch(self, ring: Array, index: Array, into: list[Array], row: Array) -> list[Array]:
+        def fetch(lane: Array, into: list[Array]) -> list[Array]:
+            first = _item(index, lane)
+            return [
+                _put(log, _get(ring, [first], [len(into)])[clock].reshape(1, 1), [row, lane])
+                for clock, log in enumerate(into)
+            ]
 
-        def fetch(lane: Array, into: Array) -> Array:
-            found = _get(ring, [_item(index, lane)], [sites * clocks])
-            return _put(into, found.reshape(sites, clocks, 1), [row, 0, lane])
-
-        return _each(index.size, fetch, into, unroll)
+        return _each(index.size, fetch, into, 4)
 
     def _store(self, ring: Array, index: Array, protomers: Protomer, unroll: int) -> Array:
         def store(i: Array, ring: Array) -> Array:
@@ -181,9 +205,6 @@ class CpuLoop(Loop):
 
         return _each(index.size, store, ring, unroll)
 
-    def _protomers(self, fetched: Array, lanes: int) -> Protomer:
-        return self.ring.protomer([fetched[..., i, :lanes] for i in range(self.ring.clocks)])
-
     def walk(
         self,
         rates: Rates,
@@ -191,45 +212,51 @@ class CpuLoop(Loop):
         walker: Walker,
         stream: Array,
         note: Callable[[Step], T],
-    ) -> tuple[Walker, T]:
-        lanes = walker.height.size
-
-        def step(i: Array, state: tuple[Walker, Array, T]) -> tuple[Walker, Array, T]:
+    ) -> tuple[Walker, Protomer, T]:
+        def step(i: Array, state: tuple[Walker, list[Array], T]) -> tuple[Walker, list[Array], T]:
             (ring, before, height, length, shortest), tips, notes = state
             draws = self.event_draws(stream, i)
 
             def end() -> Protomer:
-                return self._protomers(tips[0], lanes)
+                return self.ring.protomer(_row(tips, i))
 
             time = self.stage(lambda: tip.next_time(hazards, before, end(), draws))
             event = self.stage(lambda: tip.next_event(rates, hazards, time, end(), draws))
             changed = self.stage(lambda: tip.changed_protomer(rates, event, time, end(), draws))
+            noted = self.stage(lambda: note(Step(time, event, length, end())))
             after = self.stage(lambda: jnp.maximum(height + tip.growth(event), 0))
             # Writing above the tip is harmless, and cheaper than choosing whether to write.
             written = self.ring.index(height - (event == tip.RELEASE).astype(jnp.int32))
-            ring = self._store(ring, written, changed, 4)
-            new = self._fetch(ring, self.ring.index(after - 1), tips, 0, 4)
-            noted = note(Step(time, event, length, end(), self._protomers(new[0], lanes)))
+            ring = self._store(ring, written, changed, 8)
+            row = self.after(jax.tree.leaves(noted)[0], i.astype(jnp.int32) + 1)
+            tips = self._fetch(ring, self.ring.index(after - 1), tips, row)
             length = length + tip.growth(event)
             walker = Walker(ring, time, after, length, jnp.minimum(shortest, length))
-            return walker, new, _set_row(notes, noted, i)
+            return walker, tips, _set_row(notes, noted, i)
 
-        tips = lax.empty((1, self.ring.clocks, lanes), walker.ring.dtype)
-        tips = self._fetch(walker.ring, self.ring.index(walker.height - 1), tips, 0, 1)
-        end = self._protomers(tips[0], lanes)
-        example = note(Step(walker.time, walker.height, walker.length, end, end))
-        walker, _, notes = _repeat(STEPS, step, (walker, tips, _blank_rows(STEPS, example)))
-        return walker, notes
+        end = self.stage(lambda: self.read_site(walker.ring, walker.height - 1))
+        notes = _blank_rows(STEPS, note(Step(walker.time, walker.height, walker.length, end)))
+        walker = walker._replace(height=self.after(end.cleave, walker.height))
+        tips = _blank_rows(STEPS + 1, list(self.ring.kept(end)))
+        walker, tips, notes = _repeat(STEPS, step, (walker, tips, notes))
+        return walker, self.ring.protomer(tips), notes
 
     def read_site(self, ring: Array, site: Array) -> Protomer:
         index = self.ring.index(site)
         return self.ring.protomer([lookup(ring, index + i) for i in range(self.ring.clocks)])
 
     def read_block(self, ring: Array, first: Array) -> Protomer:
-        # Rows a power of two apart would evict one another from the cache.
-        block = lax.empty((self.block + 1, self.ring.clocks, first.size + 8), ring.dtype)
-        block = self._fetch(ring, self.ring.index(first - 1), block, 0, 1)
-        return self._protomers(self._fetch(ring, self.ring.index(first), block, 1, 1), first.size)
+        index, below = self.ring.index(first), self.stage(lambda: self.read_site(ring, first - 1))
+
+        # One clock at a time, since more rows a power of two apart would not fit in the cache.
+        def read(clock: int, below: Array) -> Array:
+            def column(lane: Array, block: Array) -> Array:
+                sites = _get(ring, [_item(index, lane)], [self.block * self.ring.clocks])
+                return _put(block, sites.reshape(self.block, -1)[:, clock, None], [1, lane])
+
+            return _each(first.size, column, _blank_rows(self.block + 1, below), 1)
+
+        return self.ring.protomer([read(*pair) for pair in enumerate(self.ring.kept(below))])
 
     def write_sites(self, ring: Array, first: Array, protomers: Protomer) -> Array:
         index = self.stage(lambda: self.ring.index(rows(len(protomers.birth), first))).ravel()
@@ -316,7 +343,9 @@ class CpuLoop(Loop):
 
         if not graded:
             wanted = effort()
-            return serve(wanted if wanted.dtype == bool else self.stage(lambda: effort() > 0), state)
+            return serve(
+                wanted if wanted.dtype == bool else self.stage(lambda: effort() > 0), state
+            )
         # By powers of four, so that few wait long for the slowest of their group.
         order = self.stage(lambda: (33 - lax.clz(effort())).astype(jnp.uint32) >> 1)
         most = self.total(lax.max, order).max()

@@ -13,7 +13,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxactin.kernels import tip
-from jaxactin.kernels.loops.base import STEPS, Flags, Log, Loop, Marks, Pick, Step, Walker, Writes, rows, sliced
+from jaxactin.kernels.loops.base import (
+    STEPS,
+    Flags,
+    Log,
+    Loop,
+    Marks,
+    Pick,
+    Step,
+    Walker,
+    Writes,
+    rows,
+    sliced,
+)
 from jaxactin.kernels.protomer import Protomer, Rates
 from jaxactin.kernels.slots import lookup
 
@@ -81,7 +93,7 @@ class GpuLoop(Loop):
         walker: Walker,
         stream: Array,
         note: Callable[[Step], T],
-    ) -> tuple[Walker, T]:
+    ) -> tuple[Walker, Protomer, T]:
         """The top sites are read once, and shifted by selects as the tip moves."""
         ring, time, height, length, shortest = walker
         draws = lax.optimization_barrier(self.event_draws(stream, rows(STEPS)))
@@ -117,10 +129,10 @@ class GpuLoop(Loop):
         heights, *columns = lax.optimization_barrier((heights, times, events, lengths, tips))
         times, events, lengths, tips = map(_stack, columns)
         ring = self._write_back(ring, heights, tips)
-        before, after = sliced(tips, slice(-1)), sliced(tips, slice(1, None))
         return (
             Walker(ring, time, heights[-1], lengths[-1], jnp.minimum(shortest, lengths.min(0))),
-            note(Step(times, events, lengths[:-1], before, after)),
+            tips,
+            note(Step(times, events, lengths[:-1], sliced(tips, slice(-1)))),
         )
 
     def _write_back(self, ring: Array, heights: list[Array], tips: Protomer) -> Array:

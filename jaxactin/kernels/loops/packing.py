@@ -47,5 +47,7 @@ def packed(value: T, most: int) -> Packed[T]:
         (jnp if traced else np).concatenate(words),
         [leaf for leaf, small in zip(leaves, is_small, strict=True) if not small],
         tree,
-        tuple((x.shape, x.dtype) if small else None for x, small in zip(leaves, is_small, strict=True)),
+        tuple(
+            (x.shape, x.dtype) if small else None for x, small in zip(leaves, is_small, strict=True)
+        ),
     )

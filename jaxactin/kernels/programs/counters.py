@@ -54,7 +54,9 @@ def tally_stayers(loop: Loop, shapes: Shapes, table: Table, marks: Marks, below:
 
     # By the sites below, because the seed's end is never tallied otherwise.
     lower = marks.below[0] & marks.below[1]
-    row = rows(len(lower)) * marks.width + (8 * lower.itemsize - 1 - lax.clz(lower)).astype(jnp.int32)
+    row = rows(len(lower)) * marks.width + (8 * lower.itemsize - 1 - lax.clz(lower)).astype(
+        jnp.int32
+    )
     top = loop.total(lax.max, jnp.where(lower > 0, tables.top_of(below + row), 0))
     tops = lax.dynamic_update_slice(table.tops, jnp.maximum(table.tops[: top.size], top), [0])
 

@@ -87,7 +87,9 @@ def blank_jumps(shapes: Shapes) -> Jumps:
     return Jumps(zeros.astype(jnp.uint64), jnp.int64(0), Candidate(*[zeros] * 3), sums, found)
 
 
-def begin(loop: Loop, shapes: Shapes, used: Jumps, inputs: Inputs, batch: Batch, growth: Growth) -> Jumps:
+def begin(
+    loop: Loop, shapes: Shapes, used: Jumps, inputs: Inputs, batch: Batch, growth: Growth
+) -> Jumps:
     end = loop.read_site(batch.stack.ring, batch.stack.height - 1)
     start = jnp.full(shapes.lanes, growth.start)
     newest = Candidate(
@@ -240,7 +242,9 @@ def _tally_whole(loop: Loop, shapes: Shapes, sums: Sums, chain: _Chain, slots: _
     edges = sums.edges
     if shapes.edge_kinds:  # a cleaved candidate above ATP, before any front has entered
         waiting = Span(EVERY.upper(slots.cleave), _windows(slots, EVERY).crossing.start)
-        edges = tables.log_span(loop, edges, lane, EVERY.upper(chain.candidate.length) - 1, 0, waiting)
+        edges = tables.log_span(
+            loop, edges, lane, EVERY.upper(chain.candidate.length) - 1, 0, waiting
+        )
     return Sums(loop.add(sums.counts, counts), loop.raise_to(sums.tops, tops), edges)
 
 

@@ -110,17 +110,18 @@ def walk_on(
     stack: Stack,
     cursor: Cursor,
     note: Callable[[Step], T],
-) -> tuple[Stack, Cursor, T]:
+) -> tuple[Stack, Cursor, Protomer, T]:
     hazards, stream = loop.stage(
         lambda: (tip.hazards(inputs.rates, supply), _stream(cursor, 2 * STEPS))
     )
     start = Walker(stack.ring, cursor.time, stack.height, stack.length, stack.length)
-    walker, notes = loop.walk(inputs.rates, hazards, start, stream, note)
+    walker, tips, notes = loop.walk(inputs.rates, hazards, start, stream, note)
     lowest = stack.height - (stack.length - walker.shortest)
     too_short = stack.too_short | ((stack.base > 0) & (lowest <= stack.base) & (supply.stop >= 0))
     return (
         Stack(walker.ring, walker.height, stack.base, walker.length, too_short),
         cursor._replace(time=walker.time, position=cursor.position + 1),
+        tips,
         notes,
     )
 
@@ -152,21 +153,22 @@ def step_exactly(
             lambda: tip.Supply(*(lookup(column, cursor.segment) for column in inputs.segments))
         )
         stopped = supply._replace(stop=jnp.where(active, supply.stop, -1))
-        stack, after, notes = walk_on(loop, inputs, stopped, stack, cursor, note)
+        stack, after, tips, notes = walk_on(loop, inputs, stopped, stack, cursor, note)
         after = moved_on(after, supply.stop, after.time > supply.stop)
         cursor = jax.tree.map(lambda new, old: jnp.where(active, new, old), after, cursor)
-        return (stack, cursor), notes
+        return (stack, cursor), (tips, notes)
 
     def walk_and_tally(batch: Batch) -> Batch:
         if loop.walks == 1:
-            (stack, cursor), notes = walk(batch[:2], None)
+            (stack, cursor), (tips, notes) = walk(batch[:2], None)
         else:
-            (stack, cursor), notes = lax.scan(walk, batch[:2], length=loop.walks)
+            (stack, cursor), (tips, notes) = lax.scan(walk, batch[:2], length=loop.walks)
+            tips = jax.tree.map(lambda t: jnp.concatenate([t[0, :1], *t[:, 1:]]), tips)
             notes = jax.tree.map(lambda part: part.reshape(-1, shapes.lanes), notes)
         if shapes.search == SINGLE:
             table = counters.tally_leavers(loop, shapes, batch.table, notes)
         else:
-            table = tables.tally_leavers(loop, shapes, inputs, batch.table, notes)
+            table = tables.tally_leavers(loop, shapes, inputs, batch.table, tips, notes)
         return batch._replace(stack=stack, cursor=cursor, table=table)
 
     def arrived(batch: Batch) -> Array:
@@ -178,7 +180,9 @@ def step_exactly(
         return loop.when(lambda: ~has_arrived, walk_and_tally, batch)
 
     def done(batch: Batch) -> Array:
-        return arrived(batch) & (~task.buries | (jnp.max(batch.stack.height - batch.stack.base) < 0))
+        return arrived(batch) & (
+            ~task.buries | (jnp.max(batch.stack.height - batch.stack.base) < 0)
+        )
 
     batch = loop.until(done, step, batch, task.most, loop.walks * STEPS)
     return batch, status(done(batch), batch.stack.too_short, batch.cursor.time)
@@ -218,9 +222,11 @@ def _leap(
 
         def draw(site: Array) -> tuple[Array, ...]:
             clocks = loop.draw_bits(stream, site, 2)
-            birth = loop.stage(lambda: random.coarse_exponential(*clocks))
-            clocks = loop.exponentials(clocks)
-            return leap.spacing(bunches, cursor.position[0] + site == 0, birth), *clocks
+            is_first = cursor.position[0] + site == 0
+            wait = loop.stage(
+                lambda: leap.bunch_wait(bunches, is_first, random.coarse_exponential(*clocks))
+            )
+            return wait, *loop.exponentials(clocks)
 
         def link(below: Protomer, draws: tuple[Array, ...]) -> Protomer:
             return leap.next_protomer(inputs.rates, bunches, below, *draws)

@@ -92,7 +92,7 @@ def share_pool(
         on = lax.dynamic_update_slice(on, jnp.stack([ledger.on_atp, on_adp]), [2 * segment])
         supply = tip.Supply(jnp.where(active, stop, -1), ledger.on_atp, on_adp)
         base = jnp.maximum(stack.base, stack.height + (STEPS + 2 - shapes.ring))
-        stack, cursor, (slots, steps, uptake) = lattice.walk_on(
+        stack, cursor, _, (slots, steps, uptake) = lattice.walk_on(
             loop, inputs, supply, stack._replace(base=base), cursor, note
         )
         growth = loop.add(growth, [(slots, steps)])

@@ -26,7 +26,9 @@ def split_spans(loop: Loop, shapes: Shapes, inputs: Inputs, table: Table) -> Tab
 
         def pass_down(first: Array, count: int, tops: Array) -> Array:
             size = count * shapes.lanes
-            longer = loop.stage(lambda: rows_at(tops, (level * shapes.slots + first) * shapes.lanes, size))
+            longer = loop.stage(
+                lambda: rows_at(tops, (level * shapes.slots + first) * shapes.lanes, size)
+            )
             for offset in (0, 1 << (level - 2)):
                 start = ((level - 1) * shapes.slots + first + offset) * shapes.lanes
                 tops = with_rows(tops, start, jnp.maximum(rows_at(tops, start, size), longer))
@@ -49,7 +51,9 @@ class Columns:
         piece = rows_at(flat, (offset + self.first) * size, self.count * size)
         return piece.reshape(self.count, size)
 
-    def running(self, combine: Callable[[Array, Array], Array], flat: Array, width: int = 1) -> Array:
+    def running(
+        self, combine: Callable[[Array, Array], Array], flat: Array, width: int = 1
+    ) -> Array:
         before = next(self.before, jnp.zeros((), flat.dtype))
         so_far = self.loop.stage(
             lambda: combine(self.loop.running(combine, self.plain(flat, width)), before)

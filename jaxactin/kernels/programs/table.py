@@ -58,7 +58,9 @@ def blank_table(shapes: Shapes) -> Table:
     )
 
 
-def cleared(loop: Loop, shapes: Shapes, inputs: Inputs, flat: Array, width: int, level: Any) -> Array:
+def cleared(
+    loop: Loop, shapes: Shapes, inputs: Inputs, flat: Array, width: int, level: Any
+) -> Array:
     """With zeros in the used slots of one level, each of which has `width` values per lane."""
     size = width * shapes.lanes
 
@@ -108,9 +110,7 @@ def log_edges(
     return loop.append(log, *loop.stage(staged))
 
 
-def log_span(
-    loop: Loop, log: Log, lane: Array, site: Array, kind: int, span: Span
-) -> Log:
+def log_span(loop: Loop, log: Log, lane: Array, site: Array, kind: int, span: Span) -> Log:
     word = (span.start.astype(jnp.int64) << 32) + span.stop  # 1, the lowest bit, for one record
     return log_edges(loop, log, lane, site, kind, span.start < span.stop, word)
 
@@ -192,20 +192,19 @@ def tally_stayers(
 
 
 class Leavers(NamedTuple):
+    """What is noted of each event, beside the tips."""
+
     matters: Array
     """Most protomers that leave come and go as ATP between two records, and change nothing."""
-    own: Protomer
-    below: tuple[Array, Array]
-    """The cleavage and release of the protomer below."""
     time: Array
     length: Array
-    """Of the filament before it left."""
+    """Of the filament before the event."""
 
 
 def leavers_of(shapes: Shapes, inputs: Inputs, step: Step) -> Leavers:
     born, left = (slot_of(inputs.grid, shapes.search, t) for t in (step.tip.birth, step.time))
     matters = (step.event == DETACH) & ((step.tip.cleave <= step.time) | (born < left))
-    return Leavers(matters, step.tip, step.new_tip[1:], step.time, step.length)
+    return Leavers(matters, step.time, step.length)
 
 
 def _level(span: Span) -> Array:
@@ -220,21 +219,23 @@ def _span_writes(shapes: Shapes, lane: Array, span: Span, top: Array) -> Writes:
 
 
 def tally_leavers(
-    loop: Loop, shapes: Shapes, inputs: Inputs, table: Table, block: Leavers
+    loop: Loop, shapes: Shapes, inputs: Inputs, table: Table, tips: Protomer, block: Leavers
 ) -> Table:
     def slot(time: Array) -> Array:
         return slot_of(inputs.grid, shapes.search, time)
 
     def enter(wanted: Array, lane: Array, pick: Pick, table: Table) -> Table:
-        leavers = loop.stage(lambda: pick.of(block))
+        leavers, own, lower = loop.stage(
+            lambda: (pick.of(block._replace(matters=None)), pick.lower(tips), pick.upper(tips[1:]))
+        )
 
         def slots() -> Life:
-            own = Protomer(*map(slot, leavers.own))
-            below = Protomer(own.birth, *map(slot, leavers.below))
-            return tally.life(own, below, jnp.where(wanted, slot(leavers.time), 0))
+            below = Protomer(own.birth, *lower)
+            own_slots, below_slots = (Protomer(*map(slot, site)) for site in (own, below))
+            return tally.life(own_slots, below_slots, jnp.where(wanted, slot(leavers.time), 0))
 
         def writes() -> tuple[Writes, Writes]:
-            entries = tally.leaver_entries(life, leavers.own, leavers.time, wanted, shapes.adp)
+            entries = tally.leaver_entries(life, own, leavers.time, wanted, shapes.adp)
             tops = _span_writes(shapes, lane, tally.cleaved_span(life), top_of(leavers.length))
             return _writes(shapes, lane, entries), tops
 
