@@ -1,69 +1,76 @@
 """Taking one batch of filaments through the kernels, from its seeds to its arrays."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxactin._machine.compiling import Program
+from jaxactin._model import off_rates
+from jaxactin._protocol import Protocol
 from jaxactin._run import decode, spares
-from jaxactin._run.calls import Calls
+from jaxactin._run.calls import Calls, Phase
 from jaxactin._run.decode import Arrays
 from jaxactin._run.inputs import front_growth
 from jaxactin._run.plan import Plan
 from jaxactin.kernels import tally
 from jaxactin.kernels.loops.gpu import BETWEEN_WAITS
-from jaxactin.kernels.programs import jumps, lattice
+from jaxactin.kernels.programs import jumps, leaps, steps, washout
 from jaxactin.kernels.programs.lattice import HEADROOM
+
+_SHORTEST_WASHOUT = 256
+"""Protomers that may leave. Fewer are not worth a kernel of their own."""
 
 
 class EdgesTooManyError(Exception):
     """The log of edges had no room for them all."""
 
 
-class Phase(NamedTuple):
-    program: Program
-    end: int
-    limit: float = math.inf
-    buries: bool = False
+def _program(plan: Plan, number: int) -> Program:
+    stretch = plan.stretches[number]
+    if stretch.leaps:
+        return leaps.leap_past_ring
+    is_washout = isinstance(plan.supply, Protocol) and stretch.on_atp + stretch.on_adp == 0
+    if is_washout and plan.durations[number] * max(off_rates(plan.model)) >= _SHORTEST_WASHOUT:
+        return washout.wash_out
+    return steps.step_exactly
 
 
-def _buried(found: list[Phase]) -> list[Phase]:
-    """The last phase steps exactly."""
-    return [*found[:-1], found[-1]._replace(buries=True)]
+def _sites_past_ring(plan: Plan, number: int, ring: int) -> float:
+    """How many sites of a leap are sure to lie below all that the ring holds at its end."""
+    on, off, duration = plan.on_rates[number], plan.model.omega_off_atp, plan.durations[number]
+    least = (on - off) * duration - 8 * math.sqrt((on + off) * duration)
+    return (least - (ring - HEADROOM)) // BETWEEN_WAITS * BETWEEN_WAITS
 
 
 def phases(plan: Plan, ring: int) -> list[Phase]:
-    """The kernels that take a batch to the end of the last stretch, and leave it all buried."""
-    found, end = [], 0
-    for leaps, group in itertools.groupby(plan.stretches, lambda stretch: stretch.leaps):
-        end += len(list(group))
-        if not leaps:
-            found.append(Phase(lattice.step_exactly, end))
-            continue
-        # Exact steps come before every leap, so this is a single stretch.
-        stretch, off = plan.stretches[end - 1], plan.model.omega_off_atp
-        if end == len(plan.stretches):
-            return [*_buried(found), Phase(lattice.leap_past_ring, end)]
-        duration = stretch.stop - plan.stretches[end - 2].stop
-        least = (stretch.on_atp - off) * duration - 8 * math.sqrt((stretch.on_atp + off) * duration)
-        deep = (least - (ring - HEADROOM)) // BETWEEN_WAITS * BETWEEN_WAITS
-        if deep > 0:
-            found = [*_buried(found), Phase(lattice.leap_past_ring, end, deep)]
-        found.append(Phase(lattice.leap_into_ring, end))
-    return _buried(found)
+    """The kernels that take a batch from its seeds to the end of the last stretch."""
+    found, last = [Phase(steps.step_exactly, 0)], len(plan.stretches)
 
+    def step_to(end: int, *, buries: bool = False) -> None:
+        if found[-1].program is steps.step_exactly:
+            found.pop()
+        found.append(Phase(steps.step_exactly, end, buries=buries))
 
-def programs(plan: Plan, ring: int) -> list[Program]:
-    """Those that a run needs, the slowest to compile first."""
-    last = [jumps.begin, jumps.observe] if plan.method == "fronts" else []
-    slow: list[Program] = [jumps.jump] if plan.method == "fronts" else []
-    slow += dict.fromkeys(phase.program for phase in phases(plan, ring))
-    return [*slow, lattice.observe, lattice.begin, *last]
+    for number in range(last):
+        program, end = _program(plan, number), number + 1
+        if program is steps.step_exactly:
+            step_to(end)
+        elif program is washout.wash_out:
+            found.append(Phase(program, end))
+        elif end == last:
+            step_to(number, buries=True)
+            return [*found, Phase(program, end, is_last=True)]
+        else:
+            if (deep := _sites_past_ring(plan, number, ring)) > 0:
+                step_to(number, buries=True)
+                found.append(Phase(program, end, deep))
+            found.append(Phase(leaps.leap_into_ring, end))
+    step_to(last, buries=True)
+    return [*found[:-1], found[-1]._replace(is_last=True)]
 
 
 class Batches:
@@ -72,6 +79,7 @@ class Batches:
     def __init__(self, plan: Plan, calls: Calls) -> None:
         self.plan, self.calls = plan, calls
         self.phases = phases(plan, calls.shapes.ring)
+        calls.prepare([jumps.jump] * (plan.method == "fronts") + [p.program for p in self.phases])
         self._kind = calls.shapes, calls.device, plan.method == "fronts"
         self.memory: tuple[Any, Any] | None = spares.take(self._kind)
 
@@ -81,23 +89,22 @@ class Batches:
 
     def run(self, first: int, count: int, reached: Callable[[float], None]) -> Arrays:
         """The arrays are views of memory that the next run takes back."""
-        plan, calls, uses_fronts = self.plan, self.calls, self.plan.method == "fronts"
+        plan, calls = self.plan, self.calls
         memory, self.memory = self.memory, None
-        batch, gaps = memory or (calls.allocate(lattice), calls.allocate(jumps) if uses_fronts else None)
-        batch, seed_end = calls.once(lattice.begin, batch, np.int32(first)), None
-        for program, end, limit, buries in self.phases:
-            batch = calls.until_done(program, batch, end, reached, limit=limit, buries=buries)
-            if plan.lattices and seed_end is None and buries:
+        batch, gaps = memory or (calls.allocate(steps.step_exactly), None)
+        seed_end = None
+        for phase in self.phases:
+            batch, first = calls.run(phase, batch, reached=reached, first=first), -1
+            if plan.lattices and seed_end is None and phase.buries:
                 stack = batch.unpacked().stack
                 seed_end = np.asarray(stack.length - stack.height)[:count]
-        last = batch = calls.once(lattice.observe, batch)
-        if uses_fronts:
-            gaps = calls.once(jumps.begin, gaps, batch, calls.extra)
-            gaps = calls.until_done(jumps.jump, gaps, 0, reached, most=self._gaps_per_call)
-            last = gaps = calls.once(jumps.observe, gaps, batch)
+        if plan.method == "fronts":
+            phase, gaps = Phase(jumps.jump, 0), gaps or calls.allocate(jumps.jump)
+            most = self._gaps_per_call
+            gaps = calls.run(phase, gaps, calls.extra, batch, reached=reached, first=0, most=most)
         self.memory = batch, gaps
 
-        tables = np.asarray(last.unpacked().found)[:, : plan.times.size, :count]
+        tables = np.asarray((gaps or batch).large[-1])[:, : plan.times.size, :count]
         found = dict(zip(tally.OBSERVED, tables.transpose(0, 2, 1), strict=False))
         if plan.edge_kinds:
             logs = [batch.unpacked().table.edges, *([gaps.unpacked().sums.edges] if gaps else [])]

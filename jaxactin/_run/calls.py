@@ -2,11 +2,9 @@
 
 import functools
 import math
-import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
-from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,68 +19,68 @@ from jaxactin.kernels.loops.packing import Packed, packed
 from jaxactin.kernels.programs import jumps, lattice, pilot
 from jaxactin.kernels.programs.state import Inputs, Shapes, Task
 
-_WORK_PER_CALL = {"cpu": 2**21, "gpu": 2**28}
-"""Sites or events of all lanes together: a tenth of a second or so, which Ctrl-C has to wait."""
+_WORK_PER_CALL = {"cpu": 2**22, "gpu": 2**28}
+"""Sites or events of all lanes together: a fraction of a second, which Ctrl-C has to wait."""
 _MOST_PER_LANE = 2**15
+_SMALL_INPUT = 4
+_BLANKS: dict[Program, Any] = {jumps.jump: jumps.blank_jumps, pilot.share_pool: pilot.blank_pilot}
 
 
 class RingTooShortError(Exception):
     """Shrinkage has reached a site that was no longer kept."""
 
 
-_SMALL_INPUT = 4
-_BLANKS = {lattice: lattice.blank_batch, jumps: jumps.blank_jumps, pilot: pilot.blank_pilot}
+class Phase(NamedTuple):
+    """A program's share of a run. `Task` explains the fields."""
+
+    program: Program
+    end: int
+    limit: float = math.inf
+    """It stops after this many sites, done or not."""
+    buries: bool = False
+    is_last: bool = False
 
 
 @functools.lru_cache(256)
-def _state_shapes(family: ModuleType, shapes: Shapes) -> Packed[Any]:
+def _shapes_of(blank: Callable[[Shapes], Any], shapes: Shapes) -> Packed[Any]:
     with kernel_settings():
-        return jax.eval_shape(lambda: packed(_BLANKS[family](shapes), shapes.lanes))
+        return jax.eval_shape(lambda: packed(blank(shapes), shapes.lanes))
 
 
-def _task(end: int, most: int, buries: bool) -> Packed[Task]:
-    return packed(Task(np.int32(end), np.int64(most), np.bool_(buries)), 1)
+def _state_shapes(program: Program, shapes: Shapes) -> Packed[Any]:
+    return _shapes_of(_BLANKS.get(program, lattice.blank_batch), shapes)
+
+
+_TASK = packed(Task(np.int32(0), np.int64(0), np.False_, np.int32(0), np.False_), 1)
 
 
 def example_arguments(program: Program, shapes: Shapes, inputs: Inputs, extra: Any) -> Any:
     """What a program's kernel takes. `extra` is the `Growth` or the `Pool`."""
-    task, batch = _task(0, 0, False), _state_shapes(lattice, shapes)
-    extra = extra and packed(extra, _SMALL_INPUT)
-    others = {
-        lattice.begin: (np.int32(0),),
-        lattice.observe: (),
-        pilot.begin: (extra,),
-        pilot.share_pool: (task, extra),
-        jumps.begin: (batch, extra),
-        jumps.jump: (task, extra),
-        jumps.observe: (batch,),
-    }.get(program, (task,))
-    state = _state_shapes(sys.modules[program.__module__], shapes)
-    return state, np.int32(0), packed(inputs, _SMALL_INPUT), *others
+    others = [packed(extra, _SMALL_INPUT)] if program in _BLANKS else []
+    if program is jumps.jump:
+        others.append(_shapes_of(lattice.blank_batch, shapes))
+    return _state_shapes(program, shapes), np.int32(0), packed(inputs, _SMALL_INPUT), _TASK, *others
 
 
 class Calls:
     def __init__(self, shapes: Shapes, inputs: Inputs, extra: Any, device: Any) -> None:
         self.shapes, self.device, self._given = shapes, device, (inputs, extra)
         # Sent once: sending them with each call would cost a short run much of its time.
-        self._zero, self._inputs, self.extra = jax.device_put(
-            (np.int32(0), packed(inputs, _SMALL_INPUT), extra and packed(extra, _SMALL_INPUT)),
-            device,
-        )
+        constants = np.int32(0), packed(inputs, _SMALL_INPUT), extra and packed(extra, _SMALL_INPUT)
+        self._zero, self._inputs, self.extra = jax.device_put(constants, device)
         self._kernels: dict[Program, Any] = {}
-        self._tasks: dict[tuple[int, int, bool], Packed[Task]] = {}
         budget = _WORK_PER_CALL["cpu" if device.platform == "cpu" else "gpu"] // shapes.lanes
         self.most = min(max(budget // BETWEEN_WAITS, 1) * BETWEEN_WAITS, _MOST_PER_LANE)
 
-    def allocate(self, family: ModuleType) -> Packed[Any]:
-        """Zeroed memory for the state of a module's programs."""
+    def allocate(self, program: Program) -> Packed[Any]:
+        """Zeroed memory for a program's state."""
 
         def zeros(like: Any) -> Any:
-            if self.device.platform == "cpu":  # which needs no compilation, and touches no page
+            if self.device.platform == "cpu":  # which needs no compilation
                 return jax.device_put(np.zeros(like.shape, like.dtype), self.device)
             return jnp.zeros(like.shape, like.dtype, device=self.device)
 
-        return jax.tree.map(zeros, _state_shapes(family, self.shapes))
+        return jax.tree.map(zeros, _state_shapes(program, self.shapes))
 
     def _request(self, program: Program) -> Any:
         example = functools.partial(example_arguments, program, self.shapes, *self._given)
@@ -92,42 +90,38 @@ class Calls:
         for program in programs:
             self._request(program)
 
-    def _call(self, program: Program, state: Any, *others: Any) -> Any:
-        while program not in self._kernels:
+    def _kernel(self, program: Program) -> Any:
+        while True:
             stop_if_called_off()
+            if program in self._kernels:
+                return self._kernels[program]
             try:
                 self._kernels[program] = self._request(program).result(timeout=0.2)
             except (TimeoutError, CancelledError):  # the latter if another run was interrupted
                 continue
-        stop_if_called_off()
-        return self._kernels[program](state, self._zero, self._inputs, *others)
 
-    def once(self, program: Program, state: Any, *others: Any) -> Any:
-        return self._call(program, state, *others)[0]
-
-    def until_done(
+    def run(
         self,
-        program: Program,
+        phase: Phase,
         state: Any,
-        end: int,
+        *others: Any,
         reached: Callable[[float], None],
-        *,
-        limit: float = math.inf,
+        first: int = -1,
         most: int | None = None,
-        buries: bool = False,
     ) -> Any:
-        """Or until it has done `limit` sites. `reached` is told the lanes' mean time."""
-        extra = (self.extra,) if program in (jumps.jump, pilot.share_pool) else ()
+        """`reached` is told the lanes' mean time whenever there is more to do."""
+        limit = phase.limit
         while limit > 0:
-            work = end, int(min(most or self.most, limit)), buries
-            if work not in self._tasks:
-                self._tasks[work] = jax.device_put(_task(*work), self.device)
-            state, status = self._call(program, state, self._tasks[work], *extra)
+            work = int(min(most or self.most, limit))
+            words = np.array([phase.end, work, phase.buries, first, phase.is_last])
+            task = Packed(words, [], _TASK.tree, _TASK.small)
+            kernel = self._kernel(phase.program)
+            state, status = kernel(state, self._zero, self._inputs, task, *others)
             done, too_short, time = np.asarray(status).tolist()
             if too_short:
                 raise RingTooShortError
             if done:
                 break
             reached(time)
-            limit -= work[1]
+            limit, first = limit - work, -1
         return state

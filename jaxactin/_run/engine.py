@@ -14,9 +14,9 @@ from jaxactin._checks import InputError
 from jaxactin._machine import compiling
 from jaxactin._machine.threads import completed_in_threads
 from jaxactin._protocol import ClosedPool, Protocol
-from jaxactin._run import batch, footprint, inputs
+from jaxactin._run import footprint, inputs
 from jaxactin._run.batch import Batches, EdgesTooManyError
-from jaxactin._run.calls import Calls, RingTooShortError
+from jaxactin._run.calls import Calls, Phase, RingTooShortError
 from jaxactin._run.decode import Arrays
 from jaxactin._run.plan import LONGEST_LATTICE, Plan
 from jaxactin._run.results import Results
@@ -107,7 +107,6 @@ class Runner:
             worker.batches = None
             footprint.check(self.plan, shapes, self.devices)
             calls = Calls(shapes, self.inputs, self.growth, worker.device)
-            calls.prepare(batch.programs(self.plan, shapes.ring))
             worker.batches = Batches(self.plan, calls)
         return worker.batches
 
@@ -159,10 +158,9 @@ def _run_pilot(
     while True:
         footprint.check_pilot(shapes, device)
         calls = Calls(shapes, given, inputs.pool_inputs(plan, pool), device)
-        calls.prepare([pilot.share_pool, pilot.begin])
+        phase, state = Phase(pilot.share_pool, count), calls.allocate(pilot.share_pool)
         try:
-            state = calls.once(pilot.begin, calls.allocate(pilot), calls.extra)
-            state = calls.until_done(pilot.share_pool, state, count, share.reached).unpacked()
+            state = calls.run(phase, state, calls.extra, reached=share.reached, first=0).unpacked()
             break
         except RingTooShortError:
             shapes = _lengthened(plan, shapes)

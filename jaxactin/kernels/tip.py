@@ -41,11 +41,11 @@ def hazards(rates: Rates, supply: Supply) -> Hazards:
     return Hazards(supply, total, tuple(1 / jnp.maximum(rate, 1e-100) for rate in total))
 
 
-def next_time(hazards: Hazards, time: Array, tip: Protomer, draws: Draws) -> Array:
+def next_time(hazards: Hazards, time: Array, tip: Protomer, draw: Array) -> Array:
     """The total rate steps twice, at the tip's clocks. Inverting the summed hazard crosses both."""
     total, mean_wait = hazards.total, hazards.mean_wait
     cleaved_at, released_at = jnp.maximum(time, tip.cleave), jnp.maximum(time, tip.release)
-    wait = draws.wait.astype(jnp.float64)
+    wait = draw.astype(jnp.float64)
     after_atp = wait - total[0] * (cleaved_at - time)
     after_adp_pi = after_atp - total[1] * (released_at - cleaved_at)
     if_cleaved = jnp.where(
@@ -56,14 +56,14 @@ def next_time(hazards: Hazards, time: Array, tip: Protomer, draws: Draws) -> Arr
     return jnp.where(after_atp < 0, time + wait * mean_wait[0], if_cleaved)
 
 
-def next_event(rates: Rates, hazards: Hazards, time: Array, tip: Protomer, draws: Draws) -> Array:
+def next_event(rates: Rates, hazards: Hazards, time: Array, tip: Protomer, draw: Array) -> Array:
     """What happens at `time`. Nothing does once the supply has changed."""
 
     def by_state(atp: Array, adp_pi: Array, adp: Array) -> Array:
         return jnp.where(time < tip.cleave, atp, jnp.where(time < tip.release, adp_pi, adp))
 
     stop, on_atp, on_adp = hazards.supply
-    pick = draws.pick.astype(jnp.float64) * by_state(*hazards.total)
+    pick = draw.astype(jnp.float64) * by_state(*hazards.total)
     event = jnp.where(pick < on_atp + on_adp + by_state(*rates.off), DETACH, RELEASE)
     event = jnp.where(pick < on_atp + on_adp, ATTACH_ADP, event)
     event = jnp.where(pick < on_atp, ATTACH_ATP, event)
@@ -84,6 +84,22 @@ def changed_protomer(
         by_event(tip.cleave, LONG_AGO, new.cleave),
         by_event(time, LONG_AGO, new.release),
     )
+
+
+def departure(
+    rates: Rates,
+    hazards: Hazards,
+    time: Array,
+    tip: Protomer,
+    wait: Array,
+    second_wait: Array,
+    pick: Array,
+) -> tuple[Array, Array]:
+    """When a tip leaves if nothing attaches, and when it releases, which may be as the tip."""
+    first = next_time(hazards, time, tip, wait)
+    releases = next_event(rates, hazards, first, tip, pick) == RELEASE
+    as_adp = jnp.where(releases, second_wait * hazards.mean_wait[2], 0)
+    return first + as_adp, jnp.where(releases, first, tip.release)
 
 
 def growth(event: Array) -> Array:

@@ -73,6 +73,13 @@ def with_rows(table: Array, first: Array, part: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(table, part, first, 0, allow_negative_indices=False)
 
 
+def only_if(needed: Array, act: Callable[[T], T], state: T) -> T:
+    """A loop of one turn or none, since a branch would copy the state."""
+    return lax.while_loop(
+        lambda s: s[0] > 0, lambda s: (s[0] - 1, act(s[1])), (needed.astype(jnp.int32), state)
+    )[1]
+
+
 def sliced(block: T, which: Any) -> T:
     return jax.tree.map(lambda part: part[which], block)
 
@@ -85,11 +92,16 @@ class Pick(NamedTuple):
 
     def _take(self, block: T, shift: int, whole: slice) -> T:
         if self.lane is None:
-            return sliced(block, whole)
+            return jax.tree.map(lambda part: jnp.moveaxis(part[whole], 0, -2), block)
         lane = self.lane
-        return jax.tree.map(
-            lambda part: lookup(part.ravel(), (self.row + shift) * part.shape[-1] + lane), block
-        )
+
+        def take(part: Array) -> Array:
+            # A middle axis comes first, so that it unpacks.
+            width, lanes = part[0].size, part.shape[-1]
+            middle = jnp.arange(0, width, lanes, dtype=jnp.int32).reshape(*part.shape[1:-1], 1, 1)
+            return lookup(part.ravel(), (self.row + shift) * width + lane + middle)
+
+        return jax.tree.map(take, block)
 
     def of(self, block: T) -> T:
         return self._take(block, 0, slice(None))
@@ -172,8 +184,11 @@ class Loop(ABC):
         walker: Walker,
         stream: Array,
         note: Callable[[Step], T],
-    ) -> tuple[Walker, Protomer, T]:
-        """`STEPS` exact events, with the tips before and after each, and what `note` makes of them."""
+    ) -> tuple[Walker, Array, T]:
+        """`STEPS` exact events, the tips before and after each, and what `note` makes of them.
+
+        The tips are over (event, clock, lane), with the clocks that the ring keeps.
+        """
 
     @abstractmethod
     def read_site(self, ring: Array, site: Array) -> Protomer: ...

@@ -53,13 +53,12 @@ def as_kernel(program: Callable[..., Any], shapes: Any, form: str) -> Any:
     """`program(loop, shapes, state, ...)` in its "cpu" or "gpu" form, as a jitted function.
 
     That takes the state, whose memory it reuses, an int32 zero and the other arguments, any of
-    which may be packed. It returns the packed state, and the program's status if it has one.
+    which may be packed. It returns the packed state, and the program's status.
     """
 
-    def run(loop: Loop, *arguments: Any) -> tuple[Any, Array | None]:
+    def run(loop: Loop, *arguments: Any) -> tuple[Any, Array]:
         plain = (a.unpacked() if isinstance(a, Packed) else a for a in arguments)
-        result = program(loop, shapes, *plain)
-        state, status = result if type(result) is tuple else (result, None)
+        state, status = program(loop, shapes, *plain)
         return packed(state, shapes.lanes), status
 
     def on_cpu(state: Any, zero: Array, *others: Any) -> Any:

@@ -24,6 +24,7 @@ from jaxactin.kernels.loops.base import (
     Step,
     Walker,
     Writes,
+    only_if,
     rows,
 )
 from jaxactin.kernels.loops.ring import Ring
@@ -116,8 +117,7 @@ class CpuLoop(Loop):
         return value + ((earlier.ravel()[0] > 0).astype(jnp.int32) & self._zero)
 
     def when(self, needed: Callable[[], Array], act: Callable[[T], T], state: T) -> T:
-        # A loop of one turn or none, since a branch would copy the state.
-        return _repeat(needed().astype(jnp.uint32), lambda _, state: act(state), state)
+        return only_if(needed(), act, state)
 
     def until(
         self, done: Callable[[T], Array], act: Callable[[T], T], state: T, most: Array, size: int
@@ -188,15 +188,12 @@ class CpuLoop(Loop):
         # Kept apart from the 64-bit arithmetic, what follows runs on twice as many lanes at once.
         return self.stage(lambda: [half for word in words for half in random.halves(word)][:count])
 
-    def _fetch(self, ring: Array, index: Array, into: list[Array], row: Array) -> list[Array]:
-        def fetch(lane: Array, into: list[Array]) -> list[Array]:
-            first = _item(index, lane)
-            return [
-                _put(log, _get(ring, [first], [len(into)])[clock].reshape(1, 1), [row, lane])
-                for clock, log in enumerate(into)
-            ]
+    def _fetch(self, ring: Array, index: Array, tips: Array, row: Array) -> Array:
+        def fetch(lane: Array, tips: Array) -> Array:
+            clocks = _get(ring, [_item(index, lane)], [self.ring.clocks])
+            return _put(tips, clocks.reshape(1, -1, 1), [row, 0, lane])
 
-        return _each(index.size, fetch, into, 4)
+        return _each(index.size, fetch, tips, 8)
 
     def _store(self, ring: Array, index: Array, protomers: Protomer, unroll: int) -> Array:
         def store(i: Array, ring: Array) -> Array:
@@ -212,16 +209,16 @@ class CpuLoop(Loop):
         walker: Walker,
         stream: Array,
         note: Callable[[Step], T],
-    ) -> tuple[Walker, Protomer, T]:
-        def step(i: Array, state: tuple[Walker, list[Array], T]) -> tuple[Walker, list[Array], T]:
+    ) -> tuple[Walker, Array, T]:
+        def step(i: Array, state: tuple[Walker, Array, T]) -> tuple[Walker, Array, T]:
             (ring, before, height, length, shortest), tips, notes = state
             draws = self.event_draws(stream, i)
 
             def end() -> Protomer:
-                return self.ring.protomer(_row(tips, i))
+                return self.ring.protomer(list(_item(tips, i)))
 
-            time = self.stage(lambda: tip.next_time(hazards, before, end(), draws))
-            event = self.stage(lambda: tip.next_event(rates, hazards, time, end(), draws))
+            time = self.stage(lambda: tip.next_time(hazards, before, end(), draws.wait))
+            event = self.stage(lambda: tip.next_event(rates, hazards, time, end(), draws.pick))
             changed = self.stage(lambda: tip.changed_protomer(rates, event, time, end(), draws))
             noted = self.stage(lambda: note(Step(time, event, length, end())))
             after = self.stage(lambda: jnp.maximum(height + tip.growth(event), 0))
@@ -237,9 +234,9 @@ class CpuLoop(Loop):
         end = self.stage(lambda: self.read_site(walker.ring, walker.height - 1))
         notes = _blank_rows(STEPS, note(Step(walker.time, walker.height, walker.length, end)))
         walker = walker._replace(height=self.after(end.cleave, walker.height))
-        tips = _blank_rows(STEPS + 1, list(self.ring.kept(end)))
+        tips = _blank_rows(STEPS + 1, jnp.stack(self.ring.kept(end)))
         walker, tips, notes = _repeat(STEPS, step, (walker, tips, notes))
-        return walker, self.ring.protomer(tips), notes
+        return walker, tips, notes
 
     def read_site(self, ring: Array, site: Array) -> Protomer:
         index = self.ring.index(site)

@@ -93,7 +93,7 @@ class GpuLoop(Loop):
         walker: Walker,
         stream: Array,
         note: Callable[[Step], T],
-    ) -> tuple[Walker, Protomer, T]:
+    ) -> tuple[Walker, Array, T]:
         """The top sites are read once, and shifted by selects as the tip moves."""
         ring, time, height, length, shortest = walker
         draws = lax.optimization_barrier(self.event_draws(stream, rows(STEPS)))
@@ -102,8 +102,8 @@ class GpuLoop(Loop):
 
         @jax.jit
         def decide(time: Array, end: Protomer, draws: tip.Draws) -> tuple[Array, Array, Protomer]:
-            time = tip.next_time(hazards, time, end, draws)
-            event = tip.next_event(rates, hazards, time, end, draws)
+            time = tip.next_time(hazards, time, end, draws.wait)
+            event = tip.next_event(rates, hazards, time, end, draws.pick)
             return time, event, tip.changed_protomer(rates, event, time, end, draws)
 
         @jax.jit
@@ -131,7 +131,7 @@ class GpuLoop(Loop):
         ring = self._write_back(ring, heights, tips)
         return (
             Walker(ring, time, heights[-1], lengths[-1], jnp.minimum(shortest, lengths.min(0))),
-            tips,
+            jnp.stack(self.ring.kept(tips), axis=1),
             note(Step(times, events, lengths[:-1], sliced(tips, slice(-1)))),
         )
 

@@ -28,6 +28,16 @@ def flags(shapes: Shapes, inputs: Inputs, present: Array | None) -> Flags:
     return at_record
 
 
+def _ones_in(words: Array, width: int) -> Array:
+    """By halving, since most CPUs have no vector instruction for it."""
+    words = words.astype(jnp.int64)
+    if width == 1:
+        return words
+    words -= (words >> 1) & 0x5555555555555555
+    words = (words & 0x3333333333333333) + ((words >> 2) & 0x3333333333333333)
+    return ((words + (words >> 4)) & 0x0F0F0F0F0F0F0F0F) * 0x0101010101010101 >> 56
+
+
 def _add(shapes: Shapes, sums: Array, counts: dict[int, Array]) -> Array:
     none = jnp.zeros(shapes.lanes, jnp.int64)
     seen = jnp.stack([counts.get(count, none) for count in range(tables.n_counts(shapes))])
@@ -38,7 +48,7 @@ def tally_stayers(loop: Loop, shapes: Shapes, table: Table, marks: Marks, below:
     """What `tally.entries` add to the one record. `below` is the length under the block."""
 
     def count(words: Array) -> Array:
-        return loop.total(lax.add, lax.population_count(words).astype(jnp.int64))
+        return loop.total(lax.add, _ones_in(words, marks.width))
 
     born, cleaved, released = (marks.own[0] & words for words in marks.own[:3])
     below_cleaved, below_released = (born & words for words in marks.below[1:3])

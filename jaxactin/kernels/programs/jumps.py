@@ -4,6 +4,7 @@ A gap is tallied as a whole once it has grown, and again once its front has cros
 records that fall within those two stretches it is read, each time given the reading before.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array, lax
 
 from jaxactin.kernels import fronts, random
 from jaxactin.kernels.fronts import Candidate, Gap, Growth
-from jaxactin.kernels.loops.base import EVERY, Log, Loop, Pick, Writes, rows_at, sliced
+from jaxactin.kernels.loops.base import EVERY, Log, Loop, Pick, Writes, only_if, rows_at, sliced
 from jaxactin.kernels.programs import readout
 from jaxactin.kernels.programs import table as tables
 from jaxactin.kernels.programs.lattice import Batch
@@ -87,8 +88,8 @@ def blank_jumps(shapes: Shapes) -> Jumps:
     return Jumps(zeros.astype(jnp.uint64), jnp.int64(0), Candidate(*[zeros] * 3), sums, found)
 
 
-def begin(
-    loop: Loop, shapes: Shapes, used: Jumps, inputs: Inputs, batch: Batch, growth: Growth
+def _begun(
+    loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, growth: Growth, used: Jumps
 ) -> Jumps:
     end = loop.read_site(batch.stack.ring, batch.stack.height - 1)
     start = jnp.full(shapes.lanes, growth.start)
@@ -249,7 +250,13 @@ def _tally_whole(loop: Loop, shapes: Shapes, sums: Sums, chain: _Chain, slots: _
 
 
 def jump(
-    loop: Loop, shapes: Shapes, jumps: Jumps, inputs: Inputs, task: Task, growth: Growth
+    loop: Loop,
+    shapes: Shapes,
+    jumps: Jumps,
+    inputs: Inputs,
+    task: Task,
+    growth: Growth,
+    batch: Batch,
 ) -> tuple[Jumps, Array]:
     end = inputs.grid.times[inputs.grid.count - 1]
 
@@ -277,11 +284,14 @@ def jump(
     def done(jumps: Jumps) -> Array:
         return jnp.min(jumps.newest.birth) > end
 
+    begin = functools.partial(_begun, loop, shapes, inputs, batch, growth)
+    jumps = only_if(task.first >= 0, begin, jumps)
     jumps = loop.until(done, add_gaps, jumps, task.most, loop.gaps)
+    jumps = only_if(done(jumps), functools.partial(_observed, loop, shapes, inputs, batch), jumps)
     return jumps, status(done(jumps), jnp.bool_(False), jumps.newest.birth)
 
 
-def observe(loop: Loop, shapes: Shapes, jumps: Jumps, inputs: Inputs, batch: Batch) -> Jumps:
+def _observed(loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, jumps: Jumps) -> Jumps:
     """Fill `found`: what the gaps add to what has been found of the sites below them."""
 
     def with_gaps(columns: readout.Columns) -> readout.Found:

@@ -1,5 +1,6 @@
 """The kernel in which filaments share a closed pool, and so settle its concentrations."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,9 @@ from jax import Array, lax
 
 from jaxactin.kernels import pool as pools
 from jaxactin.kernels import tip
-from jaxactin.kernels.loops.base import STEPS, Loop, Step
+from jaxactin.kernels.loops.base import STEPS, Loop, Step, only_if
 from jaxactin.kernels.pool import Pool, Uptake
-from jaxactin.kernels.programs import lattice
+from jaxactin.kernels.programs import lattice, steps
 from jaxactin.kernels.programs.state import Cursor, Inputs, Shapes, Stack, Task, status
 from jaxactin.kernels.slots import slot_of
 
@@ -47,7 +48,7 @@ def blank_pilot(shapes: Shapes) -> Pilot:
     )
 
 
-def begin(loop: Loop, shapes: Shapes, used: Pilot, inputs: Inputs, pool: Pool) -> Pilot:
+def _begun(loop: Loop, shapes: Shapes, inputs: Inputs, pool: Pool, used: Pilot) -> Pilot:
     blank, adp = blank_pilot(shapes), pool.total_actin * pool.adp_fraction
     duration, on_atp, on_adp = (column[0] for column in inputs.segments)
     expected = Uptake((on_atp + on_adp) * duration, on_adp * duration)
@@ -92,10 +93,10 @@ def share_pool(
         on = lax.dynamic_update_slice(on, jnp.stack([ledger.on_atp, on_adp]), [2 * segment])
         supply = tip.Supply(jnp.where(active, stop, -1), ledger.on_atp, on_adp)
         base = jnp.maximum(stack.base, stack.height + (STEPS + 2 - shapes.ring))
-        stack, cursor, _, (slots, steps, uptake) = lattice.walk_on(
+        stack, cursor, _, (slots, changes, uptake) = steps.walk_on(
             loop, inputs, supply, stack._replace(base=base), cursor, note
         )
-        growth = loop.add(growth, [(slots, steps)])
+        growth = loop.add(growth, [(slots, changes)])
         if shapes.adp:
             uptake = jnp.sum(loop.total(lax.add, uptake)) / shapes.lanes
             ledger = ledger._replace(adp_uptake=ledger.adp_uptake + uptake)
@@ -109,5 +110,6 @@ def share_pool(
     def done(pilot: Pilot) -> Array:
         return pilot.cursor.segment[0] == task.end
 
+    pilot = only_if(task.first >= 0, functools.partial(_begun, loop, shapes, inputs, pool), pilot)
     pilot = loop.until(done, walk, pilot, task.most, STEPS)
     return pilot, status(done(pilot), pilot.stack.too_short, pilot.ledger.start)

@@ -62,7 +62,7 @@ class Columns:
         return so_far
 
 
-def lattice_observables(shapes: Shapes, columns: Columns, table: Table) -> Found:
+def lattice_observables(shapes: Shapes, table: Table, columns: Columns) -> Found:
     totals = jnp.split(columns.running(lax.add, table.sums, n_counts(shapes)), n_counts(shapes), 1)
     totals += [0 * totals[0]] * (len(tally.COUNTS) - len(totals))
     top = columns.running(lax.max, table.tops)

@@ -53,6 +53,10 @@ class Task(NamedTuple):
     most: Array
     buries: Array
     """Whether exact steps end by burying every site."""
+    first: Array
+    """The number of the first filament, if the state is to start afresh, or else -1."""
+    is_last: Array
+    """Whether to read out the results when done."""
 
 
 class Stack(NamedTuple):

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxactin.kernels import tally
-from jaxactin.kernels.loops.base import Log, Loop, Pick, Step, Writes, rows, sliced, with_rows
+from jaxactin.kernels.loops.base import Log, Loop, Writes, rows, sliced, with_rows
 from jaxactin.kernels.programs.state import Inputs, Shapes
 from jaxactin.kernels.protomer import Protomer
 from jaxactin.kernels.slots import SINGLE, slot_of
 from jaxactin.kernels.tally import Entry, Life, Span
-from jaxactin.kernels.tip import DETACH
 
 ABOVE_ANY_LOSS = 2**31
 """Added to lengths, which can be negative, so that zero means none."""
@@ -90,7 +89,7 @@ def sum_place(shapes: Shapes, width: int, count: int, slot: Array, lane: Array) 
     return ((slot * width + count) * shapes.lanes + lane).astype(jnp.uint32)
 
 
-def _writes(shapes: Shapes, lane: Array, entries: Sequence[Entry]) -> Writes:
+def sum_writes(shapes: Shapes, lane: Array, entries: Sequence[Entry]) -> Writes:
     return [
         (
             sum_place(shapes, n_counts(shapes), count, slot, lane),
@@ -115,7 +114,7 @@ def log_span(loop: Loop, log: Log, lane: Array, site: Array, kind: int, span: Sp
     return log_edges(loop, log, lane, site, kind, span.start < span.stop, word)
 
 
-def _log_life(loop: Loop, shapes: Shapes, log: Log, lane: Array, length: Array, life: Life) -> Log:
+def log_life(loop: Loop, shapes: Shapes, log: Log, lane: Array, length: Array, life: Life) -> Log:
     for kind, span in enumerate(tally.edges(life)[: shapes.edge_kinds]):
         log = log_span(loop, log, lane, length - 1, kind, span)
     return log
@@ -180,72 +179,12 @@ def tally_stayers(
         entries = tally.stayer_entries(life(), block.cleave[1:] >= 0 if shapes.adp else None)
         # The site below is included because the seed's end is never tallied otherwise.
         cleaved_from = top_place(shapes, 0, jnp.maximum(slots.cleave, slots.birth), lane)
-        sums = _writes(shapes, lane, _merged(entries, life(), slots))
+        sums = sum_writes(shapes, lane, _merged(entries, life(), slots))
         return sums, [(cleaved_from, top_of(length()))]
 
     sums, tops = loop.stage(writes)
     return table._replace(
         sums=loop.add(table.sums, sums),
         tops=loop.raise_to(table.tops, tops),
-        edges=_log_life(loop, shapes, table.edges, lane, length()[1:], life()),
+        edges=log_life(loop, shapes, table.edges, lane, length()[1:], life()),
     )
-
-
-class Leavers(NamedTuple):
-    """What is noted of each event, beside the tips."""
-
-    matters: Array
-    """Most protomers that leave come and go as ATP between two records, and change nothing."""
-    time: Array
-    length: Array
-    """Of the filament before the event."""
-
-
-def leavers_of(shapes: Shapes, inputs: Inputs, step: Step) -> Leavers:
-    born, left = (slot_of(inputs.grid, shapes.search, t) for t in (step.tip.birth, step.time))
-    matters = (step.event == DETACH) & ((step.tip.cleave <= step.time) | (born < left))
-    return Leavers(matters, step.time, step.length)
-
-
-def _level(span: Span) -> Array:
-    return 32 - lax.clz(jnp.maximum(span.stop - span.start, 1))
-
-
-def _span_writes(shapes: Shapes, lane: Array, span: Span, top: Array) -> Writes:
-    """Any span is the union of two whose length is a power of two."""
-    level, top = _level(span), jnp.where(span.start < span.stop, top, 0)
-    later = jnp.maximum(span.stop - (1 << (level - 1)), span.start)
-    return [(top_place(shapes, level, start, lane), top) for start in (span.start, later)]
-
-
-def tally_leavers(
-    loop: Loop, shapes: Shapes, inputs: Inputs, table: Table, tips: Protomer, block: Leavers
-) -> Table:
-    def slot(time: Array) -> Array:
-        return slot_of(inputs.grid, shapes.search, time)
-
-    def enter(wanted: Array, lane: Array, pick: Pick, table: Table) -> Table:
-        leavers, own, lower = loop.stage(
-            lambda: (pick.of(block._replace(matters=None)), pick.lower(tips), pick.upper(tips[1:]))
-        )
-
-        def slots() -> Life:
-            below = Protomer(own.birth, *lower)
-            own_slots, below_slots = (Protomer(*map(slot, site)) for site in (own, below))
-            return tally.life(own_slots, below_slots, jnp.where(wanted, slot(leavers.time), 0))
-
-        def writes() -> tuple[Writes, Writes]:
-            entries = tally.leaver_entries(life, own, leavers.time, wanted, shapes.adp)
-            tops = _span_writes(shapes, lane, tally.cleaved_span(life), top_of(leavers.length))
-            return _writes(shapes, lane, entries), tops
-
-        life = loop.stage(slots)
-        sums, tops = loop.stage(writes)
-        return Table(
-            loop.add(table.sums, sums),
-            loop.raise_to(table.tops, tops),
-            jnp.maximum(table.top_level, _level(Span(0, jnp.max(life.leave - life.cleave)))),
-            _log_life(loop, shapes, table.edges, lane, leavers.length, life),
-        )
-
-    return loop.select(lambda: block.matters, enter, table, graded=False)

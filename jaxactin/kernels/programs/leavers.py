@@ -1,0 +1,96 @@
+"""Tallying the protomers that detach."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxactin.kernels import tally
+from jaxactin.kernels.loops.base import Loop, Pick, Step, Writes
+from jaxactin.kernels.programs.state import Inputs, Shapes
+from jaxactin.kernels.programs.table import Table, log_life, sum_writes, top_of, top_place
+from jaxactin.kernels.protomer import Protomer
+from jaxactin.kernels.slots import slot_of
+from jaxactin.kernels.tally import Life, Span
+from jaxactin.kernels.tip import DETACH, NOTHING
+
+
+class Leavers(NamedTuple):
+    """What is noted of each event, beside the tips."""
+
+    matters: Array
+    """Most protomers that leave come and go as ATP between two records, and change nothing."""
+    time: Array
+    length: Array
+    """Of the filament before the event."""
+
+
+def leavers_of(shapes: Shapes, inputs: Inputs, step: Step) -> Leavers:
+    born, left = (slot_of(inputs.grid, shapes.search, t) for t in (step.tip.birth, step.time))
+    matters = (step.event == DETACH) & ((step.tip.cleave <= step.time) | (born < left))
+    return Leavers(matters, step.time, step.length)
+
+
+def _level(size: Array) -> Array:
+    return 32 - lax.clz(jnp.maximum(size, 1))
+
+
+def _span_writes(shapes: Shapes, lane: Array, span: Span, top: Array) -> Writes:
+    """Any span is the union of two whose length is a power of two."""
+    level, top = _level(span.stop - span.start), jnp.where(span.start < span.stop, top, 0)
+    later = jnp.maximum(span.stop - (1 << (level - 1)), span.start)
+    return [(top_place(shapes, level, start, lane), top) for start in (span.start, later)]
+
+
+def enter_leavers(
+    loop: Loop,
+    shapes: Shapes,
+    inputs: Inputs,
+    table: Table,
+    lane: Array,
+    leavers: Callable[[], tuple[Step, Protomer]],
+) -> Table:
+    """`leavers` gives some events, of which those that detach count, and the sites below."""
+
+    def slots() -> Life:
+        (time, event, _, own), below = leavers()
+        slot = functools.partial(slot_of, inputs.grid, shapes.search)
+        leave = jnp.where(event == DETACH, slot(time), 0)
+        return tally.life(Protomer(*map(slot, own)), Protomer(*map(slot, below)), leave)
+
+    def writes() -> tuple[Writes, Writes]:
+        time, event, length, own = leavers()[0]
+        entries = tally.leaver_entries(life, own, time, event == DETACH, shapes.adp)
+        tops = _span_writes(shapes, lane, tally.cleaved_span(life), top_of(length))
+        return sum_writes(shapes, lane, entries), tops
+
+    life = loop.stage(slots)
+    sums, tops = loop.stage(writes)
+    longest = loop.total(lax.max, life.leave - life.cleave).max()
+    return Table(
+        loop.add(table.sums, sums),
+        loop.raise_to(table.tops, tops),
+        jnp.maximum(table.top_level, _level(longest)),
+        log_life(loop, shapes, table.edges, lane, leavers()[0].length, life),
+    )
+
+
+def tally_leavers(
+    loop: Loop, shapes: Shapes, inputs: Inputs, table: Table, tips: Array, notes: Leavers
+) -> Table:
+    """Those of a walk."""
+
+    def enter(wanted: Array, lane: Array, pick: Pick, table: Table) -> Table:
+        time, length, own, below = loop.stage(
+            lambda: (*pick.of(notes[1:]), pick.lower(tips), pick.upper(tips))
+        )
+
+        def leavers() -> tuple[Step, Protomer]:
+            event = jnp.where(wanted, DETACH, NOTHING)
+            return Step(time, event, length, Protomer(*own)), Protomer(*below)
+
+        return enter_leavers(loop, shapes, inputs, table, lane, leavers)
+
+    return loop.select(lambda: notes.matters, enter, table, graded=False)

@@ -1,0 +1,105 @@
+"""The kernel for no monomers at all, where each lane only goes down its stack, site by site."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxactin.kernels import random, tip
+from jaxactin.kernels.loops.base import Loop, Step, rows, rows_at, sliced
+from jaxactin.kernels.programs import counters, lattice
+from jaxactin.kernels.programs.lattice import Batch
+from jaxactin.kernels.programs.leavers import enter_leavers
+from jaxactin.kernels.programs.state import Inputs, Shapes, Stack, Task, status
+from jaxactin.kernels.protomer import LONG_AGO, Protomer
+from jaxactin.kernels.slots import SINGLE
+
+
+class _Departure(NamedTuple):
+    time: Array
+    release: Array
+    """Of the protomer that leaves then. Both stand still once the time is past the end."""
+
+
+def _top_block(loop: Loop, stack: Stack) -> tuple[Protomer, Array]:
+    """The block that holds each tip, and the site of its row 0."""
+    first = (stack.height - 1) & -loop.block
+    block = loop.read_block(stack.ring, first)
+    in_seed = rows(loop.block + 1, first - 1) < 0
+    return Protomer(*(jnp.where(in_seed, LONG_AGO, clock) for clock in block)), first - 1
+
+
+def wash_out(
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task
+) -> tuple[Batch, Array]:
+    supply = tip.Supply(*(column[task.end - 1] for column in inputs.segments))
+    hazards = loop.stage(lambda: tip.hazards(inputs.rates, supply))
+    stream = loop.stage(lambda: lattice.stream_of(batch.cursor, 0))
+
+    def peel(state: tuple[Batch, _Departure]) -> tuple[Batch, _Departure]:
+        batch, last = state
+        stack = batch.stack
+        block, lowest = _top_block(loop, stack)
+        downward = loop.stage(lambda: sliced(block, slice(None, None, -1)))
+        top_length = stack.length - stack.height + lowest + loop.block + 1
+
+        def draw(number: Array) -> tuple[Array, Protomer, tuple[Array, ...]]:
+            length = top_length - number
+            wait, pick = loop.draw_bits(stream, length, 2)
+            waits = loop.stage(
+                lambda: (random.exponential(wait), random.coarse_exponential(wait, pick))
+            )
+            site = jax.tree.map(lambda clock: rows_at(clock, number[0, 0], len(number)), downward)
+            return length <= stack.length, site, (*waits, random.fine_uniform(pick))
+
+        def link(last: _Departure, row: Any) -> _Departure:
+            exists, site, draws = row
+            new = loop.stage(lambda: tip.departure(inputs.rates, hazards, last.time, site, *draws))
+            moves = exists & (last.time <= supply.stop)
+            return _Departure(*(jnp.where(moves, *pair) for pair in zip(new, last, strict=True)))
+
+        chain = loop.chain(link, last, draw, loop.block)
+
+        def leavers() -> tuple[Array, Step]:
+            time, release = sliced(chain, slice(1, None))
+            length = top_length - rows(loop.block)
+            leaves = (length <= stack.length) & (time <= supply.stop)
+            own = sliced(downward, slice(-1))._replace(release=release)
+            return leaves, Step(time, jnp.where(leaves, tip.DETACH, tip.NOTHING), length, own)
+
+        if shapes.search == SINGLE:
+            words = counters.leaver_word(shapes, leavers()[1])
+            table = counters.tally_leavers(loop, shapes, batch.table, words)
+        else:
+            table = enter_leavers(
+                loop,
+                shapes,
+                inputs,
+                batch.table,
+                jnp.arange(shapes.lanes, dtype=jnp.int32),
+                lambda: (leavers()[1], sliced(downward, slice(1, None))),
+            )
+        lost = loop.total(lax.add, leavers()[0].astype(jnp.int32))
+        stack = stack._replace(
+            height=jnp.maximum(stack.height - lost, 0),
+            length=stack.length - lost,
+            too_short=stack.too_short | ((stack.base > 0) & (stack.height - lost <= stack.base)),
+        )
+        return batch._replace(stack=stack, table=table), sliced(chain, -1)
+
+    def done(state: tuple[Batch, _Departure]) -> Array:
+        return jnp.min(state[1].time) > supply.stop
+
+    def end_of(stack: Stack) -> Protomer:
+        return loop.stage(lambda: loop.read_site(stack.ring, stack.height - 1))
+
+    start = batch, _Departure(batch.cursor.time, end_of(batch.stack).release)
+    batch, last = state = loop.until(done, peel, start, task.most, loop.block)
+    # The tip that stays may have released its phosphate.
+    stack, end = batch.stack, end_of(batch.stack)
+    end = end._replace(release=jnp.where(last.time > supply.stop, last.release, end.release))
+    ring = loop.write_sites(stack.ring, loop.after(end.cleave, stack.height) - 1, sliced(end, None))
+    cursor = lattice.moved_on(batch.cursor._replace(time=last.time), supply.stop, done(state))
+    batch = batch._replace(stack=stack._replace(ring=ring), cursor=cursor)
+    return batch, status(done(state), stack.too_short, jnp.minimum(cursor.time, supply.stop))
