@@ -15,6 +15,8 @@ from jaxactin.kernels.tally import COUNTS
 
 _CPU_LANES = (128, 32, 8, 1)
 """128 lanes keep a block's working set in a core's own cache."""
+_COUNTING_LANES = 256
+"""Leaps and jumps to a single record have a small one, and then calls are what costs."""
 _GPU_LANES = (65536, 16384, 4096, 1024, 256, 32, 1)
 _CPU_BATCH_BYTES = 2**28
 _WORTH_FEWER_LANES = 1e6
@@ -54,9 +56,12 @@ def batch_lanes(plan: Plan, shapes: Shapes, workers: Sequence[Any], count: int) 
     """The widest batch that fits, unless a narrower one holds a worker's whole share."""
     device = workers[0]
     on_device, on_host = device_bytes(plan, shapes, device), host_bytes(plan, shapes)
+    sizes: tuple[int, ...]
     if device.platform == "cpu":
         sizes, fitting = _CPU_LANES, _CPU_BATCH_BYTES / (on_device + on_host)
         share = math.ceil(count / len(workers))
+        if plan.times.size == 1 and plan.exact_time < 0.1 * plan.times[-1]:
+            sizes = (_COUNTING_LANES, *sizes[1:])
     else:
         sizes, share = _GPU_LANES, math.ceil(count / len(set(workers)))
         room = min(devices.memory_of(d) / 2 / n for d, n in collections.Counter(workers).items())

@@ -1,1 +1,1 @@
-"""The kernels that the engine calls. Each does a bounded amount of work, and can be called again."""
+"""Whole kernels. Each is resumable, and does a bounded amount of work per call."""

@@ -39,9 +39,11 @@ def _ones_in(words: Array, width: int) -> Array:
 
 
 def _add(shapes: Shapes, sums: Array, counts: dict[int, Array]) -> Array:
-    none = jnp.zeros(shapes.lanes, jnp.int64)
-    seen = jnp.stack([counts.get(count, none) for count in range(tables.n_counts(shapes))])
-    return lax.dynamic_update_slice(sums, sums[: seen.size] + seen.ravel(), [0])
+    for count, values in counts.items():
+        if count < tables.n_counts(shapes):
+            start = count * shapes.lanes
+            sums = lax.dynamic_update_slice(sums, sums[start:][: shapes.lanes] + values, [start])
+    return sums
 
 
 def tally_stayers(loop: Loop, shapes: Shapes, table: Table, marks: Marks, below: Array) -> Table:
