@@ -81,8 +81,8 @@ class ClosedPool:
         if isinstance(exchange, float) and exchange == math.inf:
             if self.adp_fraction:
                 raise InputError(
-                    f"adp_fraction={self.adp_fraction:g} needs a finite exchange_rate, since instant "
-                    "exchange makes every monomer ATP: give one, such as 0 without free ATP"
+                    f"adp_fraction={self.adp_fraction:g} needs a finite exchange_rate, since "
+                    "instant exchange makes every monomer ATP: give one, such as 0 without free ATP"
                 )
         else:
             object.__setattr__(self, "exchange_rate", _checks.number("exchange_rate", exchange))

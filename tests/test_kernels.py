@@ -41,7 +41,7 @@ def test_splitmix_matches_its_published_sequence():
 
 def test_draws_are_uniform_and_uncorrelated_across_rows_lanes_and_words():
     streams = random.threefry(jnp.array([1, 2], jnp.uint32), jnp.arange(512), 0)
-    words = np.array(GpuLoop(None).draw_bits(streams, rows(128, 3), 4)) / 2**32
+    words = np.array(GpuLoop(None, 512).draw_bits(streams, rows(128, 3), 4)) / 2**32
     assert stats.kstest(words.ravel(), "uniform").pvalue > 1e-4
     for axis in range(3):
         correlation = np.corrcoef(words.ravel(), np.roll(words, 1, axis).ravel())[0, 1]

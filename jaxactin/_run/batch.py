@@ -17,9 +17,9 @@ from jaxactin._run.decode import Arrays
 from jaxactin._run.inputs import front_growth
 from jaxactin._run.plan import Plan
 from jaxactin.kernels import tally
-from jaxactin.kernels.loops.gpu import BETWEEN_WAITS
 from jaxactin.kernels.programs import jumps, leaps, steps, washout
 from jaxactin.kernels.programs.lattice import HEADROOM
+from jaxactin.kernels.programs.state import Shapes
 
 _SHORTEST_WASHOUT = 256
 """Protomers that may leave. Fewer are not worth a kernel of their own."""
@@ -39,14 +39,14 @@ def _program(plan: Plan, number: int) -> Program:
     return steps.step_exactly
 
 
-def _sites_past_ring(plan: Plan, number: int, ring: int) -> float:
+def _sites_past_ring(plan: Plan, number: int, shapes: Shapes) -> float:
     """How many sites of a leap are sure to lie below all that the ring holds at its end."""
     on, off, duration = plan.on_rates[number], plan.model.omega_off_atp, plan.durations[number]
     least = (on - off) * duration - 8 * math.sqrt((on + off) * duration)
-    return (least - (ring - HEADROOM)) // BETWEEN_WAITS * BETWEEN_WAITS
+    return (least - (shapes.ring - HEADROOM)) // shapes.stride * shapes.stride
 
 
-def phases(plan: Plan, ring: int) -> list[Phase]:
+def phases(plan: Plan, shapes: Shapes) -> list[Phase]:
     """The kernels that take a batch from its seeds to the end of the last stretch."""
     found, last = [Phase(steps.step_exactly, 0)], len(plan.stretches)
 
@@ -65,7 +65,7 @@ def phases(plan: Plan, ring: int) -> list[Phase]:
             step_to(number, buries=True)
             return [*found, Phase(program, end, is_last=True)]
         else:
-            if (deep := _sites_past_ring(plan, number, ring)) > 0:
+            if (deep := _sites_past_ring(plan, number, shapes)) > 0:
                 step_to(number, buries=True)
                 found.append(Phase(program, end, deep))
             found.append(Phase(leaps.leap_into_ring, end))
@@ -78,7 +78,7 @@ class Batches:
 
     def __init__(self, plan: Plan, calls: Calls) -> None:
         self.plan, self.calls = plan, calls
-        self.phases = phases(plan, calls.shapes.ring)
+        self.phases = phases(plan, calls.shapes)
         calls.prepare([jumps.jump] * (plan.method == "fronts") + [p.program for p in self.phases])
         self._kind = calls.shapes, calls.device, plan.method == "fronts"
         self.memory: tuple[Any, Any] | None = spares.take(self._kind)

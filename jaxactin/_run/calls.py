@@ -14,7 +14,6 @@ from jaxactin._machine import compiling
 from jaxactin._machine.compiling import Program
 from jaxactin._machine.threads import stop_if_called_off
 from jaxactin.kernels.loops.compiler import kernel_settings
-from jaxactin.kernels.loops.gpu import BETWEEN_WAITS
 from jaxactin.kernels.loops.packing import Packed, packed
 from jaxactin.kernels.programs import jumps, lattice, pilot
 from jaxactin.kernels.programs.state import Inputs, Shapes, Task
@@ -70,7 +69,7 @@ class Calls:
         self._zero, self._inputs, self.extra = jax.device_put(constants, device)
         self._kernels: dict[Program, Any] = {}
         budget = _WORK_PER_CALL["cpu" if device.platform == "cpu" else "gpu"] // shapes.lanes
-        self.most = min(max(budget // BETWEEN_WAITS, 1) * BETWEEN_WAITS, _MOST_PER_LANE)
+        self.most = min(max(budget // shapes.stride, 1) * shapes.stride, _MOST_PER_LANE)
 
     def allocate(self, program: Program) -> Packed[Any]:
         """Zeroed memory for a program's state."""

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxactin._checks import InputError
-from jaxactin._machine import compiling
+from jaxactin._machine import compiling, devices
 from jaxactin._machine.threads import completed_in_threads
 from jaxactin._protocol import ClosedPool, Protocol
 from jaxactin._run import footprint, inputs
@@ -95,7 +95,7 @@ class Runner:
         self, plan: Plan, workers: Sequence[Any], count: int, batch_size: int | None
     ) -> None:
         self.plan = plan
-        shapes, self.inputs = inputs.kernel_inputs(plan)
+        shapes, self.inputs = inputs.kernel_inputs(plan, devices.kernel_form(workers[0]))
         self.growth = inputs.front_growth(plan) if plan.method == "fronts" else None
         lanes = batch_size or footprint.batch_lanes(plan, shapes, workers, count)
         self.shapes = shapes._replace(lanes=lanes)
@@ -141,7 +141,7 @@ class Runner:
 def settle_concentration(
     plan: Plan, device: Any, advance: Advance = _unreported
 ) -> tuple[Plan, NDArray[np.float64]]:
-    """The plan with every stretch's attachment rates known, and the concentration at its records."""
+    """The plan with all attachment rates known, and the concentration at its records."""
     supply = plan.supply
     if isinstance(supply, Protocol):
         starts, values = np.transpose(supply.steps)
@@ -153,7 +153,8 @@ def settle_concentration(
 def _run_pilot(
     plan: Plan, pool: ClosedPool, device: Any, share: _Share
 ) -> tuple[Plan, NDArray[np.float64]]:
-    shapes, given = inputs.kernel_inputs(dataclasses.replace(plan, islands=False, lattices=False))
+    bare = dataclasses.replace(plan, islands=False, lattices=False)
+    shapes, given = inputs.kernel_inputs(bare, devices.kernel_form(device))
     shapes, count = shapes._replace(lanes=pool.n_pilot), len(plan.stretches)
     while True:
         footprint.check_pilot(shapes, device)

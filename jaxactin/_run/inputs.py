@@ -19,6 +19,7 @@ from jaxactin.kernels.tip import Supply
 _CANDIDATE_AGE = 4.0
 """In relaxation times. One protomer in 3,000 is still ATP at this age."""
 _RAREST_CANDIDATE = 1e-6
+_SHORT_STRIDE, LONG_STRIDE = 512, 4096
 
 
 def _real(value: Any) -> Any:
@@ -29,7 +30,11 @@ def _reciprocal(value: float) -> Any:
     return _real(1 / max(value, 1e-100))
 
 
-def kernel_inputs(plan: Plan) -> tuple[Shapes, Inputs]:
+def _gaps(plan: Plan) -> float:
+    return float(front_growth(plan).candidate_hazard * plan.on_rates[-1] * plan.times[-1])
+
+
+def kernel_inputs(plan: Plan, form: str) -> tuple[Shapes, Inputs]:
     """The shapes are a first guess, and for a single lane."""
     model, (search, grid) = plan.model, make_grid(plan.times)
     size = size_class(len(plan.stretches) + 2, 4096, 8)
@@ -45,6 +50,9 @@ def kernel_inputs(plan: Plan) -> tuple[Shapes, Inputs]:
         grid=grid,
         segments=Supply(*np.pad(columns, [(0, 0), (0, size - len(plan.stretches))], "edge")),
     )
+    # Each phase works half a stride in vain, on average.
+    work = plan.on_rates @ plan.durations / len(plan.stretches)
+    is_long = work > 4 * LONG_STRIDE or (plan.method == "fronts" and _gaps(plan) > 4 * LONG_STRIDE)
     shapes = Shapes(
         lanes=1,
         ring=plan.ring_length,
@@ -54,6 +62,7 @@ def kernel_inputs(plan: Plan) -> tuple[Shapes, Inputs]:
         adp=plan.has_adp_monomers,
         edge_kinds=plan.edge_kinds,
         edges=size_class(plan.most_edges, 256, 4) if plan.edge_kinds else 0,
+        stride=LONG_STRIDE if form == "gpu" and is_long else _SHORT_STRIDE,
     )
     return shapes, inputs
 

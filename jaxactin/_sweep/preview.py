@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxactin._machine.devices import chosen_workers
+from jaxactin._machine.devices import chosen_workers, kernel_form
 from jaxactin._run import footprint, inputs
 from jaxactin._sweep.study import Study
 
@@ -21,7 +21,7 @@ def preview(arguments: dict[str, Any]) -> str:
     rows, largest = [[*study.axes, "end time (s)", "lattice length", "memory per batch"]], 0
     for point in study.points():
         plan = study.plan(point)
-        shapes, _ = inputs.kernel_inputs(plan)
+        shapes, _ = inputs.kernel_inputs(plan, kernel_form(workers[0]))
         lanes = batch_size or footprint.batch_lanes(plan, shapes, workers[:1], task_size)
         memory = lanes * footprint.device_bytes(plan, shapes, workers[0])
         largest = max(largest, memory)

@@ -126,8 +126,6 @@ class Loop(ABC):
     counted: int
     """Sites that bypass the ring together, when they are tallied in a table and in counters."""
     gaps: int
-    readings: int
-    """Records at which a gap is read between two tallies."""
 
     def __init__(self, ring: Ring) -> None:
         self.ring = ring
@@ -153,6 +151,10 @@ class Loop(ABC):
 
         It may be repeated a few times after that, and must then change no result.
         """
+
+    @abstractmethod
+    def repeat(self, count: Array, most: int, act: Callable[[Array, T], T], state: T) -> T:
+        """`act(i, state)` for i below `count`, which is never above `most`, and maybe a few more."""
 
     @abstractmethod
     def chain(

@@ -77,7 +77,7 @@ def as_kernel(program: Callable[..., Any], shapes: Any, form: str) -> Any:
     def kernel(state: Any, zero: Array, *others: Any) -> Any:
         if form == "cpu":
             return _hinted(on_cpu)(state, zero, *others)
-        return run(GpuLoop(shapes.layout), state, *others)
+        return run(GpuLoop(shapes.layout, shapes.stride), state, *others)
 
     kernel.__name__ = program.__name__
     return jax.jit(kernel, donate_argnums=0, keep_unused=True, compiler_options=_CPU_OPTIONS)

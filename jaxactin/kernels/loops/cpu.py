@@ -94,7 +94,7 @@ def _set_row(block: T, row: T, number: Array) -> T:
 
 
 class CpuLoop(Loop):
-    walks, block, leapt, counted, gaps, readings = 1, 16, 16, 64, 32, 1
+    walks, block, leapt, counted, gaps = 1, 16, 16, 64, 32
 
     def __init__(self, ring: Ring, zero: Array) -> None:
         super().__init__(ring)
@@ -127,6 +127,9 @@ class CpuLoop(Loop):
             lambda loop: (loop[0] + size, act(loop[1])),
             (np.int64(0), state),
         )[1]
+
+    def repeat(self, count: Array, most: int, act: Callable[[Array, T], T], state: T) -> T:
+        return lax.fori_loop(0, count, act, state)
 
     def _link(self, step: Callable[[T, Any], T], last: T, inputs: Any, number: Array) -> T:
         row = jax.tree.map(lambda part: part[0], inputs(rows(1, number.astype(jnp.int32))))

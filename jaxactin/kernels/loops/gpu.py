@@ -26,13 +26,14 @@ from jaxactin.kernels.loops.base import (
     rows,
     sliced,
 )
+from jaxactin.kernels.loops.ring import Ring
 from jaxactin.kernels.protomer import Protomer, Rates
 from jaxactin.kernels.slots import lookup
 
 T = TypeVar("T")
 
-BETWEEN_WAITS = 512
-"""Sites, events or gaps between two checks for the end. Up to this many are worked in vain."""
+_UNROLLED = 128
+_REPEATS = 16
 
 
 def _stack(parts: Sequence[T]) -> T:
@@ -45,7 +46,11 @@ def _joined(writes: Writes) -> tuple[Array, Array]:
 
 
 class GpuLoop(Loop):
-    walks, block, leapt, counted, gaps, readings = 4, 64, 128, 128, 128, 8
+    walks, block, leapt, counted, gaps = 4, 64, 512, 512, 1024
+
+    def __init__(self, ring: Ring, stride: int) -> None:
+        super().__init__(ring)
+        self.stride = stride
 
     def stage(self, compute: Callable[[], T]) -> T:
         return compute()  # a fusion can have many results here
@@ -56,7 +61,7 @@ class GpuLoop(Loop):
     def until(
         self, done: Callable[[T], Array], act: Callable[[T], T], state: T, most: Array, size: int
     ) -> T:
-        turns = max(BETWEEN_WAITS // size, 1)
+        turns = max(self.stride // size, 1)
 
         def without_waiting(loop: tuple[Array, T]) -> tuple[Array, T]:
             return loop[0] + turns * size, lax.fori_loop(0, turns, lambda _, s: act(s), loop[1])
@@ -65,14 +70,36 @@ class GpuLoop(Loop):
             lambda loop: (loop[0] < most) & ~done(loop[1]), without_waiting, (np.int64(0), state)
         )[1]
 
+    def repeat(self, count: Array, most: int, act: Callable[[Array, T], T], state: T) -> T:
+        if most <= _REPEATS:
+            return lax.fori_loop(0, most, lambda i, s: act(i.astype(jnp.int32), s), state)
+
+        def without_waiting(group: Array, state: T) -> T:
+            first = group * _REPEATS
+            return lax.fori_loop(
+                0, _REPEATS, lambda i, s: act(first + i.astype(jnp.int32), s), state
+            )
+
+        return lax.fori_loop(0, -(-count // _REPEATS), without_waiting, state)
+
     def chain(
         self, step: Callable[[T, Any], T], first: T, inputs: Callable[[Array], Any], count: int
     ) -> T:
         block, once = lax.optimization_barrier(inputs(rows(count))), jax.jit(step)
-        links = [first]
-        for i in range(count):
-            links.append(once(links[-1], sliced(block, i)))
-        return _stack(links)
+        size = min(count, _UNROLLED)
+
+        def unrolled(last: T, part: Any) -> tuple[T, T]:
+            links = [last := once(last, sliced(part, i)) for i in range(size)]
+            return last, _stack(links)
+
+        if count == size:
+            links = unrolled(first, block)[1]
+        else:
+            parts = jax.tree.map(lambda rows: rows.reshape(-1, size, rows.shape[-1]), block)
+            links = lax.scan(unrolled, first, parts)[1]
+        return jax.tree.map(
+            lambda a, b: jnp.concatenate([a[None], b.reshape(count, -1)]), first, links
+        )
 
     def mark_block(self, flags: Flags, block: Protomer) -> Marks:
         words = [flag.astype(jnp.uint32) for flag in flags(block, rows(len(block.birth)))]

@@ -27,6 +27,8 @@ class Shapes(NamedTuple):
     """How many kinds of `tally.edges` are logged: 1 for islands, 2 for lattices."""
     edges: int
     """Room for them, per lane."""
+    stride: int
+    """Sites, events or gaps between a GPU's checks for the end. So many may be worked in vain."""
 
     @property
     def slots(self) -> int:

@@ -1,0 +1,203 @@
+"""Compile the kernels for real GPUs without one, and count: `python -m benchmarks.gpu_check`.
+
+Needs XLA's CUDA plugin, which `make gpu-check` installs. Exits non-zero if a count passes its limit.
+"""
+
+import argparse
+import itertools
+import math
+import os
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+os.environ["JAX_PLATFORMS"] = "cpu"  # the plugin is to compile, and not to look for a card
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import jaxactin as ja
+from benchmarks import hlo
+from jaxactin._machine import compiling
+from jaxactin._run import calls, inputs
+from jaxactin._run.plan import make_plan
+from jaxactin.kernels.programs import jumps, leaps, pilot, steps, washout
+
+LANES = 4096
+FEWEST_PER_WAIT = 256
+MOST_SECONDS = 60
+
+
+class Card(NamedTuple):
+    """From NVIDIA's data sheets."""
+
+    name: str
+    capability: str
+    multiprocessors: int
+    cores_each: int
+    shared_bytes: int
+    bytes_per_second: float
+    l2_megabytes: int
+    gigahertz: float
+
+
+CARDS = {
+    "a100": Card("NVIDIA A100-SXM4-80GB", "major: 8", 108, 64, 164 << 10, 2.039e12, 40, 1.41),
+    "h100": Card(
+        "NVIDIA H100 80GB HBM3",
+        "major: 9 feature_extension: ACCELERATED_FEATURES",
+        *(132, 128, 228 << 10, 3.352e12, 50, 1.98),
+    ),
+}
+
+
+class Kernel(NamedTuple):
+    program: Any
+    method: str
+    unit: str
+    most_launches: float
+    """Per unit."""
+
+
+KERNELS = {
+    "leap": Kernel(leaps.leap_past_ring, "leap", "site", 0.25),
+    "leap-into-ring": Kernel(leaps.leap_into_ring, "leap", "site", 0.25),
+    "exact": Kernel(steps.step_exactly, "exact", "event", 1),
+    "washout": Kernel(washout.wash_out, "exact", "site", 1),
+    "pool": Kernel(pilot.share_pool, "exact", "event", 1),
+    "fronts": Kernel(jumps.jump, "fronts", "gap", 0.5),
+}
+OUTPUTS = {"one record": (1, False), "200 records": (200, False), "islands": (200, True)}
+
+
+class Counts(NamedTuple):
+    launches: float
+    """Per unit."""
+    per_wait: float
+    copies: int
+    seconds: float
+
+    def failures(self, most_launches: float) -> list[str]:
+        failed = {
+            "launches": self.launches > most_launches,
+            "waits": self.per_wait < FEWEST_PER_WAIT,
+            "copies": self.copies > 0,
+            "compilation": self.seconds > MOST_SECONDS,
+        }
+        return [name for name, fails in failed.items() if fails]
+
+
+def counted(text: str, units_per_turn: int, large_sizes: set[int], seconds: float) -> Counts:
+    program = hlo.Program(text)
+    loop = program.main_loop()
+    launches, waits = program.turn(loop)
+    copies = program.copies(loop, large_sizes)
+    return Counts(launches / units_per_turn, units_per_turn / waits, copies, seconds)
+
+
+def sharding_of(card: Card) -> Any:
+    properties = {
+        "threads_per_warp": 32,
+        "threads_per_block_limit": 1024,
+        "threads_per_core_limit": 2048,
+        "thread_dim_limit_x": 1024,
+        "thread_dim_limit_y": 1024,
+        "thread_dim_limit_z": 64,
+        "block_dim_limit_x": 2**31 - 1,
+        "block_dim_limit_y": 65535,
+        "block_dim_limit_z": 65535,
+        "registers_per_block_limit": 65536,
+        "registers_per_core_limit": 65536,
+        "shared_memory_per_block": 48 << 10,
+        "shared_memory_per_block_optin": card.shared_bytes - 1024,
+        "shared_memory_per_core": card.shared_bytes,
+        "core_count": card.multiprocessors,
+        "fpus_per_core": card.cores_each,
+        "clock_rate_ghz": card.gigahertz,
+        "memory_bandwidth": int(card.bytes_per_second),
+        "l2_cache_size": card.l2_megabytes << 20,
+        "device_memory_size": 80 << 30,
+        "cuda_compute_capability": f"{{ {card.capability} }}",
+        "driver_version": '"13.0.0"',
+        "runtime_version": '"12.9.0"',
+        "compile_time_toolkit_version": '"12.9.0"',
+    }
+    described = " ".join(f"{name}: {value}" for name, value in properties.items())
+    target = f'platform_name: "CUDA" device_description_str: "{card.name}"'
+    topology = topologies.get_topology_desc(
+        platform="cuda", topology="1x1x1", target_config=f"{target} gpu_device_info {{{described}}}"
+    )
+    mesh = jax.sharding.Mesh(topology.devices, ("card",))
+    return jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+
+
+def compile_and_count(kernel: Kernel, records: int, islands: bool, card: Card) -> Counts:
+    """For a long run, as only those are worth a GPU."""
+    pool = ja.ClosedPool(4, 1e-4, adp_fraction=0.1, exchange_rate=0)
+    shares_pool = kernel.program is pilot.share_pool
+    plan = make_plan(
+        ja.Model(rho_c=1e-6),
+        concentration=pool if shares_pool else 1,
+        times=np.linspace(0, 20_000, records + 1)[1:],
+        n_filaments=LANES,
+        seed=0,
+        method=kernel.method,
+        islands=islands,
+        lattices=False,
+        lattice_length=None,
+    )
+    shapes, given = inputs.kernel_inputs(plan, "gpu")
+    shapes = shapes._replace(lanes=LANES, stride=inputs.LONG_STRIDE)
+    extra = inputs.pool_inputs(plan, pool) if shares_pool else inputs.front_growth(plan)
+    arguments = calls.example_arguments(kernel.program, shapes, given, extra)
+    started = time.perf_counter()
+    lowered = compiling.lowered(kernel.program, shapes, "gpu", sharding_of(card), lambda: arguments)
+    text = lowered.compile().as_text()
+    seconds = time.perf_counter() - started
+    if "HLO_FILE" in os.environ:
+        open(os.environ["HLO_FILE"], "w").write(text)
+    large = {math.prod(array.shape) for array in arguments[0].large}
+    # A single record's table is a few rows of counters, no larger than a block's temporaries.
+    return counted(text, shapes.stride, {size for size in large if size > 16 * LANES}, seconds)
+
+
+def cases(options: argparse.Namespace) -> Iterator[tuple[str, str, str]]:
+    if options.short:
+        yield from (("a100", "leap", "one record"), ("a100", "exact", "200 records"))
+        yield "h100", "fronts", "one record"
+        return
+    for card, name, output in itertools.product(options.cards, options.kernels, OUTPUTS):
+        if (name, output) != ("pool", "islands"):  # a pilot keeps none
+            yield card, name, output
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--short", action="store_true", help="one case of each method")
+    parser.add_argument("--cards", nargs="+", default=CARDS, choices=CARDS)
+    parser.add_argument("--kernels", nargs="+", default=KERNELS, choices=KERNELS)
+    print("| Card | Kernel | Output | Launches | Limit | Waits | Copies | Compilation | |")
+    print("|---" * 9 + "|")
+    passed = True
+    for card, name, output in cases(parser.parse_args()):
+        kernel = KERNELS[name]
+        counts = compile_and_count(kernel, *OUTPUTS[output], CARDS[card])
+        failures = counts.failures(kernel.most_launches)
+        passed &= not failures
+        cells = (
+            *(card.upper(), name, output),
+            f"{counts.launches:.3f} per {kernel.unit}",
+            kernel.most_launches,
+            f"one per {counts.per_wait:,.0f}",
+            counts.copies,
+            f"{counts.seconds:.0f} s",
+            f"FAILS: {', '.join(failures)}" if failures else "ok",
+        )
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
