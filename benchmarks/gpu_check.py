@@ -156,8 +156,6 @@ def compile_and_count(kernel: Kernel, records: int, islands: bool, card: Card) -
     lowered = compiling.lowered(kernel.program, shapes, "gpu", sharding_of(card), lambda: arguments)
     text = lowered.compile().as_text()
     seconds = time.perf_counter() - started
-    if "HLO_FILE" in os.environ:
-        open(os.environ["HLO_FILE"], "w").write(text)
     large = {math.prod(array.shape) for array in arguments[0].large}
     # A single record's table is a few rows of counters, no larger than a block's temporaries.
     return counted(text, shapes.stride, {size for size in large if size > 16 * LANES}, seconds)

@@ -4,6 +4,8 @@ import itertools
 import multiprocessing
 import os
 import resource
+import signal
+import subprocess
 import sys
 import tempfile
 import time
@@ -13,11 +15,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
 import jaxactin as ja
 from benchmarks import peers
-from benchmarks.peers import Work
+from benchmarks.peers import Observed, Work
 
 T = TypeVar("T")
 REPEATS = 5
@@ -44,27 +45,37 @@ def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
-def _simulate(method: str, work: Work, n_filaments: int, records: int = 1) -> Any:
+def _simulate(method: str, work: Work, n_filaments: int, options: Any = ()) -> Any:
+    settings = {"concentration": work.protocol, "times": work.times, **dict(options)}
     return ja.simulate(
-        ja.Model(rho_c=work.rho_c),
-        concentration=work.concentration,
-        times=np.linspace(0, work.duration, records + 1)[1:],
-        n_filaments=n_filaments,
-        method=method,
-        progress=False,
+        work.model, n_filaments=n_filaments, method=method, progress=False, **settings
     )
 
 
 def race(
     method: str, work: Work, n_filaments: int, program: Path, n_baseline: int
-) -> tuple[float, float, pd.DataFrame, pd.DataFrame]:
-    """The best seconds per filament of jaxactin and of C, taking turns, and their samples."""
-    sample = _simulate(method, work, n_filaments).isel(time=0).to_dataframe()
+) -> tuple[float, float, Observed, Observed]:
+    """The best seconds per filament of jaxactin and of C, taking turns, and their last records."""
+    sample = {k: v.values[:, -1] for k, v in _simulate(method, work, n_filaments).items()}
     ours, theirs = [], []
     for seed in range(REPEATS):
         ours.append(timed(lambda: _simulate(method, work, n_filaments)) / n_filaments)
         theirs.append(peers.gillespie(program, work, n_baseline, seed))
-    return min(ours), min(t for t, _ in theirs), sample, pd.concat(rows for _, rows in theirs)
+    baseline = {name: np.hstack([rows[name][:, -1] for _, rows in theirs]) for name in sample}
+    return min(ours), min(t for t, _ in theirs), sample, baseline
+
+
+def pool_race(pool: ja.ClosedPool, work: Work, program: Path) -> float:
+    """pool.c's time over jaxactin's. Starting pool.c takes about a millisecond of it."""
+
+    def ours() -> None:
+        _simulate("leap", work, pool.n_pilot, {"concentration": pool})
+
+    def theirs() -> None:
+        peers.shared_pool(program, work.model, pool, work.duration, work.records, 0)
+
+    best = np.min([(timed(theirs), timed(ours)) for _ in range(REPEATS + 1)], axis=0)
+    return float(best[0] / best[1])
 
 
 def seconds(*runs: tuple[int, tuple[Any, ...]]) -> list[float]:
@@ -75,7 +86,7 @@ def seconds(*runs: tuple[int, tuple[Any, ...]]) -> list[float]:
     """
 
     def mean_time(count: int, run: tuple[Any, ...]) -> float:
-        return timed(lambda: [_simulate(*run) for _ in range(count)]) / count
+        return sum(timed(lambda: _simulate(*run)) for _ in range(count)) / count
 
     return np.min([[mean_time(*run) for run in runs] for _ in range(REPEATS + 1)], axis=0).tolist()
 
@@ -83,6 +94,36 @@ def seconds(*runs: tuple[int, tuple[Any, ...]]) -> list[float]:
 def memory(method: str, work: Work, n_filaments: int) -> float:
     _simulate(method, work, n_filaments)
     return _peak_megabytes()
+
+
+def start_to_finish(cache: str, *arguments: str) -> float:
+    """Of a Python process, which keeps its kernels in `cache`."""
+    with tempfile.TemporaryDirectory() as folder:
+        command, environment = [sys.executable, *arguments], os.environ | {"JAXACTIN_CACHE": cache}
+        return timed(
+            lambda: subprocess.run(
+                command, check=True, capture_output=True, cwd=folder, env=environment
+            )
+        )
+
+
+def seconds_to_stop(cache: str, after: float) -> float:
+    """From Ctrl-C, so long after the imports of a script that would run for hours, to its exit."""
+    script = (
+        "import jaxactin as ja; simulate = ja.simulate; print(flush=True); "
+        "simulate(ja.Model(), times=1e8, n_filaments=256, method='exact')"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", script],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | {"JAXACTIN_CACHE": cache},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # as in a terminal
+    ) as process:
+        process.stdout.readline()  # type: ignore[union-attr]
+        time.sleep(after)
+        process.send_signal(signal.SIGINT)
+        return timed(process.wait)
 
 
 def _sweep(over: dict[str, Any], **settings: Any) -> None:

@@ -1,45 +1,90 @@
-"""The simulators that jaxactin is measured against: gillespie.c and KaSim."""
+"""The simulators that jaxactin is measured against: gillespie.c, pool.c and KaSim."""
 
 import io
 import subprocess
 import time
 import warnings
+from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 import jaxactin as ja
+
+Observed = dict[str, NDArray[Any]]
+"""Over (filament, record)."""
 
 _SEED_SITES = 16
 
 
 class Work(NamedTuple):
-    rho_c: float
-    concentration: float
+    """A run that gillespie.c can do too."""
+
+    model: ja.Model
+    protocol: ja.Protocol
     duration: float
+    records: int = 1
+    """Evenly spaced."""
+
+    @property
+    def times(self) -> NDArray[np.float64]:
+        return np.linspace(0, self.duration, self.records + 1)[1:]
 
     def __str__(self) -> str:
-        return f"ρ_c = {self.rho_c:g}, {self.concentration:g} µM, {self.duration:,g} s"
+        rates = {k: v for k, v in asdict(self.model).items() if v != getattr(ja.Model, k)}
+        phases = (f"{c:.3g} µM for {stop - start:,.0f} s" for start, stop, c in self.phases())
+        return ", ".join([*(f"{k} = {v:.3g}" for k, v in rates.items()), ", then ".join(phases)])
+
+    def phases(self) -> list[tuple[float, float, float]]:
+        starts, values = zip(*self.protocol.steps, strict=True)
+        return list(zip(starts, [*starts[1:], self.duration], values, strict=True))
 
 
-def compile_gillespie(folder: Path) -> Path:
-    source, program = Path(__file__).with_name("gillespie.c"), folder / "gillespie"
+def steady_growth(rho_c: float, concentration: float, duration: float, records: int = 1) -> Work:
+    return Work(ja.Model(rho_c=rho_c), ja.Protocol([(0, concentration)]), duration, records)
+
+
+def compiled(name: str, folder: Path) -> Path:
+    """gillespie or pool."""
+    source, program = Path(__file__).with_name(f"{name}.c"), folder / name
     subprocess.run(["cc", "-O3", "-march=native", "-o", program, source, "-lm"], check=True)
     return program
 
 
-def gillespie(program: Path, work: Work, n_filaments: int, seed: int) -> tuple[float, pd.DataFrame]:
-    """Seconds per filament, by the program's own clock, and each filament's observables."""
-    settings = [f"filaments={n_filaments}", f"seed={seed}", f"rho_c={work.rho_c}"]
-    command = [str(program), *settings, f"{work.concentration}:{work.duration}"]
+def _run(program: Path, *phases: str, **settings: float) -> tuple[pd.DataFrame, str]:
+    command = [str(program), *(f"{name}={value!r}" for name, value in settings.items()), *phases]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    return float(done.stderr.split()[3]) / n_filaments, pd.read_csv(io.StringIO(done.stdout))
+    return pd.read_csv(io.StringIO(done.stdout)), done.stderr
+
+
+def gillespie(
+    program: Path, work: Work, n_filaments: int, seed: int, **options: int
+) -> tuple[float, Observed]:
+    """Seconds per filament, by the program's own clock, and the observables."""
+    adp = work.protocol.adp_fraction
+    phases = [f"{c * (1 - adp)}+{c * adp}:{stop - start}" for start, stop, c in work.phases()]
+    settings = {"filaments": n_filaments, "seed": seed, "records": work.records}
+    rows, timing = _run(program, *phases, **settings, **options, **asdict(work.model))
+    rows["n_released"] = rows.n_cleaved - rows.n_adp_pi
+    observed = {name: rows[name].to_numpy().reshape(n_filaments, -1) for name in rows}
+    return float(timing.split()[3]) / n_filaments, observed
+
+
+def shared_pool(
+    program: Path, model: ja.Model, pool: ja.ClosedPool, duration: float, records: int, seed: int
+) -> pd.DataFrame:
+    """Means over `n_pilot` filaments at evenly spaced times, from pool.c."""
+    settings = asdict(pool) | {"duration": duration, "records": records, "seed": seed}
+    rows, _ = _run(program, filaments=settings.pop("n_pilot"), **settings, **asdict(model))
+    return rows.assign(n_released=rows.n_cleaved - rows.n_adp_pi)
 
 
 def _kappa(work: Work, n_filaments: int) -> str:
     """The same model as rules. `End` marks the tip, and a short ADP chain is the seed."""
-    model = ja.Model(rho_c=work.rho_c)
+    model, ((_, concentration),) = work.model, work.protocol.steps
     seed = ", ".join(f"A(p[{i or '.'}], b[{i + 1}], n{{D}})" for i in range(_SEED_SITES))
     off = {"T": model.omega_off_atp, "P": model.omega_off_adp_pi, "D": model.omega_off_adp}
     cleave = {"T": model.rho_c * model.omega_c, "P": model.omega_c, "D": model.omega_c}
@@ -50,7 +95,7 @@ def _kappa(work: Work, n_filaments: int) -> str:
             "%agent: End(p)",
             f"%init: {n_filaments} {seed}, End(p[{_SEED_SITES}])",
             "A(b[1]), ., End(p[1]) -> A(b[1]), A(p[1], b[2], n{T}), End(p[2]) "
-            f"@ {model.k_on * work.concentration}",
+            f"@ {model.k_on * concentration}",
             *(detach % rule for rule in off.items()),
             *(
                 f"A(b[1], n{{{state}}}), A(p[1], n{{T/P}}) @ {rate}"

@@ -20,7 +20,7 @@ from fitting._surface import Surface, fit_surface, grid_spacing, whitened
 from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._model import FIELDS, checked_model, net_attachment, off_rates
-from jaxactin.kernels.loops.compiler import kernel_settings
+from jaxactin._machine.devices import on_host
 
 _THEORY, _SIMULATION = "steady-state theory", "simulation"
 _TOLERATED_BIAS = 0.006
@@ -193,7 +193,7 @@ def fit(
 
     predictor = Predictor(groups, model, free, limit, _checks.integer("seed", seed, minimum=0))
     calibration = _calibration(groups, len(free))
-    with kernel_settings():
+    with on_host():
         method, problem, best, predict = _solve(data, predictor)
         found = infer(problem, best, free, calibration)
         if len(free) == 2:

@@ -17,7 +17,7 @@ from fitting._surface import Surface, fit_surface, grid_spacing
 from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._model import FIELDS, checked_model
-from jaxactin.kernels.loops.compiler import kernel_settings
+from jaxactin._machine.devices import on_host
 
 _SEARCH_FACTOR = 1e3
 _EXCESS_SCATTER = 3
@@ -141,7 +141,7 @@ def fit_curve(
         return covariance
 
     calibration = Calibration(times.size - len(names), 1.0)
-    with kernel_settings():
+    with on_host():
         problem, best, covariance = fit_surface(surface, measured, covariance_at, lower, start)
         found = infer(problem, best, names, calibration)
         if found.best.chi_square < best.chi_square / 2:  # the noise was judged from a poor fit

@@ -10,6 +10,7 @@ from jaxactin._version import __version__
 
 if TYPE_CHECKING:
     from jaxactin import plot, theory
+    from jaxactin._self_test import check
     from jaxactin._io.storage import load, save
     from jaxactin._run.simulate import simulate
     from jaxactin._sweep.run import sweep
@@ -20,6 +21,7 @@ __all__ = [
     "Model",
     "Protocol",
     "__version__",
+    "check",
     "load",
     "plot",
     "save",
@@ -30,6 +32,7 @@ __all__ = [
 
 # JAX and xarray take seconds to import, which `jaxactin --help` should not wait for.
 _HOMES = {
+    "check": "_self_test",
     "simulate": "_run.simulate",
     "load": "_io.storage",
     "save": "_io.storage",

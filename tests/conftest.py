@@ -7,12 +7,16 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from benchmarks import peers
+
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
 
-# Lets the commands that a test starts reuse the kernels that earlier tests compiled.
+# One for all of xdist's workers and the commands that they start, since compiling is most of the
+# suite's time.
 _CACHE = tempfile.TemporaryDirectory()
-os.environ["JAXACTIN_CACHE"] = _CACHE.name
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["JAXACTIN_CACHE"] = os.environ.get("JAXACTIN_TEST_CACHE", _CACHE.name)
 
 settings.register_profile(
     "seeded",
@@ -32,6 +36,16 @@ def pytest_unconfigure():
 def python(*arguments, **options):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+
+@pytest.fixture(scope="session")
+def gillespie(tmp_path_factory):
+    return peers.compiled("gillespie", tmp_path_factory.mktemp("programs"))
+
+
+@pytest.fixture(scope="session")
+def pool_program(tmp_path_factory):
+    return peers.compiled("pool", tmp_path_factory.mktemp("programs"))
 
 
 @pytest.fixture

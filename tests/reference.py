@@ -22,10 +22,10 @@ def parse_arguments(arguments):
     return ja.Model(**rates), ja.Protocol(steps), now
 
 
-def _allowed(mean, sd, kurtosis, inverse_size):
+def _allowed(mean, sd, kurtosis, inverse_size, errors=4):
     return (
-        4 * sd * np.sqrt(inverse_size) + 1e-3 * abs(mean),
-        4 * sd * np.sqrt(inverse_size * (kurtosis + 2) / 4) + 1e-2 * sd,
+        errors * sd * np.sqrt(inverse_size) + 1e-3 * abs(mean),
+        errors * sd * np.sqrt(inverse_size * (kurtosis + 2) / 4) + 1e-2 * sd,
     )
 
 
@@ -38,14 +38,14 @@ def used_tolerance(sample, mean, sd, kurtosis, n_reference):
     return abs(sample.mean() - mean) / mean_allowed, abs(sample.std(ddof=1) - sd) / sd_allowed
 
 
-def against_sample(sample, other):
+def against_sample(sample, other, errors=4):
     """Standard errors come from both samples, since either may miss a rare event altogether."""
     sample, other = (np.asarray(values, float).ravel() for values in (sample, other))
     pooled = pd.Series(np.concatenate([sample - sample.mean(), other - other.mean()]))
     if pooled.std() == 0:
         return used_tolerance(sample, other.mean(), 0, 0, other.size)
     both = 1 / sample.size + 1 / other.size
-    mean_allowed, sd_allowed = _allowed(other.mean(), pooled.std(), pooled.kurt(), both)
+    mean_allowed, sd_allowed = _allowed(other.mean(), pooled.std(), pooled.kurt(), both, errors)
     return (
         abs(sample.mean() - other.mean()) / mean_allowed,
         abs(sample.std(ddof=1) - other.std(ddof=1)) / sd_allowed,

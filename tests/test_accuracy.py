@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxactin as ja
+from tests import random_cases
 from tests.reference import CASES, against_reference, against_sample, used_tolerance
 
 
@@ -27,6 +28,21 @@ def test_fronts_on_reference_cases(case):
     run, shares = against_reference(case, "fronts", 8192)
     assert not {"n_adp_pi", "tip_state"} & set(run)
     assert np.max(list(shares.values())) <= 1, shares
+
+
+@pytest.mark.parametrize("method", ["leap", "exact", "fronts"])
+@pytest.mark.parametrize("seed", [0, 2, 4])
+@pytest.mark.slow
+def test_random_models_at_records_and_between_them(gillespie, seed, method):
+    label, shares = random_cases.against_gillespie(gillespie, seed, method, 1024)
+    assert np.max(shares) <= 1, label
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
+def test_random_pools(pool_program, seed):
+    label, shares = random_cases.against_pool(pool_program, seed, 16)
+    assert np.max(shares) <= 1, label
 
 
 @pytest.mark.parametrize(("method", "rho_c"), [("leap", 1e-2), ("exact", 1e-2), ("fronts", 1e-4)])

@@ -12,7 +12,7 @@ from zarr.storage import LocalStore
 
 import jaxactin as ja
 from jaxactin._machine import compiling
-from jaxactin._run.plan import size_class
+from jaxactin._sizes import size_class
 from jaxactin._sweep import workers
 
 OVER = {"rho_c": [1e-3, 1e-2, 1], "concentration": [1, 1.5, 2, 2.5]}
@@ -199,7 +199,7 @@ def test_dry_run_of_a_study_saved_on_windows(cli, tmp_path, encoding):
     )
     assert status == 0
     assert "12 points of 1,024 filaments" in output
-    assert "output size: 1.4 MB" in output
+    assert "output size: 1.6 MB" in output
     assert not (tmp_path / "s.zarr").exists()
 
 

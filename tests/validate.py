@@ -1,15 +1,19 @@
-"""Full-size validation: `python -m tests.validate [reference] [leap] [fronts]`.
+"""Full-size validation: `python -m tests.validate [TABLE ...]`.
 
 Each table gives the largest share of its tolerance that any mean and any SD uses. Above 1 fails.
 """
 
 import itertools
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
 import jaxactin as ja
+from benchmarks import peers
 from jaxactin import _regimes
+from tests import random_cases
 from tests.reference import CASES, REFERENCE, against_reference, against_sample, used_tolerance
 
 SITES_PER_RUN = 6e8
@@ -91,8 +95,26 @@ def fronts():
         yield f"{label}, against theory", n_filaments, [(mean, 0) for mean, _ in shares]
 
 
+def random():
+    """Random models and protocols against gillespie.c, at records and between them."""
+    with tempfile.TemporaryDirectory() as folder:
+        program = peers.compiled("gillespie", Path(folder))
+        for seed, method in itertools.product(range(20), ("leap", "exact", "fronts")):
+            label, shares = random_cases.against_gillespie(program, seed, method, 8192)
+            yield label, 8192, shares
+
+
+def pools():
+    """Random closed pools against pool.c."""
+    with tempfile.TemporaryDirectory() as folder:
+        program = peers.compiled("pool", Path(folder))
+        for seed in range(12):
+            label, shares = random_cases.against_pool(program, seed, 48)
+            yield label, 48 * random_cases.POOL_FILAMENTS, shares
+
+
 def main():
-    tables = {table.__name__: table for table in (reference, leap, fronts)}
+    tables = {table.__name__: table for table in (reference, leap, fronts, random, pools)}
     worst = 0.0
     for name in sys.argv[1:] or tables:
         print(f"\n| {name} | Filaments | Mean | SD |\n|---|---|---|---|")

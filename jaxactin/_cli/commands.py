@@ -1,10 +1,10 @@
-"""The simulate, sweep and plot commands."""
+"""The simulate, sweep, plot and check commands."""
 
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 import jaxactin as ja
 from jaxactin import _checks
@@ -146,3 +146,13 @@ def plot(
     output = check_figure_path(output or result.absolute().with_suffix(".png"), overwrite=force)
     ja.plot.save(ja.plot.overview(ja.load(result), title=result.name), output, overwrite=force)
     print(f"wrote {printable(output)}")
+
+
+def check(devices: options.Devices = None) -> None:
+    """Test each method on each device against exact results, in about a minute."""
+    from jaxactin._self_test import report
+
+    found = ja.check(devices=None if devices is None else devices.split(","))
+    print(report(found))
+    if not found.passed.all():
+        raise Exit(1)

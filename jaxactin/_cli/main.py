@@ -35,7 +35,7 @@ def _application() -> typer.Typer:
     app = typer.Typer(
         callback=_root, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
     )
-    for command in (commands.simulate, commands.sweep, commands.plot):
+    for command in (commands.simulate, commands.sweep, commands.plot, commands.check):
         app.command()(command)
     for entry in entry_points(group="jaxactin.commands"):
         app.command(entry.name)(entry.load())

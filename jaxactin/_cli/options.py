@@ -24,7 +24,7 @@ Ends = Annotated[
     typer.Option(help="Barbed ends in µM. Makes --concentration the total of a closed pool."),
 ]
 Devices = Annotated[str | None, typer.Option(help="Devices, such as 0,1 or gpu:0. Default: all.")]
-Threads = Annotated[int | None, typer.Option(help="Batches at once. Default: one per core or GPU.")]
+Threads = Annotated[int | None, typer.Option(help="Batches at once. Default: 1 a core, 2 a GPU.")]
 
 
 def with_rates(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,17 +1,26 @@
 """Which devices a run uses, and with how many threads."""
 
+import functools
 import os
-from collections.abc import Sequence
+import shutil
+import subprocess
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import jax
 
 from jaxactin import _checks
 from jaxactin._checks import InputError
+from jaxactin.kernels.loops.compiler import kernel_settings
 
 DeviceChoice = Sequence[Any] | None
 
 FORM_VARIABLE = "JAXACTIN_KERNEL_FORM"
+_THREADS_PER_GPU = 2
+"""One keeps it busy while the other decodes its results."""
 
 
 def cores() -> int:
@@ -31,6 +40,29 @@ def _find(choice: Any) -> Any:
         raise InputError(f"devices names {choice!r}, but this machine has {names}") from None
 
 
+def _has_nvidia_card() -> bool:
+    if any(Path("/dev").glob("nvidia[0-9]*")):
+        return True
+    if (tool := shutil.which("nvidia-smi")) is None:
+        return False
+    try:
+        return b"GPU 0" in subprocess.run([tool, "-L"], capture_output=True, timeout=10).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+
+
+@functools.cache  # so that it warns once
+def _warn_of_an_unused_card() -> None:
+    hidden = os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1")
+    if not hidden and jax.config.values["jax_platforms"] != "cpu" and _has_nvidia_card():
+        warnings.warn(
+            "this machine has an NVIDIA card, but JAX has fallen back to the CPU: install "
+            "jaxactin's cuda13 or cuda extra, whichever the driver supports. Setting "
+            "JAX_PLATFORMS=cpu silences this",
+            stacklevel=4,
+        )
+
+
 def chosen_workers(devices: DeviceChoice, threads: int | None) -> list[Any]:
     """One entry per thread: the device that it feeds."""
     if devices is not None and not isinstance(devices, list | tuple):
@@ -38,11 +70,28 @@ def chosen_workers(devices: DeviceChoice, threads: int | None) -> list[Any]:
     chosen = jax.local_devices() if devices is None else [_find(choice) for choice in devices]
     if not chosen:
         raise InputError("devices is empty: name at least one, or leave it out to use all")
+    on_cpu = all(device.platform == "cpu" for device in chosen)
+    if on_cpu and devices is None:
+        _warn_of_an_unused_card()
     if threads is None:
-        on_cpu = all(device.platform == "cpu" for device in chosen)
-        threads = max(cores(), len(chosen)) if on_cpu else len(chosen)
+        threads = max(cores(), len(chosen)) if on_cpu else _THREADS_PER_GPU * len(chosen)
     threads = _checks.integer("threads", threads, maximum=4096)
     return [chosen[i % len(chosen)] for i in range(threads)]
+
+
+def host() -> Any:
+    """The CPU, or None if the user has restricted JAX to other platforms."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """For recurrences and small algebra, of which a GPU would make one launch per operation."""
+    with kernel_settings(), jax.default_device(host()):
+        yield
 
 
 def checked_batch_size(batch_size: int | None) -> int | None:

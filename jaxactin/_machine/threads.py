@@ -2,7 +2,7 @@
 
 import itertools
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
 from queue import SimpleQueue
@@ -23,14 +23,11 @@ def stop_if_called_off() -> None:
 
 def completed_in_threads(
     run: Callable[[Task, Worker], Result], tasks: Iterable[Task], workers: Sequence[Worker]
-) -> Iterator[tuple[Task, Result]]:
-    """Yield results as they finish. Each worker runs one task at a time.
+) -> Generator[tuple[Task, Result], None, None]:
+    """Yield results as they finish. Each worker runs one task at a time, and goes on meanwhile.
 
     Close the iterator to call off what is still running.
     """
-    if len(workers) == 1:  # handing over to a thread would cost a short batch a tenth of its time
-        yield from ((task, run(task, workers[0])) for task in tasks)
-        return
     idle: SimpleQueue[Worker] = SimpleQueue()
     for worker in workers:
         idle.put(worker)

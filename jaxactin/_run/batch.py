@@ -17,8 +17,8 @@ from jaxactin._run.decode import Arrays
 from jaxactin._run.inputs import front_growth
 from jaxactin._run.plan import Plan
 from jaxactin.kernels import tally
+from jaxactin.kernels.loops.ring import HEADROOM
 from jaxactin.kernels.programs import jumps, leaps, steps, washout
-from jaxactin.kernels.programs.lattice import HEADROOM
 from jaxactin.kernels.programs.state import Shapes
 
 _SHORTEST_WASHOUT = 256

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -54,12 +55,8 @@ class _Share:
     """Reports a batch's progress. A batch that has to start again reports none until it is past."""
 
     def __init__(self, plan: Plan, count: int, advance: Advance) -> None:
-        self.end, self.count, self.advance, self.reported = (
-            float(plan.times[-1]),
-            count,
-            advance,
-            0.0,
-        )
+        self.end, self.count, self.advance = float(plan.times[-1]), count, advance
+        self.reported = 0.0
 
     def reached(self, time: float) -> None:
         done = self.count * min(time / self.end, 1) if self.end else self.count
@@ -186,13 +183,15 @@ def run_filaments(
     """Arrays over (filament, time, ...) for a plan whose concentration is settled."""
     runner, results = Runner(plan, workers, len(filaments), batch_size), Results(filaments)
     lanes, team = runner.shapes.lanes, [_Worker(device) for device in runner.devices]
-    finishing = completed_in_threads(
-        lambda i, worker: runner.run(filaments[i : i + lanes], worker, results, advance),
-        range(0, len(filaments), lanes),
-        team,
-    )
-    with _interruptible(), closing(finishing):
-        collections.deque(finishing, maxlen=0)
+    parts = (filaments[i : i + lanes] for i in range(0, len(filaments), lanes))
+    run = functools.partial(runner.run, results=results, advance=advance)
+    with _interruptible():
+        if len(team) == 1:  # handing over to a thread would cost a short batch a tenth of its time
+            for part in parts:
+                run(part, team[0])
+        else:
+            with closing(completed_in_threads(run, parts, team)) as finishing:
+                collections.deque(finishing, maxlen=0)
     for worker in team:
         if worker.batches is not None:
             worker.batches.close()

@@ -17,7 +17,8 @@ _CPU_LANES = (128, 32, 8, 1)
 """128 lanes keep a block's working set in a core's own cache."""
 _COUNTING_LANES = 256
 """Leaps and jumps to a single record have a small one, and then calls are what costs."""
-_GPU_LANES = (65536, 16384, 4096, 1024, 256, 32, 1)
+WIDEST_GPU_BATCH = 65536
+_GPU_LANES = (WIDEST_GPU_BATCH, 16384, 4096, 1024, 256, 32, 1)
 _CPU_BATCH_BYTES = 2**28
 _WORTH_FEWER_LANES = 1e6
 """Sites per filament above which compiling for a few filaments beats padding them to 32."""
@@ -32,9 +33,9 @@ def _ring_bytes(shapes: Shapes) -> int:
 def device_bytes(plan: Plan, shapes: Shapes, device: Any) -> int:
     """Per lane: the ring, the table and its read-out, the edges, and a block's temporaries."""
     per_record = 3 * 8 * len(COUNTS) + 4 * n_levels(shapes) + 8 * len(plan.variables)
-    scratch = 2**12 if devices.kernel_form(device) == "cpu" else 2**15
+    scratch = 2**12 if devices.kernel_form(device) == "cpu" else 2**18
     if plan.method == "fronts":
-        per_record, scratch = per_record + 80, 2**4 * scratch
+        per_record, scratch = per_record + 80, max(scratch, 2**16)
     return _ring_bytes(shapes) + per_record * shapes.slots + 32 * shapes.edges + scratch
 
 

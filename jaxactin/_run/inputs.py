@@ -19,6 +19,8 @@ from jaxactin.kernels.tip import Supply
 _CANDIDATE_AGE = 4.0
 """In relaxation times. One protomer in 3,000 is still ATP at this age."""
 _RAREST_CANDIDATE = 1e-6
+_SHORTEST_GPU_RING = 1024
+"""Its blocks are longer, and need more headroom."""
 _SHORT_STRIDE, LONG_STRIDE = 512, 4096
 
 
@@ -28,6 +30,10 @@ def _real(value: Any) -> Any:
 
 def _reciprocal(value: float) -> Any:
     return _real(1 / max(value, 1e-100))
+
+
+def _reaction(omega: float, rho: float) -> Reaction:
+    return Reaction(_reciprocal(omega), _real(1 - rho), _reciprocal(rho))
 
 
 def _gaps(plan: Plan) -> float:
@@ -44,8 +50,8 @@ def kernel_inputs(plan: Plan, form: str) -> tuple[Shapes, Inputs]:
         rates=Rates(
             _real(off_rates(model)),
             _real(model.omega_r_tip),
-            Reaction(_reciprocal(model.omega_c), _real(model.rho_c), _reciprocal(model.rho_c)),
-            Reaction(_reciprocal(model.omega_r), _real(model.rho_r), _reciprocal(model.rho_r)),
+            _reaction(model.omega_c, model.rho_c),
+            _reaction(model.omega_r, model.rho_r),
         ),
         grid=grid,
         segments=Supply(*np.pad(columns, [(0, 0), (0, size - len(plan.stretches))], "edge")),
@@ -55,7 +61,7 @@ def kernel_inputs(plan: Plan, form: str) -> tuple[Shapes, Inputs]:
     is_long = work > 4 * LONG_STRIDE or (plan.method == "fronts" and _gaps(plan) > 4 * LONG_STRIDE)
     shapes = Shapes(
         lanes=1,
-        ring=plan.ring_length,
+        ring=plan.ring_length if form == "cpu" else max(2 * plan.ring_length, _SHORTEST_GPU_RING),
         segments=size,
         records=grid.times.size - 1,
         search=search,

@@ -17,7 +17,7 @@ from jaxactin._run import schedule
 from jaxactin._run.schedule import Stretch
 from jaxactin._sizes import size_class
 from jaxactin._times import checked_times
-from jaxactin.kernels.programs.lattice import HEADROOM
+from jaxactin.kernels.loops.ring import HEADROOM
 
 METHODS = ("leap", "exact", "fronts")
 LONGEST_LATTICE = 2**24

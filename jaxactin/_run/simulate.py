@@ -54,7 +54,7 @@ def simulate(
         lattices: Add the state of every protomer.
         lattice_length: Sites to keep per filament. By default lattices size themselves.
         batch_size: Filaments per kernel call. By default it suits the device.
-        threads: Batches under way at once. By default one per core, or per GPU.
+        threads: Batches under way at once. By default one per core, or two per GPU.
         devices: JAX devices, their indices, or names such as "gpu:1". By default all local ones.
         progress: Whether to report on standard error. By default only on a terminal.
 

@@ -17,7 +17,7 @@ def preview(arguments: dict[str, Any]) -> str:
     workers = chosen_workers(arguments.pop("devices"), arguments.pop("threads"))
     batch_size, _ = arguments.pop("batch_size"), arguments.pop("progress")
     study = Study(**arguments)
-    task_size = study.task_size(batch_size)
+    task_size = study.task_size(batch_size, [device.platform for device in workers])
     rows, largest = [[*study.axes, "end time (s)", "lattice length", "memory per batch"]], 0
     for point in study.points():
         plan = study.plan(point)

@@ -1,7 +1,7 @@
 """A grid of runs, from arguments to Dataset."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -76,19 +76,20 @@ def sweep(
         if output is None:
             remedy = "give output= to stream it to disk, or lower n_filaments"
             _checks.fits_in_memory(study.output_bytes, "this sweep", remedy)
-            store.create(memory := MemoryStore(), study, study.task_size(batch_size))
+            store.create(memory := MemoryStore(), study)
             results = store.Store(memory)
         else:
             path = Path(output).expanduser().resolve()
-            results = stack.enter_context(store.on_disk(path, study, study.task_size(batch_size)))
-        tasks = results.unfinished()
+            results = stack.enter_context(store.on_disk(path, study))
+        platforms = [d.platform for d in local] or workers.platforms(client, devices)
+        tasks = results.unfinished(study.task_size(batch_size, platforms))
         done = study.n_filaments - sum(len(task.filaments) for task in tasks)
         advance = stack.enter_context(reporting("filaments", study.n_filaments, progress, done))
         if client is None:
             finishing = workers.locally(study, tasks, batch_size, local)
         else:
             finishing = workers.on_cluster(study, tasks, batch_size, client, devices)
-        for task, arrays in finishing:
+        for task, arrays in stack.enter_context(closing(finishing)):
             results.write(task, arrays)
             advance(len(task.filaments))
         results.mark_complete()

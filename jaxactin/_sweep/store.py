@@ -30,7 +30,7 @@ def _consolidate(location: Any) -> None:
         zarr.consolidate_metadata(location)
 
 
-def create(location: Any, study: Study, task_size: int) -> None:
+def create(location: Any, study: Study) -> None:
     plan, axes, definition = study.example, tuple(study.axes), study.definition()
     attrs = {"kind": "sweep", "complete": 0, "study": json.dumps(definition)}
     attrs |= {name: rate for name, rate in asdict(study.model).items() if name not in axes}
@@ -58,7 +58,7 @@ def create(location: Any, study: Study, task_size: int) -> None:
 
     dimensions = (*axes, "filament", "time", "island")
     shape = (*study.shape, plan.n_filaments, plan.times.size, 1)
-    chunks = (*(1,) * len(axes), task_size, plan.times.size, _ISLANDS_PER_CHUNK)
+    chunks = (*(1,) * len(axes), study.chunk_size, plan.times.size, _ISLANDS_PER_CHUNK)
     # Floats, so that whatever has not been computed reads as NaN.
     unknown = {"dtype": "float64", "fill_value": np.nan}
     for name in plan.variables:
@@ -75,13 +75,17 @@ class Store:
         self.group = zarr.open_group(location, mode="r+", use_consolidated=False)
         self.arrays: dict[str, Any] = dict(self.group.arrays())
 
-    def unfinished(self) -> list[Task]:
-        finished = self.arrays["finished"]
+    def unfinished(self, task_size: int) -> list[Task]:
+        """Neighbouring chunks make one task, up to `task_size` filaments."""
+        finished, tasks = self.arrays["finished"], list[Task]()
         size, total = finished.chunks[-1], finished.shape[-1]
-        return [
-            Task(tuple(point), range(part * size, min((part + 1) * size, total)))
-            for *point, part in np.argwhere(~finished[..., ::size]).tolist()
-        ]
+        for *point, part in np.argwhere(~finished[..., ::size]).tolist():
+            start, stop = part * size, min((part + 1) * size, total)
+            follows = tasks and (tasks[-1].point, tasks[-1].filaments.stop) == (tuple(point), start)
+            if follows and stop - tasks[-1].filaments.start <= task_size:
+                start = tasks.pop().filaments.start
+            tasks.append(Task(tuple(point), range(start, stop)))
+        return tasks
 
     def write(self, task: Task, arrays: Arrays) -> None:
         region = (*task.point, slice(task.filaments.start, task.filaments.stop))
@@ -129,7 +133,7 @@ def check_same_study(path: Path, study: Study) -> None:
 
 
 @contextmanager
-def on_disk(path: Path, study: Study, task_size: int) -> Iterator[Store]:
+def on_disk(path: Path, study: Study) -> Iterator[Store]:
     """Open or create the store, and keep other runs out of it meanwhile."""
     if not path.parent.is_dir():
         raise InputError(f"the folder {path.parent} does not exist: create it first")
@@ -149,7 +153,7 @@ def on_disk(path: Path, study: Study, task_size: int) -> Iterator[Store]:
             scratch = path.with_name(f".{path.name}.partial")
             shutil.rmtree(scratch, ignore_errors=True)
             try:
-                create(scratch, study, task_size)
+                create(scratch, study)
                 scratch.replace(path)
             finally:
                 shutil.rmtree(scratch, ignore_errors=True)

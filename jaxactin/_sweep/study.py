@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +13,16 @@ from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._model import FIELDS, Model, checked_model
 from jaxactin._protocol import as_supply, describe
+from jaxactin._run.footprint import WIDEST_GPU_BATCH
 from jaxactin._run.plan import Plan, make_plan
 from jaxactin._times import checked_times
 
 Point = tuple[int, ...]
 
 _MOST_POINTS = 1_000_000
-_TASK_FILAMENTS = 4096
-_TASK_BYTES = 2**26
+_CHUNK_FILAMENTS = 4096
+_CHUNK_BYTES = 2**26
+_GPU_TASK_BYTES = 2**30
 
 
 class Task(NamedTuple):
@@ -115,9 +117,21 @@ class Study:
     def output_bytes(self) -> float:
         return self.n_filaments * self.bytes_per_filament
 
-    def task_size(self, batch_size: int | None) -> int:
-        fitting = max(int(_TASK_BYTES / self.bytes_per_filament) // 128 * 128, 16)
-        return min(self.example.n_filaments, max(min(_TASK_FILAMENTS, fitting), batch_size or 0))
+    @property
+    def chunk_size(self) -> int:
+        """Filaments that are stored together. The same on every device, so that any can resume."""
+        fitting = max(int(_CHUNK_BYTES / self.bytes_per_filament) // 128 * 128, 16)
+        return min(self.example.n_filaments, _CHUNK_FILAMENTS, fitting)
+
+    def task_size(self, batch_size: int | None, platforms: Sequence[str]) -> int:
+        """Filaments that are simulated together, by workers on these platforms."""
+        wanted = batch_size or 0
+        if set(platforms) - {"cpu"}:
+            # Each worker has a task under way and one waiting to be written.
+            room = min(_GPU_TASK_BYTES, _checks.spare_memory() / (4 * len(platforms)))
+            fitting = max(int(room / self.bytes_per_filament), 1)
+            wanted = max(wanted, min(WIDEST_GPU_BATCH, 1 << (fitting.bit_length() - 1)))
+        return min(self.example.n_filaments, max(self.chunk_size, wanted))
 
     def definition(self) -> dict[str, Any]:
         """Equal for two studies exactly if their results are."""

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -27,7 +27,7 @@ def _run_task(
 
 def locally(
     study: Study, tasks: list[Task], batch_size: int | None, workers: Sequence[Any]
-) -> Iterator[tuple[Task, Arrays]]:
+) -> Generator[tuple[Task, Arrays], None, None]:
     def run(task: Task, team: Sequence[Any]) -> Arrays:
         plan, label = study.plan(task.point), study.label(task.point)
         return _run_task(plan, task.filaments, label, batch_size, team)
@@ -44,9 +44,19 @@ def _run_remote_task(
     return _run_task(plan, filaments, label, batch_size, chosen_workers(devices, threads=1))
 
 
+def _platform(devices: Any) -> str:
+    return str(chosen_workers(devices, threads=1)[0].platform)
+
+
+def platforms(client: Any, devices: Any) -> list[str]:
+    """Of the cluster's present workers. One that cannot say will fail its first task instead."""
+    answers = client.run(_platform, devices, on_error="ignore")
+    return list(answers.values())
+
+
 def on_cluster(
     study: Study, tasks: list[Task], batch_size: int | None, client: Any, devices: Any
-) -> Iterator[tuple[Task, Arrays]]:
+) -> Generator[tuple[Task, Arrays], None, None]:
     """Results come back to the caller, so that workers need no shared disk."""
     from distributed import KilledWorker, wait
 

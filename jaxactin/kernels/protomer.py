@@ -19,7 +19,8 @@ class Reaction(NamedTuple):
     """Cleavage or release. A rate of zero has a huge finite reciprocal, to keep NaN out."""
 
     mean_wait: Array
-    rho: Array
+    induced_share: Array
+    """1 - rho."""
     inverse_rho: Array
 
     def clock(self, start: Array, neighbour: Array, draw: Array) -> Array:
@@ -29,7 +30,7 @@ class Reaction(NamedTuple):
         omega from then on.
         """
         hazard = draw.astype(jnp.float64) * self.mean_wait
-        induced = hazard + (1 - self.rho) * jnp.maximum(neighbour - start, 0)
+        induced = hazard + self.induced_share * jnp.maximum(neighbour - start, 0)
         return start + jnp.minimum(hazard * self.inverse_rho, induced)
 
 

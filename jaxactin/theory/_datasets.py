@@ -16,7 +16,7 @@ from jaxactin._model import Model, positive_growth
 from jaxactin._run.dataset import labelled
 from jaxactin._sizes import size_class
 from jaxactin._times import checked_times
-from jaxactin.kernels.loops.compiler import kernel_settings
+from jaxactin._machine.devices import on_host
 from jaxactin.theory import _steady, _transient
 
 _MOST_WORK = 2e11
@@ -46,7 +46,7 @@ def _dataset(
 def _largest_island(model: Model, growth: float) -> float:
     if model.omega_c == 0:
         return math.inf
-    with kernel_settings():
+    with on_host():
         return float(_steady.terms_needed(model.rho_c, growth / model.omega_c))
 
 
@@ -66,7 +66,7 @@ def steady_state(model: Model, concentration: float = 1.0) -> xr.Dataset:
     _checks.fits_in_memory(
         200 * needed, f"the distributions at rho_c={model.rho_c:g}", "raise rho_c"
     )
-    with kernel_settings():
+    with on_host():
         size = size_class(needed, 4096, 2)
         solution = _steady.distributions(model.rho_c, growth / model.omega_c, size)
     tips, islands = (np.asarray(part)[: int(needed)] for part in solution)
@@ -96,7 +96,7 @@ def time_course(
     _checks.fits_in_memory(64 * size * records.size, "the distributions", "give fewer times")
 
     state, states = np.zeros((2, padded)), []
-    with kernel_settings():
+    with on_host():
         for step in np.diff(solved, prepend=0):
             state = np.asarray(_transient.advance(state, model.rho_c, model.omega_c, growth, step))
             states.append(state[:, :size])

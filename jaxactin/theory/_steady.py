@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxactin._checks import InputError
+from jaxactin._machine.devices import on_host
 from jaxactin.kernels.loops.compiler import as_one_function
 
 _E_FOLDS = 45.0
@@ -125,7 +127,9 @@ def steady_means(
 ) -> SteadyMeans:
     """The exact steady state as JAX scalars, for `jax.jit`, `jax.grad` and `jax.vmap`.
 
-    Call it, and any transformation of it, inside `with jax.enable_x64(True):`.
+    Call it, and any transformation of it, inside `with jax.enable_x64(True):`. It runs on the
+    CPU, except inside your own `jax.jit`: on a GPU machine, call that under
+    `jax.default_device(jax.devices("cpu")[0])`.
 
     Args:
         rho_c: The cleavage factor, from 0 to 1.
@@ -138,9 +142,13 @@ def steady_means(
     """
     if jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
         raise InputError("steady_means needs float64: call it inside `with jax.enable_x64(True):`")
-    parameters = jnp.stack([jnp.float64(rho_c), jnp.float64(growth_rate) / jnp.float64(omega_c)])
-    limit = jnp.maximum(jnp.ceil(jnp.float64(detection_limit)), 1).astype(jnp.int64)
-    return SteadyMeans(*_means(parameters, limit))
+    with on_host():
+        rho, omega, growth, limit = (
+            jnp.float64(value if isinstance(value, jax.core.Tracer) else np.asarray(value))
+            for value in (rho_c, omega_c, growth_rate, detection_limit)
+        )
+        limit = jnp.maximum(jnp.ceil(limit), 1).astype(jnp.int64)
+        return SteadyMeans(*_means(jnp.stack([rho, growth / omega]), limit))
 
 
 @partial(jax.jit, static_argnames="size")

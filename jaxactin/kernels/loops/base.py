@@ -17,9 +17,6 @@ T = TypeVar("T")
 Writes = Sequence[tuple[Array, Array]]
 """Pairs of flat uint32 indices and values, all of one shape, that come from one `stage`."""
 
-STEPS = 16
-"""Exact events in a walk. A lane whose supply ends sits out the rest, so this shapes histories."""
-
 
 class Step(NamedTuple):
     """Exact events, over lanes or over (event, lane)."""
@@ -118,10 +115,12 @@ EVERY = Pick(None, None)
 
 
 class Loop(ABC):
-    walks: int
-    """Between two tallies."""
+    steps: int
+    """Exact events in a walk. A lane whose supply ends sits out the rest."""
     block: int
-    """Sites that are buried together: at least the events of those walks."""
+    """Sites that are buried together: a multiple of that."""
+    headroom: int
+    """A ring holds at least its length less this many of the newest sites."""
     leapt: int
     counted: int
     """Sites that bypass the ring together, when they are tallied in a table and in counters."""
@@ -187,7 +186,7 @@ class Loop(ABC):
         stream: Array,
         note: Callable[[Step], T],
     ) -> tuple[Walker, Array, T]:
-        """`STEPS` exact events, the tips before and after each, and what `note` makes of them.
+        """`steps` exact events, the tips before and after each, and what `note` makes of them.
 
         The tips are over (event, clock, lane), with the clocks that the ring keeps.
         """

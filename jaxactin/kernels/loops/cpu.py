@@ -15,7 +15,6 @@ from jax import Array, lax
 
 from jaxactin.kernels import random, tip
 from jaxactin.kernels.loops.base import (
-    STEPS,
     Flags,
     Log,
     Loop,
@@ -27,7 +26,7 @@ from jaxactin.kernels.loops.base import (
     only_if,
     rows,
 )
-from jaxactin.kernels.loops.ring import Ring
+from jaxactin.kernels.loops.ring import HEADROOM, Ring
 from jaxactin.kernels.protomer import Protomer, Rates
 from jaxactin.kernels.slots import lookup
 
@@ -94,7 +93,7 @@ def _set_row(block: T, row: T, number: Array) -> T:
 
 
 class CpuLoop(Loop):
-    walks, block, leapt, counted, gaps = 1, 16, 16, 64, 32
+    steps, block, headroom, leapt, counted, gaps = 16, 16, HEADROOM, 16, 64, 32
 
     def __init__(self, ring: Ring, zero: Array) -> None:
         super().__init__(ring)
@@ -235,10 +234,10 @@ class CpuLoop(Loop):
             return walker, tips, _set_row(notes, noted, i)
 
         end = self.stage(lambda: self.read_site(walker.ring, walker.height - 1))
-        notes = _blank_rows(STEPS, note(Step(walker.time, walker.height, walker.length, end)))
+        notes = _blank_rows(self.steps, note(Step(walker.time, walker.height, walker.length, end)))
         walker = walker._replace(height=self.after(end.cleave, walker.height))
-        tips = _blank_rows(STEPS + 1, jnp.stack(self.ring.kept(end)))
-        walker, tips, notes = _repeat(STEPS, step, (walker, tips, notes))
+        tips = _blank_rows(self.steps + 1, jnp.stack(self.ring.kept(end)))
+        walker, tips, notes = _repeat(self.steps, step, (walker, tips, notes))
         return walker, tips, notes
 
     def read_site(self, ring: Array, site: Array) -> Protomer:

@@ -5,7 +5,7 @@ its results are scattered together. Nothing branches, and the end is checked for
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from jaxactin.kernels import tip
 from jaxactin.kernels.loops.base import (
-    STEPS,
     Flags,
     Log,
     Loop,
@@ -24,7 +23,9 @@ from jaxactin.kernels.loops.base import (
     Walker,
     Writes,
     rows,
+    rows_at,
     sliced,
+    with_rows,
 )
 from jaxactin.kernels.loops.ring import Ring
 from jaxactin.kernels.protomer import Protomer, Rates
@@ -32,12 +33,27 @@ from jaxactin.kernels.slots import lookup
 
 T = TypeVar("T")
 
-_UNROLLED = 128
+_PIECE = 16
+"""Links or events whose results all come from one launch, which can have about ninety."""
+_PIECES_PER_TURN = 8
 _REPEATS = 16
 
 
-def _stack(parts: Sequence[T]) -> T:
-    return jax.tree.map(lambda *row: jnp.stack(row), *lax.optimization_barrier(parts))
+def _as_table(lines: Sequence[Any]) -> Array:
+    """Over (line, leaf, ...), all as float64. The barrier keeps each value from being recomputed."""
+    leaves = jax.tree.leaves(lax.optimization_barrier(lines))
+    table = jnp.stack([leaf.astype(jnp.float64) for leaf in leaves])
+    return table.reshape(len(lines), -1, *table.shape[1:])
+
+
+def _from_table(like: T, table: Array) -> T:
+    """The leaves lie along the second axis."""
+    leaves, tree = jax.tree.flatten(like)
+    return tree.unflatten([table[:, i].astype(leaf.dtype) for i, leaf in enumerate(leaves)])
+
+
+def _in_groups(block: T, *sizes: int) -> T:
+    return jax.tree.map(lambda part: part.reshape(-1, *sizes, part.shape[-1]), block)
 
 
 def _joined(writes: Writes) -> tuple[Array, Array]:
@@ -45,12 +61,35 @@ def _joined(writes: Writes) -> tuple[Array, Array]:
     return jnp.stack(indices), jnp.stack(values)
 
 
+class _Moment(NamedTuple):
+    """Between two events."""
+
+    time: Array
+    code: Array
+    """Eight times the height, plus the event that led there."""
+    tip: Protomer
+
+
+@jax.jit
+def _decide(
+    rates: Rates, hazards: tip.Hazards, time: Array, end: Protomer, draws: tip.Draws
+) -> tuple[Array, Array, Protomer]:
+    time = tip.next_time(hazards, time, end, draws.wait)
+    event = tip.next_event(rates, hazards, time, end, draws.pick)
+    return time, event, tip.changed_protomer(rates, event, time, end, draws)
+
+
+@jax.jit
+def _where(chosen: Array, one: Protomer, other: Protomer) -> Protomer:
+    return Protomer(*(jnp.where(chosen, *pair) for pair in zip(one, other, strict=True)))
+
+
 class GpuLoop(Loop):
-    walks, block, leapt, counted, gaps = 4, 64, 512, 512, 1024
+    steps, block, headroom, gaps = 128, 256, 544, 1024
 
     def __init__(self, ring: Ring, stride: int) -> None:
         super().__init__(ring)
-        self.stride = stride
+        self.stride, self.leapt, self.counted = stride, min(stride, 2048), min(stride, 2048)
 
     def stage(self, compute: Callable[[], T]) -> T:
         return compute()  # a fusion can have many results here
@@ -85,21 +124,26 @@ class GpuLoop(Loop):
     def chain(
         self, step: Callable[[T, Any], T], first: T, inputs: Callable[[Array], Any], count: int
     ) -> T:
+        """In two passes: one for the start of each piece, and one for all the pieces at once."""
         block, once = lax.optimization_barrier(inputs(rows(count))), jax.jit(step)
-        size = min(count, _UNROLLED)
 
-        def unrolled(last: T, part: Any) -> tuple[T, T]:
-            links = [last := once(last, sliced(part, i)) for i in range(size)]
-            return last, _stack(links)
+        def skim(last: T, part: Any) -> tuple[T, Array]:
+            starts = []
+            for i in range(_PIECES_PER_TURN * _PIECE):
+                starts += [last] if i % _PIECE == 0 else []
+                last = once(last, sliced(part, i))
+            return last, _as_table(starts)
 
-        if count == size:
-            links = unrolled(first, block)[1]
-        else:
-            parts = jax.tree.map(lambda rows: rows.reshape(-1, size, rows.shape[-1]), block)
-            links = lax.scan(unrolled, first, parts)[1]
-        return jax.tree.map(
-            lambda a, b: jnp.concatenate([a[None], b.reshape(count, -1)]), first, links
+        last, starts = lax.scan(skim, first, _in_groups(block, _PIECES_PER_TURN * _PIECE))
+        links, pieces = (
+            [_from_table(first, starts.reshape(-1, *starts.shape[2:]))],
+            _in_groups(block, _PIECE),
         )
+        for i in range(_PIECE - 1):
+            links.append(once(links[-1], sliced(pieces, (slice(None), i))))
+        table = jnp.moveaxis(_as_table(links), 2, 0)
+        table = jnp.concatenate([table.reshape(count, *table.shape[2:]), _as_table([last])])
+        return _from_table(first, lax.optimization_barrier(table))
 
     def mark_block(self, flags: Flags, block: Protomer) -> Marks:
         words = [flag.astype(jnp.uint32) for flag in flags(block, rows(len(block.birth)))]
@@ -121,60 +165,58 @@ class GpuLoop(Loop):
         stream: Array,
         note: Callable[[Step], T],
     ) -> tuple[Walker, Array, T]:
-        """The top sites are read once, and shifted by selects as the tip moves."""
         ring, time, height, length, shortest = walker
-        draws = lax.optimization_barrier(self.event_draws(stream, rows(STEPS)))
-        top = self._read(ring, height - 1 - rows(STEPS + 1))
-        window = [sliced(top, depth) for depth in range(STEPS + 1)]
+        draws = lax.optimization_barrier(self.event_draws(stream, rows(self.steps)))
+        like = _Moment(time, height * 8, self.read_site(ring, height - 1))
 
-        @jax.jit
-        def decide(time: Array, end: Protomer, draws: tip.Draws) -> tuple[Array, Array, Protomer]:
-            time = tip.next_time(hazards, time, end, draws.wait)
-            event = tip.next_event(rates, hazards, time, end, draws.pick)
-            return time, event, tip.changed_protomer(rates, event, time, end, draws)
+        def walk_piece(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            (ring, table), first = state, number * _PIECE
+            last = sliced(_from_table(like, rows_at(table, first, 1)), 0)
+            drawn = jax.tree.map(lambda part: rows_at(part, first, _PIECE), draws)
+            moments = self._events(rates, hazards, ring, last, drawn)
+            table = with_rows(table, first + 1, _as_table(moments))
+            moments = _from_table(like, rows_at(table, first + 1, _PIECE))
+            return self._write_back(ring, moments), table
 
-        @jax.jit
-        def shifted(move: Array, above: Protomer, same: Protomer, below: Protomer) -> Protomer:
-            def choose(above: Array, same: Array, below: Array) -> Array:
-                return jnp.where(move > 0, above, jnp.where(move < 0, below, same))
+        blank = jnp.repeat(_as_table([like]), self.steps + 1, 0)
+        ring, table = lax.fori_loop(0, self.steps // _PIECE, walk_piece, (ring, blank))
+        after, tips = _from_table(like, table[1:]), _from_table(like, table).tip
+        event = after.code & 7
+        lengths = length + lax.cumsum(tip.growth(event))
+        shortest = jnp.minimum(shortest, lengths.min(0))
+        step = Step(after.time, event, lengths - tip.growth(event), sliced(tips, slice(-1)))
+        walker = Walker(ring, after.time[-1], after.code[-1] >> 3, lengths[-1], shortest)
+        return walker, jnp.stack(self.ring.kept(tips), axis=1), note(step)
 
-            return jax.tree.map(choose, above, same, below)
+    def _events(
+        self, rates: Rates, hazards: tip.Hazards, ring: Array, last: _Moment, draws: tip.Draws
+    ) -> list[_Moment]:
+        """The top sites are read once. What an event has made of one is found by selects."""
+        first, moments = last.code >> 3, []  # type: ignore[var-annotated]
+        top = self._read(ring, first - 1 - rows(_PIECE + 1))
+        for i in range(_PIECE):
+            time, event, changed = _decide(rates, hazards, last.time, last.tip, sliced(draws, i))
+            height, end = jnp.maximum((last.code >> 3) + tip.growth(event), 0), sliced(top, 0)
+            for depth in range(1, i + 2):
+                end = _where(first - height == depth, sliced(top, depth), end)
+            for earlier in moments:
+                end = _where(earlier.code >> 3 == height, earlier.tip, end)
+            last = _Moment(time, height * 8 + event, _where(event >= tip.RELEASE, changed, end))
+            moments.append(last)
+        return moments
 
-        times, events, lengths, heights, tips = [], [], [length], [height], [window[0]]
-        for i in range(STEPS):
-            time, event, changed = decide(time, window[0], sliced(draws, i))
-            move = jnp.maximum(tip.growth(event), -heights[-1])
-            released = shifted((event == tip.RELEASE).astype(jnp.int32), changed, *[window[0]] * 2)
-            # Each event leaves one site fewer that the walk can still reach.
-            neighbours = zip([changed, *window], [released, *window[1:]], window[1:], strict=False)
-            window = [shifted(move, *three) for three in neighbours]
-            times.append(time)
-            events.append(event)
-            lengths.append(lengths[-1] + tip.growth(event))
-            heights.append(heights[-1] + move)
-            tips.append(window[0])
-        heights, *columns = lax.optimization_barrier((heights, times, events, lengths, tips))
-        times, events, lengths, tips = map(_stack, columns)
-        ring = self._write_back(ring, heights, tips)
-        return (
-            Walker(ring, time, heights[-1], lengths[-1], jnp.minimum(shortest, lengths.min(0))),
-            jnp.stack(self.ring.kept(tips), axis=1),
-            note(Step(times, events, lengths[:-1], sliced(tips, slice(-1)))),
-        )
-
-    def _write_back(self, ring: Array, heights: list[Array], tips: Protomer) -> Array:
+    def _write_back(self, ring: Array, moments: _Moment) -> Array:
         """A site holds the tip of the last moment at which the filament ended there."""
-        lowest, final = heights[-1] + 1, []
-        for height in reversed(heights):
-            final.append(height < lowest)
-            lowest = jnp.minimum(lowest, height)
-        index = jnp.where(
-            jnp.stack(final[::-1]), self._clock_indices(jnp.stack(heights) - 1), ring.size
-        )
-        return ring.at[index].set(jnp.stack(self.ring.kept(tips)), mode="drop")
+        height, number = moments.code >> 3, rows(_PIECE)
+        returns = False
+        for i in range(1, _PIECE):
+            returns |= (number < i) & (moments.code[i] >> 3 <= height)
+        index = jnp.where(returns, ring.size, self._clock_indices(height - 1))
+        return ring.at[index].set(jnp.stack(self.ring.kept(moments.tip)), mode="drop")
 
     def read_site(self, ring: Array, site: Array) -> Protomer:
-        return sliced(self._read(ring, site[None]), 0)
+        index = self.ring.index(site)
+        return self.ring.protomer([lookup(ring, index + i) for i in range(self.ring.clocks)])
 
     def read_block(self, ring: Array, first: Array) -> Protomer:
         return self._read(ring, rows(self.block + 1, first - 1))
@@ -195,13 +237,13 @@ class GpuLoop(Loop):
     def append(self, log: Log, wanted: Array, words: Sequence[Array]) -> Log:
         """Each lane has its own share of the room. Its count is scaled as if it had it all."""
         lanes, size = log.counts.size, log.words[0].size
-        before = rows(len(wanted))[None] < rows(len(wanted))[:, None]
-        place = log.counts + lanes * jnp.sum(before & wanted[None], axis=1, dtype=jnp.int32)
+        so_far = lax.cumsum(wanted.astype(jnp.int32))
+        place = log.counts + lanes * (so_far - 1)
         index = jnp.where(wanted, jnp.minimum(place + jnp.arange(lanes), size), size)
         pairs = zip(log.words, words, strict=True)
         return Log(
             tuple(old.at[index].set(new, mode="drop") for old, new in pairs),
-            log.counts + lanes * jnp.sum(wanted, axis=0),
+            log.counts + lanes * so_far[-1],
         )
 
     def total(self, combine: Callable[[Array, Array], Array], values: Array) -> Array:

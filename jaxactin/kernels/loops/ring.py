@@ -8,6 +8,9 @@ from jax import Array
 
 from jaxactin.kernels.protomer import Protomer
 
+HEADROOM = 160
+"""On a CPU, a ring holds at least its length less this many of the newest sites."""
+
 _PADDING = 8
 """Between lanes, so that their tips do not all fall into the same few sets of a cache."""
 

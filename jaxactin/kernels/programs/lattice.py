@@ -15,9 +15,6 @@ from jaxactin.kernels.programs.table import Table
 from jaxactin.kernels.protomer import LONG_AGO, Protomer
 from jaxactin.kernels.slots import SINGLE
 
-HEADROOM = 160
-"""A ring holds at least its length less this many of the newest sites."""
-
 
 class Batch(NamedTuple):
     stack: Stack
@@ -85,7 +82,7 @@ def make_room(
     """
     held = batch.stack.height - batch.stack.base
     # Lanes that will need room soon go along, so that they do not each cost a pass.
-    chosen = held > jnp.where(empties, -1, shapes.ring - HEADROOM + loop.block)
+    chosen = held > jnp.where(empties, -1, shapes.ring - loop.headroom + loop.block)
     batch = loop.when(
         lambda: empties | (jnp.max(held) > shapes.ring - loop.block - 2),
         lambda batch: _bury(loop, shapes, inputs, batch, chosen),

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxactin.kernels import pool as pools
 from jaxactin.kernels import tip
-from jaxactin.kernels.loops.base import STEPS, Loop, Step, only_if
+from jaxactin.kernels.loops.base import Loop, Step, only_if
 from jaxactin.kernels.pool import Pool, Uptake
 from jaxactin.kernels.programs import lattice, steps
 from jaxactin.kernels.programs.state import Cursor, Inputs, Shapes, Stack, Task, status
@@ -92,7 +92,7 @@ def share_pool(
         on_adp = ledger.on_adp if shapes.adp else jnp.zeros(())
         on = lax.dynamic_update_slice(on, jnp.stack([ledger.on_atp, on_adp]), [2 * segment])
         supply = tip.Supply(jnp.where(active, stop, -1), ledger.on_atp, on_adp)
-        base = jnp.maximum(stack.base, stack.height + (STEPS + 2 - shapes.ring))
+        base = jnp.maximum(stack.base, stack.height + (loop.steps + 2 - shapes.ring))
         stack, cursor, _, (slots, changes, uptake) = steps.walk_on(
             loop, inputs, supply, stack._replace(base=base), cursor, note
         )
@@ -111,5 +111,5 @@ def share_pool(
         return pilot.cursor.segment[0] == task.end
 
     pilot = only_if(task.first >= 0, functools.partial(_begun, loop, shapes, inputs, pool), pilot)
-    pilot = loop.until(done, walk, pilot, task.most, STEPS)
+    pilot = loop.until(done, walk, pilot, task.most, loop.steps)
     return pilot, status(done(pilot), pilot.stack.too_short, pilot.ledger.start)

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxactin.kernels import tip
 from jaxactin.kernels.loops.base import (
-    STEPS,
     Loop,
     Step,
     Walker,
@@ -33,7 +32,7 @@ def walk_on(
     note: Callable[[Step], T],
 ) -> tuple[Stack, Cursor, Array, T]:
     hazards, stream = loop.stage(
-        lambda: (tip.hazards(inputs.rates, supply), lattice.stream_of(cursor, 2 * STEPS))
+        lambda: (tip.hazards(inputs.rates, supply), lattice.stream_of(cursor, 2 * loop.steps))
     )
     start = Walker(stack.ring, cursor.time, stack.height, stack.length, stack.length)
     walker, tips, notes = loop.walk(inputs.rates, hazards, start, stream, note)
@@ -57,8 +56,8 @@ def step_exactly(
             return counters.leaver_word(shapes, step)
         return leavers.leavers_of(shapes, inputs, step)
 
-    def walk(state: tuple[Stack, Cursor], _: None) -> tuple[tuple[Stack, Cursor], Any]:
-        stack, cursor = state
+    def walk_and_tally(batch: Batch) -> Batch:
+        stack, cursor = batch[:2]
         active = cursor.segment < task.end
         supply = loop.stage(
             lambda: tip.Supply(*(lookup(column, cursor.segment) for column in inputs.segments))
@@ -67,20 +66,16 @@ def step_exactly(
         stack, after, tips, notes = walk_on(loop, inputs, stopped, stack, cursor, note)
         after = lattice.moved_on(after, supply.stop, after.time > supply.stop)
         cursor = jax.tree.map(lambda new, old: jnp.where(active, new, old), after, cursor)
-        return (stack, cursor), (tips, notes)
-
-    def walk_and_tally(batch: Batch) -> Batch:
-        if loop.walks == 1:
-            (stack, cursor), (tips, notes) = walk(batch[:2], None)
-        else:
-            (stack, cursor), (tips, notes) = lax.scan(walk, batch[:2], length=loop.walks)
-            tips = jnp.concatenate([tips[0, :1], tips[:, 1:].reshape(-1, *tips.shape[2:])])
-            notes = jax.tree.map(lambda part: part.reshape(-1, shapes.lanes), notes)
         if shapes.search == SINGLE:
             table = counters.tally_leavers(loop, shapes, batch.table, notes)
         else:
             table = leavers.tally_leavers(loop, shapes, inputs, batch.table, tips, notes)
         return batch._replace(stack=stack, cursor=cursor, table=table)
+
+    def walk_a_block(batch: Batch) -> Batch:
+        if loop.block == loop.steps:
+            return walk_and_tally(batch)
+        return lax.fori_loop(0, loop.block // loop.steps, lambda _, b: walk_and_tally(b), batch)
 
     def arrived(batch: Batch) -> Array:
         return jnp.min(batch.cursor.segment) == task.end
@@ -88,7 +83,7 @@ def step_exactly(
     def step(batch: Batch) -> Batch:
         has_arrived = arrived(batch)
         batch = lattice.make_room(loop, shapes, inputs, batch, has_arrived & task.buries)
-        return loop.when(lambda: ~has_arrived, walk_and_tally, batch)
+        return loop.when(lambda: ~has_arrived, walk_a_block, batch)
 
     def done(batch: Batch) -> Array:
         return arrived(batch) & (
@@ -97,6 +92,6 @@ def step_exactly(
 
     begin = functools.partial(lattice.begun, loop, shapes, inputs, task.first)
     batch = only_if(task.first >= 0, begin, batch)
-    batch = loop.until(done, step, batch, task.most, loop.walks * STEPS)
+    batch = loop.until(done, step, batch, task.most, loop.block)
     batch = lattice.observed(loop, shapes, inputs, batch, task.is_last & done(batch))
     return batch, status(done(batch), batch.stack.too_short, batch.cursor.time)

@@ -1,0 +1,174 @@
+"""Each method on the user's own devices, against results that are known exactly."""
+
+import math
+import platform
+import time
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from jaxactin import theory
+from jaxactin._io.progress import reporting
+from jaxactin._io.storage import version_attributes
+from jaxactin._machine.devices import DeviceChoice, chosen_workers
+from jaxactin._model import Model
+from jaxactin._run.simulate import simulate
+
+_STANDARD_ERRORS = 4.5
+_SLACK = 1e-3
+"""The relative error that the approximate methods are allowed."""
+_CPU_FILAMENTS, _GPU_FILAMENTS = 8192, 65536
+
+_Samples = Iterator[tuple[str, Any, float]]
+"""A quantity's name, its value in each filament, and its exact mean."""
+
+
+class _Case(NamedTuple):
+    name: str
+    method: str
+    model: Model
+    concentration: float
+    times: tuple[float, ...]
+    samples: Callable[["_Case", xr.Dataset], _Samples]
+
+
+def _growth(case: _Case, run: xr.Dataset) -> _Samples:
+    """With equal off-rates, length is a difference of two Poisson counts."""
+    exact = theory.time_course(case.model, case.concentration, times=case.times)
+    events = case.model.k_on * case.concentration + case.model.omega_off_atp
+    for i, moment in enumerate(case.times):
+        for name in ("length", "cap_length", "tip_length", "n_islands"):
+            yield f"{name} at {moment:g} s", run[name][:, i], float(exact[name][i])
+        squares = (run.length[:, i] - float(exact.length[i])) ** 2
+        yield f"variance of length at {moment:g} s", squares, events * moment
+
+
+def _release(case: _Case, run: xr.Dataset) -> _Samples:
+    """Random reactions without detachment are two steps of first order."""
+    on, cleave, release = (
+        case.model.k_on * case.concentration,
+        case.model.omega_c,
+        case.model.omega_r,
+    )
+    for i, moment in enumerate(case.times):
+        atp, spent = (-math.expm1(-rate * moment) / rate for rate in (cleave, release))
+        yield f"cap_length at {moment:g} s", run.cap_length[:, i], on * atp
+        adp_pi = on * cleave / (cleave - release) * (spent - atp)
+        yield f"n_adp_pi at {moment:g} s", run.n_adp_pi[:, i], adp_pi
+
+
+def _short_cap(case: _Case, run: xr.Dataset) -> _Samples:
+    """Below its threshold a vectorial cap is geometric, and the tip is often cleaved."""
+    ratio = case.model.k_on * case.concentration / (case.model.omega_off_atp + case.model.omega_c)
+    yield "cap_length", run.cap_length[:, -1], ratio / (1 - ratio)
+    yield "share of ATP tips", run.tip_state[:, -1] == 0, ratio
+
+
+def _washout(case: _Case, run: xr.Dataset) -> _Samples:
+    for i, moment in enumerate(case.times):
+        lost = case.model.omega_off_adp * moment
+        yield f"length at {moment:g} s", run.length[:, i], -lost
+        yield f"variance of length at {moment:g} s", (run.length[:, i] + lost) ** 2, lost
+
+
+_COOPERATIVE = Model.two_state(rho_c=1e-4)
+_STICKY = Model(omega_off_atp=0, omega_off_adp_pi=0, omega_off_adp=0, omega_r=0.02)
+_CASES = (
+    *(
+        _Case("growth", m, _COOPERATIVE, 1, (300, 600), _growth)
+        for m in ("exact", "leap", "fronts")
+    ),
+    *(_Case("release", m, _STICKY, 1, (40, 80), _release) for m in ("exact", "leap")),
+    _Case("short cap", "exact", Model(rho_c=0), 0.08, (100, 200), _short_cap),
+    _Case("washout", "exact", Model(), 0, (30, 60), _washout),
+)
+
+
+def _compare(case: _Case, device: Any) -> Iterator[dict[str, Any]]:
+    count = _CPU_FILAMENTS if device.platform == "cpu" else _GPU_FILAMENTS
+    for _ in range(2):  # the first run compiles
+        started = time.perf_counter()
+        run = simulate(
+            case.model,
+            concentration=case.concentration,
+            times=case.times,
+            n_filaments=count,
+            method=case.method,
+            devices=[device],
+            progress=False,
+        )
+        seconds = time.perf_counter() - started
+    for quantity, sample, exact in case.samples(case, run):
+        values: NDArray[np.float64] = np.asarray(sample, float)
+        tolerance = _STANDARD_ERRORS * values.std() / math.sqrt(count) + _SLACK * abs(exact)
+        yield {
+            "device": f"{device.platform}:{device.id} ({device.device_kind})",
+            "method": case.method,
+            "case": case.name,
+            "quantity": quantity,
+            "measured": values.mean(),
+            "exact": exact,
+            "tolerance": tolerance,
+            "passed": abs(values.mean() - exact) <= tolerance,
+            "filaments_per_second": count / seconds,
+        }
+
+
+def check(devices: DeviceChoice = None, *, progress: bool | None = None) -> xr.Dataset:
+    """Run each method on each device against exact results, as `jaxactin check` does.
+
+    Args:
+        devices: As for `simulate`.
+        progress: As for `simulate`.
+
+    Returns:
+        Over `comparison`: the `device`, `method`, `case` and `quantity`, its `measured` and `exact`
+        means, the `tolerance` of 4.5 standard errors plus 0.1%, whether it `passed`, and
+        `filaments_per_second`. The attributes hold the versions.
+    """
+    chosen, rows = list(dict.fromkeys(chosen_workers(devices, None))), list[dict[str, Any]]()
+    with reporting("cases", len(chosen) * len(_CASES), progress) as advance:
+        for device in chosen:
+            for case in _CASES:
+                rows += _compare(case, device)
+                advance(1)
+    versions = {
+        "jaxlib_version": version("jaxlib"),
+        "python_version": platform.python_version(),
+        "runtime_version": " ".join(chosen[0].client.platform_version.split()),
+    }
+    found = xr.Dataset({name: ("comparison", [row[name] for row in rows]) for name in rows[0]})
+    return found.assign_attrs(kind="check", **version_attributes(), **versions)
+
+
+def report(found: xr.Dataset) -> str:
+    """Each case's worst comparison, and every one that failed."""
+    table = pd.DataFrame({name: found[name].values for name in found})
+    table["used"] = (abs(table.measured - table.exact) / table.tolerance).fillna(np.inf)
+    names = ("jaxactin", "jax", "jaxlib", "python", "runtime")
+    lines = [", ".join(f"{name} {found.attrs[f'{name}_version']}" for name in names)]
+    for device, own in table.groupby("device", sort=False):
+        lines += ["", str(device)]
+        lines += [
+            f"{'method':8}{'case':11}{'filaments/s':>12}  {'largest error':29}{'':>8} of tolerance"
+        ]
+        for _, rows in own.groupby(["case", "method"], sort=False):
+            for row in rows[~rows.passed | (rows.used == rows.used.max())].itertuples():
+                lines.append(
+                    f"{row.method:8}{row.case:11}{row.filaments_per_second:12,.0f}  "
+                    f"{row.quantity:29}{row.measured / row.exact - 1:+8.2%}{row.used:13.0%}"
+                    + ("" if row.passed else "  MISMATCH")
+                )
+    failed = int((~table.passed).sum())
+    verdict = f"All {len(table)} comparisons agree with the exact results."
+    if failed:
+        verdict = (
+            f"{failed} of {len(table)} comparisons fail: do not trust that device with these "
+            "versions. Try another JAX version, or use --devices cpu:0."
+        )
+    return "\n".join([*lines, "", verdict])
