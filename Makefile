@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL ?= $(BIN)/pip install --quiet
 
-.PHONY: demo test lint validate benchmark calibrate experiments docs
+.PHONY: demo test lint validate benchmark gpu-check calibrate experiments docs
 
 demo: $(VENV)/.installed
 	mkdir -p output
@@ -22,13 +22,18 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/mypy
 
 validate: $(VENV)/.installed
-	$(BIN)/python -m tests.validate
+	$(BIN)/python -m tests.validate $(ARGS)
 
 benchmark: $(VENV)/.installed-benchmark
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+# In an environment of its own, since the CUDA plugin makes JAX look for a card.
+gpu-check:
+	$(MAKE) VENV=$(VENV)/cuda $(VENV)/cuda/.installed-gpu-check
+	$(VENV)/cuda/bin/python -m benchmarks.gpu_check $(ARGS)
 
 calibrate: $(VENV)/.installed
-	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.calibration $(ARGS)
 
 experiments: $(VENV)/.installed
 	$(BIN)/python -m experiments

@@ -1,18 +1,18 @@
 """Compile the kernels for real GPUs without one, and count: `python -m benchmarks.gpu_check`.
 
-Needs XLA's CUDA plugin, which `make gpu-check` installs. Exits non-zero if a count passes its limit.
+Needs XLA's CUDA plugin, which `make gpu-check` installs. Fails if a count passes its limit.
 """
 
 import argparse
 import itertools
 import math
+import multiprocessing
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
-
-os.environ["JAX_PLATFORMS"] = "cpu"  # the plugin is to compile, and not to look for a card
 
 import jax
 import numpy as np
@@ -20,10 +20,13 @@ from jax.experimental import topologies
 
 import jaxactin as ja
 from benchmarks import hlo
-from jaxactin._machine import compiling
+from jaxactin._machine import compiling, devices
 from jaxactin._run import calls, inputs
 from jaxactin._run.plan import make_plan
 from jaxactin.kernels.programs import jumps, leaps, pilot, steps, washout
+
+Case = tuple[str, str, str]
+"""Keys of `CARDS`, `KERNELS` and `OUTPUTS`."""
 
 LANES = 4096
 FEWEST_PER_WAIT = 256
@@ -161,7 +164,7 @@ def compile_and_count(kernel: Kernel, records: int, islands: bool, card: Card) -
     return counted(text, shapes.stride, {size for size in large if size > 16 * LANES}, seconds)
 
 
-def cases(options: argparse.Namespace) -> Iterator[tuple[str, str, str]]:
+def cases(options: argparse.Namespace) -> Iterator[Case]:
     if options.short:
         yield from (("a100", "leap", "one record"), ("a100", "exact", "200 records"))
         yield "h100", "fronts", "one record"
@@ -171,17 +174,18 @@ def cases(options: argparse.Namespace) -> Iterator[tuple[str, str, str]]:
             yield card, name, output
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--short", action="store_true", help="one case of each method")
-    parser.add_argument("--cards", nargs="+", default=CARDS, choices=CARDS)
-    parser.add_argument("--kernels", nargs="+", default=KERNELS, choices=KERNELS)
+def _measure(case: Case) -> Counts:
+    card, name, output = case
+    return compile_and_count(KERNELS[name], *OUTPUTS[output], CARDS[card])
+
+
+def report(measured: Iterable[tuple[Case, Counts]]) -> int:
+    """Print the table, and return the exit status."""
     print("| Card | Kernel | Output | Launches | Limit | Waits | Copies | Compilation | |")
     print("|---" * 9 + "|")
     passed = True
-    for card, name, output in cases(parser.parse_args()):
+    for (card, name, output), counts in measured:
         kernel = KERNELS[name]
-        counts = compile_and_count(kernel, *OUTPUTS[output], CARDS[card])
         failures = counts.failures(kernel.most_launches)
         passed &= not failures
         cells = (
@@ -195,6 +199,19 @@ def main() -> int:
         )
         print("|", " | ".join(map(str, cells)), "|", flush=True)
     return 0 if passed else 1
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--short", action="store_true", help="one case of each method")
+    parser.add_argument("--cards", nargs="+", default=CARDS, choices=CARDS)
+    parser.add_argument("--kernels", nargs="+", default=KERNELS, choices=KERNELS)
+    chosen = list(cases(parser.parse_args()))
+    # The plugin is to compile, and neither to look for a card nor to say that it has none.
+    os.environ.update(JAX_PLATFORMS="cpu", TF_CPP_MIN_LOG_LEVEL="2")
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(min(devices.cores(), 4), spawn) as processes:
+        return report(zip(chosen, processes.map(_measure, chosen), strict=True))
 
 
 if __name__ == "__main__":

@@ -19,8 +19,8 @@ from fitting._statistics import Group, summarize
 from fitting._surface import Surface, fit_surface, grid_spacing, whitened
 from jaxactin import _checks
 from jaxactin._checks import InputError
-from jaxactin._model import FIELDS, checked_model, net_attachment, off_rates
 from jaxactin._machine.devices import on_host
+from jaxactin._model import FIELDS, checked_model, net_attachment, off_rates
 
 _THEORY, _SIMULATION = "steady-state theory", "simulation"
 _TOLERATED_BIAS = 0.006

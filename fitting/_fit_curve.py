@@ -16,8 +16,8 @@ from fitting._result import Fit
 from fitting._surface import Surface, fit_surface, grid_spacing
 from jaxactin import _checks
 from jaxactin._checks import InputError
-from jaxactin._model import FIELDS, checked_model
 from jaxactin._machine.devices import on_host
+from jaxactin._model import FIELDS, checked_model
 
 _SEARCH_FACTOR = 1e3
 _EXCESS_SCATTER = 3

@@ -10,9 +10,9 @@ from jaxactin._version import __version__
 
 if TYPE_CHECKING:
     from jaxactin import plot, theory
-    from jaxactin._self_test import check
     from jaxactin._io.storage import load, save
     from jaxactin._run.simulate import simulate
+    from jaxactin._self_test import check
     from jaxactin._sweep.run import sweep
 
 __all__ = [

@@ -51,10 +51,14 @@ def _has_nvidia_card() -> bool:
         return False
 
 
+def _asked_for_cpu() -> bool:
+    hidden = os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1")
+    return hidden or jax.config.values["jax_platforms"] == "cpu"
+
+
 @functools.cache  # so that it warns once
 def _warn_of_an_unused_card() -> None:
-    hidden = os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1")
-    if not hidden and jax.config.values["jax_platforms"] != "cpu" and _has_nvidia_card():
+    if not _asked_for_cpu() and _has_nvidia_card():
         warnings.warn(
             "this machine has an NVIDIA card, but JAX has fallen back to the CPU: install "
             "jaxactin's cuda13 or cuda extra, whichever the driver supports. Setting "

@@ -93,9 +93,12 @@ def _load(path: Path, device: Any) -> Any:
     with path.open("rb") as file:
         if not _is_private(os.fstat(file.fileno())):
             raise PermissionError(path)
-        parts = pickle.loads(zlib.decompress(file.read()))  # which verifies a checksum
+        content = zlib.decompress(file.read())  # which verifies a checksum
+    code, arguments, results = pickle.loads(content)
     with _without_false_alarms():
-        kernel = serialize_executable.deserialize_and_load(*parts, device.client, [device])
+        kernel = serialize_executable.deserialize_and_load(
+            code, arguments, results, device.client, [device]
+        )
     with contextlib.suppress(OSError):
         os.utime(path)
     return kernel

@@ -50,7 +50,7 @@ def _state_shapes(program: Program, shapes: Shapes) -> Packed[Any]:
     return _shapes_of(_BLANKS.get(program, lattice.blank_batch), shapes)
 
 
-_TASK = packed(Task(np.int32(0), np.int64(0), np.False_, np.int32(0), np.False_), 1)
+_TASK = packed(Task._make([np.int32(0), np.int64(0), np.False_, np.int32(0), np.False_]), 1)
 
 
 def example_arguments(program: Program, shapes: Shapes, inputs: Inputs, extra: Any) -> Any:
@@ -113,7 +113,7 @@ class Calls:
         while limit > 0:
             work = int(min(most or self.most, limit))
             words = np.array([phase.end, work, phase.buries, first, phase.is_last])
-            task = Packed(words, [], _TASK.tree, _TASK.small)
+            task: Packed[Task] = Packed(words, [], _TASK.tree, _TASK.small)
             kernel = self._kernel(phase.program)
             state, status = kernel(state, self._zero, self._inputs, task, *others)
             done, too_short, time = np.asarray(status).tolist()

@@ -98,8 +98,7 @@ class Runner:
         self.shapes = shapes._replace(lanes=lanes)
         self.devices = workers[: math.ceil(count / lanes)]
 
-    def _batches(self, worker: _Worker) -> Batches:
-        shapes = self.shapes
+    def _batches(self, worker: _Worker, shapes: Shapes) -> Batches:
         if worker.batches is None or worker.batches.calls.shapes != shapes:
             worker.batches = None
             footprint.check(self.plan, shapes, self.devices)
@@ -113,11 +112,11 @@ class Runner:
         share = _Share(plan, len(filaments), advance)
         while filaments:
             with kernel_settings():
-                batches = self._batches(worker)
-                shapes = batches.calls.shapes
+                shapes = self.shapes
                 part = filaments[: shapes.lanes]
                 try:
-                    results.take(part, batches.run(part.start, len(part), share.reached))
+                    run = self._batches(worker, shapes).run
+                    results.take(part, run(part.start, len(part), share.reached))
                     filaments = filaments[shapes.lanes :]
                 except RingTooShortError:
                     ring = max(self.shapes.ring, _lengthened(plan, shapes).ring)
@@ -131,7 +130,6 @@ class Runner:
                         self.shapes.lanes, footprint.after_rejection(error, shapes, worker.device)
                     )
                     self.shapes = self.shapes._replace(lanes=lanes)
-                del batches  # so that its memory is free before the next is made
         share.finish()
 
 

@@ -1,5 +1,7 @@
 """Record times as the kernels search them."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -43,12 +45,13 @@ def make_grid(times: NDArray[np.float64]) -> tuple[int, Grid]:
         offset = min(tried, key=lambda o: tried[o][1].max())
         shift, counts = tried[offset]
         search = next((n for n in _BISECTIONS if counts.max() < 2**n), size.bit_length())
-    return search, Grid(
-        count=np.int32(times.size),
-        first=times[0],
-        per_second=np.float64(1 / spacing),
-        times=np.append(times, np.full(size + 1 - times.size, np.inf)),
-        cell_offset=np.float64(offset),
-        cell_shift=np.int64(shift),
-        cell_slots=(np.cumsum(counts) - counts).astype(np.int32),
-    )
+    tables: dict[str, Any] = {
+        "size": np.int32(times.size),
+        "first": times[0],
+        "per_second": np.float64(1 / spacing),
+        "times": np.append(times, np.full(size + 1 - times.size, np.inf)),
+        "cell_offset": np.float64(offset),
+        "cell_shift": np.int64(shift),
+        "cell_slots": (np.cumsum(counts) - counts).astype(np.int32),
+    }
+    return search, Grid(**tables)

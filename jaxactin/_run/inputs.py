@@ -45,8 +45,9 @@ def kernel_inputs(plan: Plan, form: str) -> tuple[Shapes, Inputs]:
     model, (search, grid) = plan.model, make_grid(plan.times)
     size = size_class(len(plan.stretches) + 2, 4096, 8)
     columns = _real([stretch[:3] for stretch in plan.stretches]).T
+    key: Any = np.random.SeedSequence(plan.seed).generate_state(2, np.uint32)
     inputs = Inputs(
-        key=np.random.SeedSequence(plan.seed).generate_state(2, np.uint32),
+        key=key,
         rates=Rates(
             _real(off_rates(model)),
             _real(model.omega_r_tip),

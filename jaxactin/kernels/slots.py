@@ -10,7 +10,7 @@ SINGLE, EVEN = -1, 0
 
 
 class Grid(NamedTuple):
-    count: Array
+    size: Array
     """The number of records, and so the slot of whatever comes after the last."""
     first: Array
     per_second: Array
@@ -32,7 +32,7 @@ def slot_of(grid: Grid, search: int, time: Array) -> Array:
     if search == SINGLE:
         return (time > grid.first).astype(jnp.int32)
     if search == EVEN:
-        slot = jnp.clip(jnp.ceil((time - grid.first) * grid.per_second), 0, grid.count)
+        slot = jnp.clip(jnp.ceil((time - grid.first) * grid.per_second), 0, grid.size)
         # Adding 2**52 leaves the integer in the low bits, without a conversion's range checks.
         return lax.bitcast_convert_type(slot + 2.0**52, jnp.int64).astype(jnp.int32)
 
@@ -43,6 +43,6 @@ def slot_of(grid: Grid, search: int, time: Array) -> Array:
     last_cell = grid.cell_slots.size - 1
     slot = lookup(grid.cell_slots, jnp.minimum(cell, last_cell).astype(jnp.int32))
     for step in (1 << power for power in reversed(range(search))):
-        probe = lookup(grid.times, jnp.minimum(slot + (step - 1), grid.count))
+        probe = lookup(grid.times, jnp.minimum(slot + (step - 1), grid.size))
         slot = jnp.where(probe < time, slot + step, slot)
     return slot

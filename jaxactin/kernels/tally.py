@@ -21,7 +21,7 @@ ISLAND, ADP_TIP = 2, 1
 class Entry(NamedTuple):
     """Adds to a count, and to the one beside it, at every record from `slot` on."""
 
-    count: int
+    counter: int
     slot: Array
     step: Array
     beside: Array

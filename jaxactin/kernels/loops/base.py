@@ -153,7 +153,7 @@ class Loop(ABC):
 
     @abstractmethod
     def repeat(self, count: Array, most: int, act: Callable[[Array, T], T], state: T) -> T:
-        """`act(i, state)` for i below `count`, which is never above `most`, and maybe a few more."""
+        """`act(i, state)` for i below `count`, which is at most `most`, and maybe a few more."""
 
     @abstractmethod
     def chain(
@@ -191,8 +191,9 @@ class Loop(ABC):
         The tips are over (event, clock, lane), with the clocks that the ring keeps.
         """
 
-    @abstractmethod
-    def read_site(self, ring: Array, site: Array) -> Protomer: ...
+    def read_site(self, ring: Array, site: Array) -> Protomer:
+        index = self.ring.place(site)
+        return self.ring.protomer([lookup(ring, index + i) for i in range(self.ring.clocks)])
 
     @abstractmethod
     def read_block(self, ring: Array, first: Array) -> Protomer:

@@ -4,7 +4,6 @@ A kernel is one native function here, which cannot hold XLA's scatter. Indexed a
 a scalar loop.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -27,8 +26,18 @@ from jaxactin.kernels.loops.base import (
     rows,
 )
 from jaxactin.kernels.loops.ring import HEADROOM, Ring
+from jaxactin.kernels.loops.scalar import (
+    blank_rows,
+    counted_loop,
+    each,
+    get,
+    item,
+    put,
+    row_of,
+    set_item,
+    set_row,
+)
 from jaxactin.kernels.protomer import Protomer, Rates
-from jaxactin.kernels.slots import lookup
 
 T = TypeVar("T")
 
@@ -36,60 +45,6 @@ _SCALAR_WRITES_PER_TURN = 12
 _SELECTED = 64
 _GROUP = 16
 """Sites whose flags, of up to four kinds, are gathered in one word."""
-
-
-def _get(array: Array, start: Sequence[Any], sizes: Sequence[int]) -> Array:
-    start = [jnp.asarray(i, jnp.uint32) for i in start]
-    return lax.dynamic_slice(array, start, sizes, allow_negative_indices=False)
-
-
-def _put(array: Array, part: Array, start: Sequence[Any]) -> Array:
-    start = [jnp.asarray(i, jnp.uint32) for i in start]
-    return lax.dynamic_update_slice(array, part, start, allow_negative_indices=False)
-
-
-def _item(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def _set_item(array: Array, item: Array, index: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, item, index, 0, allow_negative_indices=False)
-
-
-def _repeat(count: Array | int, act: Callable[[Array, T], T], state: T) -> T:
-    return lax.while_loop(
-        lambda loop: loop[0] < count,
-        lambda loop: (loop[0] + 1, act(*loop)),
-        (np.uint32(0), state),
-    )[1]
-
-
-def _each(count: int, act: Callable[[Array, T], T], state: T, unroll: int) -> T:
-    """A scalar loop. Its counter lives in memory, so a turn has to do several things."""
-    unroll = math.gcd(count, 1 << (max(unroll, 1).bit_length() - 1))
-    once = jax.jit(act)
-
-    def turn(number: Array, state: T) -> T:
-        # With a visible bound on the index, LLVM drops the clamp that XLA puts on every access.
-        first = jnp.minimum(number, count // unroll - 1) * unroll
-        for offset in range(unroll):
-            state = once(first + offset, state)
-        return state
-
-    return _repeat(count // unroll, turn, state)
-
-
-def _blank_rows(count: int, row: T) -> T:
-    """Filled with `row`. Zeros would be made once, and then copied for each use."""
-    return jax.tree.map(lambda part: jnp.broadcast_to(part, (count, *part.shape)), row)
-
-
-def _row(block: T, number: Array) -> T:
-    return jax.tree.map(lambda part: _item(part, number), block)
-
-
-def _set_row(block: T, row: T, number: Array) -> T:
-    return jax.tree.map(lambda whole, part: _set_item(whole, part, number), block, row)
 
 
 class CpuLoop(Loop):
@@ -139,9 +94,9 @@ class CpuLoop(Loop):
     ) -> T:
         def link(i: Array, state: tuple[T, T]) -> tuple[T, T]:
             new = self.stage(lambda: self._link(step, state[0], inputs, i))
-            return new, _set_row(state[1], new, i + 1)
+            return new, set_row(state[1], new, i + 1)
 
-        return _repeat(count, link, (first, _blank_rows(count + 1, first)))[1]
+        return counted_loop(count, link, (first, blank_rows(count + 1, first)))[1]
 
     def _mark(
         self, flags: Flags, first: Protomer, follow: Callable[..., Protomer], count: int
@@ -154,14 +109,16 @@ class CpuLoop(Loop):
                     word = jnp.where(flag, word | bit << _GROUP * kind, word)
                 return site, word
 
-            last, word = _repeat(_GROUP, add, (state[0], 0 * state[1][0]))
+            last, word = counted_loop(_GROUP, add, (state[0], 0 * state[1][0]))
             shift, mask = group.astype(jnp.uint64) * _GROUP, np.uint64(2**_GROUP - 1)
             return last, [w | (word >> _GROUP * k & mask) << shift for k, w in enumerate(state[1])]
 
         lowest = self.stage(
             lambda: [flag.astype(jnp.uint64) for flag in flags(first, jnp.int32(0))]
         )
-        last, words = _repeat(count // _GROUP, add_group, (first, [0 * word for word in lowest]))
+        last, words = counted_loop(
+            count // _GROUP, add_group, (first, [0 * word for word in lowest])
+        )
         below = (word << 1 | bit for word, bit in zip(words, lowest, strict=True))
         used = np.uint64(2**count - 1)
         return last, Marks(
@@ -169,8 +126,8 @@ class CpuLoop(Loop):
         )
 
     def mark_block(self, flags: Flags, block: Protomer) -> Marks:
-        first, count = _row(block, np.uint32(0)), len(block.birth) - 1
-        return self._mark(flags, first, lambda _, i: _row(block, i + 1), count)[1]
+        first, count = row_of(block, np.uint32(0)), len(block.birth) - 1
+        return self._mark(flags, first, lambda _, i: row_of(block, i + 1), count)[1]
 
     def mark_chain(
         self,
@@ -192,17 +149,17 @@ class CpuLoop(Loop):
 
     def _fetch(self, ring: Array, index: Array, tips: Array, row: Array) -> Array:
         def fetch(lane: Array, tips: Array) -> Array:
-            clocks = _get(ring, [_item(index, lane)], [self.ring.clocks])
-            return _put(tips, clocks.reshape(1, -1, 1), [row, 0, lane])
+            clocks = get(ring, [item(index, lane)], [self.ring.clocks])
+            return put(tips, clocks.reshape(1, -1, 1), [row, 0, lane])
 
-        return _each(index.size, fetch, tips, 8)
+        return each(index.size, fetch, tips, 8)
 
     def _store(self, ring: Array, index: Array, protomers: Protomer, unroll: int) -> Array:
         def store(i: Array, ring: Array) -> Array:
-            clocks = [_get(clock, [i], [1]) for clock in self.ring.kept(protomers)]
-            return _put(ring, lax.concatenate(clocks, 0), [_item(index, i)])
+            clocks = [get(clock, [i], [1]) for clock in self.ring.kept(protomers)]
+            return put(ring, lax.concatenate(clocks, 0), [item(index, i)])
 
-        return _each(index.size, store, ring, unroll)
+        return each(index.size, store, ring, unroll)
 
     def walk(
         self,
@@ -217,7 +174,7 @@ class CpuLoop(Loop):
             draws = self.event_draws(stream, i)
 
             def end() -> Protomer:
-                return self.ring.protomer(list(_item(tips, i)))
+                return self.ring.protomer(list(item(tips, i)))
 
             time = self.stage(lambda: tip.next_time(hazards, before, end(), draws.wait))
             event = self.stage(lambda: tip.next_event(rates, hazards, time, end(), draws.pick))
@@ -225,40 +182,36 @@ class CpuLoop(Loop):
             noted = self.stage(lambda: note(Step(time, event, length, end())))
             after = self.stage(lambda: jnp.maximum(height + tip.growth(event), 0))
             # Writing above the tip is harmless, and cheaper than choosing whether to write.
-            written = self.ring.index(height - (event == tip.RELEASE).astype(jnp.int32))
+            written = self.ring.place(height - (event == tip.RELEASE).astype(jnp.int32))
             ring = self._store(ring, written, changed, 8)
             row = self.after(jax.tree.leaves(noted)[0], i.astype(jnp.int32) + 1)
-            tips = self._fetch(ring, self.ring.index(after - 1), tips, row)
+            tips = self._fetch(ring, self.ring.place(after - 1), tips, row)
             length = length + tip.growth(event)
             walker = Walker(ring, time, after, length, jnp.minimum(shortest, length))
-            return walker, tips, _set_row(notes, noted, i)
+            return walker, tips, set_row(notes, noted, i)
 
         end = self.stage(lambda: self.read_site(walker.ring, walker.height - 1))
-        notes = _blank_rows(self.steps, note(Step(walker.time, walker.height, walker.length, end)))
+        notes = blank_rows(self.steps, note(Step(walker.time, walker.height, walker.length, end)))
         walker = walker._replace(height=self.after(end.cleave, walker.height))
-        tips = _blank_rows(self.steps + 1, jnp.stack(self.ring.kept(end)))
-        walker, tips, notes = _repeat(self.steps, step, (walker, tips, notes))
+        tips = blank_rows(self.steps + 1, jnp.stack(self.ring.kept(end)))
+        walker, tips, notes = counted_loop(self.steps, step, (walker, tips, notes))
         return walker, tips, notes
 
-    def read_site(self, ring: Array, site: Array) -> Protomer:
-        index = self.ring.index(site)
-        return self.ring.protomer([lookup(ring, index + i) for i in range(self.ring.clocks)])
-
     def read_block(self, ring: Array, first: Array) -> Protomer:
-        index, below = self.ring.index(first), self.stage(lambda: self.read_site(ring, first - 1))
+        index, below = self.ring.place(first), self.stage(lambda: self.read_site(ring, first - 1))
 
         # One clock at a time, since more rows a power of two apart would not fit in the cache.
         def read(clock: int, below: Array) -> Array:
             def column(lane: Array, block: Array) -> Array:
-                sites = _get(ring, [_item(index, lane)], [self.block * self.ring.clocks])
-                return _put(block, sites.reshape(self.block, -1)[:, clock, None], [1, lane])
+                sites = get(ring, [item(index, lane)], [self.block * self.ring.clocks])
+                return put(block, sites.reshape(self.block, -1)[:, clock, None], [1, lane])
 
-            return _each(first.size, column, _blank_rows(self.block + 1, below), 1)
+            return each(first.size, column, blank_rows(self.block + 1, below), 1)
 
         return self.ring.protomer([read(*pair) for pair in enumerate(self.ring.kept(below))])
 
     def write_sites(self, ring: Array, first: Array, protomers: Protomer) -> Array:
-        index = self.stage(lambda: self.ring.index(rows(len(protomers.birth), first))).ravel()
+        index = self.stage(lambda: self.ring.place(rows(len(protomers.birth), first))).ravel()
         return self._store(ring, index, jax.tree.map(jnp.ravel, protomers), 2)
 
     def _update(self, table: Array, writes: Writes, combine: Callable[..., Array]) -> Array:
@@ -266,11 +219,11 @@ class CpuLoop(Loop):
 
         def write(i: Array, table: Array) -> Array:
             for indices, values in flat:
-                index = _item(indices, i)
-                table = _set_item(table, combine(_item(table, index), _item(values, i)), index)
+                index = item(indices, i)
+                table = set_item(table, combine(item(table, index), item(values, i)), index)
             return table
 
-        return _each(flat[0][0].size, write, table, _SCALAR_WRITES_PER_TURN // len(flat))
+        return each(flat[0][0].size, write, table, _SCALAR_WRITES_PER_TURN // len(flat))
 
     def add(self, table: Array, writes: Writes) -> Array:
         return self._update(table, writes, lax.add)
@@ -278,15 +231,15 @@ class CpuLoop(Loop):
     def raise_to(self, table: Array, writes: Writes) -> Array:
         return self._update(table, writes, lax.max)
 
-    def _compact(self, wanted: Array) -> tuple[Array, Array]:
+    def _compact(self, wanted: Array) -> tuple[Array, Any]:
         """The flat indices of what is wanted, and their number."""
         flags = wanted.ravel()
 
-        def keep(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return _set_item(state[0], i, state[1]), state[1] + _item(flags, i).astype(jnp.uint32)
+        def keep(i: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+            return set_item(state[0], i, state[1]), state[1] + item(flags, i).astype(jnp.uint32)
 
         blank = jnp.zeros(flags.size + _SELECTED, jnp.uint32)
-        return _each(flags.size, keep, (blank, np.uint32(0)), 4)
+        return each(flags.size, keep, (blank, np.uint32(0)), 4)
 
     def append(self, log: Log, wanted: Array, words: Sequence[Array]) -> Log:
         """The lanes share their room, and the first count is that of them all."""
@@ -295,26 +248,28 @@ class CpuLoop(Loop):
         first, last = log.counts[0], log.words[0].size - 1
 
         def write(i: Array, logs: tuple[Array, ...]) -> tuple[Array, ...]:
-            place, at = _item(places, i), jnp.minimum(first + i, last)
+            place, at = item(places, i), jnp.minimum(first + i, last)
             pairs = zip(logs, flat, strict=True)
-            return tuple(_set_item(old, _item(new, place), at) for old, new in pairs)
+            return tuple(set_item(old, item(new, place), at) for old, new in pairs)
 
-        counts = _set_item(log.counts, first + count, np.uint32(0))
-        return Log(_repeat(count, write, log.words), counts)
+        counts = set_item(log.counts, first + count, np.uint32(0))
+        return Log(counted_loop(count, write, log.words), counts)
 
     def total(self, combine: Callable[[Array, Array], Array], values: Array) -> Array:
         def fold(i: Array, so_far: Array) -> Array:
-            return combine(so_far, _item(values, i))
+            return combine(so_far, item(values, i))
 
         if len(values) == 1:
             return values[0]
-        return _repeat(len(values), fold, jnp.zeros_like(values[0]))
+        return counted_loop(len(values), fold, jnp.zeros_like(values[0]))
 
     def running(self, combine: Callable[[Array, Array], Array], values: Array) -> Array:
         return values  # a piece is one row
 
     def by_pieces(self, used: Array, size: int, act: Callable[[Array, int, T], T], state: T) -> T:
-        return _repeat(used.astype(jnp.uint32), lambda i, s: act(i.astype(jnp.int32), 1, s), state)
+        return counted_loop(
+            used.astype(jnp.uint32), lambda i, s: act(i.astype(jnp.int32), 1, s), state
+        )
 
     def select(
         self,
@@ -328,17 +283,17 @@ class CpuLoop(Loop):
             (places, count), lanes = self._compact(wanted), wanted.shape[-1]
 
             def serve_group(number: Array, state: T) -> T:
-                def group() -> tuple[Array, Pick]:
+                def group() -> tuple[Array, ...]:
                     first = number * _SELECTED
-                    chosen = _get(places, [first], [_SELECTED])[None]
+                    chosen = get(places, [first], [_SELECTED])[None]
                     real = first + jnp.arange(_SELECTED, dtype=jnp.uint32)[None] < count
                     row, lane = (part.astype(jnp.int32) for part in jnp.divmod(chosen, lanes))
-                    return real, Pick(row, lane)
+                    return real, row, lane
 
-                real, pick = self.stage(group)
-                return act(real, pick.lane, pick, state)
+                real, row, lane = self.stage(group)
+                return act(real, lane, Pick(row, lane), state)
 
-            return _repeat((count + (_SELECTED - 1)) // _SELECTED, serve_group, state)
+            return counted_loop((count + (_SELECTED - 1)) // _SELECTED, serve_group, state)
 
         if not graded:
             wanted = effort()
@@ -348,4 +303,4 @@ class CpuLoop(Loop):
         # By powers of four, so that few wait long for the slowest of their group.
         order = self.stage(lambda: (33 - lax.clz(effort())).astype(jnp.uint32) >> 1)
         most = self.total(lax.max, order).max()
-        return _repeat(most, lambda i, s: serve(self.stage(lambda: order == i + 1), s), state)
+        return counted_loop(most, lambda i, s: serve(self.stage(lambda: order == i + 1), s), state)

@@ -35,12 +35,13 @@ T = TypeVar("T")
 
 _PIECE = 16
 """Links or events whose results all come from one launch, which can have about ninety."""
-_PIECES_PER_TURN = 8
+_OPERATIONS_PER_TURN = 4000
+"""Of an unrolled chain. The compiler's time grows as the square of this."""
 _REPEATS = 16
 
 
 def _as_table(lines: Sequence[Any]) -> Array:
-    """Over (line, leaf, ...), all as float64. The barrier keeps each value from being recomputed."""
+    """Over (line, leaf, ...), all as float64. The barrier keeps XLA from recomputing any."""
     leaves = jax.tree.leaves(lax.optimization_barrier(lines))
     table = jnp.stack([leaf.astype(jnp.float64) for leaf in leaves])
     return table.reshape(len(lines), -1, *table.shape[1:])
@@ -49,7 +50,9 @@ def _as_table(lines: Sequence[Any]) -> Array:
 def _from_table(like: T, table: Array) -> T:
     """The leaves lie along the second axis."""
     leaves, tree = jax.tree.flatten(like)
-    return tree.unflatten([table[:, i].astype(leaf.dtype) for i, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(
+        tree, [table[:, i].astype(leaf.dtype) for i, leaf in enumerate(leaves)]
+    )
 
 
 def _in_groups(block: T, *sizes: int) -> T:
@@ -102,7 +105,7 @@ class GpuLoop(Loop):
     ) -> T:
         turns = max(self.stride // size, 1)
 
-        def without_waiting(loop: tuple[Array, T]) -> tuple[Array, T]:
+        def without_waiting(loop: tuple[Any, T]) -> tuple[Any, T]:
             return loop[0] + turns * size, lax.fori_loop(0, turns, lambda _, s: act(s), loop[1])
 
         return lax.while_loop(
@@ -126,15 +129,19 @@ class GpuLoop(Loop):
     ) -> T:
         """In two passes: one for the start of each piece, and one for all the pieces at once."""
         block, once = lax.optimization_barrier(inputs(rows(count))), jax.jit(step)
+        operations = len(once.trace(first, sliced(block, 0)).jaxpr.eqns)
+        per_turn = next(
+            n for n in (128, 32, _PIECE) if n == _PIECE or n * operations <= _OPERATIONS_PER_TURN
+        )
 
         def skim(last: T, part: Any) -> tuple[T, Array]:
             starts = []
-            for i in range(_PIECES_PER_TURN * _PIECE):
+            for i in range(per_turn):
                 starts += [last] if i % _PIECE == 0 else []
                 last = once(last, sliced(part, i))
             return last, _as_table(starts)
 
-        last, starts = lax.scan(skim, first, _in_groups(block, _PIECES_PER_TURN * _PIECE))
+        last, starts = lax.scan(skim, first, _in_groups(block, per_turn))
         links, pieces = (
             [_from_table(first, starts.reshape(-1, *starts.shape[2:]))],
             _in_groups(block, _PIECE),
@@ -151,7 +158,7 @@ class GpuLoop(Loop):
 
     def _clock_indices(self, sites: Array) -> Array:
         clock = jnp.arange(self.ring.clocks, dtype=jnp.uint32)
-        return self.ring.index(sites) + clock[:, None, None]
+        return self.ring.place(sites) + clock[:, None, None]
 
     def _read(self, ring: Array, sites: Array) -> Protomer:
         clocks = lax.optimization_barrier(lookup(ring, self._clock_indices(sites)))
@@ -175,8 +182,8 @@ class GpuLoop(Loop):
             drawn = jax.tree.map(lambda part: rows_at(part, first, _PIECE), draws)
             moments = self._events(rates, hazards, ring, last, drawn)
             table = with_rows(table, first + 1, _as_table(moments))
-            moments = _from_table(like, rows_at(table, first + 1, _PIECE))
-            return self._write_back(ring, moments), table
+            written = _from_table(like, rows_at(table, first + 1, _PIECE))
+            return self._write_back(ring, written), table
 
         blank = jnp.repeat(_as_table([like]), self.steps + 1, 0)
         ring, table = lax.fori_loop(0, self.steps // _PIECE, walk_piece, (ring, blank))
@@ -192,7 +199,7 @@ class GpuLoop(Loop):
         self, rates: Rates, hazards: tip.Hazards, ring: Array, last: _Moment, draws: tip.Draws
     ) -> list[_Moment]:
         """The top sites are read once. What an event has made of one is found by selects."""
-        first, moments = last.code >> 3, []  # type: ignore[var-annotated]
+        first, moments = last.code >> 3, list[_Moment]()
         top = self._read(ring, first - 1 - rows(_PIECE + 1))
         for i in range(_PIECE):
             time, event, changed = _decide(rates, hazards, last.time, last.tip, sliced(draws, i))
@@ -208,15 +215,11 @@ class GpuLoop(Loop):
     def _write_back(self, ring: Array, moments: _Moment) -> Array:
         """A site holds the tip of the last moment at which the filament ended there."""
         height, number = moments.code >> 3, rows(_PIECE)
-        returns = False
+        returns = jnp.zeros(height.shape, bool)
         for i in range(1, _PIECE):
             returns |= (number < i) & (moments.code[i] >> 3 <= height)
         index = jnp.where(returns, ring.size, self._clock_indices(height - 1))
         return ring.at[index].set(jnp.stack(self.ring.kept(moments.tip)), mode="drop")
-
-    def read_site(self, ring: Array, site: Array) -> Protomer:
-        index = self.ring.index(site)
-        return self.ring.protomer([lookup(ring, index + i) for i in range(self.ring.clocks)])
 
     def read_block(self, ring: Array, first: Array) -> Protomer:
         return self._read(ring, rows(self.block + 1, first - 1))

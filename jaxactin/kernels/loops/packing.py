@@ -25,10 +25,11 @@ class Packed(Generic[T]):
     def unpacked(self) -> T:
         words = self.words if isinstance(self.words, jax.core.Tracer) else np.array(self.words)
         large, leaves, start = iter(self.large), [], 0
-        for shape, dtype in (kind or (None, None) for kind in self.small):
-            if shape is None:
+        for kind in self.small:
+            if kind is None:
                 leaves.append(next(large))
                 continue
+            shape, dtype = kind
             part = words[start : (start := start + math.prod(shape))].reshape(shape)
             leaves.append(part.view(dtype) if dtype.itemsize == 8 else part.astype(dtype))
         return jax.tree.unflatten(self.tree, leaves)

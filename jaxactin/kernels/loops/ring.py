@@ -25,7 +25,7 @@ class Ring(NamedTuple):
     def per_lane(self) -> int:
         return self.sites * self.clocks + _PADDING
 
-    def index(self, site: Array) -> Array:
+    def place(self, site: Array) -> Array:
         lane = jnp.arange(site.shape[-1], dtype=jnp.int32)
         return (lane * self.per_lane + (site & (self.sites - 1)) * self.clocks).astype(jnp.uint32)
 

@@ -94,8 +94,8 @@ def leaver_word(shapes: Shapes, step: Step) -> Array:
     """They have all come and gone before the record, and leave the shape as it was."""
     gone = Life(*[jnp.zeros(step.event.shape, jnp.int32)] * len(Life._fields))
     entries = tally.leaver_entries(gone, step.tip, step.time, step.event == DETACH, shapes.adp)
-    word = sum(entry.step.astype(jnp.int64) << _BITS * entry.count for entry in entries)
-    (left,) = (entry for entry in entries if entry.count == tally.LEFT)
+    word = sum(entry.step.astype(jnp.int64) << _BITS * entry.counter for entry in entries)
+    (left,) = (entry for entry in entries if entry.counter == tally.LEFT)
     return word + (left.beside.astype(jnp.int64) << _BITS * len(tally.COUNTS))
 
 

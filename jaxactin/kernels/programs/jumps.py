@@ -153,7 +153,7 @@ def jump(
     growth: Growth,
     batch: Batch,
 ) -> tuple[Jumps, Array]:
-    end = inputs.grid.times[inputs.grid.count - 1]
+    end = inputs.grid.times[inputs.grid.size - 1]
 
     def add_gaps(jumps: Jumps) -> Jumps:
         chain = _draw_gaps(loop, growth, jumps)
@@ -170,7 +170,8 @@ def jump(
             return read_gaps(loop, shapes, inputs, growth, loop.stage(item), wanted, lane, sums)
 
         def effort() -> Array:
-            return sum(span.stop - span.start for span in _windows(slots, EVERY))
+            growing, crossing = (span.stop - span.start for span in _windows(slots, EVERY))
+            return growing + crossing
 
         sums = loop.select(effort, read, sums, graded=shapes.search != SINGLE)
         newest = sliced(chain.candidate, -1)

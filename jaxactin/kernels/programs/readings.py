@@ -1,4 +1,4 @@
-"""Reading gaps at the records that fall while they grow or are crossed, each given the one before."""
+"""Reading gaps at the records during their growth or crossing, each given the one before."""
 
 from typing import NamedTuple
 
@@ -87,8 +87,8 @@ def read_gaps(
     def read(number: Array, before: _Progress) -> tuple[_Progress, Array, fronts.Reading]:
         def when() -> tuple[Array, Array]:
             slot = jnp.where(number < n_growing, growing.start, crossing.start - n_growing) + number
-            slot = jnp.where(number < n_readings, slot, inputs.grid.count)
-            return slot, lookup(inputs.grid.times, jnp.minimum(slot, inputs.grid.count - 1))
+            slot = jnp.where(number < n_readings, slot, inputs.grid.size)
+            return slot, lookup(inputs.grid.times, jnp.minimum(slot, inputs.grid.size - 1))
 
         slot, time = loop.stage(when)
         bits = loop.draw_bits(item.stream, number, 2)
@@ -106,7 +106,7 @@ def read_gaps(
     def read_and_tally(number: Array, state: tuple[_Progress, Sums]) -> tuple[_Progress, Sums]:
         counts, tops, edges = state[1]
         progress, slot, reading = read(number, state[0])
-        real, front = slot < inputs.grid.count, gap.below.length + reading.cleaved
+        real, front = slot < inputs.grid.size, gap.below.length + reading.cleaved
 
         def writes() -> tuple[Writes, Writes]:
             born = jnp.where(real & (slot < growing.stop), whole(reading.born), 0)

@@ -34,7 +34,7 @@ def split_spans(loop: Loop, shapes: Shapes, inputs: Inputs, table: Table) -> Tab
                 tops = with_rows(tops, start, jnp.maximum(rows_at(tops, start, size), longer))
             return tops
 
-        return loop.by_pieces(inputs.grid.count, shapes.records, pass_down, tops)
+        return loop.by_pieces(inputs.grid.size, shapes.records, pass_down, tops)
 
     return table._replace(tops=lax.fori_loop(0, table.top_level - 1, halve, table.tops))
 
@@ -89,4 +89,4 @@ def read_out(
 
     carried, _ = jax.eval_shape(lambda: read(jnp.int32(0), 1, ([], into)))
     zeros = [jnp.zeros(part.shape, part.dtype) for part in carried]
-    return loop.by_pieces(inputs.grid.count, shapes.records, read, (zeros, into))[1]
+    return loop.by_pieces(inputs.grid.size, shapes.records, read, (zeros, into))[1]

@@ -67,7 +67,7 @@ def cleared(
         zeros = jnp.zeros(count * size, flat.dtype)
         return with_rows(flat, (level * shapes.slots + first) * size, zeros)
 
-    return loop.by_pieces(inputs.grid.count + 1, shapes.slots, clear, flat)
+    return loop.by_pieces(inputs.grid.size + 1, shapes.slots, clear, flat)
 
 
 def cleared_table(loop: Loop, shapes: Shapes, inputs: Inputs, used: Table) -> Table:
@@ -145,9 +145,11 @@ def _merged(entries: list[Entry], life: Life, clocks: Protomer) -> list[Entry]:
         is_early = below.slot == life.birth
         at_birth = at_birth + jnp.where(is_early, below.beside, 0)
         beside = own(entry.beside) + lowered(jnp.where(is_early, 0, below.beside))
-        merged.append(Entry(entry.count, jnp.maximum(slot, clocks.birth), own(entry.step), beside))
+        merged.append(
+            Entry(entry.counter, jnp.maximum(slot, clocks.birth), own(entry.step), beside)
+        )
     births = [attached._replace(beside=at_birth), *others]
-    return merged + [Entry(e.count, clocks.birth, own(e.step), own(e.beside)) for e in births]
+    return merged + [Entry(e.counter, clocks.birth, own(e.step), own(e.beside)) for e in births]
 
 
 def tally_stayers(
@@ -159,8 +161,8 @@ def tally_stayers(
     present: Array | None,
     length_below: Array,
 ) -> Table:
-    """Tally sites as never leaving. Row 0 is the site below them, and so many rows are `present`."""
-    lane, end = jnp.arange(shapes.lanes, dtype=jnp.int32), inputs.grid.count
+    """Tally sites as never leaving. Row 0 is the site below them. So many rows are `present`."""
+    lane, end = jnp.arange(shapes.lanes, dtype=jnp.int32), inputs.grid.size
 
     def in_slots() -> Protomer:
         birth, *others = (slot_of(inputs.grid, shapes.search, clock) for clock in block)

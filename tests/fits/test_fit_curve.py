@@ -6,7 +6,7 @@ import pytest
 
 import fitting
 import jaxactin as ja
-from tests.test_fit import assert_recovers, complaints
+from tests.fits.test_fit import assert_recovers, complaints
 
 WASHOUT = ja.Protocol([(0, 1.5), (60, 0)])
 

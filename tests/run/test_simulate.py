@@ -18,6 +18,7 @@ from tests.conftest import python
 
 MODEL = ja.Model(rho_c=1e-2)
 WASHOUT = ja.Protocol([(0, 1.5), (40, 0)])
+UNLIKE = ["site", "island", "island_size", "tip_size"]
 FIELDS = [field.name for field in dataclasses.fields(ja.Model)]
 
 
@@ -137,6 +138,20 @@ def test_buried_sites_are_counted_like_those_in_the_ring():
     for method in ("leap", "exact"):
         short = simulate(**settings, method=method)
         xr.testing.assert_equal(short, simulate(**settings, method=method, lattice_length=1800))
+
+
+@pytest.mark.slow
+def test_a_single_record_is_the_last_of_several():
+    """Counters serve the one, and a table the others."""
+    model, protocol = ja.Model(rho_c=1e-2, omega_r=0.1), ja.Protocol([(0, 1.5), (100, 0)])
+    settings = {"concentration": protocol, "lattices": True, "islands": True, "n_filaments": 20}
+    one, two = (
+        simulate(model, times=times, **settings, lattice_length=1800).isel(time=-1)
+        for times in (200, [100, 200])
+    )
+    assert 0 < one.leapt_fraction == two.leapt_fraction
+    xr.testing.assert_equal(one.drop_dims(UNLIKE), two.drop_dims(UNLIKE))
+    xr.testing.assert_equal(*xr.align(one.lattice, two.lattice, join="outer", fill_value=-1))
 
 
 @pytest.mark.slow

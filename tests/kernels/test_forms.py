@@ -1,0 +1,40 @@
+"""The two ways of looping, which draw the same numbers and so must give the same histories."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxactin as ja
+from jaxactin.kernels.loops import gpu
+
+RELEASING = ja.Model(rho_c=1e-3, omega_r=0.02, omega_r_tip=1)
+CASES = {
+    "phases": {
+        "model": RELEASING,
+        "concentration": ja.Protocol([(0, 1.5), (300, 0), (500, 0.1), (600, 2)]),
+        "times": np.linspace(0, 700, 15),
+        "islands": True,
+    },
+    "one record": {"model": RELEASING, "times": 300, "lattices": True},
+    "fronts": {
+        "model": ja.Model(rho_c=1e-4),
+        "times": np.linspace(0, 3000, 40),
+        "method": "fronts",
+    },
+    "pool": {
+        "model": RELEASING,
+        "concentration": ja.ClosedPool(4, 0.01, n_pilot=32, adp_fraction=0.1, exchange_rate=0.05),
+        "times": [10, 30],
+    },
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
+def test_the_gpu_form_gives_the_histories_of_the_cpu_form(case, monkeypatch):
+    expected = ja.simulate(**CASES[case], n_filaments=32)
+    # At their full size, which the validation uses, these take a CPU minutes to compile.
+    monkeypatch.setattr(gpu, "_PIECE", 4)
+    monkeypatch.setattr(gpu, "_OPERATIONS_PER_TURN", 0)
+    monkeypatch.setenv("JAXACTIN_KERNEL_FORM", "gpu")
+    xr.testing.assert_allclose(ja.simulate(**CASES[case], n_filaments=32), expected, 1e-9)

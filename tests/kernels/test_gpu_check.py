@@ -1,0 +1,47 @@
+"""The counting behind `make gpu-check`, on programs whose faults are known."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+from jax import lax
+
+from benchmarks import gpu_check
+
+RING = jax.ShapeDtypeStruct((64, 128), jnp.float32)
+COUNT = jax.ShapeDtypeStruct((), jnp.int32)
+
+
+def site_by_site(count, ring):
+    def add(i, ring):
+        return ring.at[i % 64].set(jnp.sin(i * jnp.arange(128.0)))
+
+    return lax.fori_loop(0, count, add, ring)
+
+
+def swapping(count, ring):
+    return lax.fori_loop(0, count, lambda _, two: (two[1], site_by_site(2, two[0])), (ring, -ring))
+
+
+def failures(program, units_per_turn, seconds=1):
+    text = jax.jit(program).lower(COUNT, RING).compile().as_text()
+    return gpu_check.counted(text, units_per_turn, {64 * 128}, seconds).failures(0.25)
+
+
+@pytest.mark.parametrize(
+    ("program", "units_per_turn", "seconds", "expected"),
+    [
+        (site_by_site, 4096, 1, []),
+        (site_by_site, 1, 1, ["launches", "waits"]),
+        (site_by_site, 4096, 61, ["compilation"]),
+        (swapping, 4096, 1, ["copies"]),
+    ],
+)
+def test_each_limit_can_fail(program, units_per_turn, seconds, expected):
+    assert failures(program, units_per_turn, seconds) == expected
+
+
+def test_one_count_over_its_limit_fails_the_check(capsys):
+    case, counts = ("a100", "leap", "islands"), gpu_check.Counts(0.2, 4096, 0, 10)
+    assert gpu_check.report([(case, counts)]) == 0
+    assert gpu_check.report([(case, counts._replace(launches=0.26)), (case, counts)]) == 1
+    assert "FAILS: launches" in capsys.readouterr().out

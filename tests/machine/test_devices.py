@@ -1,0 +1,148 @@
+"""What surrounds the kernels on a GPU, with the card mocked."""
+
+import dataclasses
+import os
+
+import pytest
+import xarray as xr
+from zarr.storage import MemoryStore
+
+import jaxactin as ja
+from jaxactin import _checks, _self_test
+from jaxactin._machine import devices
+from jaxactin._run import engine, footprint
+from jaxactin._run.batch import Batches
+from jaxactin._run.plan import make_plan
+from jaxactin._sweep import store
+from jaxactin._sweep.study import Study
+from tests.conftest import ROOT, python
+
+BARE = {"method": "leap", "islands": False, "lattice_length": None}
+WASHOUT = ja.Protocol([(0, 3), (2000, 0)])
+
+
+@dataclasses.dataclass(frozen=True)
+class Card:
+    gigabytes: float
+    platform = "gpu"
+
+    def memory_stats(self):
+        return {"bytes_limit": self.gigabytes * 1e9}
+
+
+def runner_on(card, count, times=6000):
+    settings = {"concentration": WASHOUT, "times": times, "n_filaments": count, "seed": 0}
+    plan = make_plan(ja.Model(), lattices=False, **settings, **BARE)
+    runner = engine.Runner(plan, [card, card], count, None)
+    footprint.check(plan, runner.shapes, runner.devices)
+    return runner.shapes.lanes, footprint.device_bytes(plan, runner.shapes, card)
+
+
+def test_a_batch_is_held_to_the_cards_memory_and_not_to_the_hosts(monkeypatch):
+    monkeypatch.setattr(_checks, "_available_memory", lambda: 2e9)
+    lanes, each = runner_on(Card(80), 10**6)
+    assert 2e9 < 2 * lanes * each < 80e9
+    lanes, each = runner_on(Card(1), 10**6)
+    assert 2 * lanes * each < 1e9
+    with pytest.raises(ja.InputError, match=r"one filament would take.*Card"):
+        runner_on(Card(1e-4), 1)
+
+
+def test_a_batch_is_held_to_the_hosts_memory_for_its_results(monkeypatch):
+    roomy, _ = runner_on(Card(800), 10**6, range(1, 2001))
+    monkeypatch.setattr(_checks, "_available_memory", lambda: 1e9)
+    lanes, _ = runner_on(Card(800), 10**6, range(1, 2001))
+    assert lanes < roomy
+    assert 2 * lanes * 2000 * 64 < 0.5e9
+
+
+@pytest.mark.parametrize("most", [32, 0])
+def test_a_batch_that_the_device_rejects_is_halved(monkeypatch, most):
+    settings = {"times": [20, 60], "n_filaments": 200, "method": "exact"}
+    expected, create = ja.simulate(ja.Model(), **settings), Batches.__init__
+
+    def rejecting(self, plan, calls):
+        if calls.shapes.lanes > most:
+            raise RuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+        create(self, plan, calls)
+
+    monkeypatch.setattr(Batches, "__init__", rejecting)
+    if most:
+        xr.testing.assert_equal(ja.simulate(ja.Model(), **settings), expected)
+    else:
+        with pytest.raises(ja.InputError, match="no memory left for even one filament"):
+            ja.simulate(ja.Model(), **settings)
+
+
+def test_a_sweeps_tasks_suit_the_device_and_skip_what_is_done():
+    study = Study(ja.Model(), {"rho_c": [0.1, 1]}, 1, 10, 0, n_filaments=100_000, **BARE)
+    store.create(memory := MemoryStore(), study)
+    results = store.Store(memory)
+    results.arrays["finished"][1, 8192:12288] = True
+    assert study.task_size(None, ["cpu"] * 2) == 4096
+    tasks = results.unfinished(study.task_size(None, ["gpu"] * 2))
+    assert [(task.point[0], task.filaments.start, task.filaments.stop) for task in tasks] == [
+        (0, 0, 65536),
+        (0, 65536, 100_000),
+        (1, 0, 8192),
+        (1, 12288, 77824),
+        (1, 77824, 100_000),
+    ]
+
+
+def test_an_unused_card_is_pointed_out_once(tmp_path, monkeypatch, recwarn):
+    (tool := tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 'GPU 0: NVIDIA A100'")
+    tool.chmod(0o700)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr(devices, "_asked_for_cpu", lambda: False)
+    devices._warn_of_an_unused_card.cache_clear()
+    devices.chosen_workers(["cpu:0"], None)
+    assert not recwarn
+    devices.chosen_workers(None, None), devices.chosen_workers(None, None)
+    assert ["fallen back to the CPU" in str(w.message) for w in recwarn] == [True]
+
+
+@pytest.mark.slow
+def test_theory_and_fits_keep_off_the_default_device():
+    script = """if True:
+        import jax, fitting, jaxactin as ja
+        from fitting import _steady
+        from jaxactin.theory import _transient
+        host, other = jax.devices()
+        jax.config.update("jax_default_device", other)
+        used = set()
+
+        def watch(module, name):
+            function = getattr(module, name)
+            def watched(*arguments):
+                result = function(*arguments)
+                used.add((name, jax.tree.leaves(result)[0].device))
+                return result
+            setattr(module, name, watched)
+
+        watch(_steady, "_solve"), watch(_transient, "advance")
+        with jax.enable_x64(True):
+            assert ja.theory.steady_means(0.01, 0.3, 10.2).cap_length.device == host
+        ja.theory.time_course(ja.Model(), times=5)
+        fitting.fit("examples/caps.csv")
+        assert used == {("_solve", host), ("advance", host)}, used
+    """
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}
+    done = python("-c", script, env=os.environ | flags, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+def test_check_passes_here_and_fails_on_a_device_that_is_slightly_off(cli, monkeypatch):
+    status, output, _ = cli("check", "--devices", "0")
+    assert status == 0
+    assert all(word in output for word in ("leap", "exact", "fronts", "filaments/s", "jaxlib"))
+
+    def faulty(model, **settings):
+        return ja.simulate(dataclasses.replace(model, k_on=1.005 * model.k_on), **settings)
+
+    monkeypatch.setattr(_self_test, "simulate", faulty)
+    monkeypatch.setattr(_self_test, "_CASES", _self_test._CASES[1:2])
+    status, output, _ = cli("check")
+    assert status == 1
+    assert "MISMATCH" in output

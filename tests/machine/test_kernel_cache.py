@@ -1,0 +1,88 @@
+import os
+
+import jax
+import numpy as np
+import pytest
+
+from jaxactin._machine import kernel_cache
+from tests.conftest import python
+
+
+@pytest.fixture
+def kept(tmp_path, monkeypatch):
+    """Fetch and run a small kernel, and say whether it had to be compiled."""
+    monkeypatch.setenv("JAXACTIN_CACHE", str(tmp_path))
+
+    def fetch(factor=2):
+        compiled = []
+
+        def compile_it():
+            compiled.append(jax.jit(lambda x: factor * x).lower(np.float32(0)).compile())
+            return compiled[0]
+
+        kernel = kernel_cache.kept(f"times {factor}", jax.devices()[0], compile_it)
+        assert kernel(np.float32(3)) == 3 * factor
+        return bool(compiled)
+
+    return fetch
+
+
+def test_a_kernel_is_compiled_once(kept, capfd):
+    assert [kept(2), kept(3), kept(2), kept(3)] == [True, True, False, False]
+    assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("setting", ["off", "0", "{}/file/below", "/proc/nowhere"])
+def test_it_works_when_switched_off_or_unwritable(kept, tmp_path, monkeypatch, setting):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("JAXACTIN_CACHE", setting.format(tmp_path))
+    assert [kept(), kept()] == [True, True]
+    assert not list(tmp_path.rglob("*.kernel"))
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:99] + b"\xff" * 4 + b[103:]]
+)
+def test_a_damaged_kernel_is_replaced(kept, tmp_path, damage):
+    kept()
+    (path,) = tmp_path.rglob("*.kernel")
+    path.write_bytes(damage(path.read_bytes()))
+    assert [kept(), kept()] == [True, False]
+
+
+@pytest.mark.parametrize("pattern", ["*.kernel", "kernels-*"])
+def test_nothing_that_others_could_have_written_is_loaded(kept, tmp_path, pattern):
+    kept()
+    next(tmp_path.rglob(pattern)).chmod(0o777)
+    assert kept()
+
+
+def test_another_processor_compiles_its_own(kept, monkeypatch):
+    kept()
+    monkeypatch.setattr(kernel_cache, "_processor", lambda: "no AVX")
+    monkeypatch.setattr(kernel_cache, "_environment", kernel_cache._environment.__wrapped__)
+    assert kept()
+
+
+def test_the_least_recently_used_make_room(kept, tmp_path, monkeypatch):
+    kept(2), kept(3)
+    for path in tmp_path.rglob("*.kernel"):
+        os.utime(path, (0, 0))
+    monkeypatch.setattr(kernel_cache, "MOST_BYTES", 2.5 * path.stat().st_size)
+    assert [kept(2), kept(4), kept(2), kept(3)] == [False, True, False, True]
+    assert len(list(tmp_path.rglob("*.kernel"))) == 2
+
+
+@pytest.mark.slow
+def test_a_second_process_compiles_nothing_and_hears_no_false_alarm():
+    script = """if True:
+        import sys, jax, jaxactin as ja
+        from jaxactin._machine import compiling
+        if sys.argv[1] == "second":
+            compiling.lowered = None
+        settings = dict(jax.config.values)
+        print(ja.simulate(ja.Model(), times=[20, 60], n_filaments=200).length.values.tolist())
+        assert jax.config.values == settings
+    """
+    first, second = (python("-c", script, which) for which in ("first", "second"))
+    assert (second.returncode, second.stderr, second.stdout) == (0, "", first.stdout)
