@@ -180,7 +180,9 @@ def fit(
         raise InputError("rho_c and omega_c are both fixed: leave at least one to fit")
     if held.get("omega_c") == 0:
         raise InputError("omega_c is fixed at 0, where nothing is cleaved: give a rate above 0")
-    limit = max(math.ceil(_checks.number("detection_limit", detection_limit, maximum=1e7)), 1)
+    limit = max(
+        math.ceil(_checks.number("detection_limit", detection_limit, "protomers", maximum=1e7)), 1
+    )
 
     warnings, notes = list(data.warnings), list(data.description)
     groups = summarize(data, limit, _checks.flag("use_spread", use_spread), warnings)

@@ -102,6 +102,8 @@ def fit_curve(
     """
     if not isinstance(curve, Curve):
         raise InputError(f"curve must come from read_curve, got {type(curve)}")
+    if len(curve.labels) > 1:
+        raise InputError("fit_curve takes one trace: choose one of curve.traces")
     model = ja.Model() if model is None else checked_model(model)
     chosen = {
         _checks.choice("rate in free", n, FIELDS)
@@ -118,7 +120,7 @@ def fit_curve(
     in_bulk = isinstance(concentration, ja.ClosedPool)
     averaged = n_filaments or curve.n_filaments or (math.inf if in_bulk else 1)
     n_simulated = _checks.integer("n_simulated", n_simulated, minimum=64, maximum=2**16)
-    times = curve.time + _checks.number("start_time", start_time)
+    times = curve.time + _checks.number("start_time", start_time, "s")
     scale = _protomers_per_unit(curve, concentration)
     measured, errors = curve.values * scale, None if curve.errors is None else curve.errors * scale
 

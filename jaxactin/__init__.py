@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxactin._io.storage import load, save
     from jaxactin._run.simulate import simulate
     from jaxactin._self_test import check
+    from jaxactin._signals import pyrene
     from jaxactin._sweep.run import sweep
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "check",
     "load",
     "plot",
+    "pyrene",
     "save",
     "simulate",
     "sweep",
@@ -34,6 +36,7 @@ __all__ = [
 _HOMES = {
     "check": "_self_test",
     "simulate": "_run.simulate",
+    "pyrene": "_signals",
     "load": "_io.storage",
     "save": "_io.storage",
     "sweep": "_sweep.run",

@@ -8,9 +8,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-
-class InputError(ValueError):
-    """An argument or a file cannot be used. The message names the cause and the remedy."""
+from jaxactin._errors import InputError as InputError
+from jaxactin._units import converted
 
 
 def _scalar(value: Any) -> Any:
@@ -18,9 +17,9 @@ def _scalar(value: Any) -> Any:
     return value.item() if getattr(value, "shape", None) == () else value
 
 
-def number(name: str, value: Any, *, maximum: float = math.inf) -> float:
-    """A finite number from zero to `maximum`."""
-    value = _scalar(value)
+def number(name: str, value: Any, unit: str = "1", *, maximum: float = math.inf) -> float:
+    """A finite number from zero to `maximum`, converted if it states another unit."""
+    value = _scalar(converted(name, value, unit))
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_real and 0 <= value <= min(maximum, 1e300)):
         wanted = "of zero or more" if maximum == math.inf else f"from 0 to {maximum:g}"
@@ -29,7 +28,7 @@ def number(name: str, value: Any, *, maximum: float = math.inf) -> float:
 
 
 def integer(name: str, value: Any, *, minimum: int = 1, maximum: float = math.inf) -> int:
-    value = _scalar(value)
+    value = _scalar(converted(name, value, "1"))
     is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not (is_whole and minimum <= value <= maximum):
         wanted = f"of {minimum} or more" if maximum == math.inf else f"from {minimum} to {maximum}"

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, fields
 
 from jaxactin import _checks
+from jaxactin._observables import QUANTITIES
 
-PROTOMER_NM = 2.7
 _FASTEST_RATE = 1e12
 
 
@@ -39,7 +39,9 @@ class Model:
     def __post_init__(self) -> None:
         for name in FIELDS:
             maximum = 1 if name.startswith("rho") else _FASTEST_RATE
-            value = _checks.number(name, getattr(self, name), maximum=maximum)
+            value = _checks.number(
+                name, getattr(self, name), QUANTITIES[name].units, maximum=maximum
+            )
             object.__setattr__(self, name, value)
 
     @classmethod
@@ -53,7 +55,7 @@ class Model:
         rho_c: float = rho_c,
     ) -> "Model":
         """The paper's reduction: no release, and one off-rate for every cleaved protomer."""
-        off = _checks.number("omega_off_cleaved", omega_off_cleaved, maximum=_FASTEST_RATE)
+        off = _checks.number("omega_off_cleaved", omega_off_cleaved, "1/s", maximum=_FASTEST_RATE)
         return cls(
             k_on=k_on,
             omega_off_atp=omega_off_atp,
@@ -85,7 +87,8 @@ def net_attachment(model: Model, concentration: float) -> float:
 
 def positive_growth(model: Model, concentration: float) -> float:
     """J, checked for the theory, which describes only growing filaments."""
-    growth = net_attachment(checked_model(model), _checks.number("concentration", concentration))
+    concentration = _checks.number("concentration", concentration, "µM")
+    growth = net_attachment(checked_model(model), concentration)
     if growth <= 0:
         raise _checks.InputError(
             f"the theory needs k_on * concentration above omega_off_atp={model.omega_off_atp:g}, "

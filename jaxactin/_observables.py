@@ -22,6 +22,7 @@ PYRENE_WEIGHTS = (0.37, 0.55, 0.75)
 """The fluorescence of an ATP, ADP-Pi and ADP protomer (Brooks and Carlsson 2008)."""
 
 QUANTITIES = OBSERVABLES | {
+    "pyrene": Quantity("pyrene fluorescence", "protomers"),
     "tip_state": Quantity("tip nucleotide: 0 ATP, 1 ADP-Pi, 2 ADP", "1"),
     "island_length": Quantity("island length, oldest first", "protomers"),
     "island_distribution": Quantity("mean number of islands per filament", "islands"),

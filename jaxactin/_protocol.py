@@ -36,7 +36,10 @@ class Protocol:
                 f"steps must be pairs of (start time, concentration), got {reprlib.repr(steps)}"
             ) from None
         checked = tuple(
-            (_checks.number("a step's start time", start), _checks.number("concentration", value))
+            (
+                _checks.number("a step's start time", start, "s"),
+                _checks.number("concentration", value, "µM"),
+            )
             for start, value in pairs
         )
         if not checked or checked[0][0] != 0:
@@ -73,8 +76,10 @@ class ClosedPool:
     exchange_rate: float = math.inf
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "total_actin", _checks.number("total_actin", self.total_actin))
-        object.__setattr__(self, "ends", _checks.number("ends", self.ends))
+        object.__setattr__(
+            self, "total_actin", _checks.number("total_actin", self.total_actin, "µM")
+        )
+        object.__setattr__(self, "ends", _checks.number("ends", self.ends, "µM"))
         object.__setattr__(self, "n_pilot", _checks.integer("n_pilot", self.n_pilot, maximum=2**16))
         object.__setattr__(self, "adp_fraction", _fraction(self.adp_fraction))
         exchange = self.exchange_rate
@@ -85,7 +90,9 @@ class ClosedPool:
                     "instant exchange makes every monomer ATP: give one, such as 0 without free ATP"
                 )
         else:
-            object.__setattr__(self, "exchange_rate", _checks.number("exchange_rate", exchange))
+            object.__setattr__(
+                self, "exchange_rate", _checks.number("exchange_rate", exchange, "1/s")
+            )
 
 
 Supply = Protocol | ClosedPool
@@ -94,7 +101,7 @@ Supply = Protocol | ClosedPool
 def as_supply(concentration: "float | Supply") -> Supply:
     if isinstance(concentration, Protocol | ClosedPool):
         return concentration
-    return Protocol([(0, _checks.number("concentration", concentration))])
+    return Protocol([(0, _checks.number("concentration", concentration, "µM"))])
 
 
 def describe(supply: Supply) -> str:

@@ -9,11 +9,16 @@ from numpy.typing import NDArray
 
 from jaxactin import _checks
 from jaxactin._checks import InputError
+from jaxactin._units import converted
 
 
 def checked_times(times: Any) -> NDArray[np.float64]:
+    times = converted("times", times, "s")
     if np.iterable(times) and not isinstance(times, Sized):
         times = list(times)
+    holds_objects = getattr(getattr(times, "dtype", None), "kind", "") == "O"
+    if isinstance(times, list | tuple) or (holds_objects and np.iterable(times)):
+        times = [t if type(t) in (int, float) else converted("times", t, "s") for t in times]
     if np.iterable(times):
         count = (times.stop - times.start) // times.step if isinstance(times, range) else len(times)  # type: ignore[arg-type]
         _checks.fits_in_memory(500 * count, "times", "give fewer times")

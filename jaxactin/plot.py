@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import Any
 
 import xarray as xr
 from matplotlib.axes import Axes
@@ -14,6 +13,7 @@ from jaxactin._checks import InputError
 from jaxactin._io.files import PathLike, check_figure_path, replacing
 from jaxactin._io.text import printable
 from jaxactin._observables import OBSERVABLES, QUANTITIES
+from jaxactin._reshaped import SWEPT, samples, with_records
 
 __all__ = ["COLORS", "axis_label", "lattices", "overview", "panels", "save"]
 
@@ -22,6 +22,7 @@ COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00
 
 _STATE_COLORS = {"ATP": "#D55E00", "ADP-Pi": "#9AD0F0", "ADP": "#12395B"}
 _MOST_LEGEND_ENTRIES = 12
+_EXTRAS = {"island_distribution": "island_size", "lattice": "site"}
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
@@ -50,35 +51,52 @@ def lattices(axis: Axes, states: xr.DataArray, *, legend: bool = True) -> None:
     axis.pcolormesh(
         states.site, states[other], image, cmap=colors, vmin=-1.5, vmax=2.5, rasterized=True
     )
-    axis.set(xlabel=axis_label("site"), ylabel=axis_label(other))
+    axis.set(xlabel=axis_label("site"), ylabel=axis_label(other) if other in QUANTITIES else "")
     if legend:
         patches = [Patch(color=color, label=state) for state, color in _STATE_COLORS.items()]
         axis.legend(handles=patches, fontsize="small", loc="upper right")
 
 
-def _draw_run(axis: Axes, values: xr.DataArray) -> None:
-    name = str(values.name)
-    if values.sizes["time"] == 1:
-        low, high = int(values.min()), int(values.max())
-        width = math.ceil((high - low + 1) / 40)
-        axis.hist(
-            values.values.ravel(), bins=[k - 0.5 for k in range(low, high + width + 1, width)]
-        )
-        axis.set(xlabel=axis_label(name), ylabel=f"filaments at {float(values.time[0]):g} s")
-        return
+def _draw_times(axis: Axes, values: xr.DataArray, label: str) -> None:
+    """Over (filament, time)."""
+    values = values.dropna("time", how="all")
     mean, spread = values.mean("filament"), values.std("filament")
-    axis.fill_between(values.time, mean - spread, mean + spread, alpha=0.25, label="± SD")
-    axis.plot(values.time, mean, marker="." if values.sizes["time"] < 20 else "", label="mean")
-    axis.set(xlabel=axis_label("time"), ylabel=axis_label(name))
+    marker = "." if values.sizes["time"] < 20 else ""
+    (line,) = axis.plot(values.time, mean, marker=marker, label=label or "mean")
+    if values.sizes["filament"] > 1:
+        style = {
+            "alpha": 0.25,
+            "color": line.get_color(),
+            "lw": 0,
+            "label": "" if label else "± SD",
+        }
+        axis.fill_between(values.time, mean - spread, mean + spread, **style)  # type: ignore[arg-type]
+    axis.set(xlabel=axis_label("time"), ylabel=axis_label(str(values.name)))
 
 
-def _draw_sweep(axis: Axes, values: xr.DataArray) -> None:
-    along, *others = (str(name) for name in values.dims[:-2])
+def _draw_histogram(axis: Axes, values: xr.DataArray, label: str) -> None:
+    known = values.values[values.notnull().values]
+    low, high = (math.floor(known.min()), math.ceil(known.max())) if known.size else (0, 0)
+    width = math.ceil((high - low + 1) / 40)
+    bins = [k - 0.5 for k in range(low, high + width + 1, width)]
+    axis.hist(known, bins=bins, label=label, alpha=0.6 if label else 1)
+    when = f" at {float(values.time[0]):g} s" if "time" in values.coords else ""
+    axis.set(xlabel=axis_label(str(values.name)), ylabel=f"filaments{when}")
+
+
+def _draw_run(axis: Axes, values: xr.DataArray) -> None:
+    draw = _draw_times if values.sizes["time"] > 1 else _draw_histogram
+    for label, sample in samples(values):
+        draw(axis, sample, label)
+
+
+def _draw_sweep(axis: Axes, values: xr.DataArray, swept: list[str]) -> None:
+    along, *others = swept
     values = values.isel(time=-1, drop=True).sortby(along)
-    for point in itertools.product(*(values[name].values for name in others)):
-        chosen: dict[str, Any] = dict(zip(others, point, strict=True))
-        line = values.sel(chosen).values
-        label = ", ".join(f"{name}={value:g}" for name, value in chosen.items())
+    for point in itertools.product(*(range(values.sizes[name]) for name in others)):
+        chosen = values.isel(dict(zip(others, point, strict=True))).transpose(along, ...)
+        line = chosen.values.reshape(values.sizes[along], -1)
+        label = ", ".join(f"{name}={float(chosen[name]):g}" for name in others)
         error = line.std(axis=1) / math.sqrt(line.shape[1])
         axis.errorbar(values[along], line.mean(axis=1), error, marker="o", ms=3, label=label)
     axis.set(xlabel=axis_label(along), ylabel=f"mean {axis_label(str(values.name))}")
@@ -91,34 +109,63 @@ def _draw_sweep(axis: Axes, values: xr.DataArray) -> None:
             set_scale("log")
 
 
+def _draw_extra(axis: Axes, values: xr.DataArray) -> None:
+    """Of the first run, if several were joined."""
+    own = ("filament", "time", "site", "island_size")
+    values = values.isel({dim: 0 for dim in values.dims if dim not in own})
+    if values.name == "lattice":
+        values = with_records(values).fillna(-1)
+        many = values.sizes["time"] > 1
+        shown = values.isel({"filament": 0} if many else {"time": 0, "filament": slice(20)})
+        lattices(axis, shown if many else shown.drop_vars("filament", errors="ignore"))
+        return
+    last = values.isel({"time": -1, "filament": 0}, missing_dims="ignore")
+    axis.plot(last.island_size, last.where(last > 0), ".", ms=3)
+    axis.set(xlabel=axis_label("island_size"), ylabel="islands per filament")
+    axis.set(**({"xscale": "log", "yscale": "log"} if (last > 0).any() else {}))
+
+
 def overview(dataset: xr.Dataset, *, title: str = "") -> Figure:
-    """One panel per observable: a run's histograms or time courses, or a sweep's last means."""
-    kind = dataset.attrs.get("kind")
-    if kind not in ("run", "sweep") or not {"filament", "time"} <= set(dataset.dims):
+    """One panel per observable: a run's histograms or time courses, or a sweep's last means.
+
+    The result may have been joined with others, selected from, averaged or transposed.
+    """
+    if isinstance(dataset, xr.DataArray) and dataset.name is not None:
+        dataset = dataset.to_dataset()
+    names = [name for name in OBSERVABLES if isinstance(dataset, xr.Dataset) and name in dataset]
+    if not names or dataset.attrs.get("kind", "run") not in ("run", "sweep"):
         raise InputError("only a run or a sweep can be drawn: give what simulate or sweep made")
-    names = [name for name in OBSERVABLES if name in dataset]
-    extras = [name for name in ("island_distribution", "lattice") if name in dataset]
+    if dataset[names[0]].size < 2:
+        raise InputError("the dataset has no filaments, times or points to compare: select less")
+    swept = [str(d) for d in dataset[names[0]].dims if d in SWEPT and d in dataset.coords]
+    is_sweep = any(dataset.sizes[name] > 1 for name in swept) or (
+        swept and dataset.attrs.get("kind") == "sweep"
+    )
+    extras = [n for n, d in _EXTRAS.items() if n in dataset and d in dataset[n].dims]
     figure, axes = panels(math.ceil((len(names) + len(extras)) / 3), 3)
     for axis, name in itertools.zip_longest(axes, names + extras):
         if name is None:
             axis.remove()
-        elif name == "lattice":
-            many = dataset.sizes["time"] > 1
-            shown = {"filament": 0} if many else {"time": 0, "filament": slice(20)}
-            lattices(axis, dataset.lattice.isel(shown))
-        elif name == "island_distribution":
-            last = dataset[name].isel(time=-1)
-            axis.plot(last.island_size, last.where(last > 0), ".", ms=3)
-            axis.set(xlabel=axis_label("island_size"), ylabel="islands per filament")
-            axis.set(**({"xscale": "log", "yscale": "log"} if last.any() else {}))
+        elif name in extras:
+            _draw_extra(axis, dataset[name])
+        elif is_sweep:
+            _draw_sweep(axis, with_records(dataset[name]), swept)
         else:
-            (_draw_run if kind == "run" else _draw_sweep)(axis, dataset[name])
+            _draw_run(axis, with_records(dataset[name]))
+        units = dataset[name].attrs.get("units") if name in names else None
+        if units not in (None, OBSERVABLES[name].units if name in names else None):
+            _relabel(axis, axis_label(name), f"{name} ({printable(units)})")
     if 0 < len(axes[0].get_legend_handles_labels()[1]) <= _MOST_LEGEND_ENTRIES:
         axes[0].legend(fontsize="small", frameon=False)
     if dataset.attrs.get("complete") == 0:
         title += " (unfinished)"
     figure.suptitle(printable(title), parse_math=False, usetex=False)
     return figure
+
+
+def _relabel(axis: Axes, old: str, new: str) -> None:
+    for side in (axis.xaxis, axis.yaxis):
+        side.set_label_text(side.get_label_text().replace(old, new), parse_math=False)
 
 
 def save(figure: Figure, path: PathLike, *, overwrite: bool = False, dpi: int = 150) -> None:

@@ -1,26 +1,32 @@
 """Tables of one observable against time."""
 
-import os
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fitting._reading import datasets, headers
-from fitting._reading.cells import read_cells
-from fitting._reading.table import Table, read_table
+from fitting._reading import datasets, sources
+from fitting._reading import units as _units
+from fitting._reading.cells import listed
+from fitting._reading.headers import Columns, Vocabulary
+from fitting._reading.signals import Signal, find_signals
+from fitting._reading.table import Column, Options, Table
+from fitting._reading.traces import Splitter
 from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._observables import OBSERVABLES
+from jaxactin._units import Unit
 
-_MOST_POINTS = 2000
+SIGNALS = (*OBSERVABLES, "pyrene")
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A checked time course, from `read_curve`.
+    """Checked time courses, from `read_curve`. Several traces lie end to end in the arrays.
 
     Attributes:
         observable: What was measured.
@@ -29,9 +35,13 @@ class Curve:
         errors: One standard error for each value, if the file gave them.
         unit: As in the file.
         factor: From `unit` to protomers per filament, or to µM if `unit` is a concentration.
+            For "a.u." and "fraction" it is 1.
         n_filaments: How many filaments the values average, if the source says.
         description: What was read, and in which units.
-        warnings: What was not used, and why.
+        warnings: What was not used, and why, and what was assumed.
+        labels: One for each trace.
+        starts: The index of each trace's first point.
+        concentrations: Each trace's in µM, or None if the source gives no constant one.
     """
 
     observable: str
@@ -43,81 +53,233 @@ class Curve:
     n_filaments: int | None
     description: list[str]
     warnings: list[str]
+    labels: tuple[str, ...] = ("1",)
+    starts: tuple[int, ...] = (0,)
+    concentrations: tuple[float | None, ...] = (None,)
+
+    @property
+    def traces(self) -> list["Curve"]:
+        """Each trace as a `Curve` of its own."""
+        parts = map(slice, self.starts, [*self.starts[1:], None])
+        return [
+            dataclasses.replace(
+                self,
+                time=self.time[part],
+                values=self.values[part],
+                errors=None if self.errors is None else self.errors[part],
+                labels=(label,),
+                starts=(0,),
+                concentrations=(level,),
+            )
+            for part, label, level in zip(parts, self.labels, self.concentrations, strict=True)
+        ]
+
+    def __str__(self) -> str:
+        return "\n".join([*self.description, *self.warnings])
 
 
-def _errors(table: Table, observable: str, factors: Mapping[str, float]) -> Any:
-    values = {name: table.values[name] * factor for name, factor in factors.items()}
-    if ("low" in values) != ("high" in values) or {"low", "error"} <= values.keys():
+def _kind(symbol: str) -> str:
+    kind = _units.look_up(_units.AMOUNT, symbol).kind  # type: ignore[union-attr]
+    return "length" if kind in ("count", "pixel") else kind
+
+
+def joined(traces: list[Curve], description: list[str], warnings: list[str]) -> Curve:
+    """In the unit of the first."""
+    first, scales = traces[0], [trace.factor / traces[0].factor for trace in traces]
+    for trace in traces:
+        if _kind(trace.unit) != _kind(first.unit) or (trace.errors is None) != (
+            first.errors is None
+        ):
+            raise InputError(
+                f"the traces {first.labels[0]!r} and {trace.labels[0]!r} differ in their kind of "
+                "unit or in having error bars: read them separately"
+            )
+    pairs = list(zip(traces, scales, strict=True))
+    errors = [trace.errors * scale for trace, scale in pairs if trace.errors is not None]
+    return dataclasses.replace(
+        first,
+        time=np.concatenate([trace.time for trace in traces]),
+        values=np.concatenate([trace.values * scale for trace, scale in pairs]),
+        errors=np.concatenate(errors) if errors else None,
+        n_filaments=min(trace.n_filaments or 0 for trace in traces) or None,
+        description=description,
+        warnings=warnings,
+        labels=tuple(trace.labels[0] for trace in traces),
+        starts=tuple(np.cumsum([0] + [trace.time.size for trace in traces[:-1]]).tolist()),
+        concentrations=tuple(trace.concentrations[0] for trace in traces),
+    )
+
+
+def _seconds(table: Table, time: Column, used: NDArray[np.bool_]) -> NDArray[np.float64]:
+    title, known = table.cells.title(time.position), time.values[used]
+    steps = np.diff(np.unique(known[~np.isnan(known)]))
+    hair = min(np.median(steps) / 2, np.nanmax(known) / 100) if steps.size else 0
+    table.refuse(used & ~(time.values >= -hair), time, "{} is not a time of 0 or more. Correct it")
+    if known.min() < 0:
+        table.warnings.append(f"Times just below zero, down to {known.min():g}, are taken as zero.")
+    if time.unit is None:
+        table.warnings.append(
+            f"The time in {title} has no unit, and is taken to be in seconds. If it is not, give "
+            "--units (units=) or --frame-interval (frame_interval=)."
+        )
+        return np.maximum(time.values, 0)
+    if time.unit.kind == "frame":
+        first = 0 if np.nanmin(time.values) < 1 else 1
+        table.notes.append(f"frame {first} is time 0")
+        return np.maximum(time.values - first, 0) * time.unit.factor
+    if known.min() * time.unit.factor > max(3600, 2 * np.ptp(known) * time.unit.factor):
+        table.warnings.append(
+            f"The times in {title} begin late. They are taken as elapsed, not as times of day."
+        )
+    return np.maximum(time.values, 0) * time.unit.factor
+
+
+def _unit(table: Table, observable: str, column: Column, is_own: bool) -> Unit:
+    title, unit = table.cells.title(column.position), column.unit
+    if unit is None and observable == "pyrene":
+        return _units.AMOUNT[_units.ARBITRARY]
+    if unit is None and observable != "n_islands" and not is_own:
+        cause = (
+            "{} is fractional and has no unit. Give protomers, nm, µm, nM, µM or a.u. with --units"
+        )
+        table.refuse(column.values % 1 > 0, column, cause)
+        warning = (
+            f"The {observable} has no unit, and is taken to be in protomers. If it is not, give "
+            "--units (units=) or --pixel-size (pixel_size=)."
+        )
+        table.warnings += [warning] * (warning not in table.warnings)
+    unit = unit or _units.AMOUNT["protomers"]
+    if unit.kind == "length" and not observable.endswith("length"):
+        raise InputError(f"{table.source}: {observable} is no length. If µM or nM is meant, say so")
+    capitals = table.cells.headers[column.position].partition("(")[0].strip()
+    if unit.symbol.endswith("M") and capitals.isupper() and sum(map(str.isalpha, capitals)) > 4:
+        raise InputError(
+            f"{table.source}, {title}: in capitals, the unit may be a length or a concentration. "
+            "Write the header in lower case, and the unit as it is"
+        )
+    return unit
+
+
+def _errors(table: Table, signal: Signal, unit: Unit, used: NDArray[np.bool_]) -> Any:
+    bars = {}
+    for name, bar in signal.bars.items():
+        if _kind((own := bar.unit or unit).symbol) != _kind(unit.symbol):
+            raise InputError(f"{table.source}: {name} is in {own.symbol}. Give it in {unit.symbol}")
+        bars[name] = bar.values * (own.factor / unit.factor)
+    if ("low" in bars) != ("high" in bars) or {"low", "error"} <= bars.keys():
         raise InputError(f"{table.source} needs either a column error, or both low and high")
-    if "low" in values:
-        errors, name = (values["high"] - values["low"]) / 2, "high"
-    elif "error" in values:
-        errors, name = values["error"], "error"
-    else:
+    if not bars:
         return None
-    table.refuse(~(errors > 0), name, "{} gives no error bar above zero. Correct it")
-    return errors / factors[observable]
+    errors = bars["error"] if "error" in bars else (bars["high"] - bars["low"]) / 2
+    blamed = signal.bars.get("error") or signal.bars["high"]
+    table.refuse(used & ~(errors > 0), blamed, "{} gives no error bar above zero. Correct it")
+    return errors
+
+
+def _constant(table: Table, levels: NDArray[np.float64]) -> float | None:
+    known = np.unique(np.round(levels[~np.isnan(levels)], 9))
+    warning = "The concentration changes within a trace, and its column is not used."
+    table.warnings += [warning] * (known.size > 1 and warning not in table.warnings)
+    return float(known[0]) if known.size == 1 else None
+
+
+def _traces(table: Table, observable: str, attrs: Mapping[str, Any]) -> Iterator[Curve]:
+    named, cells = table.positions(), table.cells
+    for position, header in enumerate(cells.headers if table.vocabulary.positional else ()):
+        name = table.vocabulary.recognise(header)  # skipping these would merge traces
+        is_free = name not in named and not any(position in own for own in named.values())
+        if name in ("filament", "concentration") and is_free:
+            named[name] = [position]
+    signals = find_signals(table, observable, named)
+    is_known = [~np.isnan(signal.column.values) for signal in signals]
+    table.note_rows(~np.any(is_known, axis=0), "hold no measurement")
+    used = {c.position for s in signals for c in (s.time, s.column, *s.bars.values())}
+    splitter, clocks = Splitter(table, named, used), {s.time.position: s.time for s in signals}
+    seconds = {}
+    for position, time in clocks.items():
+        own = [known for s, known in zip(signals, is_known, strict=True) if s.time is time]
+        if np.any(own):
+            seconds[position] = _seconds(table, time, np.any(own, axis=0))
+    levels = [table.column("concentration", i) for i in named.get("concentration", ())[:1]]
+    for signal, known in zip(signals, is_known, strict=True):
+        if not known.any():
+            table.notes.append(f"{cells.title(signal.column.position)} is empty")
+            continue
+        unit = _unit(table, observable, signal.column, attrs.get("is_own", False))
+        time, errors = seconds[signal.time.position], _errors(table, signal, unit, known)
+        level = np.full(known.size, signal.concentration)
+        for column in levels:
+            level = column.values * (column.unit.factor if column.unit else 1)
+        stem = _units.BRACKETED.sub("", cells.headers[signal.column.position]).strip()
+        prefix = (stem or f"column {signal.column.position + 1}") * (len(signals) > 1)
+        for label, rows in splitter.traces(time, np.flatnonzero(known)):
+            yield Curve(
+                observable,
+                time[rows],
+                signal.column.values[rows],
+                None if errors is None else errors[rows],
+                *unit[:2],
+                attrs.get("n_filaments"),
+                [],
+                [],
+                labels=(f"{prefix} {label}".strip(),),
+                concentrations=(_constant(table, level[rows]),),
+            )
+    table.note_unused(used, [])
+    time, bars = signals[0].time, signals[0].bars
+    table.origins = [
+        table.origin("time", list(clocks.values()), time.unit.symbol if time.unit else "s"),
+        table.origin(observable, [signal.column for signal in signals], unit.symbol),
+        *(table.origin(name, [bar], (bar.unit or unit).symbol) for name, bar in bars.items()),
+        *(table.origin("concentration", [c], c.unit.symbol if c.unit else "µM") for c in levels),
+    ]
 
 
 def read_curve(
     source: Any,
     observable: str,
     *,
-    columns: Mapping[str, str] | Sequence[str | None] | None = None,
+    columns: Columns = None,
     units: Mapping[str, str] | None = None,
+    pixel_size: float | None = None,
+    frame_interval: float | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Curve:
-    """Read a time course of up to 2,000 points. Other arguments are those of `read_measurements`.
+    """Read one or more time courses. Other arguments are those of `read_measurements`.
 
     Args:
-        source: A table with the columns `time` and the observable, and optionally `error`, or
-            `low` and `high`. Or a run, whose mean is taken.
-        observable: Such as "length" or "n_cleaved". In µM or nM, it is a total over a closed pool.
+        source: A table with the columns `time` and the observable, and optionally `filament`,
+            `concentration`, and `error` or `low` and `high`. Or one with a column for each
+            filament, or a run, whose mean is taken. Or a list of these, or a pattern of files.
+        observable: Such as "length", "n_released" or "pyrene". In µM or nM, it is a total over a
+            closed pool.
     """
-    observable = _checks.choice("observable", observable, OBSERVABLES)
-    source = os.fspath(source) if isinstance(source, os.PathLike) else source
-    dataset = datasets.as_dataset(source)
-    if dataset is not None:
-        source, units = datasets.curve_frame(dataset, observable), {observable: "counts"}
-    amounts = headers.AMOUNT
-    known = {"time": headers.TIME} | dict.fromkeys((observable, "error", "low", "high"), amounts)
-    vocabulary = headers.Vocabulary.of(known, columns)
-    cells = read_cells(source, vocabulary, encoding=encoding, sheet=sheet)
-    table = read_table(cells, vocabulary, units, decimal)
-    for name in {"time", observable} - table.values.keys():
-        raise InputError(f"{table.source} has no column {name}: name it with --columns (columns=)")
-    table.keep(~np.isnan(table.values[observable]), "hold no measurement")
-    table.refuse(~(table.values["time"] >= 0), "time", "{} is not a time of 0 or more. Correct it")
-    if table.rows.size > _MOST_POINTS:
-        raise InputError(f"{table.source} has over {_MOST_POINTS:,} points: average neighbours")
-    if observable not in table.units and observable != "n_islands":
-        cause = "{} is fractional and has no unit. Give protomers, nm, µm, nM or µM with --units"
-        table.refuse(table.values[observable] % 1 > 0, observable, cause)
-
-    unit = table.units.get(observable, amounts["protomers"])
-    if unit.symbol.endswith("m") and not observable.endswith("length"):
-        raise InputError(f"{table.source}: {observable} is no length. If µM or nM is meant, say so")
-    capitals = table.headers[observable].partition("(")[0].strip()
-    if unit.symbol.endswith("M") and len(capitals) > 1 and capitals.isupper():
-        raise InputError(
-            f"{table.source}, column {table.headers[observable]!r}: in capitals, the unit may be "
-            "a length or a concentration. Write the header in lower case, and the unit as it is"
+    observable = _checks.choice("observable", observable, SIGNALS)
+    options = Options.checked(units, decimal, pixel_size=pixel_size, frame_interval=frame_interval)
+    known = {"time": _units.TIME, "filament": _units.LABEL, "concentration": _units.CONCENTRATION}
+    known |= dict.fromkeys((observable, "error", "low", "high"), _units.AMOUNT)
+    vocabulary, several = Vocabulary(known, columns), sources.expanded(source)
+    traces, description, warnings = list[Curve](), list[str](), list[str]()
+    for number, one in enumerate(several, 1):
+        name, own, said = (
+            one.name if isinstance(one, Path) else str(number),
+            vocabulary,
+            list[str](),
         )
-    used = {name: table.units.get(name, unit) for name in table.values if name != "time"}
-    for name, own in used.items():
-        if own.symbol.endswith("M") != unit.symbol.endswith("M"):
-            raise InputError(f"{table.source}: {name} is in {own.symbol}. Give it in {unit.symbol}")
-    clock = table.units.get("time", headers.TIME["s"])
-    return Curve(
-        observable=observable,
-        time=table.values["time"] * clock.factor,
-        values=table.values[observable],
-        errors=_errors(table, observable, {name: own.factor for name, own in used.items()}),
-        unit=unit.symbol,
-        factor=unit.factor,
-        n_filaments=None if dataset is None else dataset.sizes.get("filament", 1),
-        description=table.describe({n: u.symbol for n, u in (used | {"time": clock}).items()}),
-        warnings=table.warnings,
-    )
+        if (dataset := datasets.as_dataset(one)) is not None:
+            one = datasets.curve_frame(datasets.renamed(dataset, vocabulary), observable, said)
+            own = Vocabulary(known, None)
+        table = Table(sources.read_cells(one, own, encoding, sheet), own, options)
+        found = list(_traces(table, observable, getattr(one, "attrs", {})))
+        for trace in found:
+            label = f"{name * (len(several) > 1)} {trace.labels[0]}".strip() or "1"
+            traces.append(dataclasses.replace(trace, labels=(label,)))
+        description += table.description(table.cells.rows.size, table.origins)
+        warnings += [f"{name}: " * (len(several) > 1) + line for line in said + table.warnings]
+    if len(several) > 3:
+        description = [*description[:2], f"Read {len(several) - 1} more files in the same way."]
+    if len(traces) > 1:
+        description.append(f"{len(traces):,} traces: {listed(t.labels[0] for t in traces)}.")
+    return joined(traces, description, warnings)

@@ -1,74 +1,215 @@
-"""jaxactin's own results as tables."""
+"""Datasets as tables: jaxactin's own results, however they were reshaped, and users' own."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 import jaxactin as ja
+from fitting._reading.headers import Vocabulary
+from jaxactin import _checks
+from jaxactin._checks import InputError
 from jaxactin._model import FIELDS
+from jaxactin._reshaped import filament_dimensions, is_own
 
 _HDF5_MARK = b"\x89HDF"
 MEASURABLE = ("cap_length", "tip_length", "n_islands")
+_FITTED = ("rho_c", "omega_c")
 
 
 def as_dataset(source: Any) -> xr.Dataset | None:
-    if isinstance(source, xr.Dataset):
-        return source
-    if not isinstance(source, str | Path):
-        return None
-    path = Path(source).expanduser()
-    if path.is_file():
-        with path.open("rb") as file:
-            return ja.load(path) if file.read(4) == _HDF5_MARK else None
-    return ja.load(path) if (path / "zarr.json").exists() else None
+    if isinstance(source, xr.DataArray):
+        if source.name is None:
+            raise InputError(
+                "the DataArray has no name: say what it holds, as in .rename('length')"
+            )
+        return source.to_dataset()
+    if not isinstance(source, Path):
+        return source if isinstance(source, xr.Dataset) else None
+    if source.is_file():
+        with source.open("rb") as file:
+            return ja.load(source) if file.read(4) == _HDF5_MARK else None
+    return ja.load(source) if (source / "zarr.json").exists() else None
+
+
+def renamed(dataset: xr.Dataset, vocabulary: Vocabulary) -> xr.Dataset:
+    if vocabulary.positional:
+        raise InputError("a Dataset has no order of columns: map names to its variables instead")
+    for name, (own, *_) in vocabulary.renamed.items():
+        _checks.choice(f"variable for {name}", own, list(map(str, dataset.variables)))
+        if own != name:
+            dataset = dataset.drop_vars(name, errors="ignore").rename({own: name})
+    return dataset
+
+
+def _study(dataset: xr.Dataset) -> dict[str, Any]:
+    return dict(json.loads(dataset.attrs.get("study", "{}")))
+
+
+def _refuse_mixed_rates(dataset: xr.Dataset, may_be_lost: tuple[str, ...]) -> None:
+    for name in FIELDS:
+        if name in dataset.variables and np.unique(dataset[name]).size > 1:
+            raise InputError(f"the dataset has several values of {name}: select one with .sel")
+    for name, _ in _study(dataset).get("over", []):
+        if name in FIELDS and name not in (*dataset.variables, *may_be_lost):
+            raise InputError(
+                f"the sweep has lost its {name}, by averaging or by drop=True: select one value "
+                "with .sel instead"
+            )
 
 
 def rates_of(dataset: xr.Dataset) -> dict[str, float]:
     """The rates that a result was simulated with, apart from those a fit looks for."""
-    known = {**dataset.attrs, **dataset.coords}
-    return {n: float(known[n]) for n in FIELDS if n in known and n not in ("rho_c", "omega_c")}
+    known = {**dataset.attrs, **dataset.variables}
+    return {n: float(np.ravel(known[n])[0]) for n in FIELDS if n in known and n not in _FITTED}
 
 
-def _constant_concentration(dataset: xr.Dataset) -> float | None:
-    study = json.loads(dataset.attrs.get("study", "{}"))
-    supply = study.get("concentration") or dataset.attrs.get("protocol")
+def _steady_supply(dataset: xr.Dataset) -> float | None:
+    """What the attributes say: NaN if it changes. After a join they are only the first run's."""
+    supply = _study(dataset).get("concentration") or dataset.attrs.get("protocol")
     if supply is None:
         return None
-    values = {value for _, value in json.loads(supply).get("steps", [])}
-    if len(values) != 1:
-        raise ja.InputError("the dataset's concentration changes with time: use fit_curve")
-    return values.pop()
+    supply = json.loads(supply)
+    values = {value for _, value in supply.get("steps", [])}
+    return values.pop() if len(values) == 1 and not supply.get("adp_fraction") else np.nan
 
 
-def measurement_frame(dataset: xr.Dataset) -> pd.DataFrame:
+def _with_concentration(dataset: xr.Dataset) -> xr.Dataset:
+    if "concentration" in dataset.variables or (value := _steady_supply(dataset)) is None:
+        return dataset
+    return dataset.assign_coords(concentration=((), value, {"units": "µM"}))
+
+
+def _note_joins(dataset: xr.Dataset, warnings: list[str]) -> None:
+    swept = {name for name, _ in _study(dataset).get("over", [])}
+    others = set(dataset.dims) - swept - {"filament", "time", "island", "site"}
+    others -= {"island_size", "tip_size"}
+    repeats = "filament" in dataset.indexes and not dataset.indexes["filament"].is_unique
+    if is_own(dataset) and (others or repeats):
+        values = np.unique(dataset.get("concentration", []))
+        alike = f", and all are taken to be at {values[0]:g} µM" if values.size == 1 else ""
+        warnings.append(
+            f"The dataset joins several runs. It keeps only the first one's rates{alike}."
+        )
+
+
+def _frame(variables: Mapping[Any, Any], names: list[str], source: str, own: bool) -> pd.DataFrame:
+    """A row for each element, with the units in the attributes that the table reader knows."""
+    bare = {name: variables[name] for name in names if name in variables}
+    sizes = {dim: size for variable in bare.values() for dim, size in variable.sizes.items()}
+    stated = {name: variable.attrs.get("units") for name, variable in bare.items()}
+    for name, variable in bare.items():
+        if hasattr(variable.data, "magnitude"):
+            stated[name] = format(variable.data.units, "D")
+            bare[name] = variable.copy(data=variable.data.magnitude)
+        elif variable.dtype.kind == "m":
+            stated[name] = None
+    frame = pd.DataFrame({name: v.set_dims(sizes).values.ravel() for name, v in bare.items()})
+    frame.attrs = {"source": source, "units": stated, "is_own": own}
+    return frame
+
+
+def _numbered(dataset: xr.Dataset, dims: list[str]) -> xr.DataArray:
+    """Labels may repeat after a join, so each filament gets a number of its own."""
+    shape = [dataset.sizes[dim] for dim in dims]
+    return xr.DataArray(np.arange(np.prod(shape, dtype=int)).reshape(shape), dims=dims)
+
+
+def _plain(dataset: xr.Dataset) -> xr.Dataset:
+    """Without indexes, which are in the way once labels repeat or dimensions are stacked."""
+    variables = {name: variable.to_base_variable() for name, variable in dataset.variables.items()}
+    stacked = [n for n, index in dataset.indexes.items() if index.nlevels > 1 and n in dataset.dims]
+    kept = {name: variable for name, variable in variables.items() if name not in stacked}
+    return xr.Dataset(coords=xr.Coordinates(kept, indexes={}), attrs=dataset.attrs)
+
+
+def _last_records(dataset: xr.Dataset, name: str) -> xr.Dataset:
+    """Each filament's own, since joined runs may end at different times."""
+    if "time" not in dataset.dims:
+        return dataset
+    if "time" in dataset.variables:
+        dataset = dataset.isel(time=np.argsort(dataset.time.values, kind="stable"))
+    known = dataset[name].notnull()
+    known = known.any("island") if "island" in known.dims else known
+    if dataset[name].dtype.kind != "f" or known.isel(time=-1).all():
+        return dataset.isel(time=-1)
+    last = (known * xr.Variable("time", np.arange(dataset.sizes["time"]))).max("time")
+    return dataset.isel(time=last.variable)
+
+
+def measurement_frame(dataset: xr.Dataset, names: list[str], warnings: list[str]) -> pd.DataFrame:
     """The last record only, since a filament's records are not independent."""
-    last = dataset.isel(time=-1) if "time" in dataset.dims else dataset
-    for name in FIELDS:
-        if last.sizes.get(name, 1) > 1:
-            raise ja.InputError(f"the dataset has several values of {name}: select one with .sel")
-    if (concentration := _constant_concentration(dataset)) is not None:
-        last = last.assign_coords(concentration=concentration)
-    present = [name for name in MEASURABLE if name in last]
-    if not present and "island_length" in last:
-        present = ["island_length"]
-    time = last.coords.get("time", last.get("end_time"))
-    last = last[present] if time is None else last[present].assign(growth_time=time)
-    frame = last.to_dataframe().reset_index()
-    if "island_length" in frame:
-        frame = frame[(frame.island_length > 0) | (frame.island == 0)].fillna({"island_length": 0})
-    frame = frame.filter(["filament", "concentration", "growth_time", *present])
-    frame.attrs["source"] = "the dataset's last record"
-    return frame.reset_index(drop=True)
+    own, present = is_own(dataset), [name for name in names if name in dataset.data_vars]
+    measured = [name for name in present if name in MEASURABLE]
+    if measured and own:
+        present = measured
+    elif not (measured := [name for name in present if dataset[name].ndim]):
+        raise InputError(f"the dataset has none of {', '.join(MEASURABLE)} and island_length")
+    _refuse_mixed_rates(dataset, _FITTED)
+    _note_joins(dataset, warnings)
+    dataset = _with_concentration(dataset)
+    supply = dataset.get("concentration", xr.DataArray(0))
+    varies = "time" in supply.dims and (supply.max("time") > supply.min("time")).any()
+    if varies or np.isnan(_steady_supply(dataset) or 0):
+        raise InputError(
+            "the dataset's concentration changes with time, or it has ADP monomers: use fit_curve"
+        )
+    if not any(name.endswith("_sem") for name in present):
+        filament_dimensions(dataset, measured[0], "give the filaments themselves")
+    last = _last_records(_plain(dataset), measured[0])
+    dims = [str(dim) for dim in last[measured[0]].dims if dim != "island"]
+    extra = {} if "filament" in present else {"filament": _numbered(last, dims).variable}
+    for clock in ("end_time", "time") if "growth_time" not in last.variables else ():
+        extra |= {"growth_time": last[clock].variable} if clock in last.variables else {}
+    if own and "growth_time" not in extra:
+        warnings.append("The dataset has lost its times, so it is taken to be in steady state.")
+    if "island_length" in present and "island" in last.dims:  # padded with 0 or NaN
+        lengths = last.island_length.variable
+        is_first = xr.Variable("island", np.arange(last.sizes["island"]) == 0)
+        extra["island_length"] = lengths.fillna(0).where((lengths > 0) | is_first)
+        extra["island_length"].attrs = lengths.attrs
+    columns = list(dict.fromkeys(["filament", "concentration", "growth_time", *present]))
+    frame = _frame({**last.variables, **extra}, columns, "the dataset's last record", own)
+    return frame[frame.island_length.notna()] if "island_length" in extra else frame
 
 
-def curve_frame(dataset: xr.Dataset, observable: str) -> pd.DataFrame:
-    if observable not in dataset or not set(dataset[observable].dims) <= {"filament", "time"}:
-        raise ja.InputError(f"the dataset has no {observable} over (filament, time): give a run")
-    values = dataset[observable]
-    mean = values.mean("filament") if "filament" in values.dims else values
-    frame = pd.DataFrame({"time": dataset.time.values, observable: mean.values})
-    frame.attrs["source"] = "the dataset's mean"
+def curve_frame(dataset: xr.Dataset, observable: str, warnings: list[str]) -> pd.DataFrame:
+    """Of a run, the mean at each concentration. Otherwise a trace for each filament."""
+    if observable == "pyrene" and {"length", "cap_length", "n_adp_pi"} <= set(dataset):
+        dataset = dataset.assign(pyrene=ja.pyrene(dataset))
+    if observable not in dataset.data_vars or "time" not in dataset[observable].dims:
+        raise InputError(f"the dataset has no {observable} over time: give a run with its records")
+    if "time" not in dataset.variables:
+        raise InputError(
+            "the dataset has no times, as a sweep to steady state has none: give a run"
+        )
+    _refuse_mixed_rates(dataset, ())
+    _note_joins(dataset, warnings)
+    own, steady = is_own(dataset), _steady_supply(dataset)
+    dims = [str(dim) for dim in dataset[observable].dims if dim != "time"]
+    if own and "filament" not in (*dataset.dims, *dataset.variables):
+        warnings.append(
+            "The dataset is averaged over an unknown number of filaments, and counts as one "
+            "filament's trace unless n_filaments is given."
+        )
+    dataset = _plain(_with_concentration(dataset))
+    variables = {**dataset.variables, "trace": _numbered(dataset, dims).variable}
+    names = ["trace", "time", observable, "error", "concentration"]
+    frame = _frame(variables, names, "the dataset's mean" if own else "the dataset", own)
+    if not own:
+        return frame
+    attrs, frame = frame.attrs, frame.dropna(subset=observable)
+    # Filaments go together if they had the same concentrations at the same times.
+    history = pd.util.hash_pandas_object(frame.filter(["time", "concentration"]), index=False)
+    frame["sample"] = history.groupby(frame.trace).transform("sum").factorize()[0]
+    attrs["n_filaments"] = int(frame.groupby("sample").trace.nunique().min()) if len(frame) else 1
+    frame = frame.drop(columns="trace").groupby(["sample", "time"]).mean().reset_index()
+    if np.isnan(steady or 0) and frame["sample"].nunique() == 1:
+        frame = frame.drop(columns="concentration", errors="ignore")
+    frame = frame.rename(columns={"sample": "trace"})
+    frame.attrs = attrs
     return frame

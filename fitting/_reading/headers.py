@@ -1,132 +1,97 @@
-"""Recognising a column and its unit from its header."""
+"""Recognising a column from its header."""
 
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
+from fitting._reading import units as _units
 from jaxactin import _checks
 from jaxactin._checks import InputError
-from jaxactin._model import PROTOMER_NM
+from jaxactin._units import Units, plain
 
-
-class Unit(NamedTuple):
-    symbol: str
-    factor: float
-    """To protomers, µM or seconds."""
-
-
-def _units(*entries: tuple[str, float, str]) -> dict[str, Unit]:
-    return {
-        spelling: Unit(symbol, factor)
-        for symbol, factor, spellings in entries
-        for spelling in spellings.split()
-    }
-
-
-# By spelling, in lower case with u for µ. The first is the default.
-LENGTH = _units(
-    ("protomers", 1, "protomers protomer subunits monomers"),
-    ("nm", 1 / PROTOMER_NM, "nm nanometers nanometres"),
-    ("µm", 1000 / PROTOMER_NM, "um micron microns micrometers micrometres"),
-)
-CONCENTRATION = _units(("µM", 1, "um umol/l micromolar"), ("nM", 1e-3, "nm nmol/l nanomolar"))
-TIME = _units(("s", 1, "s sec seconds"), ("min", 60, "min minutes"))
-COUNT = _units(("counts", 1, "counts count islands n 1 - #"))
-# Only letter case tells µm from µM, so where either may stand, the molar ones keep theirs.
-AMOUNT = LENGTH | COUNT | {"uM": CONCENTRATION["um"], "nM": CONCENTRATION["nm"]}
-LABEL: dict[str, Unit] = {}
+Columns = Mapping[str, str | Sequence[str]] | Sequence[str | None] | None
 
 _ALIASES = {
-    "conc": "concentration",
-    "actin_concentration": "concentration",
-    "number_of_islands": "n_islands",
-    "island_count": "n_islands",
-    "filament_id": "filament",
-    "filament_length": "length",
+    "concentration": "conc actinconcentration actinconc",
+    "n_islands": "numberofislands islandcount",
+    "filament": "filamentid filamentnumber filamentno track trackid trace traceid snake",
+    "length": "filamentlength",
+    "time": "t elapsed elapsedtime timeelapsed positiont zeit frame slice framenumber frameno "
+    "seconds minutes hours",
+    "error": "err se sem stderr standarderror",
+    "pyrene": "fluorescence pyrenefluorescence",
 }
-_BRACKETED = re.compile(r"[(\[]([^)\]]*)[)\]]")
-
-
-def _plain(text: object) -> str:
-    normal = unicodedata.normalize("NFKC", str(text)).replace("Âμ", "μ").replace("\u200b", "")
-    return re.sub("[μΜ]", "u", normal).strip()
 
 
 def _slug(text: str) -> str:
     return re.sub(r"[\W_]+", "", text.casefold())
 
 
-@dataclass(frozen=True)
 class Vocabulary:
     """The columns that a kind of table may have, and what the user said about this one."""
 
-    units: Mapping[str, Mapping[str, Unit]]
-    renamed: Mapping[str, str] = field(default_factory=dict)
-    """Column name to the header that the file uses for it."""
-    positional: Sequence[str | None] = ()
-    """Column names in order, for a file without headers."""
-
-    @classmethod
-    def of(
-        cls,
-        units: Mapping[str, Mapping[str, Unit]],
-        columns: Mapping[str, str] | Sequence[str | None] | None,
-    ) -> "Vocabulary":
-        if isinstance(columns, str):
-            columns = [columns]
-        names = [name or None for name in columns or ()]
-        for name in filter(None, names):
+    def __init__(self, units: Mapping[str, Units], columns: Columns) -> None:
+        self.units = units
+        self.key = "time" if "time" in units else None
+        """The column that has a number in every row of data, if there is one."""
+        self.renamed: dict[str, list[str]] = {}
+        """Column name to the headers that the file uses for it."""
+        self.positional: list[str | None] = []
+        if isinstance(columns, Mapping):
+            for name, own in columns.items():
+                several = isinstance(own, list | tuple)
+                self.renamed[name] = [str(header) for header in (own if several else [own])]
+        elif isinstance(columns, str | list | tuple):
+            self.positional = [
+                n or None for n in ([columns] if isinstance(columns, str) else columns)
+            ]
+        elif columns is not None:
+            raise InputError(
+                f"columns must be a list of names or map names to headers: {columns!r}"
+            )
+        for name in [*self.renamed, *filter(None, self.positional)]:
             _checks.choice("column name", name, units)
-            if names.count(name) > 1:
-                raise InputError(f"columns names {name} twice: give it once")
-        return (
-            cls(units, renamed=columns) if isinstance(columns, Mapping) else cls(units, {}, names)
-        )
+        self._names = {_slug(name): name for name in units}
+        for name in units.keys() & _ALIASES.keys():
+            self._names |= dict.fromkeys(_ALIASES[name].split(), name)
+        self._own = {plain(h).casefold(): n for n, own in self.renamed.items() for h in own}
+        self._seen: dict[str, str | None] = {}
 
-    def recognise(self, header: object) -> tuple[str | None, str | None]:
-        """The column's name, and its unit as written."""
-        text = _plain(header)
-        bracketed = _BRACKETED.search(text)
-        bare, unit = (
-            (_BRACKETED.sub(" ", text), bracketed[1].strip()) if bracketed else (text, None)
-        )
-        for name, own in self.renamed.items():
-            if _plain(own).casefold() in (text.casefold(), bare.strip().casefold()):
-                return name, unit
-        names = {_slug(alias): name for alias, name in _ALIASES.items() if name in self.units}
-        names |= {_slug(name): name for name in self.units}
-        if unit and unit.casefold() == "sem":
-            bare, unit = text, None
-        readings = [(bare, unit)]
-        if unit is None and (
-            ending := re.fullmatch(r"(.+?)(?: [iI][nN] |[\s_/,]+)([^\s_/,]+)", bare)
-        ):
-            readings.append((ending[1], ending[2]))
-        for attempt, (stem, unit) in enumerate(readings):
-            found = names.get(_slug(stem))
-            if found is None or found in self.renamed:
-                continue
-            if not attempt or str(unit).casefold() in self.units[found]:
-                return found, unit or None
-        return None, None
+    def recognise(self, header: object) -> str | None:
+        if not isinstance(header, str):
+            header = f"{header:g}" if isinstance(header, int | float) else ""
+        if header[:1].isdigit():  # nearly always data, which are not worth remembering
+            return self._own.get(plain(header).casefold())
+        if header not in self._seen:
+            self._seen[header] = self._recognise(plain(header))
+        return self._seen[header]
 
-    def unit(self, name: str, written: str, where: str) -> Unit:
-        known, spelling = self.units[name], _plain(written)
-        unit = known.get(spelling, known.get(spelling.casefold()))
-        if unit is None or (known is AMOUNT and spelling in ("UM", "NM")):
-            symbols = ", ".join(dict.fromkeys(unit.symbol for unit in known.values()))
-            raise InputError(f"{where}: unknown unit {written!r}. Convert it to one of {symbols}")
-        return unit
+    def _recognise(self, text: str) -> str | None:
+        bare = _units.BRACKETED.sub(" ", re.sub(r"\((sem)\)", r" \1", text, flags=re.IGNORECASE))
+        parts = _units.words(bare)
+        stems = [" ".join(parts)]
+        if len(parts) > 1 and bare == text and _units.is_unit(parts[-1]) and parts[-1] not in "Nn1":
+            stems.append(re.sub(" in$", "", " ".join(parts[:-1]), flags=re.IGNORECASE))
+        for form in (text, bare.strip(), *stems[1:]):
+            if form.casefold() in self._own:
+                return self._own[form.casefold()]
+        for slug in map(_slug, stems):
+            name = self._names.get(slug)
+            if name is None:  # numbered, as in "time 2", but "filament 2" is a trace
+                name = self._names.get(slug.rstrip("0123456789"))
+                name = name if name and self.units[name] else None
+            if name is not None and name not in self.renamed:
+                return name
+        return None
 
     def split_words(self, line: str) -> list[str]:
         """Split a header line at spaces, except those within a known header or before a unit."""
-        words = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?', line)
+        words = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]|\s+/\s+\S+)?|\S+', line)
         cells = []
         while words:
             spans = range(min(5, len(words)), 1, -1)
-            span = next((n for n in spans if self.recognise(" ".join(words[:n]))[0]), 1)
+            span = next((n for n in spans if self.recognise(" ".join(words[:n]))), 1)
+            if words[span : span + 1] == ["in"] and any(map(_units.is_unit, words[span + 1 :][:1])):
+                span += 2
             cells.append(" ".join(words[:span]).strip('"'))
             words = words[span:]
         return cells

@@ -1,28 +1,36 @@
 """Tables of cap lengths, tip lengths and islands."""
 
-import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fitting._reading import datasets, headers
-from fitting._reading.cells import read_cells
-from fitting._reading.table import Table, read_table
+from fitting._reading import datasets, sources, values
+from fitting._reading import units as _units
+from fitting._reading.cells import listed
+from fitting._reading.headers import Columns, Vocabulary
+from fitting._reading.replicates import with_replicates
+from fitting._reading.table import Column, Options, Table
 from jaxactin import _checks
 from jaxactin._checks import InputError
 
 MEASURED = (*datasets.MEASURABLE, "island_length")
-_MEASURED_UNITS = {n: headers.COUNT if n == "n_islands" else headers.LENGTH for n in MEASURED}
+_MEASURED_UNITS = {n: _units.COUNT if n == "n_islands" else _units.LENGTH for n in MEASURED}
 _UNITS = {
-    "filament": headers.LABEL,
-    "concentration": headers.CONCENTRATION,
-    "growth_time": headers.TIME,
+    "filament": _units.LABEL,
+    "concentration": _units.CONCENTRATION,
+    "growth_time": _units.TIME,
     **_MEASURED_UNITS,
     **{f"{name}_sem": units for name, units in _MEASURED_UNITS.items()},
+    "length": _units.LENGTH,
 }
+_GIVEN = {"concentration": "µM", "growth_time": "s"}
+
+_Found = dict[str, list[Column]]
+"""With several columns, they are replicates."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +41,9 @@ class Measurements:
         table: The columns in protomers, µM and seconds, indexed by row number in the source.
         source: Where it came from.
         description: What was read, and in which units.
-        warnings: What was not used, and why.
+        warnings: What was not used, and why, and what was assumed.
         rates: For a simulated dataset, the other rates that it ran with.
+        is_imaged: Whether lengths were in nm, µm or pixels, as a microscope gives them.
     """
 
     table: pd.DataFrame
@@ -42,92 +51,187 @@ class Measurements:
     description: list[str]
     warnings: list[str]
     rates: dict[str, float] = field(default_factory=dict)
+    is_imaged: bool = False
 
     def __str__(self) -> str:
         return "\n".join([*self.description, *self.warnings])
 
 
-def _fill_in(table: Table, name: str, value: float | None) -> None:
-    if value is None:
-        return
-    if name in table.values:
+def _positions(table: Table, given: Mapping[str, float]) -> dict[str, list[int]]:
+    found, cells = table.positions(), table.cells
+    for name in given.keys() & found.keys():
         raise InputError(f"{table.source} has a {name} column: drop the {name} option")
-    table.values[name] = np.full(table.rows.size, _checks.number(name, value))
-
-
-def _check_measured(table: Table, name: str) -> None:
-    values, sem = table.values[name], f"{name}_sem"
-    table.refuse(values < 0, name, "{} is negative. Correct it, or leave the cell empty")
-    if sem in table.values:
-        errors = table.values[sem]
-        table.refuse(
-            ~np.isnan(values) & ~(errors > 0), sem, "a mean needs a standard error above 0"
-        )
-        table.refuse(np.isnan(values) & ~np.isnan(errors), name, "a standard error needs its mean")
-        if name in table.units:
-            table.units.setdefault(sem, table.units[name])
-        elif sem in table.units:
-            table.units[name] = table.units[sem]
-    elif name == "n_islands":
-        cause = "{} is not a whole number. If it is a mean, add the column n_islands_sem"
-        table.refuse(values % 1 > 0, name, cause)
-    elif name not in table.units:
-        cause = (
-            "{} is a fractional length without a unit. Put nm, µm or protomers in the header, "
-            "as in 'Cap length (µm)', or give --units (units=)"
-        )
-        table.refuse(values % 1 > 0, name, cause)
-
-
-def _check(table: Table) -> None:
-    measured = [name for name in MEASURED if name in table.values]
-    if not measured or "concentration" not in table.values:
+    if "growth_time" not in found | dict(given):  # without which a length says nothing
+        found.pop("length", None)
+    for name, (first, *others) in found.items():
+        stems = {re.sub(r"\d", "", cells.headers[i]) for i in (first, *others)}
+        is_chosen = table.vocabulary.positional or name in table.vocabulary.renamed
+        if others and (name not in MEASURED or (len(stems) > 1 and not is_chosen)):
+            raise InputError(
+                f"{table.source}, row {cells.header_row}: columns {first + 1} and "
+                f"{others[0] + 1} both read as {name}. Rename or remove one"
+            )
+    measured = [name for name in MEASURED if name in found]
+    if not measured or "concentration" not in found | dict(given):
         wanted = f"any of {', '.join(MEASURED)}: name it with --columns (columns=)"
         wanted = "concentration: add one, or give --concentration" if measured else wanted
+        table.note_unused({i for own in found.values() for i in own}, list(_UNITS.keys() - found))
         hints = " ".join(table.warnings)
         raise InputError(f"{table.source} has no column for {wanted}. {hints}".strip())
-    means = [name for name in MEASURED if f"{name}_sem" in table.values]
+    means = [name for name in MEASURED if f"{name}_sem" in found]
     for name in sorted(set(means) ^ set(measured)) if means else ():
         raise InputError(
             f"{table.source} holds means, so it needs both {name} and {name}_sem. "
             "Add the missing column, or remove the other"
         )
-    for name in measured:
-        _check_measured(table, name)
+    return found
 
-    filled = np.any([~np.isnan(table.values[name]) for name in measured], axis=0)
-    table.keep(filled, "hold no measurement")
-    concentration = table.values["concentration"]
-    table.refuse(np.isnan(concentration), "concentration", "it is empty. Fill in every row")
-    table.refuse(concentration <= 0, "concentration", "nothing grows at {}. Correct it")
-    if "growth_time" in table.values:
+
+def _check_measured(table: Table, name: str, column: Column, sem: Column | None) -> None:
+    numbers = column.values
+    table.refuse(numbers < 0, column, "{} is negative. Correct it, or leave the cell empty")
+    if sem is not None:
+        cause = "a mean needs a standard error above 0"
+        table.refuse(~np.isnan(numbers) & ~(sem.values > 0), sem, cause)
+        cause = "a standard error needs its mean"
+        table.refuse(np.isnan(numbers) & ~np.isnan(sem.values), column, cause)
+        column.unit, sem.unit = column.unit or sem.unit, sem.unit or column.unit
+    elif name == "n_islands":
+        cause = "{} is not a whole number. If it is a mean, add the column n_islands_sem"
+        table.refuse(numbers % 1 > 0, column, cause)
+    elif column.unit is None:
+        cause = (
+            "{} is a fractional length without a unit. Put nm, µm or protomers in the header, "
+            "as in 'Cap length (µm)', or give --units (units=)"
+        )
+        table.refuse(numbers % 1 > 0, column, cause)
+
+
+def _columns(table: Table, positions: dict[str, list[int]]) -> _Found:
+    table.settle_decimal_mark([i for n, own in positions.items() if _UNITS[n] for i in own])
+    found: _Found = {}
+    for name, own in positions.items():
+        scaled = "pixel" if _UNITS[name] is _units.LENGTH else None
+        try:
+            if _UNITS[name]:
+                found[name] = [table.column(name, i, scaled=scaled) for i in own]
+            if name == "length":
+                _check_measured(table, name, found[name][0], None)
+        except InputError as error:
+            if name != "length":
+                raise
+            found.pop(name, None)
+            table.warnings.append(f"The filaments' length is not used. {error}.")
+    with_replicates(table, found, [name for name in MEASURED if name in found], positions)
+    for name in (name for name in MEASURED if name in found):
+        for column in found[name]:
+            _check_measured(table, name, column, found.get(f"{name}_sem", [None])[0])
+    for name, (column, *_) in found.items():
+        is_our_format = table.cells.headers[column.position].lower() == name
+        if column.unit is None and not is_our_format and _UNITS[name] is not _units.COUNT:
+            default = next(iter(_UNITS[name].values())).symbol
+            table.warnings.append(
+                f"The {name} in {table.cells.title(column.position)} has no unit, and is taken to "
+                f"be in {default}. If it is not, give --units (units=)."
+            )
+    return found
+
+
+def _check_conditions(table: Table, found: _Found, used: Any) -> None:
+    for column in found.get("concentration", ()):
+        table.refuse(used & np.isnan(column.values), column, "it is empty. Fill in every row")
+        table.refuse(used & (column.values <= 0), column, "nothing grows at {}. Correct it")
+    for column in found.get("growth_time", ()):
         cause = "nothing grows in a time of {}. Correct it"
-        table.refuse(table.values["growth_time"] <= 0, "growth_time", cause)
-    if "island_length" in table.values and "filament" in table.values:
+        table.refuse(used & (column.values <= 0), column, cause)
+
+
+def _from_table(table: Table, given: Mapping[str, float]) -> Measurements:
+    positions = _positions(table, given)
+    found = _columns(table, positions)
+    measured = [name for name in MEASURED if name in found]
+    is_known = np.any([~np.isnan([c.values for c in found[name]]) for name in measured], axis=0)
+    table.note_rows(~is_known.any(axis=0), "hold no measurement")
+    _check_conditions(table, found, is_known.any(axis=0))
+    replicate, row = np.nonzero(is_known)
+
+    frame, origins = pd.DataFrame(index=pd.Index(table.cells.rows[row], name="row")), []
+    for position in positions.get("filament", ()):
+        codes = values.labels_of(table.cells.columns[position])[0]
+        labels = Column(position, np.where(codes < 0, np.nan, codes), None)
         cause = "it is empty, so the island's filament is unknown. Fill in every row"
-        table.refuse(table.values["filament"] < 0, "filament", cause)
+        table.refuse(is_known.any(axis=0) & (codes < 0) & ("island_length" in found), labels, cause)
+        frame["filament"] = codes[row]
+        origins.append(table.origin("filament", [labels], None))
+    for name, columns in found.items():
+        own = [column.unit or next(iter(_UNITS[name].values())) for column in columns]
+        numbers = np.array([c.values * unit.factor for c, unit in zip(columns, own, strict=True)])
+        # Rounding makes 500 nM and 0.5 µM the same number.
+        frame[name] = np.round(numbers[replicate % len(numbers), row], 9)
+        origins.append(table.origin(name, columns, own[0].symbol, is_known.any(axis=0)))
+    origins += [f"{name} as given in {_GIVEN[name]}" for name in given]
+    used = {c.position for own in found.values() for c in own} | {*positions.get("filament", ())}
+    table.note_unused(used, [name for name in _UNITS if name not in {*positions, *given, "length"}])
+    return Measurements(
+        frame.assign(**given).sort_index(kind="stable"),
+        table.source,
+        table.description(int(is_known.any(axis=0).sum()), origins),
+        table.warnings,
+        is_imaged=any(c.unit and c.unit.kind == "length" for n in measured for c in found[n]),
+    )
+
+
+def _joined(parts: list[Measurements]) -> Measurements:
+    """A label means one filament only within its file."""
+    tables, labels = [], 0
+    for part in parts:
+        table = part.table
+        if set(table) != set(parts[0].table) or part.rates != parts[0].rates:
+            raise InputError(
+                f"{part.source} and {parts[0].source} differ in their columns or rates: give them "
+                "as separate data of an experiments file"
+            )
+        if "filament" in table:
+            table = table.assign(
+                filament=table.filament.where(table.filament < 0, table.filament + labels)
+            )
+            labels = max(labels, int(table.filament.max()) + 1)
+        tables.append(table)
+    return Measurements(
+        pd.concat(tables),
+        listed(part.source for part in parts),
+        [line for part in parts for line in part.description],
+        [f"{part.source}: {line}" for part in parts for line in part.warnings],
+        parts[0].rates,
+        any(part.is_imaged for part in parts),
+    )
 
 
 def read_measurements(
     source: Any,
     *,
-    columns: Mapping[str, str] | Sequence[str | None] | None = None,
+    columns: Columns = None,
     units: Mapping[str, str] | None = None,
     concentration: float | None = None,
     growth_time: float | None = None,
+    pixel_size: float | None = None,
+    frame_interval: float | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Measurements:
-    """Read a measurement table of up to 5,000,000 rows and 500 MB.
+    """Read a measurement table of up to 10,000,000 rows and 500 MB.
 
     Args:
-        source: A text or xlsx file, a DataFrame, or a jaxactin Dataset or its file.
-        columns: The file's own header for each column, as in `{"island_length": "Length"}`. For
-            a file without headers, the names in order, with None for a column to skip.
-        units: For headers that carry none, as in `{"island_length": "µm"}`.
+        source: A text or spreadsheet file, a DataFrame, or a Dataset or its file. Or a list of
+            them, or a pattern such as "day*.csv".
+        columns: The file's own header for each column, as in `{"island_length": "Length"}`. Or
+            the names in order, with None for a column to skip.
+        units: For columns that state none, as in `{"island_length": "µm"}`.
         concentration: In µM, for a table without that column.
         growth_time: In seconds, for a table without that column.
+        pixel_size: In nm, for lengths in pixels.
+        frame_interval: In seconds, for times in frames.
         decimal: "." or ",", where the file leaves it in doubt.
         encoding: Of a text file, if the one detected is wrong.
         sheet: Of a workbook with several tables.
@@ -135,26 +239,20 @@ def read_measurements(
     Raises:
         InputError: For anything ambiguous or impossible, naming file, row, column and cause.
     """
-    source = os.fspath(source) if isinstance(source, os.PathLike) else source
-    dataset = datasets.as_dataset(source)
-    if dataset is not None:
-        source = datasets.measurement_frame(dataset)
-    vocabulary = headers.Vocabulary.of(_UNITS, columns)
-    cells = read_cells(source, vocabulary, encoding=encoding, sheet=sheet)
-    table = read_table(cells, vocabulary, units, decimal)
-    _fill_in(table, "concentration", concentration)
-    _fill_in(table, "growth_time", growth_time)
-    _check(table)
-
-    used = {
-        n: table.units.get(n, next(iter(_UNITS[n].values()))) for n in table.values if _UNITS[n]
-    }
-    # Rounding makes 500 nM and 0.5 µM the same number.
-    converted = {n: np.round(table.values[n] * unit.factor, 9) for n, unit in used.items()}
-    return Measurements(
-        pd.DataFrame(table.values | converted, index=pd.Index(table.rows, name="row")),
-        table.source,
-        table.describe({name: unit.symbol for name, unit in used.items()}),
-        table.warnings,
-        {} if dataset is None else datasets.rates_of(dataset),
-    )
+    options = Options.checked(units, decimal, pixel_size=pixel_size, frame_interval=frame_interval)
+    stated = {"concentration": concentration, "growth_time": growth_time}
+    given = {n: _checks.number(n, v, _GIVEN[n]) for n, v in stated.items() if v is not None}
+    for name in (name for name, value in given.items() if value == 0):
+        raise InputError(f"nothing grows at {name}=0: give a value above it")
+    vocabulary, parts = Vocabulary(_UNITS, columns), []
+    for one in sources.expanded(source):
+        dataset, warnings = datasets.as_dataset(one), list[str]()
+        if dataset is not None:
+            dataset = datasets.renamed(dataset, vocabulary)
+            one = datasets.measurement_frame(dataset, list(_UNITS), warnings)
+        own = vocabulary if dataset is None else Vocabulary(_UNITS, None)
+        cells = sources.read_cells(one, own, encoding, sheet)
+        cells.warnings += warnings
+        parts.append(_from_table(Table(cells, own, options), given))
+        parts[-1].rates.update({} if dataset is None else datasets.rates_of(dataset))
+    return parts[0] if len(parts) == 1 else _joined(parts)

@@ -1,14 +1,22 @@
 """Reading numbers from cells, whichever decimal mark they use, and refusing what is ambiguous."""
 
+import datetime
 import math
 import numbers
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
-_GAPS = {"", "na", "n/a", "n.a.", "nan", "#n/a", "#nv", "null", "none", "-", "–", "—"}
+from fitting._reading.units import is_unit
+
+_GAPS = {"", "na", "n/a", "n.a.", "nan", "#n/a", "#nv", "null", "none", "-", "--", "–", "—"}
 _NUMERIC = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ \xa0\u202f'’]\d{3})+([.,]\d*)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_CLOCK = re.compile(
+    r"(?:(\d+)(?:\.| days?,? )(?=\d+:\d+:))?(\d+):(?:([0-5]?\d):)?([0-5]?\d(?:[.,]\d+)?)"
+)
+_WITH_UNIT = re.compile(r"([-+\d.,]+(?:[eE][+-]?\d+)?)\s*([^\W\d][\w./]*|%)")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -33,7 +41,10 @@ def decimal_marks(cells: Iterable[object]) -> set[str]:
     """The marks that some cell can only mean as a decimal mark."""
     marks = set()
     for cell in cells:
-        if isinstance(cell, str) and ("." in cell or "," in cell) and looks_numeric(cell):
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            cell = amount.parts[0] if (amount := as_amount(cell)) and amount.unit else cell
+            if not looks_numeric(cell):
+                continue
             last = max(".,", key=cell.rfind)
             if cell.count(last) == 1 and not _GROUPED[last].fullmatch(_tidy(cell)):
                 marks.add(last)
@@ -72,3 +83,28 @@ def _from_text(text: str, marks: set[str], stated: bool) -> float:
     if last in marks and (grouped or not {".", ","} & set(whole)):
         return float(f"{whole.replace(_OTHER[last], '')}.{fraction}")
     raise ValueError(f"{text!r} is not a number with this table's decimal mark. Correct it")
+
+
+class Amount(NamedTuple):
+    """A cell that carries its own unit. With colons, `unit` is None and `parts` has several."""
+
+    parts: list[str]
+    unit: str | None
+
+
+def as_amount(cell: object) -> Amount | None:
+    if not isinstance(cell, str):
+        return None
+    text = cell.strip().replace("−", "-")
+    if clock := _CLOCK.fullmatch(text):
+        return Amount([part for part in clock.groups() if part], None)
+    match = _WITH_UNIT.fullmatch(text)
+    if match and looks_numeric(match[1]) and is_unit(match[2]):
+        return Amount([match[1]], match[2])
+    return None
+
+
+def is_value(cell: object) -> bool:
+    """A number, with or without a unit, or a time."""
+    is_time = isinstance(cell, datetime.time | datetime.timedelta | datetime.date)
+    return is_time or looks_numeric(cell) or as_amount(cell) is not None

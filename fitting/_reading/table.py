@@ -1,172 +1,296 @@
-"""A table's recognised columns as numbers, with enough of its origin to say where a fault is."""
+"""A table's columns as numbers with their units, and where each came from."""
 
 import difflib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
-from fitting._reading import numbers
-from fitting._reading.cells import Cells
-from fitting._reading.headers import Unit, Vocabulary
+from fitting._reading import units, values
+from fitting._reading.cells import TEXT, Cells, listed
+from fitting._reading.headers import Vocabulary
+from fitting._reading.numbers import is_gap
+from fitting._reading.units import Statement
 from jaxactin import _checks
 from jaxactin._checks import InputError
+from jaxactin._units import PROTOMER_NM, Unit, Units, plain
 
-_SUMMARY_LABEL = re.compile(
+SUMMARY_LABEL = re.compile(
     r"\s*(mean|average|avg|median|sum|(grand )?total|sd|std|stdev|sem|min|max"
     r"|mittelwert|summe|gesamt|moyenne)[\s:]*",
     re.IGNORECASE,
 )
+_SCALES = {"frame": ("frame_interval", "s"), "pixel": ("pixel_size", "nm")}
+
+
+class Options(NamedTuple):
+    """What the user says of a table's numbers."""
+
+    units: Mapping[str, str]
+    decimal: str | None
+    pixel_size: float | None
+    frame_interval: float | None
+
+    @classmethod
+    def checked(cls, units: Any, decimal: str | None, **scales: float | None) -> "Options":
+        if not isinstance(units or {}, Mapping):
+            raise InputError(f"units must map columns to units, as in {{'time': 'min'}}: {units!r}")
+        for name, unit in _SCALES.values():
+            if scales[name] is not None:
+                scales[name] = _checks.number(name, scales[name], unit)
+                if not scales[name]:
+                    raise InputError(f"{name} must be above zero, in {unit}")
+        if decimal is not None:
+            _checks.choice("decimal mark", decimal, (".", ","))
+        return cls(units or {}, decimal, **scales)
 
 
 @dataclass
+class Column:
+    position: int
+    values: NDArray[np.float64]
+    """As written, with NaN for gaps."""
+    unit: Unit | None
+    """If one was stated."""
+
+
 class Table:
-    source: str
-    values: dict[str, NDArray[Any]]
-    """As written, with NaN for gaps. A column of labels holds codes, and -1 for gaps."""
-    units: dict[str, Unit]
-    """Only those that were stated."""
-    headers: dict[str, str]
-    rows: NDArray[np.int64]
-    notes: list[str]
-    warnings: list[str]
+    def __init__(self, cells: Cells, vocabulary: Vocabulary, options: Options) -> None:
+        self.cells, self.vocabulary, self.options = cells, vocabulary, options
+        self.source, self.notes, self.warnings = cells.source, cells.notes, cells.warnings
+        self.marks, self.origins = {options.decimal or "."}, list[str]()
+        numeric = [name for name, known in vocabulary.units.items() if known]
+        for name in options.units:
+            _checks.choice("column in units", name, numeric)
+        self._refuse_summary_rows()
 
-    def place(self, index: int, name: str) -> str:
-        column = f"column {self.headers[name]!r}" if name in self.headers else f"the given {name}"
-        return f"{self.source}, row {self.rows[index]}, {column}"
+    def headings(self, position: int) -> list[str]:
+        lines = (line for line in self.cells.other_headers if position < len(line.cells))
+        return [self.cells.headers[position], *(str(x.cells[position]).strip() for x in lines)]
 
-    def refuse(self, wrong: NDArray[np.bool_], name: str, cause: str) -> None:
+    def positions(self) -> dict[str, list[int]]:
+        """Of the columns that are named, by the user or by their headers."""
+        found, vocabulary, headers = dict[str, list[int]](), self.vocabulary, self.cells.headers
+        for position, header in enumerate(headers):
+            name = vocabulary.recognise(header)
+            if vocabulary.positional:
+                name = [*vocabulary.positional, *[None] * len(headers)][position]
+            elif name not in vocabulary.renamed:  # it may be chosen by another row of the header
+                chosen = map(vocabulary.recognise, self.headings(position))
+                name = next((other for other in chosen if other in vocabulary.renamed), name)
+            if name:
+                found.setdefault(name, []).append(position)
+        for name in filter(None, vocabulary.positional[len(headers) :]):
+            raise InputError(f"{self.source} has {len(headers)} columns, so none for {name}")
+        for name, own in vocabulary.renamed.items():
+            if len(found.get(name, ())) < len(own):
+                raise InputError(
+                    f"{self.source} has no column {' or '.join(map(repr, own))} for {name}. "
+                    f"Choose from {headers[:100]}"
+                )
+        return found
+
+    def _refuse_summary_rows(self) -> None:
+        for position, column in enumerate(self.cells.columns):
+            if column.dtype == TEXT:
+                is_word = np.strings.strip(column, "0123456789+-.,eE: ") != ""
+                candidates = set(column[is_word & (np.strings.str_len(column) < 16)].tolist())
+            else:
+                candidates = {cell for cell in column.tolist() if isinstance(cell, str)}
+            for word in sorted(filter(SUMMARY_LABEL.fullmatch, candidates)):
+                # A word that fills a column is a category, not the label of a closing row.
+                if (rows := np.flatnonzero(column == word)).size * 2 < column.size:
+                    raise InputError(
+                        f"{self.place(rows[0], position)}: {word!r} marks a summary of other rows. "
+                        "Remove the row"
+                    )
+
+    def settle_decimal_mark(self, positions: list[int]) -> None:
+        if self.options.decimal is None:
+            marks = set[str]().union(*(values.marks_in(self.cells.columns[i]) for i in positions))
+            # Semicolons come from places where a point may mark thousands.
+            self.marks = marks or (set() if self.cells.separator == ";" else {"."})
+        self.notes += ["decimal comma"] * ("," in self.marks)
+
+    def place(self, index: Any, position: int) -> str:
+        return f"{self.source}, row {self.cells.rows[index]}, {self.cells.title(position)}"
+
+    def refuse(self, wrong: NDArray[np.bool_], column: Column, cause: str) -> None:
         """Raise for the first wrong row. `{}` in the cause stands for its value."""
         for index in np.flatnonzero(wrong)[:1]:
-            number = self.values[name][index]
+            number = column.values[index]
             value = "an empty cell" if np.isnan(number) else f"{number:.10g}"
-            raise InputError(f"{self.place(index, name)}: {cause.replace('{}', value)}")
+            raise InputError(f"{self.place(index, column.position)}: {cause.replace('{}', value)}")
 
-    def keep(self, wanted: NDArray[np.bool_], reason: str) -> None:
-        if not wanted.any():
-            raise InputError(f"{self.source} has no rows with a measurement: check the file")
-        if not wanted.all():
-            left = self.rows[~wanted]
-            listed = ", ".join(map(str, left[:5])) + (", ..." if left.size > 5 else "")
-            self.warnings.append(f"{left.size} rows {reason} and are not used: {listed}.")
-            self.values = {name: column[wanted] for name, column in self.values.items()}
-            self.rows = self.rows[wanted]
+    def statements(self, position: int, known: Units) -> Iterator[Statement]:
+        """What the rows of the header say of a column's unit."""
+        yield from units.stated_in(self.cells.headers[position], known)
+        for line in self.cells.other_headers:
+            cell = str(line.cells[position]).strip() if position < len(line.cells) else ""
+            words = [c for c in line.cells if isinstance(c, str) and not is_gap(c)]
+            is_units_row = 2 * sum(map(units.is_unit, words[:50])) >= len(words[:50])
+            if not is_gap(cell) and (is_units_row or (len(cell) > 1 and units.is_unit(cell))):
+                yield Statement(cell.strip("()[]"))
+            else:
+                is_below = line.number >= self.cells.header_row
+                yield from (s for s in units.stated_in(cell, known) if s.is_certain or is_below)
 
-    def describe(self, units: Mapping[str, str]) -> list[str]:
-        def column(name: str) -> str:
-            gaps = int(np.isnan(self.values[name]).sum())
-            origin = "" if self.headers.get(name) == name else f" from {self.headers.get(name)!r}"
-            return (
-                name
-                + (origin if name in self.headers else " as given")
-                + (f" in {units[name]}" if name in units else "")
-                + (f" ({gaps:,} gaps)" if gaps else "")
-            )
+    def _in_preamble(self, name: str, position: int) -> Iterator[Statement]:
+        """As in `# time in minutes` or `# y: Length (µm)`."""
+        word, axis = name.split("_")[-1], f"{'xyz_'[min(position, 3)]}|col(?:umn)? ?{position + 1}"
+        for line in map(plain, self.cells.preamble):
+            if own := re.match(rf"(?:{axis})\s*[:=](.*)", line, re.IGNORECASE):
+                yield from (s for s in units.stated_in(own[1], units.AMOUNT) if s.is_certain)
+            pattern = rf"\b{word}s?\s*(?:units?\s*[:=]?|(?:is |are )?in\s|[(\[/:=])\s*([a-z.]+)"
+            for written in re.findall(pattern, line, re.IGNORECASE):
+                if units.look_up(self.vocabulary.units[name], written := written.rstrip(".")):
+                    yield Statement(written)
 
-        how = f" ({'; '.join(self.notes)})" if self.notes else ""
-        return [
-            f"Read {self.rows.size:,} rows of {self.source}{how}.",
-            f"Columns: {', '.join(map(column, self.values))}.",
-        ]
+    def _in_last_line(self, name: str) -> list[Statement]:
+        """Of the preamble, which may be a header that could not be cut into columns."""
+        known, lines = self.vocabulary.units[name], self.cells.preamble[-1:]
+        if self.cells.header_row or known is units.CONCENTRATION:
+            return []
+        found = (s for line in lines for s in units.stated_in(line, known) if s.is_certain)
+        return [statement for statement in found if units.look_up(known, statement.written)]
 
+    def _unit(self, known: Units, written: str, where: str) -> Unit:
+        if (unit := units.look_up(known, written)) is None:
+            symbols = ", ".join(dict.fromkeys(unit.symbol for unit in known.values()))
+            raise InputError(f"{where}: unknown unit {written!r}. Convert it to one of {symbols}")
+        return unit
 
-def _assign_columns(cells: Cells, vocabulary: Vocabulary) -> dict[str, tuple[int, str | None]]:
-    """The position and written unit of each recognised column."""
-    found: dict[str, tuple[int, str | None]] = {}
-    for position, header in enumerate(cells.headers):
-        if vocabulary.positional:
-            name, unit = [*vocabulary.positional, *[None] * len(cells.headers)][position], None
-        else:
-            name, unit = vocabulary.recognise(header)
-        if name in found:
-            raise InputError(
-                f"{cells.source}, row {cells.header_row}: columns {found[name][0] + 1} and "
-                f"{position + 1} both read as {name}. Rename or remove one"
-            )
-        if name:
-            found[name] = position, unit
-    for name in vocabulary.renamed.keys() - found.keys():
-        raise InputError(
-            f"{cells.source} has no column {vocabulary.renamed[name]!r} for {name}. "
-            f"Choose from {cells.headers}"
-        )
-    return found
-
-
-def _refuse_summary_rows(cells: Cells, coded: list[tuple[Any, Any]]) -> None:
-    for header, (codes, distinct) in zip(cells.headers, coded, strict=True):
-        for code, cell in enumerate(distinct):
-            # A word that fills a column is a category, not the label of a closing row.
-            is_label = isinstance(cell, str) and _SUMMARY_LABEL.fullmatch(cell)
-            if is_label and np.sum(codes == code) * 2 < codes.size:
+    def _stated_unit(self, name: str, position: int, where: str) -> Unit | None:
+        known, given = self.vocabulary.units[name], self.options.units.get(name)
+        found = list(self.statements(position, known)) or list(self._in_preamble(name, position))
+        found = found or self._in_last_line(name)
+        if given is not None or any(statement.is_certain for statement in found):
+            for doubtful in (s for s in found if not s.is_certain and given is not None):
+                self.warnings.append(f"{where}: {doubtful.written!r} is not taken as a unit.")
+            found = [statement for statement in found if statement.is_certain]
+        stated = [("its header", self._unit(known, s.written, where)) for s in found]
+        stated += [] if given is None else [("units", self._unit(known, given, "units"))]
+        for who, unit in stated:
+            if unit[1:] != stated[0][1][1:]:
                 raise InputError(
-                    f"{cells.source}, row {cells.rows[np.argmax(codes == code)]}, column "
-                    f"{header!r}: {cell!r} marks a summary of other rows. Remove the row"
+                    f"{where}: its header says {stated[0][1].symbol}, but {who} says "
+                    f"{unit.symbol}. Correct one of them"
+                )
+        return stated[0][1] if stated else None
+
+    def _with_units_of_cells(self, name: str, column: Column, written: dict[str, Any]) -> None:
+        known, own = self.vocabulary.units[name], dict[str, Unit]()
+        for text, where in written.items():
+            place = self.place(np.argmax(where), column.position)
+            if text == values.COLON:
+                if known is not units.TIME or not column.unit or column.unit.factor < 60:
+                    raise InputError(
+                        f"{place}: a time with one colon may be h:mm or mm:ss. Say which, as in "
+                        "--units time=mm:ss (units=)"
+                    )
+                own[text] = column.unit
+                continue
+            own[text] = self._unit(known, text, place)
+            # A header of "Time (min)" above 0:01:30 is loose talk rather than a contradiction.
+            is_loose = text == values.SECONDS and name not in self.options.units
+            if column.unit and own[text][1:] != column.unit[1:] and not is_loose:
+                raise InputError(
+                    f"{place}: the cell is in {own[text].symbol}, but its header or units says "
+                    f"{column.unit.symbol}. Correct one of them"
+                )
+        unit, bare = next(iter(own.values())), ~np.any(list(written.values()), axis=0)
+        if column.unit != unit:
+            cause = "{} has no unit, unlike other cells of the column. Add it"
+            self.refuse(bare & (abs(column.values) > 0), column, cause)
+        for text, where in written.items():
+            if own[text].kind != unit.kind:
+                self.refuse(where, column, f"{text} does not convert to {unit.symbol}. Correct it")
+            column.values[where] *= own[text].factor / unit.factor
+        column.unit = unit
+
+    def _calibrated(self, column: Column, kind: str, where: str) -> None:
+        """Give frames or pixels their size."""
+        option, symbol = _SCALES[kind]
+        size, unit = getattr(self.options, option), column.unit
+        flag = f"--{option.replace('_', '-')} ({option}=)"
+        if size is None and unit and unit.kind == kind:
+            raise InputError(f"{where}: unknown unit {unit.symbol!r} without {flag}, in {symbol}")
+        if size is None:
+            return
+        if unit and unit.kind != kind:
+            steps = np.diff(np.unique(column.values[~np.isnan(column.values)])) * unit.factor
+            if kind == "frame" and steps.size and abs(np.median(steps) / size - 1) < 0.02:
+                return
+            raise InputError(f"{where} is in {unit.symbol}, which contradicts {flag}: drop that")
+        if kind == "pixel":
+            column.unit = Unit(units.PIXELS, size / PROTOMER_NM, "length")
+        else:
+            column.unit = Unit(units.FRAMES, size, kind)
+
+    def column(self, name: str, position: int, *, scaled: str | None = None) -> Column:
+        """`scaled` is "frame" or "pixel", if that option applies to the column."""
+        row = f", row {self.cells.header_row}" if self.cells.header_row else ""
+        where = f"{self.source}{row}, {self.cells.title(position)}"
+        unit = self._stated_unit(name, position, where)
+        numbers, written = values.values_of(
+            self.cells.columns[position],
+            self.marks,
+            self.options.decimal is not None,
+            lambda index: self.place(index, position),
+        )
+        column = Column(position, numbers, unit)
+        if written:
+            self._with_units_of_cells(name, column, written)
+        if scaled := scaled or (column.unit.kind if column.unit else None):
+            self._calibrated(column, scaled, where) if scaled in _SCALES else None
+        return column
+
+    def note_rows(self, unused: NDArray[np.bool_], reason: str) -> None:
+        if unused.all():
+            raise InputError(f"{self.source} has no rows with a measurement: check the file")
+        if unused.any():
+            rows = self.cells.rows[unused]
+            self.warnings.append(f"{rows.size} rows {reason} and are not used: {listed(rows)}.")
+
+    def note_unused(self, used: set[int], missing: list[str]) -> None:
+        cells, chose = self.cells, bool(self.vocabulary.renamed or self.vocabulary.positional)
+        unused = [i for i in range(len(cells.headers)) if i not in used]
+        numeric = [i for i in unused if values.holds_numbers(cells.columns[i])]
+        if named := [cells.title(i)[7:] for i in unused if cells.headers[i] or i in numeric]:
+            self.notes.append(f"columns not used: {', '.join(named)}")
+        # An unnamed first column that counts the rows is what pandas and ImageJ write.
+        doubtful = [i for i in numeric if (not chose if cells.headers[i] else not self.counts(i))]
+        if doubtful:
+            titles = ", ".join(cells.title(i) for i in doubtful)
+            self.warnings.append(f"These hold numbers and are not used: {titles}.")
+        for header in (cells.headers[i] for i in unused):
+            stem = header.lower().partition("(")[0].strip().replace(" ", "_")
+            for near in difflib.get_close_matches(stem, missing, n=1, cutoff=0.8):
+                self.warnings.append(
+                    f"The column {header!r} is not used. If it is {near}, rename it, with any unit "
+                    "in brackets."
                 )
 
+    def counts(self, position: int) -> bool:
+        """Whether a column only numbers the rows."""
+        labels = values.labels_of(self.cells.columns[position][:50])[1]
+        expected = [str(i) for i in range(min(self.cells.rows.size, 50) + 1)]
+        return labels in (expected[:-1], expected[1:])
 
-def _decimal_marks(cells: Cells, distinct: list[Any], decimal: str | None) -> set[str]:
-    if decimal is not None:
-        return {_checks.choice("decimal mark", decimal, (".", ","))}
-    marks = set().union(*map(numbers.decimal_marks, distinct))
-    # Semicolons come from places where a point may mark thousands.
-    return marks or (set() if cells.separator == ";" else {"."})
+    def origin(self, name: str, columns: list[Column], symbol: str | None, used: Any = ...) -> str:
+        """For the description."""
+        headers = [self.cells.title(column.position)[7:] for column in columns]
+        gaps = sum(int(np.isnan(column.values[used]).sum()) for column in columns)
+        return (
+            name
+            + (f" from {listed(headers)}" if headers != [repr(name)] else "")
+            + (f" in {symbol}" if symbol else "")
+            + (f" ({gaps:,} gaps)" if gaps else "")
+        )
 
-
-def read_table(
-    cells: Cells, vocabulary: Vocabulary, units: Mapping[str, str] | None, decimal: str | None
-) -> Table:
-    found = _assign_columns(cells, vocabulary)
-    coded = [pd.factorize(column, use_na_sentinel=False) for column in cells.columns]
-    _refuse_summary_rows(cells, coded)
-    headers = {name: cells.headers[position] for name, (position, _) in found.items()}
-    table = Table(cells.source, {}, {}, headers, cells.rows, cells.notes, [])
-    numeric = [name for name in found if vocabulary.units[name]]
-    marks = _decimal_marks(cells, [coded[found[name][0]][1] for name in numeric], decimal)
-    table.notes += ["decimal comma"] if "," in marks else []
-
-    for name, (position, written) in found.items():
-        codes, distinct = coded[position]
-        if name not in numeric:
-            labels = [None if numbers.is_gap(cell) else str(cell).strip() for cell in distinct]
-            table.values[name] = pd.factorize(np.array(labels, object))[0][codes]
-            continue
-        if written is not None:
-            where = f"{cells.source}, row {cells.header_row}, column {headers[name]!r}"
-            table.units[name] = vocabulary.unit(name, written, where)
-        parsed = np.empty(len(distinct))
-        for code, cell in enumerate(distinct):
-            try:
-                parsed[code] = numbers.parse(cell, marks, stated=decimal is not None)
-            except ValueError as error:
-                raise InputError(
-                    f"{table.place(int(np.argmax(codes == code)), name)}: {error}"
-                ) from None
-        table.values[name] = parsed[codes]
-
-    for name, written in (units or {}).items():
-        unit = vocabulary.unit(_checks.choice("column in units", name, numeric), written, "units")
-        if table.units.setdefault(name, unit) != unit:
-            raise InputError(
-                f"{cells.source}, column {headers[name]!r}: its header says "
-                f"{table.units[name].symbol}, but units says {unit.symbol}. Correct one of them"
-            )
-    _note_unused(table, [h for h in cells.headers if h and h not in headers.values()], vocabulary)
-    return table
-
-
-def _note_unused(table: Table, unused: list[str], vocabulary: Vocabulary) -> None:
-    if unused:
-        table.notes.append(f"columns not used: {', '.join(map(repr, unused))}")
-    missing = [name for name in vocabulary.units if name not in table.values]
-    for header in unused:
-        stem = header.lower().partition("(")[0].strip().replace(" ", "_")
-        for near in difflib.get_close_matches(stem, missing, n=1, cutoff=0.8):
-            table.warnings.append(
-                f"The column {header!r} is not used. If it is {near}, rename it, with any unit "
-                "in brackets."
-            )
+    def description(self, n_rows: int, origins: list[str]) -> list[str]:
+        how = f" ({'; '.join(self.notes)})" if self.notes else ""
+        return [f"Read {n_rows:,} rows of {self.source}{how}.", f"Columns: {', '.join(origins)}."]

@@ -12,6 +12,7 @@ import numpy as np
 from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._model import FIELDS, Model, checked_model
+from jaxactin._observables import QUANTITIES
 from jaxactin._protocol import as_supply, describe
 from jaxactin._run.footprint import WIDEST_GPU_BATCH
 from jaxactin._run.plan import Plan, make_plan
@@ -34,7 +35,7 @@ def _axis(name: str, values: Any) -> list[float]:
     _checks.choice("sweep axis", name, (*FIELDS, "concentration"))
     if isinstance(values, str) or not np.iterable(values):
         raise InputError(f"the sweep over {name} needs a list of values, got {values!r}")
-    checked = [_checks.number(name, value) for value in values]
+    checked = [_checks.number(name, value, QUANTITIES[name].units) for value in values]
     if not checked or len(set(checked)) < len(checked):
         raise InputError(f"the sweep over {name} needs at least one value and no repeats")
     return checked

@@ -60,6 +60,7 @@ def steady_state(model: Model, concentration: float = 1.0) -> xr.Dataset:
     Raises:
         InputError: If the filament does not grow, or its cap grows without end.
     """
+    concentration = _checks.number("concentration", concentration, "µM")
     growth = positive_growth(model, concentration)
     _regimes.steady_time(model, concentration)
     needed = _largest_island(model, growth)
@@ -70,7 +71,7 @@ def steady_state(model: Model, concentration: float = 1.0) -> xr.Dataset:
         size = size_class(needed, 4096, 2)
         solution = _steady.distributions(model.rho_c, growth / model.omega_c, size)
     tips, islands = (np.asarray(part)[: int(needed)] for part in solution)
-    return _dataset(model, float(concentration), tips, islands)
+    return _dataset(model, concentration, tips, islands)
 
 
 def time_course(
@@ -81,6 +82,7 @@ def time_course(
     Returns:
         What `steady_state` does, and `length` and `n_cleaved`, over `time`.
     """
+    concentration = _checks.number("concentration", concentration, "µM")
     growth, records = positive_growth(model, concentration), checked_times(times)
     # Past this time, what is left of the approach to steady state is below rounding error.
     solved = np.minimum(records, _regimes.survival_time(model.omega_c, model.rho_c, 40))
@@ -103,4 +105,4 @@ def time_course(
     reach, windows = np.moveaxis(np.stack(states), 1, 0)
     tips = -np.diff(reach, prepend=1)
     islands = np.diff(np.pad(windows, ((0, 0), (0, 2))), 2)
-    return _dataset(model, float(concentration), tips, islands, time=records)
+    return _dataset(model, concentration, tips, islands, time=records)

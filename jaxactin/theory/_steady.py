@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxactin._checks import InputError
 from jaxactin._machine.devices import on_host
+from jaxactin._units import converted
 from jaxactin.kernels.loops.compiler import as_one_function
 
 _E_FOLDS = 45.0
@@ -142,10 +143,16 @@ def steady_means(
     """
     if jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
         raise InputError("steady_means needs float64: call it inside `with jax.enable_x64(True):`")
+    plain = (
+        converted("rho_c", rho_c, "1"),
+        converted("omega_c", omega_c, "1/s"),
+        converted("growth_rate", growth_rate, "1/s"),
+        converted("detection_limit", detection_limit, "protomers"),
+    )
     with on_host():
         rho, omega, growth, limit = (
             jnp.float64(value if isinstance(value, jax.core.Tracer) else np.asarray(value))
-            for value in (rho_c, omega_c, growth_rate, detection_limit)
+            for value in plain
         )
         limit = jnp.maximum(jnp.ceil(limit), 1).astype(jnp.int64)
         return SteadyMeans(*_means(jnp.stack([rho, growth / omega]), limit))

@@ -13,6 +13,7 @@ from scipy import special
 
 from jaxactin._checks import InputError
 from jaxactin._model import Model, checked_model, positive_growth
+from jaxactin._units import converted
 
 __all__ = [
     "AsymptoticMeans",
@@ -52,7 +53,7 @@ def _growth_ratio(model: Model, concentration: float) -> float:
 
 
 def _at_least(minimum: int, name: str, values: ArrayLike) -> NDArray[np.float64]:
-    array = np.asarray(values, np.float64)
+    array = np.asarray(converted(name, values, "protomers"), np.float64)
     if not np.all(np.isfinite(array) & (array >= minimum)):
         raise InputError(f"{name} must be finite and {minimum} or more, got {array.min():g}")
     return array

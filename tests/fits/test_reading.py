@@ -131,8 +131,8 @@ def test_size_limit(read, tmp_path):
         file.truncate(cells.MOST_BYTES + 1)
     with pytest.raises(ja.InputError, match="limit"):
         fitting.read_measurements(tmp_path / "huge.csv")
-    with pytest.raises(ja.InputError, match="5,000,000 rows"):
-        read("concentration,cap_length\n" + "1,5\n" * 5_100_000)
+    with pytest.raises(ja.InputError, match="10,000,000 rows"):
+        read("concentration,cap_length\n" + "1,5\n" * 10_100_000)
 
 
 def test_curve_units_keep_their_case(read):

@@ -1,0 +1,148 @@
+"""Finding a table's header among titles, preambles and comments."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from fitting._reading.headers import Vocabulary
+from fitting._reading.numbers import is_gap, is_value, looks_numeric
+from jaxactin._checks import InputError
+
+HEADER_SEARCH = 1000
+_MOST_HEADER_ROWS = 6
+_ROWS_OF_PROOF = 20
+_LEGEND = re.compile(r"([xyz]|col(umn)? ?\d+) ?[:=]", re.IGNORECASE)
+"""Starts a line that describes one column."""
+
+Row = Sequence[Any]
+
+
+class Line(NamedTuple):
+    number: int
+    """As its author counts."""
+    cells: Row
+    is_comment: bool = False
+
+
+class Layout(NamedTuple):
+    quality: tuple[int, ...]
+    header: Line | None
+    others: list[Line]
+    """Further rows of the header, such as one of units."""
+    first: int
+    """The number of the line where data begin."""
+    named: dict[int, str]
+
+
+def filled(cells: Row) -> int:
+    return sum(not (cell is None or str(cell).strip() == "") for cell in cells)
+
+
+def _has_value(line: Line, positions: Iterable[int]) -> bool:
+    return any(is_value(line.cells[i]) for i in positions if i < len(line.cells))
+
+
+def _telling(named: dict[int, str], vocabulary: Vocabulary) -> list[int]:
+    """The columns whose numbers show that a row holds data."""
+    numeric = [i for i, name in named.items() if vocabulary.units[name]]
+    return [i for i in numeric if named[i] == vocabulary.key] or numeric
+
+
+def _is_heading(line: Line, telling: list[int]) -> bool:
+    is_text = not any(map(looks_numeric, line.cells)) and not _has_value(line, telling)
+    return is_text and not all(map(is_gap, line.cells))
+
+
+def _above(lines: list[Line], index: int, telling: list[int]) -> Iterator[Line]:
+    """The headings directly above a line, nearest first."""
+    for i in range(index - 1, max(index - _MOST_HEADER_ROWS, 0) - 1, -1):
+        if lines[i + 1].number - lines[i].number > 1 or _has_value(lines[i], telling):
+            return
+        if filled(lines[i].cells) > 1 and len(lines[i].cells) == len(lines[index].cells):
+            yield lines[i]
+
+
+def _headed(lines: list[Line], index: int, vocabulary: Vocabulary) -> Layout | None:
+    header = lines[index]
+    named = {i: name for i, cell in enumerate(header.cells) if (name := vocabulary.recognise(cell))}
+    telling, others, first = _telling(named, vocabulary), list[Line](), None
+    if not named:
+        return None
+    for line in lines[index + 1 : index + 50]:
+        is_heading = _is_heading(line, telling) and len(others) < _MOST_HEADER_ROWS
+        if not line.is_comment and not is_heading:
+            first = line
+            break
+        if is_heading and (not line.is_comment or len(line.cells) == len(header.cells)):
+            others.append(line)
+    quality = (
+        first is not None and _has_value(first, telling),
+        not header.is_comment or (bool(others) and len(set(named.values())) > 1),
+        len(set(named.values())),
+        filled(header.cells),
+    )
+    start = first.number if first else (others or [header])[-1].number + 1
+    return Layout(quality, header, [*_above(lines, index, telling), *others], start, named)
+
+
+def _by_name(lines: list[Line], vocabulary: Vocabulary) -> Layout | None:
+    best, proof = None, 0
+    for index, line in enumerate(lines):
+        found = _headed(lines, index, vocabulary)
+        if found and (best is None or found.quality > best.quality):
+            best, proof = found, 0
+        elif best and best.quality[0] and _has_value(line, best.named):
+            proof += 1
+            if proof == _ROWS_OF_PROOF:
+                break
+    return best
+
+
+def _by_position(lines: list[Line], vocabulary: Vocabulary) -> Layout | None:
+    named = {i: name for i, name in enumerate(vocabulary.positional) if name}
+    numeric = [i for i, name in named.items() if vocabulary.units[name]]
+    telling = _telling(named, vocabulary)
+
+    def is_data(line: Line) -> bool:
+        cells = [line.cells[i] for i in numeric if i < len(line.cells)]
+        is_clean = all(is_value(cell) or is_gap(cell) for cell in cells)
+        return is_clean and not line.is_comment and _has_value(line, telling)
+
+    index = next((i for i, line in enumerate(lines) if is_data(line)), None)
+    if index is None:
+        return None
+    # A faulty row of data is not a title: it is kept, to be refused in its place.
+    while index and lines[index].number - (above := lines[index - 1]).number == 1:
+        leading = above.cells[telling[0]] if telling[0] < len(above.cells) else ""
+        is_faulty = _has_value(above, numeric) and (is_value(leading) or is_gap(leading))
+        if above.is_comment or not is_faulty:
+            break
+        index -= 1
+    headings, width = list[Line](), len(lines[index].cells)
+    for line in reversed(lines[max(index - _MOST_HEADER_ROWS, 0) : index]):
+        if _has_value(line, telling) or (headings and headings[0].number - line.number > 1):
+            break
+        if _LEGEND.match(" ".join(map(str, line.cells))):
+            break
+        if len(line.cells) > max(named) and (filled(line.cells) > 1 or width == 1 or not headings):
+            headings.insert(0, line)
+    header = max(headings, key=lambda line: filled(line.cells), default=None)
+    others = [line for line in headings if line is not header]
+    quality = (True, True, sum(map(is_value, lines[index].cells)))
+    return Layout(quality, header, others, lines[index].number, named)
+
+
+def locate(lines: list[Line], vocabulary: Vocabulary) -> Layout | None:
+    """`lines` are the first that are not blank."""
+    return (_by_position if vocabulary.positional else _by_name)(lines, vocabulary)
+
+
+def no_table(source: str, vocabulary: Vocabulary) -> InputError:
+    if vocabulary.positional:
+        return InputError(f"{source} has no numbers in the named columns: check the file")
+    own = [header for headers in vocabulary.renamed.values() for header in headers]
+    expected = [*own, *(name for name in vocabulary.units if "_sem" not in name)]
+    return InputError(
+        f"{source} has no header row with any of {', '.join(expected)}. "
+        "Add one, or name the columns with --columns (columns=)"
+    )

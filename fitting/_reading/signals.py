@@ -1,0 +1,120 @@
+"""Which columns of a table hold a time course, and which time and errors go with each."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from fitting._reading import units, values
+from fitting._reading.cells import listed
+from fitting._reading.replicates import STATISTIC, following
+from fitting._reading.table import Column, Table
+from jaxactin._checks import InputError
+from jaxactin._observables import QUANTITIES
+from jaxactin._units import plain
+
+_NO_SIGNAL = re.compile(r"t ?°|temp|cycle|index|frame|slice|id\b|.*°c", re.IGNORECASE)
+_CONDITION = re.compile(r"(?:actin )?(\d+(?:\.\d+)?) ?([un])M(?: actin)?")
+_BARS = ("error", "low", "high")
+
+
+class Signal(NamedTuple):
+    time: Column
+    column: Column
+    bars: dict[str, Column]
+    concentration: float
+    """If the column's header is one, or else NaN."""
+
+
+def _unit_kinds(table: Table, position: int) -> set[str]:
+    found = (s.written for s in table.statements(position, units.AMOUNT) if s.is_certain)
+    return {unit.kind if (unit := units.look_up(units.AMOUNT, s)) else "other" for s in found}
+
+
+def _unnamed_signals(table: Table, observable: str, named: dict[str, list[int]]) -> list[int]:
+    """One column per filament, or one under a header of the lab's own."""
+    cells, taken = table.cells, {position for own in named.values() for position in own}
+    found = [
+        position
+        for position, header in enumerate(cells.headers)
+        if position not in taken
+        and header
+        and not _NO_SIGNAL.match(plain(header))
+        and not STATISTIC.match(header)
+        and "_".join(units.words(units.BRACKETED.sub("", header))).lower() not in QUANTITIES
+        and values.holds_numbers(cells.columns[position])
+    ]
+    wanted = {"length", "pixel"} if observable.endswith("length") else {"concentration"}
+    kinds = {position: _unit_kinds(table, position) for position in found}
+    found = [position for position in found if "other" not in kinds[position]]
+    if any(kinds[position] & wanted for position in found):
+        stems = {_stem(cells.headers[i]) for i in found if kinds[i] & wanted}
+        found = [i for i in found if kinds[i] & wanted or _stem(cells.headers[i]) in stems]
+    if not found or (len(found) > 1 and "filament" in named):
+        choices = f" Choose from {listed(repr(cells.headers[i]) for i in found)}" * bool(found)
+        raise InputError(
+            f"{table.source} has no column {observable}: name it with --columns (columns=)."
+            + choices
+        )
+    if len(found) == 1 or len({_stem(cells.headers[i]) for i in found}) > 1:
+        table.warnings.append(
+            f"No column is called {observable}, so {'each of ' * (len(found) > 1)}"
+            f"{listed(repr(cells.headers[i]) for i in found)} is taken as a trace of it. "
+            "If that is wrong, choose with --columns (columns=)."
+        )
+    return found
+
+
+def _stem(header: str) -> str:
+    return re.sub(r"[\d\W_]", "", units.BRACKETED.sub("", header))
+
+
+def _nearest(positions: list[int], position: int) -> int:
+    """To the left, or failing that to the right."""
+    return max((other for other in positions if other < position), default=positions[0])
+
+
+def _clocks(table: Table, positions: list[int]) -> list[int]:
+    """Frames count only if there are no times."""
+    stated = {i: [s.written for s in table.statements(i, units.TIME)] for i in positions}
+    frames = units.TIME[units.FRAMES]
+    real = [i for i in positions if frames not in (units.look_up(units.TIME, s) for s in stated[i])]
+    return real or positions
+
+
+def _concentration(header: str) -> float:
+    match = _CONDITION.fullmatch(units.BRACKETED.sub("", plain(header)).strip())
+    return float(match[1]) * (1 if match[2] == "u" else 1e-3) if match else np.nan
+
+
+def find_signals(table: Table, observable: str, named: dict[str, list[int]]) -> list[Signal]:
+    if "time" not in named:
+        raise InputError(f"{table.source} has no column time: name it with --columns (columns=)")
+    cells, clocks = table.cells, _clocks(table, named["time"])
+    if observable not in named and table.vocabulary.positional:
+        raise InputError(f"columns does not say where {observable} is: add it to the list")
+    positions = named.get(observable) or _unnamed_signals(table, observable, named)
+    taken = {*positions, *(position for own in named.values() for position in own)}
+    table.settle_decimal_mark(sorted(taken - {*named.get("filament", ())}))
+    times = {
+        position: table.column("time", position, scaled="frame")
+        for position in {_nearest(clocks, position) for position in positions}
+    }
+    found = []
+    for position in positions:
+        column, bars = table.column(observable, position, scaled="pixel"), {}
+        for name in _BARS:
+            own = [i for i in named.get(name, ()) if _nearest(positions, i) == position]
+            if own and np.isnan((bar := table.column(name, own[0])).values).all():
+                table.notes.append(f"{cells.title(own[0])} is empty")
+            elif own:
+                bars[name] = bar
+        more = [] if table.vocabulary.positional else following(table, observable, column, taken)
+        if more:
+            table.warnings.append(
+                f"The {len(more)} columns without a header after {cells.title(position)} are "
+                "taken as further traces."
+            )
+        time, level = times[_nearest(clocks, position)], _concentration(cells.headers[position])
+        found += [Signal(time, column, bars, level), *(Signal(time, c, {}, level) for c in more)]
+    return found

@@ -1,0 +1,78 @@
+"""From whatever users pass as a source to its cells."""
+
+import glob
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fitting._reading import workbook
+from fitting._reading.cells import MOST_BYTES, Cells, check_size
+from fitting._reading.delimited import from_text
+from fitting._reading.formats import refuse_if_unread
+from fitting._reading.headers import Vocabulary
+from fitting._reading.layout import Line
+from jaxactin._checks import InputError
+
+
+def expanded(source: Any) -> list[Any]:
+    """One source, a list of them, or a pattern such as traces/*.csv."""
+    found: list[Any] = []
+    for one in source if isinstance(source, list | tuple) else [source]:
+        if not isinstance(one, str | os.PathLike):
+            found.append(one)
+            continue
+        path = Path(os.fsdecode(one)).expanduser()
+        matches = [] if os.path.lexists(path) else sorted(glob.glob(str(path)))  # noqa: PTH207
+        found += map(Path, matches or [path])
+    paths = pd.Index([os.path.realpath(one) for one in found if isinstance(one, Path)])
+    for path in paths[paths.duplicated()]:
+        raise InputError(f"{path} is given twice, which would count it twice: give it once")
+    if not found:
+        raise InputError("source is an empty list: give at least one file")
+    return found
+
+
+def _column(series: "pd.Series[Any]") -> Any:
+    if series.dtype.kind == "m":
+        return np.array([None if pd.isna(cell) else cell for cell in series], object)
+    if series.dtype.kind in "iuf" and not hasattr(series.dtype, "units"):
+        return series.to_numpy(float, na_value=np.nan)
+    return np.array([None if cell is pd.NA or cell is pd.NaT else cell for cell in series], object)
+
+
+def _from_frame(frame: pd.DataFrame) -> Cells:
+    source, units = frame.attrs.get("source", "the DataFrame"), frame.attrs.get("units")
+    check_size(source, n_rows=len(frame))
+    if any(frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    levels = [frame.columns.get_level_values(i) for i in range(frame.columns.nlevels)]
+    # That is what pandas calls a column without a header.
+    headers, *others = ([re.sub(r"^Unnamed: \d+.*", "", str(h)) for h in row] for row in levels)
+    if isinstance(units, dict):
+        others.append([f"({units[h]})" if units.get(h) else "" for h in headers])
+    columns = [_column(frame.iloc[:, i]) for i in range(frame.shape[1])]
+    lines = [Line(0, row) for row in others]
+    return Cells(source, headers, columns, np.arange(len(frame)) + 1, other_headers=lines)
+
+
+def read_cells(
+    source: Any, vocabulary: Vocabulary, encoding: str | None, sheet: str | None
+) -> Cells:
+    if isinstance(source, pd.DataFrame):
+        return _from_frame(source)
+    if not isinstance(source, Path):
+        raise InputError(f"source must be a path, a DataFrame or a Dataset, got {type(source)}")
+    if not source.exists() or source.is_dir():
+        raise InputError(f"{source} is not a file: check the path")
+    check_size(str(source), n_bytes=source.stat().st_size)
+    with source.open("rb") as file:
+        data = file.read(MOST_BYTES + 1)
+    check_size(str(source), n_bytes=len(data))
+    refuse_if_unread(source, data)
+    if data.startswith(workbook.MARKS):
+        return workbook.from_workbook(data, str(source), vocabulary, sheet)
+    return from_text(data, str(source), vocabulary, encoding)

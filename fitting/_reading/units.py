@@ -1,0 +1,86 @@
+"""The units that each kind of column may have, and finding the one that a header states."""
+
+import re
+from typing import NamedTuple
+
+from jaxactin._units import CONCENTRATION as CONCENTRATION
+from jaxactin._units import LENGTH as _METRIC
+from jaxactin._units import TIME as _CLOCK
+from jaxactin._units import Unit, Units, plain, spelt
+
+FRAMES, PIXELS, ARBITRARY = "frames", "px", "a.u."
+
+_PIXELS = spelt("pixel", (PIXELS, 1, "px pix pixel pixels"))
+_ARBITRARY = spelt(
+    "arbitrary",
+    (ARBITRARY, 1, "a.u. a.u au a_u arb arb. arb.u. arb.unit arb.units arbitrary arbitraryunits"),
+    (ARBITRARY, 1, "rfu afu rlu cps adu mv normalized normalised norm. scaled % percent"),
+)
+_SEXAGESIMAL = spelt(
+    "time",
+    ("s", 1, "h:mm:ss hh:mm:ss h:m:s hms h:min:s"),
+    ("min", 60, "mm:ss m:ss min:s min:sec"),
+    ("h", 3600, "hh:mm h:mm h:min"),
+)
+TIME = _CLOCK | _SEXAGESIMAL | spelt("frame", (FRAMES, 1, "frames frame slice slices"))
+LENGTH = _METRIC | _PIXELS
+COUNT = spelt("count", ("counts", 1, "counts count islands events phosphates n 1 - #"))
+# Only letter case tells µm from µM, so where either may stand, the molar ones keep theirs.
+_MOLAR = {s[0] + "M" if len(s) == 2 else s: unit for s, unit in CONCENTRATION.items()}
+AMOUNT = LENGTH | COUNT | _MOLAR | _ARBITRARY | spelt("fraction", ("fraction", 1, "fraction"))
+LABEL: Units = {}
+
+_ANY = TIME | AMOUNT
+_NOT_IN_WORDS = {"n", "1", "-", "#", "count", "counts", "islands", "events", "phosphates"}
+_BRIGHTNESS = re.compile("fluor|intensit|absorb|scatter", re.IGNORECASE)
+BRACKETED = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
+_WORD = re.compile(r"a[._]u\b\.?|[un]mol/l|[hms]+(?::[hms]+)+|[^\W_]+|%", re.IGNORECASE)
+
+
+def spelling(written: object) -> str:
+    return re.sub(r"^in |\s", "", plain(written).strip("()[]{}").strip())
+
+
+def look_up(known: Units, written: object) -> Unit | None:
+    text = spelling(written)
+    if known is AMOUNT and text in ("UM", "NM"):
+        return None
+    return known.get(text, known.get(text.casefold()))
+
+
+def is_unit(written: object) -> bool:
+    return spelling(written).casefold() in _ANY or spelling(written).casefold() == "mm"
+
+
+def words(text: str) -> list[str]:
+    """Also those of timeMin, but with µM left whole."""
+    return _WORD.findall(re.sub(r"(?<=[a-z]{3})(?=[A-Z])|(?<=\bt)(?=[A-Z][a-z])", " ", text))
+
+
+class Statement(NamedTuple):
+    written: str
+    is_certain: bool = True
+    """Otherwise it is text in brackets, which may or may not be meant as a unit."""
+
+
+def stated_in(header: object, known: Units) -> list[Statement]:
+    """The units that a header states: in brackets, as a suffix or as one of its words."""
+    text = plain(header)
+    brackets = [part.strip() for part in BRACKETED.findall(text) if part.strip()]
+    found = [Statement(part) for part in brackets if is_unit(part)]
+    parts = words(BRACKETED.sub(" ", text))
+    for i, word in enumerate(parts if not found else ()):
+        is_last, is_own = i == len(parts) - 1, look_up(known, word) is not None
+        # In "after 10 min" and "2 µM actin", it belongs to a condition.
+        is_condition = i > 0 and parts[i - 1].isdigit() and not (is_last and is_own)
+        is_condition |= i > 0 and parts[i - 1].isdigit() and word in _MOLAR and known is AMOUNT
+        if is_unit(word) and word.casefold() not in _NOT_IN_WORDS and not is_condition:
+            found += [Statement(word)] * (
+                (is_own or is_last) if len(word) > 1 else is_own & is_last
+            )
+    if known is AMOUNT and _BRIGHTNESS.search(text):
+        # Counts of a detector are no protomers.
+        found = [s for s in found if look_up(COUNT, s.written) is None] or [Statement(ARBITRARY)]
+    if not found and len(parts) > 1 and parts[-1] in ("m", "d", "us", "ns", "M"):
+        return [Statement(parts[-1], is_certain=False)]
+    return found or [Statement(part, False) for part in brackets if part.casefold() != "sem"]

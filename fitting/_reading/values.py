@@ -1,0 +1,127 @@
+"""A column's cells as numbers, in whatever unit they themselves carry."""
+
+import datetime
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from fitting._reading import numbers
+from fitting._reading.cells import TEXT
+from jaxactin._checks import InputError
+
+SECONDS, COLON = "h:mm:ss", "a:b"
+"""The units of a full clock time, and of one with a single colon, which its header must settle."""
+_EXCEL_EPOCH = datetime.datetime(1899, 12, 31)
+
+
+class Values(NamedTuple):
+    numbers: NDArray[np.float64]
+    units: dict[str, NDArray[np.bool_]]
+    """Where each unit is written."""
+
+
+def marks_in(column: NDArray[Any]) -> set[str]:
+    """The decimal marks that some cell proves."""
+    if column.dtype != TEXT:
+        return numbers.decimal_marks(column) if column.dtype == object else set()
+    found = set()
+    for mark in ".,":
+        marked = column[np.strings.find(column, mark) >= 0]
+        digits = np.strings.str_len(marked) - np.strings.rfind(marked, mark) - 1
+        could_group = (digits == 3) & ~np.strings.startswith(marked, "0")
+        longest = marked[np.argsort(-np.strings.str_len(marked[:100_000]))[:200]]
+        found |= numbers.decimal_marks([*marked[~could_group][:200], *longest])
+    return found
+
+
+def _plain(column: NDArray[Any], marks: set[str]) -> NDArray[np.float64]:
+    """The cells that leave no doubt, all at once, and NaN for the others."""
+    mark, found = "".join(marks) if len(marks) == 1 else "", np.full(column.size, np.nan)
+    is_plain = np.strings.strip(column, "0123456789+-eE" + mark) == ""
+    is_plain &= np.strings.strip(column, "-") != ""
+    try:
+        cells = column[is_plain]
+        found[is_plain] = np.strings.replace(cells, ",", ".") if mark == "," else cells
+    except ValueError:
+        found[:] = np.nan
+    return np.where(np.isinf(found), np.nan, found)
+
+
+def _elapsed(cell: datetime.time | datetime.date | datetime.timedelta) -> float:
+    if isinstance(cell, datetime.timedelta):
+        return cell.total_seconds()
+    if isinstance(cell, datetime.time):
+        return 3600 * cell.hour + 60 * cell.minute + cell.second + cell.microsecond / 1e6
+    if cell.year > 1900:
+        raise ValueError(f"{cell} is a date. Subtract the start of the experiment")
+    if not isinstance(cell, datetime.datetime):
+        cell = datetime.datetime.combine(cell, datetime.time())
+    return max((cell - _EXCEL_EPOCH).total_seconds(), 0)  # a spreadsheet's time past 24 hours
+
+
+def _one(cell: Any, marks: set[str], stated: bool) -> tuple[float, str | None]:
+    if isinstance(cell, np.timedelta64):
+        cell = pd.Timedelta(cell)
+    if isinstance(cell, datetime.time | datetime.date | datetime.timedelta):
+        return _elapsed(cell), SECONDS
+    if hasattr(cell, "magnitude"):  # pint's
+        return float(cell.magnitude), format(cell.units, "D")
+    if (amount := numbers.as_amount(cell)) is None:
+        return numbers.parse(cell, marks, stated=stated), None
+    if amount.unit is not None:
+        return numbers.parse(amount.parts[0], marks, stated=stated), amount.unit
+    parts = [float(part.replace(",", ".")) for part in amount.parts]
+    if len(parts) == 2:
+        return parts[0] + parts[1] / 60, COLON
+    return float(np.dot(parts, [86400, 3600, 60, 1][-len(parts) :])), SECONDS
+
+
+def values_of(
+    column: NDArray[Any], marks: set[str], stated: bool, place: Callable[[int], str]
+) -> Values:
+    """`stated` says that the user named the decimal mark."""
+    if column.dtype == float:
+        found = np.where(np.isinf(column), np.nan, column)
+        left = np.flatnonzero(np.isinf(column))
+    elif column.dtype == TEXT:
+        found = _plain(column, marks)
+        left = np.flatnonzero(np.isnan(found) & (column != ""))
+    else:
+        found, left = np.full(column.size, np.nan), np.arange(column.size)
+    known, units = dict[str, tuple[float, str | None]](), dict[str, NDArray[np.bool_]]()
+    for index, cell in zip(left.tolist(), column[left].tolist(), strict=True):
+        try:
+            if not isinstance(cell, str):
+                found[index], unit = _one(cell, marks, stated)
+            else:
+                found[index], unit = known[cell] = known.get(cell) or _one(cell, marks, stated)
+        except ValueError as error:
+            raise InputError(f"{place(index)}: {error}") from None
+        if unit is not None:
+            if unit not in units:
+                units[unit] = np.zeros(column.size, bool)
+            units[unit][index] = True
+    return Values(found, units)
+
+
+def labels_of(column: NDArray[Any]) -> tuple[NDArray[np.int64], list[str]]:
+    """A code for each cell, -1 for gaps, and the label of each code."""
+    changes = np.ones(column.size, bool)  # long tables repeat a label many times
+    changes[1:] = column[1:] != column[:-1]
+    cells = column[changes].tolist()
+    texts = [f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip() for cell in cells]
+    codes, names = pd.factorize(np.array(texts, object))
+    is_gap = np.array([numbers.is_gap(name) for name in names], bool)
+    codes = np.where(is_gap, -1, np.cumsum(~is_gap) - 1)[codes]
+    return codes[np.cumsum(changes) - 1], names[~is_gap].tolist()
+
+
+def holds_numbers(column: NDArray[Any]) -> bool:
+    if column.dtype == float:
+        return not np.isnan(column).all()
+    cells = column[column != ""] if column.dtype == TEXT else column
+    sample = [*cells[:1000], *cells[:: max(cells.size // 1000, 1)]]
+    return any(numbers.is_value(cell) or hasattr(cell, "magnitude") for cell in sample)
