@@ -8,15 +8,22 @@ from typing import Any, NoReturn
 import numpy as np
 
 import jaxactin as ja
-from fitting import _diagnostics
-from fitting._inference import POOR_FIT, SMALLEST_RHO, Inference, goodness, infer, product_estimate
-from fitting._intervals import Calibration
-from fitting._optimize import Point, Problem, Vector, evaluate, minimize
-from fitting._predictions import RATES, Predictor
+from fitting._evidence.predictions import RATES, Predictor
+from fitting._evidence.statistics import Group, summarize
 from fitting._reading.measurements import Measurements, read_measurements
+from fitting._report import diagnostics as _diagnostics
 from fitting._result import PRODUCT, Estimate, Fit
-from fitting._statistics import Group, summarize
-from fitting._surface import Surface, fit_surface, grid_spacing, whitened
+from fitting._solving.inference import (
+    POOR_FIT,
+    SMALLEST_RHO,
+    Inference,
+    goodness,
+    infer,
+    product_estimate,
+)
+from fitting._solving.intervals import Calibration
+from fitting._solving.optimize import Point, Problem, Vector, evaluate, minimize
+from fitting._solving.surface import Surface, fit_surface, grid_spacing, whitened
 from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._machine.devices import on_host

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 import jaxactin as ja
-from fitting._curve_errors import estimate_covariance
-from fitting._inference import POOR_FIT, SMALLEST_RHO, goodness, infer
-from fitting._intervals import Calibration
-from fitting._optimize import Point, Vector
+from fitting._evidence.noise import estimate_covariance
 from fitting._reading.curves import Curve
 from fitting._result import Fit
-from fitting._surface import Surface, fit_surface, grid_spacing
+from fitting._solving.inference import POOR_FIT, SMALLEST_RHO, goodness, infer
+from fitting._solving.intervals import Calibration
+from fitting._solving.optimize import Point, Vector
+from fitting._solving.surface import Surface, fit_surface, grid_spacing
 from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._machine.devices import on_host

@@ -138,7 +138,7 @@ class Fit:
 
     def plot(self) -> "Figure":
         """The data against the fit, beside the confidence region. See `jaxactin.plot.save`."""
-        from fitting._plot import draw
+        from fitting._report.figures import draw
 
         return draw(self.parameters, self.comparison, self.region)
 

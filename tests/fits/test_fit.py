@@ -8,8 +8,8 @@ import pytest
 import fitting
 import jaxactin as ja
 from benchmarks import calibration
-from fitting._steady import steady_state
-from fitting._surface import Surface
+from fitting._evidence.steady import steady_state
+from fitting._solving.surface import Surface
 from tests.conftest import EXAMPLES
 
 

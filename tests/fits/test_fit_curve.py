@@ -51,9 +51,9 @@ def test_a_curve_from_a_closed_pool():
 
 
 def test_a_second_optimum_beyond_a_barrier_is_found():
-    from fitting._inference import infer
-    from fitting._intervals import Calibration
-    from fitting._optimize import Problem, minimize
+    from fitting._solving.inference import infer
+    from fitting._solving.intervals import Calibration
+    from fitting._solving.optimize import Problem, minimize
 
     def two_valleys(x):
         well = (x[0] + 1) * (x[0] + 12) / 6

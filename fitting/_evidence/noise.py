@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, optimize
 
-from fitting._optimize import Vector
+from fitting._solving.optimize import Vector
 
 
 def _deviance(covariance: Vector, residuals: Vector, jacobian: Vector) -> float:

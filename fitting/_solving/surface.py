@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from fitting._optimize import Point, Problem, Vector, minimize
+from fitting._solving.optimize import Point, Problem, Vector, minimize
 
 Simulation = Callable[[Vector], tuple[Vector, Vector]]
 """From log rates to predictions and their Monte Carlo covariance."""

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fitting._intervals import Calibration, Edges, Profile, profile_all, region
-from fitting._optimize import Point, Problem
 from fitting._result import Estimate
+from fitting._solving.intervals import Calibration, Edges, Profile, profile_all, region
+from fitting._solving.optimize import Point, Problem
 
 SMALLEST_RHO = 1e-9
 POOR_FIT = 0.002

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxactin as ja
-from fitting._optimize import Vector
+from fitting._solving.optimize import Vector
 from jaxactin._model import net_attachment
 
 _LONGEST_TIP = 3e6

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg
 
 import jaxactin as ja
-from fitting._optimize import Vector
-from fitting._statistics import SPREAD, Group, Statistic
-from fitting._steady import steady_state
+from fitting._evidence.statistics import SPREAD, Group, Statistic
+from fitting._evidence.steady import steady_state
+from fitting._solving.optimize import Vector
 from jaxactin import _regimes
 
 RATES = ("rho_c", "omega_c")

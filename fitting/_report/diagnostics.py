@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 import jaxactin as ja
-from fitting._predictions import Predictor
+from fitting._evidence.predictions import Predictor
+from fitting._evidence.statistics import seen_islands
+from fitting._evidence.steady import steady_state
 from fitting._reading.measurements import Measurements
 from fitting._result import PRODUCT, Estimate
-from fitting._statistics import seen_islands
-from fitting._steady import steady_state
 from jaxactin import _regimes
 
 _SHAPE_SLACK = 0.03

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
-from fitting._optimize import Point, Problem, Vector, minimize
+from fitting._solving.optimize import Point, Problem, Vector, minimize
 
 _WORTH_A_RESTART = 0.1
 _LONGEST_STRIDE = 2.5

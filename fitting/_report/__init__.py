@@ -1,0 +1,1 @@
+"""What the user sees of a fit: its result, its text and its figure."""
