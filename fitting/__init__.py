@@ -4,19 +4,22 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fitting._fit import fit
-    from fitting._fit_curve import fit_curve
+    from fitting._experiments import Data, Experiment
+    from fitting._fit import fit, fit_curve, fit_experiments
     from fitting._reading.curves import Curve, read_curve
     from fitting._reading.measurements import Measurements, read_measurements
     from fitting._result import Estimate, Fit, load
 
 __all__ = [
     "Curve",
+    "Data",
     "Estimate",
+    "Experiment",
     "Fit",
     "Measurements",
     "fit",
     "fit_curve",
+    "fit_experiments",
     "load",
     "read_curve",
     "read_measurements",
@@ -24,8 +27,8 @@ __all__ = [
 
 # Imported on first use, since `jaxactin --help` loads this package for its commands.
 _CONTENTS = {
-    "_fit": ("fit",),
-    "_fit_curve": ("fit_curve",),
+    "_experiments": ("Data", "Experiment"),
+    "_fit": ("fit", "fit_curve", "fit_experiments"),
     "_reading.curves": ("Curve", "read_curve"),
     "_reading.measurements": ("Measurements", "read_measurements"),
     "_result": ("Estimate", "Fit", "load"),

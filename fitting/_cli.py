@@ -1,133 +1,170 @@
 """The fit and fit-curve commands, which `jaxactin` finds through entry points."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
 import fitting
 import jaxactin as ja
-from jaxactin._cli import options
-from jaxactin._io.files import check_figure_path, check_writable
+from jaxactin._internal import files, options
 
-_Table = Annotated[Path, Argument(help="Text or xlsx table, or a file that jaxactin wrote.")]
-_Columns = Annotated[
-    str | None,
-    Option(help="NAME=HEADER pairs, or for a file without headers the names in order. By commas."),
+_Sources = Annotated[
+    list[Path], Argument(help="Text or xlsx tables, or files that jaxactin wrote.")
 ]
-_Units = Annotated[str | None, Option(help="NAME=UNIT pairs by commas, as in island_length=um.")]
-_Decimal = Annotated[str | None, Option(help="The decimal mark, where the file is ambiguous.")]
-_Encoding = Annotated[str | None, Option(help="Text encoding. Default: detected.")]
-_Sheet = Annotated[str | None, Option(help="The sheet of a workbook with several tables.")]
-_Json = Annotated[bool, Option("--json", help="Print only JSON.")]
-_Output = Annotated[Path | None, Option("--output", "-o", help="JSON file to write.")]
-_Plot = Annotated[Path | None, Option(help="Figure to write.")]
 
 
-def _pairs(option: str, text: str | None) -> dict[str, str] | None:
-    if text is None:
-        return None
-    parts = [part.partition("=") for part in text.split(",")]
-    if not all(equals for _, equals, _ in parts):
-        raise ja.InputError(f"{option} must be NAME=VALUE pairs separated by commas, got {text!r}")
-    return {name.strip(): value.strip() for name, _, value in parts}
-
-
-def _reading(columns: str | None, units: str | None, **rest: str | None) -> dict[str, Any]:
+def _reading(
+    columns: Annotated[
+        str | None, Option(help="NAME=HEADER pairs, or the names in order. By commas.")
+    ] = None,
+    units: Annotated[str | None, Option(help="NAME=UNIT pairs by commas, as in length=um.")] = None,
+    pixel_size: Annotated[float | None, Option(help="In nm, for lengths in pixels.")] = None,
+    frame_interval: Annotated[float | None, Option(help="In s, for times in frames.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark, where it is in doubt.")] = None,
+    encoding: Annotated[str | None, Option(help="Text encoding. Default: detected.")] = None,
+    sheet: Annotated[str | None, Option(help="Of a workbook with several tables.")] = None,
+) -> dict[str, Any]:
+    """The readers' keywords that are given."""
     named: Any = None if columns is None else [name.strip() for name in columns.split(",")]
     if columns is not None and "=" in columns:
-        named = _pairs("--columns", columns)
-    return {"columns": named, "units": _pairs("--units", units), **rest}
+        pairs = options.pairs("--columns", columns)
+        named = {name: [header for own, header in pairs if own == name] for name, _ in pairs}
+    given = {
+        "columns": named,
+        "units": dict(options.pairs("--units", units)) or None,
+        "pixel_size": pixel_size,
+        "frame_interval": frame_interval,
+        "decimal": decimal,
+        "encoding": encoding,
+        "sheet": sheet,
+    }
+    return {name: value for name, value in given.items() if value is not None}
 
 
-def _check_outputs(output: Path | None, plot: Path | None, force: bool) -> None:
-    if output is not None:
-        check_writable(output, overwrite=force)
-    if plot is not None:
-        check_figure_path(plot, overwrite=force)
+def _name(text: str) -> str:
+    return text.strip().replace("-", "_")
 
 
-def _deliver(
-    result: "fitting.Fit", as_json: bool, output: Path | None, plot: Path | None, force: bool
-) -> None:
-    print(result.to_json() if as_json else result)
-    if output is not None:
-        result.save(output, overwrite=force)
-    if plot is not None:
-        ja.plot.save(result.plot(), plot, overwrite=force)
+def _solving(
+    uncertain: Annotated[
+        str | None, Option(help="Standard errors of held rates: k_on=1.2.")
+    ] = None,
+    seed: Annotated[int | None, Option(help="Seed of the random numbers. Default: 0.")] = None,
+) -> dict[str, Any]:
+    pairs = options.pairs("--uncertain", uncertain)
+    errors = {_name(name): options.numbers("--uncertain", value)[0] for name, value in pairs}
+    return {"uncertain": errors} | ({} if seed is None else {"seed": seed})
 
 
-@options.with_rates
+class _Delivery(NamedTuple):
+    as_json: Annotated[bool, Option("--json", help="Print only JSON.")] = False
+    output: Annotated[Path | None, Option("--output", "-o", help="JSON file to write.")] = None
+    plot: Annotated[Path | None, Option(help="Figure to write.")] = None
+    force: options.Force = False
+
+    def check(self, inputs: Iterable[Any]) -> None:
+        from fitting._reading.sources import expanded
+
+        files.check_distinct(expanded(list(inputs), repeats=True), [self.output, self.plot])
+        if self.output is not None:
+            files.check_writable(self.output, overwrite=self.force)
+        if self.plot is not None:
+            files.check_figure_path(self.plot, overwrite=self.force)
+
+    def deliver(self, result: "fitting.Fit") -> None:
+        """Each form is attempted even if another fails, so that the result is not lost."""
+        try:
+            if self.output is not None:
+                result.save(self.output, overwrite=self.force)
+        finally:
+            print(result.to_json() if self.as_json else result, flush=True)
+        if self.plot is not None:
+            ja.plot.save(result.plot(), self.plot, overwrite=self.force)
+
+
+_with_shared_options = options.sharing(
+    delivery=_Delivery, reading=_reading, solving=_solving, rates=options.rates
+)
+
+
+@_with_shared_options
 def fit(
-    table: _Table,
+    table: Annotated[
+        list[Path], Argument(help="Measurement tables, or an experiments file in TOML.")
+    ],
     *,
-    rates: dict[str, float],
-    as_json: _Json = False,
-    output: _Output = None,
-    plot: _Plot = None,
+    delivery: _Delivery,
+    resolution: options.Resolution = None,
     detection_limit: Annotated[float, Option(help="Shortest island seen, in protomers.")] = 1,
     use_spread: Annotated[bool, Option("--use-spread", help="Also fit the SD of caps.")] = False,
     concentration: options.Concentration = None,
     growth_time: Annotated[float | None, Option(help="In s, for a table without it.")] = None,
-    columns: _Columns = None,
-    units: _Units = None,
-    decimal: _Decimal = None,
-    encoding: _Encoding = None,
-    sheet: _Sheet = None,
-    seed: options.Seed = 0,
-    force: options.Force = False,
-) -> None:
-    """Infer rho_c and omega_c from a table. Any rate that is given is held fixed."""
-    ja.Model(**rates)
-    _check_outputs(output, plot, force)
-    reading = _reading(columns, units, decimal=decimal, encoding=encoding, sheet=sheet)
-    data = fitting.read_measurements(
-        table, concentration=concentration, growth_time=growth_time, **reading
-    )
-    result = fitting.fit(
-        data, fixed=rates, detection_limit=detection_limit, use_spread=use_spread, seed=seed
-    )
-    _deliver(result, as_json, output, plot, force)
-
-
-@options.with_rates
-def fit_curve(
-    table: _Table,
-    *,
+    reading: dict[str, Any],
+    solving: dict[str, Any],
     rates: dict[str, float],
-    observable: Annotated[str, Option(help="What was measured, such as length or n_cleaved.")],
-    free: Annotated[str, Option(help="The rates to fit, such as omega_c,rho_c.")],
-    concentration: options.Concentration = None,
-    steps: options.Steps = None,
-    ends: options.Ends = None,
-    start_time: Annotated[float, Option(help="Protocol time at the curve's time 0, in s.")] = 0,
-    filaments: Annotated[int | None, Option(help="How many the curve averages.")] = None,
-    simulated: Annotated[int, Option(help="Filaments per simulation.")] = 256,
-    as_json: _Json = False,
-    output: _Output = None,
-    plot: _Plot = None,
-    columns: _Columns = None,
-    units: _Units = None,
-    decimal: _Decimal = None,
-    encoding: _Encoding = None,
-    sheet: _Sheet = None,
-    seed: options.Seed = 0,
-    force: options.Force = False,
 ) -> None:
-    """Infer chosen rates from a time course. A value for a free rate starts the search."""
-    model, supply = ja.Model(**rates), options.supply(concentration, steps, ends)
-    if supply is None:
-        raise ja.InputError("fit-curve needs the experiment: give --concentration or --protocol")
-    _check_outputs(output, plot, force)
-    reading = _reading(columns, units, decimal=decimal, encoding=encoding, sheet=sheet)
+    """Infer rates from an experiments file, or rho_c and omega_c from a table of caps or islands.
+
+    Any rate that is given is held fixed.
+    """
+    from fitting._experiments import read_experiments
+    from fitting._fit import is_experiments_file
+
+    given = {"concentration": concentration, "growth_time": growth_time}
+    reading |= {name: value for name, value in given.items() if value is not None}
+    source: Any = table[0]
+    if any(map(is_experiments_file, table)):
+        if reading or len(table) > 1:
+            raise ja.InputError(
+                "an experiments file names its own files and how to read them: give it alone"
+            )
+        experiments = read_experiments(source)["experiments"]
+        delivery.check(
+            [source, *(path for e in experiments for data in e.data for path in data.file)]
+        )
+    else:
+        delivery.check(table)
+        source = fitting.read_measurements(table, **reading)
+    measuring: Any = {"resolution": resolution, "detection_limit": detection_limit}
+    delivery.deliver(
+        fitting.fit(source, fixed=rates, use_spread=use_spread, **measuring, **solving)
+    )
+
+
+@_with_shared_options
+@options.sharing(supply=options.supply)
+def fit_curve(
+    table: _Sources,
+    *,
+    observable: Annotated[str, Option(help="What was measured: length, n_released, pyrene...")],
+    free: Annotated[str, Option(help="Rates to fit, and any of scale, offset, start_time, ends.")],
+    supply: Any,
+    start_time: Annotated[float, Option(help="Protocol time at the curve's time 0, in s.")] = 0,
+    filaments: Annotated[int | None, Option(help="How many a trace averages.")] = None,
+    find_pauses: Annotated[bool, Option(help="Leave out what follows a stall.")] = True,
+    pyrene_weights: Annotated[str | None, Option(help="Of ATP, ADP-Pi and ADP, by commas.")] = None,
+    simulated: Annotated[int | None, Option(help="Filaments per simulation.")] = None,
+    delivery: _Delivery,
+    reading: dict[str, Any],
+    solving: dict[str, Any],
+    rates: dict[str, float],
+) -> None:
+    """Infer chosen rates from time courses. A value for a free rate starts the search."""
+    delivery.check(table)
     result = fitting.fit_curve(
         fitting.read_curve(table, observable, **reading),
-        model,
-        free=[name.strip().replace("-", "_") for name in free.split(",")],
+        ja.Model(**rates),
+        free=list(map(_name, free.split(","))),
         concentration=supply,
         start_time=start_time,
         n_filaments=filaments,
+        find_pauses=find_pauses,
+        pyrene_weights=options.numbers("--pyrene-weights", pyrene_weights)
+        if pyrene_weights
+        else None,
         n_simulated=simulated,
-        seed=seed,
+        **solving,
     )
-    _deliver(result, as_json, output, plot, force)
+    delivery.deliver(result)

@@ -1,24 +1,22 @@
 """The outcome of a fit, and its forms as text, JSON and xarray."""
 
 import json
-import textwrap
-from dataclasses import asdict, dataclass, fields
+from dataclasses import MISSING, asdict, dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from jaxactin._checks import InputError
-from jaxactin._io.files import PathLike, replacing
-from jaxactin._io.storage import check_format, version_attributes
-from jaxactin._io.text import printable
-from jaxactin._observables import QUANTITIES
+from fitting._report import text
+from fitting._report.text import PRODUCT as PRODUCT
+from jaxactin import InputError
+from jaxactin._internal import check_format, files, version_attributes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PRODUCT = "omega_c_sqrt_rho_c"
+_NUMBERS = ("p_random", "p_random_release", "p_goodness", "chi_square", "minimum_growth_time")
 
 
 @dataclass(frozen=True)
@@ -40,27 +38,41 @@ class Estimate:
     def __str__(self) -> str:
         if self.fixed:
             return f"{self.estimate:.4g} (fixed)"
+        return f"{self.estimate:<10.4g} 95%: {self.range}"
+
+    @property
+    def range(self) -> str:
+        """The interval as text."""
         low, high = ("unbounded" if v is None else f"{v:.4g}" for v in (self.low, self.high))
-        return f"{self.estimate:<10.4g} 95%: {low} to {high}"
+        return f"{low} to {high}"
 
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """What `fit` and `fit_curve` return. Each parameter is also an attribute, as in `.rho_c`.
+    """What every fit returns. Each parameter is also an attribute, as in `.rho_c`.
 
     Attributes:
-        parameters: An `Estimate` for each rate, and for `omega_c_sqrt_rho_c` if both were fitted.
+        parameters: An `Estimate` for each shared rate, and for `omega_c_sqrt_rho_c` if both were fitted.
         identifiable: Whether the data bound every fitted rate, to within a factor of 1,000.
         method: "steady-state theory" or "simulation".
         warnings: What a reader of the result must know.
         description: What was read, in which units, and how it was modelled.
         p_random: The p-value of random cleavage against cooperative, if rho_c was fitted.
         p_goodness: The p-value of the best fit, if the data leave anything over to test it.
-        chi_square: Of the best fit.
+        chi_square: Of the best fit, before any errors were widened.
         minimum_growth_time: How long filaments without a growth time must have grown, in s.
         model: Every rate at the best fit.
         comparison: Columns of measured and fitted values.
         region: Columns that outline the joint 95% region of two fitted rates.
+        p_random_release: The p-value of random release against cooperative, if rho_r was fitted.
+        experiments: For each, its `name`, its own estimates and `data`. That is a list with each
+            file's estimates, its `pauses`, and `rms`, the residual in the file's unit.
+        undetermined: Whatever makes `identifiable` false.
+        correlations: Between the estimates' logarithms, to first order.
+        sensitivities: For the held rates that matter, the relative change in the estimates if one
+            were 10% higher.
+        uncertain: The standard errors of held rates that are in the intervals.
+        distributions: The histograms of each measurement table, for the figure.
     """
 
     parameters: dict[str, Estimate]
@@ -75,6 +87,13 @@ class Fit:
     model: dict[str, float]
     comparison: dict[str, list[Any]]
     region: dict[str, list[float]]
+    p_random_release: float | None = None
+    experiments: list[dict[str, Any]] = field(default_factory=list)
+    undetermined: list[str] = field(default_factory=list)
+    correlations: dict[str, dict[str, float]] = field(default_factory=dict)
+    sensitivities: dict[str, dict[str, float]] = field(default_factory=dict)
+    uncertain: dict[str, float] = field(default_factory=dict)
+    distributions: list[dict[str, Any]] = field(default_factory=list)
 
     def __getattr__(self, name: str) -> Estimate:
         if name in self.__dict__.get("parameters", ()):
@@ -83,23 +102,16 @@ class Fit:
 
     def summary(self) -> str:
         """The result as text, which is also what printing it shows."""
-        lines = [*self.description, f"Method: {self.method}.", ""]
-        for name, estimate in self.parameters.items():
-            one_sided = name.startswith("rho") and estimate.high == 1 and not estimate.fixed
-            label = name if _units(name) == "1" else f"{name} ({_units(name)})"
-            lines.append(f"{label:26}{estimate}{' (one-sided)' if one_sided else ''}")
-        lines += ["", f"Identifiable: {'yes' if self.identifiable else 'no'}."]
-        if self.p_random is not None:
-            verdict = "rejected" if self.p_random < 0.05 else "not rejected"
-            lines.append(f"Random cleavage (rho_c = 1) is {verdict}: {_p(self.p_random)}.")
-        if self.p_goodness is not None:
-            lines.append(
-                f"Goodness of fit: chi-square {self.chi_square:.3g}, {_p(self.p_goodness)}."
-            )
-        lines += [f"Warning: {warning}" for warning in self.warnings]
-        layout: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-        return "\n".join(
-            textwrap.fill(printable(line), 100, subsequent_indent="  ", **layout) for line in lines
+        return text.summary(self)
+
+    def _repr_html_(self) -> str:
+        return text.table(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks the later fields."""
+        makers = {own.name: own.default_factory for own in fields(self)}
+        self.__dict__.update(
+            {n: make() for n, make in makers.items() if make is not MISSING} | state
         )
 
     __str__ = __repr__ = summary
@@ -111,53 +123,59 @@ class Fit:
         versions = {"kind": "fit", **version_attributes()}
         return json.dumps(parameters | content | versions, indent=2, allow_nan=False)
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+    def save(self, path: files.PathLike, *, overwrite: bool = False) -> None:
         """Write `to_json` to a file, whole or not at all."""
-        with replacing(path, overwrite=overwrite) as scratch:
+        with files.replacing(path, overwrite=overwrite) as scratch:
             scratch.write_text(self.to_json() + "\n", encoding="utf-8")
 
     def to_xarray(self) -> xr.Dataset:
         """Parameters over `bound` (NaN where unbounded), and the comparison over `point`."""
         variables: dict[str, Any] = {
-            name: ("bound", np.array([e.estimate, e.low, e.high], float), {"units": _units(name)})
+            name: (
+                "bound",
+                np.array([e.estimate, e.low, e.high], float),
+                {"units": text.units_of(name)},
+            )
             for name, e in self.parameters.items()
         }
-        variables |= {name: ("point", column) for name, column in self.comparison.items()}
-        numbers = ("p_random", "p_goodness", "chi_square", "minimum_growth_time")
+        variables |= {name: ("point", _array(column)) for name, column in self.comparison.items()}
         attrs = {
             "kind": "fit",
             "identifiable": int(self.identifiable),
             "method": self.method,
             "warnings": "\n".join(self.warnings),
             "description": "\n".join(self.description),
-            **{name: value for name in numbers if (value := getattr(self, name)) is not None},
+            **{name: value for name in _NUMBERS if (value := getattr(self, name)) is not None},
+            "experiments": json.dumps(asdict(self)["experiments"]),
             **self.model,
             **version_attributes(),
         }
         return xr.Dataset(variables, {"bound": ["estimate", "low", "high"]}, attrs)
 
     def plot(self) -> "Figure":
-        """The data against the fit, beside the confidence region. See `jaxactin.plot.save`."""
+        """The data against the fit, and the joint regions. See `jaxactin.plot.save`."""
         from fitting._report.figures import draw
 
-        return draw(self.parameters, self.comparison, self.region)
+        return draw(self)
 
 
-def _units(name: str) -> str:
-    return QUANTITIES["omega_c" if name == PRODUCT else name].units
+def _with_estimates(content: dict[str, Any]) -> Any:
+    return Estimate(**content) if {"estimate", "low", "high"} <= content.keys() else content
 
 
-def _p(value: float) -> str:
-    return "p < 1e-10" if value < 1e-10 else f"p = {value:.2g}"
+def _array(column: list[Any]) -> Any:
+    if any(isinstance(cell, str) for cell in column):
+        return np.array([cell or "" for cell in column])
+    return np.array(column, float if None in column else None)
 
 
-def load(path: PathLike) -> Fit:
+def load(path: files.PathLike) -> Fit:
     """Read a fit that `Fit.save` or `jaxactin fit --json` wrote."""
     try:
-        content = json.loads(Path(path).expanduser().read_bytes())
+        content = json.loads(Path(path).expanduser().read_bytes(), object_hook=_with_estimates)
         check_format(content.get("format_version"), path)
-        parameters = {n: Estimate(**v) for n, v in content.items() if n in (*QUANTITIES, PRODUCT)}
-        fit = Fit(parameters, *(content[field.name] for field in fields(Fit)[1:]))
+        parameters = {name: own for name, own in content.items() if isinstance(own, Estimate)}
+        fit = Fit(parameters, **{f.name: content[f.name] for f in fields(Fit) if f.name in content})
         fit.summary(), fit.to_json()  # these fail on anything that is not the number it should be
         return fit
     except InputError:

@@ -11,6 +11,7 @@ from jaxactin._version import __version__
 if TYPE_CHECKING:
     from jaxactin import plot, theory
     from jaxactin._io.storage import load, save
+    from jaxactin._microscope import microscope
     from jaxactin._run.simulate import simulate
     from jaxactin._self_test import check
     from jaxactin._signals import pyrene
@@ -24,6 +25,7 @@ __all__ = [
     "__version__",
     "check",
     "load",
+    "microscope",
     "plot",
     "pyrene",
     "save",
@@ -37,6 +39,7 @@ _HOMES = {
     "check": "_self_test",
     "simulate": "_run.simulate",
     "pyrene": "_signals",
+    "microscope": "_microscope",
     "load": "_io.storage",
     "save": "_io.storage",
     "sweep": "_sweep.run",

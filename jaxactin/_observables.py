@@ -25,6 +25,8 @@ QUANTITIES = OBSERVABLES | {
     "pyrene": Quantity("pyrene fluorescence", "protomers"),
     "tip_state": Quantity("tip nucleotide: 0 ATP, 1 ADP-Pi, 2 ADP", "1"),
     "island_length": Quantity("island length, oldest first", "protomers"),
+    "island_start": Quantity("an island's oldest site", "protomers"),
+    "brightness": Quantity("blurred ATP pattern", "1"),
     "island_distribution": Quantity("mean number of islands per filament", "islands"),
     "tip_distribution": Quantity("probability of the tip length", "1"),
     "lattice": Quantity("nucleotide: 0 ATP, 1 ADP-Pi, 2 ADP, -1 empty", "1"),

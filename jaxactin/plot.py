@@ -12,8 +12,10 @@ from matplotlib.patches import Patch
 from jaxactin._checks import InputError
 from jaxactin._io.files import PathLike, check_figure_path, replacing
 from jaxactin._io.text import printable
+from jaxactin._microscope import microscope
 from jaxactin._observables import OBSERVABLES, QUANTITIES
 from jaxactin._reshaped import SWEPT, samples, with_records
+from jaxactin._units import PROTOMER_NM
 
 __all__ = ["COLORS", "axis_label", "lattices", "overview", "panels", "save"]
 
@@ -22,7 +24,8 @@ COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00
 
 _STATE_COLORS = {"ATP": "#D55E00", "ADP-Pi": "#9AD0F0", "ADP": "#12395B"}
 _MOST_LEGEND_ENTRIES = 12
-_EXTRAS = {"island_distribution": "island_size", "lattice": "site"}
+_DRAWN = (*OBSERVABLES, "pyrene")
+_EXTRAS = {"island_distribution": "island_size", "lattice": "site", "brightness": "site"}
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
@@ -109,15 +112,24 @@ def _draw_sweep(axis: Axes, values: xr.DataArray, swept: list[str]) -> None:
             set_scale("log")
 
 
+def _draw_image(axis: Axes, brightness: xr.DataArray) -> None:
+    (other,) = (str(name) for name in brightness.dims if name != "site")
+    image, microns = brightness.transpose(other, "site").values, brightness.site * PROTOMER_NM / 1e3
+    axis.pcolormesh(microns, brightness[other], image, cmap="gray", vmin=0, vmax=1, rasterized=True)
+    axis.set(xlabel="position from the seed's end (µm)", ylabel=axis_label(other))
+
+
 def _draw_extra(axis: Axes, values: xr.DataArray) -> None:
     """Of the first run, if several were joined."""
+    values = values.rename({"shown": "filament"} if "shown" in values.coords else {})
     own = ("filament", "time", "site", "island_size")
     values = values.isel({dim: 0 for dim in values.dims if dim not in own})
-    if values.name == "lattice":
-        values = with_records(values).fillna(-1)
+    if "site" in values.dims:
+        values = with_records(values)
         many = values.sizes["time"] > 1
         shown = values.isel({"filament": 0} if many else {"time": 0, "filament": slice(20)})
-        lattices(axis, shown if many else shown.drop_vars("filament", errors="ignore"))
+        shown = shown if many else shown.drop_vars("filament", errors="ignore")
+        (lattices if values.name == "lattice" else _draw_image)(axis, shown.fillna(-1))
         return
     last = values.isel({"time": -1, "filament": 0}, missing_dims="ignore")
     axis.plot(last.island_size, last.where(last > 0), ".", ms=3)
@@ -125,14 +137,27 @@ def _draw_extra(axis: Axes, values: xr.DataArray) -> None:
     axis.set(**({"xscale": "log", "yscale": "log"} if (last > 0).any() else {}))
 
 
-def overview(dataset: xr.Dataset, *, title: str = "") -> Figure:
+def overview(dataset: xr.Dataset, *, title: str = "", resolution: float | None = None) -> Figure:
     """One panel per observable: a run's histograms or time courses, or a sweep's last means.
 
-    The result may have been joined with others, selected from, averaged or transposed.
+    The result may have been joined with others, selected from, averaged or transposed. Given a
+    `resolution` in nm, a run is drawn as `microscope` sees it.
     """
+    if resolution is not None:
+        seen = microscope(dataset, resolution)
+        few = dataset.isel(filament=slice(20), missing_dims="ignore")
+        few = (
+            few.isel(filament=slice(1), missing_dims="ignore")
+            if seen.sizes.get("time", 1) > 1
+            else few
+        )
+        image = microscope(few, resolution, images=True).brightness
+        dataset = seen.assign(
+            brightness=image.rename({"filament": "shown"} if "filament" in image.coords else {})
+        )
     if isinstance(dataset, xr.DataArray) and dataset.name is not None:
         dataset = dataset.to_dataset()
-    names = [name for name in OBSERVABLES if isinstance(dataset, xr.Dataset) and name in dataset]
+    names = [name for name in _DRAWN if isinstance(dataset, xr.Dataset) and name in dataset]
     if not names or dataset.attrs.get("kind", "run") not in ("run", "sweep"):
         raise InputError("only a run or a sweep can be drawn: give what simulate or sweep made")
     if dataset[names[0]].size < 2:
@@ -153,7 +178,7 @@ def overview(dataset: xr.Dataset, *, title: str = "") -> Figure:
         else:
             _draw_run(axis, with_records(dataset[name]))
         units = dataset[name].attrs.get("units") if name in names else None
-        if units not in (None, OBSERVABLES[name].units if name in names else None):
+        if units not in (None, QUANTITIES[name].units if name in names else None):
             _relabel(axis, axis_label(name), f"{name} ({printable(units)})")
     if 0 < len(axes[0].get_legend_handles_labels()[1]) <= _MOST_LEGEND_ENTRIES:
         axes[0].legend(fontsize="small", frameon=False)

@@ -1,4 +1,8 @@
-"""The covariance of a measured curve: the filaments' own randomness plus the instrument's."""
+"""An instrument's noise, from a curve's residuals: independent from point to point, and drifting."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
@@ -6,38 +10,93 @@ from scipy import linalg, optimize
 from fitting._solving.optimize import Vector
 
 
-def _deviance(covariance: Vector, residuals: Vector, jacobian: Vector) -> float:
-    """Restricted likelihood, which allows for the rates having been fitted to these points."""
-    factor = linalg.cholesky(covariance, lower=True)
-    white = linalg.solve_triangular(factor, np.column_stack([residuals, jacobian]), lower=True)
-    information = white[:, 1:].T @ white[:, 1:] + 0.1 * np.eye(jacobian.shape[1])
-    score = white[:, 1:].T @ white[:, 0]
-    chi_square = white[:, 0] @ white[:, 0] - score @ linalg.solve(information, score)
-    return float(2 * np.log(np.diag(factor)).sum() + np.linalg.slogdet(information)[1] + chi_square)
+class Scatter(NamedTuple):
+    """How far points lie from the line through their neighbours, which no smooth misfit adds to."""
+
+    variance: float
+    """Of the instrument, as a multiple of the stated errors' squares if there are any."""
+    freedom: float
 
 
-def estimate_covariance(
-    time: Vector, residuals: Vector, jacobian: Vector, known: Vector, errors: Vector | None
-) -> tuple[Vector, float]:
-    """The covariance, and how many times its known part the residuals' scatter is.
+def local_scatter(parts: Iterable[tuple[Vector, Vector, Vector, Vector]]) -> Scatter:
+    """From each trace's times, residuals and error squares, and its own variance per second.
 
-    To what is `known` come noise that is independent from point to point, never under the stated
-    `errors`, and a slow drift. Their sizes are those that make the residuals most likely.
+    After Gasser, Sroka and Jennen-Steinmetz (1986).
     """
-    scale = max(float(np.mean(residuals**2)), 1e-6)
-    shape = np.diag(np.full(time.size, scale) if errors is None else errors**2)
-    drift = np.exp(-np.abs(time[:, None] - time) / max(np.ptp(time) / 4, 1e-9))
-    drift *= np.sqrt(np.outer(np.diag(shape), np.diag(shape)))
+    squares, own = [np.zeros(0)], [np.zeros(0)]
+    for time, residuals, shape, rate in parts:
+        span = time[2:] - time[:-2]
+        late = np.divide(time[1:-1] - time[:-2], span, out=np.full(span.size, 0.5), where=span > 0)
+        miss = (1 - late) * residuals[:-2] + late * residuals[2:] - residuals[1:-1]
+        size = (1 - late) ** 2 * shape[:-2] + late**2 * shape[2:] + shape[1:-1]
+        squares.append(miss**2 / size)
+        own.append(rate[1:-1] * late * (1 - late) * span / size)
+    total, process = np.concatenate(squares), np.concatenate(own)
+    if not total.any():
+        return Scatter(0.0, 0.0)
+    error = total.mean() * math.sqrt(4 / total.size)
+    variance = max(total.mean() - process.mean(), min(error, total.mean()) / 2)
+    return Scatter(float(variance), float(2 * (variance / error) ** 2))
 
-    def covariance(logs: Vector) -> Vector:
-        return known + np.exp(logs[0]) * shape + np.exp(logs[1]) * drift
 
-    bounds = [(-9 if errors is None else 0, 25), (-12, 25)]
-    found = optimize.minimize(
-        lambda logs: _deviance(covariance(logs), residuals, jacobian),
-        [0.0, -2.0],
+class Residuals(NamedTuple):
+    """Of binned traces. Matrices are over (trace, bin, bin), since traces are independent."""
+
+    values: Vector
+    jacobian: Vector
+    known: Vector
+    """The precision that the fitted coordinates have from elsewhere."""
+    fixed: Vector
+    """The covariance that needs no estimate."""
+    white: Vector
+    drift: Vector
+    """The shapes of the two that do."""
+    has_offsets: Vector | None
+    """Which bins each trace's free offset moves."""
+
+    def deviance(self, white: float, drift: float) -> float:
+        """By restricted likelihood, which allows for what has been fitted to these points."""
+        factor = np.linalg.cholesky(self.fixed + white * self.white + drift * self.drift)
+        columns = [self.values[..., None], self.jacobian]
+        columns += [] if self.has_offsets is None else [self.has_offsets[..., None]]
+        solved = np.linalg.solve(factor, np.concatenate(columns, -1))
+        deviance = 2 * np.log(np.diagonal(factor, axis1=1, axis2=2)).sum()
+        if self.has_offsets is not None:
+            ones, solved = solved[..., -1:], solved[..., :-1]
+            weights = (ones**2).sum(axis=1, keepdims=True)
+            solved = solved - ones * (ones * solved).sum(axis=1, keepdims=True) / weights
+            deviance += np.log(weights).sum()
+        residuals, jacobian = solved[..., 0].ravel(), solved[..., 1:].reshape(-1, len(self.known))
+        information, score = jacobian.T @ jacobian + self.known, jacobian.T @ residuals
+        left = residuals @ residuals - score @ linalg.lstsq(information, score)[0]
+        return float(deviance + np.linalg.slogdet(information)[1] + left)
+
+
+class Levels(NamedTuple):
+    white: float
+    drift: float
+
+
+def likeliest(
+    residuals: Residuals, within: Scatter, bounds: tuple[float, float], *, drifts: bool
+) -> Levels:
+    """`within` is what the points say of the white noise beyond what their bins' means do."""
+
+    def deviance(white: float, drift: float) -> float:
+        extra = within.freedom * (math.log(white) + within.variance / white)
+        return residuals.deviance(white, drift) + extra
+
+    low, high = np.log([bounds[0], max(bounds[1], 2 * bounds[0])])
+    alone = optimize.minimize_scalar(
+        lambda log: deviance(math.exp(log), 0), bounds=(low, high), options={"xatol": 0.02}
+    )
+    if not drifts:
+        return Levels(math.exp(alone.x), 0.0)
+    both = optimize.minimize(
+        lambda logs: deviance(*np.exp(logs)),
+        [max(alone.x - 1, low), alone.x - 2],
         method="L-BFGS-B",
-        bounds=bounds,
-    ).x
-    explained = known + (np.exp(found[0]) if errors is None else 1) * shape
-    return covariance(found), float(np.sqrt(np.trace(covariance(found)) / np.trace(explained)))
+        bounds=[(low, high), (alone.x - 12, high + 5)],
+        options={"ftol": 1e-6, "gtol": 0.01, "eps": 1e-4},
+    )
+    return Levels(*np.exp(both.x)) if both.fun < alone.fun - 0.5 else Levels(math.exp(alone.x), 0.0)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fitting._reading.datasets import MEASURABLE
 from fitting._reading.measurements import MEASURED, Measurements
-from jaxactin._checks import InputError
+from jaxactin import InputError
 
 SPREAD = "cap_length_sd"
 _FILAMENTS_PER_TIME = 10
@@ -44,12 +44,14 @@ def seen_islands(table: pd.DataFrame, limit: int) -> "pd.Series[Any]":
     return table.island_length.where(table.island_length >= limit - 0.5)
 
 
-def _per_filament(data: Measurements, limit: int, warnings: list[str]) -> pd.DataFrame:
+def per_filament(data: Measurements, limit: int, warnings: list[str]) -> pd.DataFrame:
     """One row per filament and growth time. `total` and `count` are of its listed islands."""
     table = data.table.reset_index()
     table["growth_time"] = table.get("growth_time", pd.Series(np.nan, table.index)).fillna(np.inf)
     keys = ["concentration", "growth_time", "filament"]
-    direct = [name for name in MEASURABLE if name in table]
+    if "length" in table:
+        table["length"] = table["length"].where(table.growth_time < np.inf)
+    direct = [name for name in (*MEASURABLE, "length") if name in table]
     if "tip_length" in table:
         table["tip_length"] = table.tip_length.mask(table.tip_length < limit - 0.5, 0)
     if "island_length" not in table:
@@ -68,6 +70,9 @@ def _per_filament(data: Measurements, limit: int, warnings: list[str]) -> pd.Dat
         warnings.append(f"{unseen:,} islands are under the detection limit and are not used.")
     complete = "filament" in table
     if not complete:
+        if direct == ["length"]:
+            warnings.append("Without a filament column, the filaments' length is not used.")
+            direct = []
         if direct:
             raise InputError(
                 f"{data.source} has both island_length and {direct[0]}: add a filament column, "
@@ -108,7 +113,7 @@ def _time_bins(times: "pd.Series[Any]") -> "pd.Series[Any]":
 
 def _influences(rows: pd.DataFrame, use_spread: bool) -> Iterator[tuple[str, float, Any]]:
     """Each statistic's value, and how far each filament pulls it."""
-    for name in MEASURABLE:
+    for name in (*MEASURABLE, "length"):
         if name in rows and rows[name].count():
             values = rows[name].dropna()
             yield name, values.mean(), values - values.mean()
@@ -160,10 +165,13 @@ def _groups_of_means(table: pd.DataFrame) -> Iterator[Group]:
 
 def summarize(data: Measurements, limit: int, use_spread: bool, warnings: list[str]) -> list[Group]:
     if any(name.endswith("_sem") for name in data.table):
+        warnings += ["The length has no standard error, and is not used."] * (
+            "length" in data.table
+        )
         groups = list(_groups_of_means(data.table))
     else:
         groups = []
-        for _, rows in _per_filament(data, limit, warnings).groupby("concentration"):
+        for _, rows in per_filament(data, limit, warnings).groupby("concentration"):
             rows = rows.assign(bin=_time_bins(rows.growth_time))
             followed = rows.groupby("filament").bin.nunique().max() > 1
             parts = [rows] if followed else [part for _, part in rows.groupby("bin")]

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxactin as ja
 from fitting._solving.optimize import Vector
-from jaxactin._model import net_attachment
+from jaxactin._internal import net_attachment, on_host
 
 _LONGEST_TIP = 3e6
 _SMALLEST_SOLVED_RHO = 1e-5
@@ -38,7 +38,8 @@ def steady_state(model: ja.Model, concentration: float, limit: int) -> tuple[Vec
         rho = max(rho, _SMALLEST_SOLVED_RHO / limit**2)
     if growth <= 0 or growth - model.omega_c > _LONGEST_TIP**2 * model.omega_c * rho:
         return np.full(5, np.nan), np.full((5, 2), np.nan)
-    means, jacobian = map(np.asarray, _solve(np.array([rho, model.omega_c]), growth, limit))
+    with on_host():
+        means, jacobian = map(np.asarray, _solve(np.array([rho, model.omega_c]), growth, limit))
     if rho == model.rho_c:
         return means, jacobian
 

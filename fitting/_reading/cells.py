@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fitting._reading.headers import Vocabulary
 from fitting._reading.layout import Layout, Line, Row, filled
 from fitting._reading.numbers import is_gap, is_value, looks_numeric
-from jaxactin._checks import InputError
+from jaxactin import InputError
 
 MOST_ROWS = 10_000_000
 MOST_BYTES = 500_000_000

@@ -16,10 +16,8 @@ from fitting._reading.headers import Columns, Vocabulary
 from fitting._reading.signals import Signal, find_signals
 from fitting._reading.table import Column, Options, Table
 from fitting._reading.traces import Splitter
-from jaxactin import _checks
-from jaxactin._checks import InputError
-from jaxactin._observables import OBSERVABLES
-from jaxactin._units import Unit
+from jaxactin import InputError
+from jaxactin._internal import OBSERVABLES, Unit, checks
 
 SIGNALS = (*OBSERVABLES, "pyrene")
 
@@ -256,7 +254,7 @@ def read_curve(
         observable: Such as "length", "n_released" or "pyrene". In µM or nM, it is a total over a
             closed pool.
     """
-    observable = _checks.choice("observable", observable, SIGNALS)
+    observable = checks.choice("observable", observable, SIGNALS)
     options = Options.checked(units, decimal, pixel_size=pixel_size, frame_interval=frame_interval)
     known = {"time": _units.TIME, "filament": _units.LABEL, "concentration": _units.CONCENTRATION}
     known |= dict.fromkeys((observable, "error", "low", "high"), _units.AMOUNT)
@@ -281,5 +279,5 @@ def read_curve(
     if len(several) > 3:
         description = [*description[:2], f"Read {len(several) - 1} more files in the same way."]
     if len(traces) > 1:
-        description.append(f"{len(traces):,} traces: {listed(t.labels[0] for t in traces)}.")
+        description.append(f"{len(traces):,} traces ({listed(t.labels[0] for t in traces)}).")
     return joined(traces, description, warnings)

@@ -11,10 +11,8 @@ import xarray as xr
 
 import jaxactin as ja
 from fitting._reading.headers import Vocabulary
-from jaxactin import _checks
-from jaxactin._checks import InputError
-from jaxactin._model import FIELDS
-from jaxactin._reshaped import filament_dimensions, is_own
+from jaxactin import InputError
+from jaxactin._internal import FIELDS, checks, filament_dimensions, is_own
 
 _HDF5_MARK = b"\x89HDF"
 MEASURABLE = ("cap_length", "tip_length", "n_islands")
@@ -40,7 +38,7 @@ def renamed(dataset: xr.Dataset, vocabulary: Vocabulary) -> xr.Dataset:
     if vocabulary.positional:
         raise InputError("a Dataset has no order of columns: map names to its variables instead")
     for name, (own, *_) in vocabulary.renamed.items():
-        _checks.choice(f"variable for {name}", own, list(map(str, dataset.variables)))
+        checks.choice(f"variable for {name}", own, list(map(str, dataset.variables)))
         if own != name:
             dataset = dataset.drop_vars(name, errors="ignore").rename({own: name})
     return dataset

@@ -13,8 +13,8 @@ from fitting._reading.headers import Vocabulary
 from fitting._reading.layout import HEADER_SEARCH, Layout, Line, Row, filled, locate, no_table
 from fitting._reading.numbers import is_value, looks_numeric
 from fitting._reading.units import is_unit
-from jaxactin._checks import InputError
-from jaxactin._io.text import decode
+from jaxactin import InputError
+from jaxactin._internal import decode
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _COMMENT = re.compile(r"\s*#(?!N/A|NV|[A-Z/0]+[!?]|[,;|])#* ?")

@@ -4,7 +4,7 @@ import io
 import zipfile
 from pathlib import Path
 
-from jaxactin._checks import InputError
+from jaxactin import InputError
 
 _PRISM = "a GraphPad Prism project", "its data table with File > Export, as text or CSV"
 _TABLE = "the table as CSV"

@@ -4,9 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 
 from fitting._reading import units as _units
-from jaxactin import _checks
-from jaxactin._checks import InputError
-from jaxactin._units import Units, plain
+from jaxactin import InputError
+from jaxactin._internal import Units, checks, plain
 
 Columns = Mapping[str, str | Sequence[str]] | Sequence[str | None] | None
 
@@ -49,7 +48,7 @@ class Vocabulary:
                 f"columns must be a list of names or map names to headers: {columns!r}"
             )
         for name in [*self.renamed, *filter(None, self.positional)]:
-            _checks.choice("column name", name, units)
+            checks.choice("column name", name, units)
         self._names = {_slug(name): name for name in units}
         for name in units.keys() & _ALIASES.keys():
             self._names |= dict.fromkeys(_ALIASES[name].split(), name)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from fitting._reading.headers import Vocabulary
 from fitting._reading.numbers import is_gap, is_value, looks_numeric
-from jaxactin._checks import InputError
+from jaxactin import InputError
 
 HEADER_SEARCH = 1000
 _MOST_HEADER_ROWS = 6

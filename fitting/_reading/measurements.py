@@ -14,8 +14,8 @@ from fitting._reading.cells import listed
 from fitting._reading.headers import Columns, Vocabulary
 from fitting._reading.replicates import with_replicates
 from fitting._reading.table import Column, Options, Table
-from jaxactin import _checks
-from jaxactin._checks import InputError
+from jaxactin import InputError
+from jaxactin._internal import checks
 
 MEASURED = (*datasets.MEASURABLE, "island_length")
 _MEASURED_UNITS = {n: _units.COUNT if n == "n_islands" else _units.LENGTH for n in MEASURED}
@@ -241,7 +241,7 @@ def read_measurements(
     """
     options = Options.checked(units, decimal, pixel_size=pixel_size, frame_interval=frame_interval)
     stated = {"concentration": concentration, "growth_time": growth_time}
-    given = {n: _checks.number(n, v, _GIVEN[n]) for n, v in stated.items() if v is not None}
+    given = {n: checks.number(n, v, _GIVEN[n]) for n, v in stated.items() if v is not None}
     for name in (name for name, value in given.items() if value == 0):
         raise InputError(f"nothing grows at {name}=0: give a value above it")
     vocabulary, parts = Vocabulary(_UNITS, columns), []

@@ -7,7 +7,7 @@ import numpy as np
 
 from fitting._reading import values
 from fitting._reading.table import Column, Table
-from jaxactin._checks import InputError
+from jaxactin import InputError
 
 STATISTIC = re.compile(r"(mean|average|avg|median|sd|std|stdev|sem|se|n|%?cv)\b", re.IGNORECASE)
 _MOST_UNLIKE = 4

@@ -9,9 +9,8 @@ from fitting._reading import units, values
 from fitting._reading.cells import listed
 from fitting._reading.replicates import STATISTIC, following
 from fitting._reading.table import Column, Table
-from jaxactin._checks import InputError
-from jaxactin._observables import QUANTITIES
-from jaxactin._units import plain
+from jaxactin import InputError
+from jaxactin._internal import QUANTITIES, plain
 
 _NO_SIGNAL = re.compile(r"t ?°|temp|cycle|index|frame|slice|id\b|.*°c", re.IGNORECASE)
 _CONDITION = re.compile(r"(?:actin )?(\d+(?:\.\d+)?) ?([un])M(?: actin)?")

@@ -15,10 +15,10 @@ from fitting._reading.delimited import from_text
 from fitting._reading.formats import refuse_if_unread
 from fitting._reading.headers import Vocabulary
 from fitting._reading.layout import Line
-from jaxactin._checks import InputError
+from jaxactin import InputError
 
 
-def expanded(source: Any) -> list[Any]:
+def expanded(source: Any, *, repeats: bool = False) -> list[Any]:
     """One source, a list of them, or a pattern such as traces/*.csv."""
     found: list[Any] = []
     for one in source if isinstance(source, list | tuple) else [source]:
@@ -29,7 +29,7 @@ def expanded(source: Any) -> list[Any]:
         matches = [] if os.path.lexists(path) else sorted(glob.glob(str(path)))  # noqa: PTH207
         found += map(Path, matches or [path])
     paths = pd.Index([os.path.realpath(one) for one in found if isinstance(one, Path)])
-    for path in paths[paths.duplicated()]:
+    for path in paths[paths.duplicated() & (not repeats)]:
         raise InputError(f"{path} is given twice, which would count it twice: give it once")
     if not found:
         raise InputError("source is an empty list: give at least one file")

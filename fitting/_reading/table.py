@@ -14,9 +14,8 @@ from fitting._reading.cells import TEXT, Cells, listed
 from fitting._reading.headers import Vocabulary
 from fitting._reading.numbers import is_gap
 from fitting._reading.units import Statement
-from jaxactin import _checks
-from jaxactin._checks import InputError
-from jaxactin._units import PROTOMER_NM, Unit, Units, plain
+from jaxactin import InputError
+from jaxactin._internal import PROTOMER_NM, Unit, Units, checks, plain
 
 SUMMARY_LABEL = re.compile(
     r"\s*(mean|average|avg|median|sum|(grand )?total|sd|std|stdev|sem|min|max"
@@ -40,11 +39,11 @@ class Options(NamedTuple):
             raise InputError(f"units must map columns to units, as in {{'time': 'min'}}: {units!r}")
         for name, unit in _SCALES.values():
             if scales[name] is not None:
-                scales[name] = _checks.number(name, scales[name], unit)
+                scales[name] = checks.number(name, scales[name], unit)
                 if not scales[name]:
                     raise InputError(f"{name} must be above zero, in {unit}")
         if decimal is not None:
-            _checks.choice("decimal mark", decimal, (".", ","))
+            checks.choice("decimal mark", decimal, (".", ","))
         return cls(units or {}, decimal, **scales)
 
 
@@ -64,7 +63,7 @@ class Table:
         self.marks, self.origins = {options.decimal or "."}, list[str]()
         numeric = [name for name, known in vocabulary.units.items() if known]
         for name in options.units:
-            _checks.choice("column in units", name, numeric)
+            checks.choice("column in units", name, numeric)
         self._refuse_summary_rows()
 
     def headings(self, position: int) -> list[str]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fitting._reading import values
 from fitting._reading.table import Table
-from jaxactin._checks import InputError
+from jaxactin import InputError
 
 Rows = NDArray[np.int64]
 

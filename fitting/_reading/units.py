@@ -3,31 +3,30 @@
 import re
 from typing import NamedTuple
 
-from jaxactin._units import CONCENTRATION as CONCENTRATION
-from jaxactin._units import LENGTH as _METRIC
-from jaxactin._units import TIME as _CLOCK
-from jaxactin._units import Unit, Units, plain, spelt
+from jaxactin._internal import Unit, Units, plain
+from jaxactin._internal import units as _base
 
+CONCENTRATION = _base.CONCENTRATION
 FRAMES, PIXELS, ARBITRARY = "frames", "px", "a.u."
 
-_PIXELS = spelt("pixel", (PIXELS, 1, "px pix pixel pixels"))
-_ARBITRARY = spelt(
+_PIXELS = _base.spelt("pixel", (PIXELS, 1, "px pix pixel pixels"))
+_ARBITRARY = _base.spelt(
     "arbitrary",
     (ARBITRARY, 1, "a.u. a.u au a_u arb arb. arb.u. arb.unit arb.units arbitrary arbitraryunits"),
     (ARBITRARY, 1, "rfu afu rlu cps adu mv normalized normalised norm. scaled % percent"),
 )
-_SEXAGESIMAL = spelt(
+_SEXAGESIMAL = _base.spelt(
     "time",
     ("s", 1, "h:mm:ss hh:mm:ss h:m:s hms h:min:s"),
     ("min", 60, "mm:ss m:ss min:s min:sec"),
     ("h", 3600, "hh:mm h:mm h:min"),
 )
-TIME = _CLOCK | _SEXAGESIMAL | spelt("frame", (FRAMES, 1, "frames frame slice slices"))
-LENGTH = _METRIC | _PIXELS
-COUNT = spelt("count", ("counts", 1, "counts count islands events phosphates n 1 - #"))
+TIME = _base.TIME | _SEXAGESIMAL | _base.spelt("frame", (FRAMES, 1, "frames frame slice slices"))
+LENGTH = _base.LENGTH | _PIXELS
+COUNT = _base.spelt("count", ("counts", 1, "counts count islands events phosphates n 1 - #"))
 # Only letter case tells µm from µM, so where either may stand, the molar ones keep theirs.
 _MOLAR = {s[0] + "M" if len(s) == 2 else s: unit for s, unit in CONCENTRATION.items()}
-AMOUNT = LENGTH | COUNT | _MOLAR | _ARBITRARY | spelt("fraction", ("fraction", 1, "fraction"))
+AMOUNT = LENGTH | COUNT | _MOLAR | _ARBITRARY | _base.spelt("fraction", ("fraction", 1, "fraction"))
 LABEL: Units = {}
 
 _ANY = TIME | AMOUNT

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fitting._reading import numbers
 from fitting._reading.cells import TEXT
-from jaxactin._checks import InputError
+from jaxactin import InputError
 
 SECONDS, COLON = "h:mm:ss", "a:b"
 """The units of a full clock time, and of one with a single colon, which its header must settle."""

@@ -11,8 +11,8 @@ from python_calamine import CalamineError, CalamineWorkbook
 from fitting._reading.cells import Cells, assemble, check_size, listed
 from fitting._reading.headers import Vocabulary
 from fitting._reading.layout import HEADER_SEARCH, Line, filled, locate, no_table
-from jaxactin import _checks
-from jaxactin._checks import InputError
+from jaxactin import InputError
+from jaxactin._internal import checks
 
 MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FILLED_CELL = re.compile(
@@ -71,7 +71,7 @@ def from_workbook(data: bytes, source: str, vocabulary: Vocabulary, sheet: str |
     far: list[str] = []
     try:
         book = CalamineWorkbook.from_filelike(_trimmed(data, source, far))
-        names = [_checks.choice("sheet", sheet, book.sheet_names)] if sheet else book.sheet_names
+        names = [checks.choice("sheet", sheet, book.sheet_names)] if sheet else book.sheet_names
         sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
     except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
         raise InputError(

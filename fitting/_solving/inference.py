@@ -1,82 +1,101 @@
-"""From a best fit to estimates, intervals and tests, for tables and curves alike."""
+"""From a stack of residuals to the best fit, its intervals, its tests and its rivals."""
 
-import itertools
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
-from fitting._result import Estimate
-from fitting._solving.intervals import Calibration, Edges, Profile, profile_all, region
-from fitting._solving.optimize import Point, Problem
+from fitting._solving import search
+from fitting._solving.blocks import Stack
+from fitting._solving.intervals import THRESHOLD, Edges, Profile
+from fitting._solving.optimize import Point, Vector, evaluate
 
-SMALLEST_RHO = 1e-9
-POOR_FIT = 0.002
-_WIDEST_IDENTIFIED = 1000
+_CLEARLY_WORSE = 25
+"""A rise that needs no closer look than a rough simulation's."""
+_MOST_RESTARTS = 3
+
+
+class NoFitError(Exception):
+    """The model cannot be evaluated where the search starts."""
 
 
 @dataclass
 class Inference:
     best: Point
-    parameters: dict[str, Estimate]
-    undetermined: list[str]
-    p_random: float | None
-    region: dict[str, list[float]]
-    profiles: list[Profile]
-    warnings: list[str]
+    profiles: dict[int, Profile]
+    edges: dict[int, Edges]
+    p_at_bound: dict[int, float]
+    """For each rugged coordinate, that it lies at its upper bound."""
+    rivals: list[tuple[Vector, float]]
+    """Separate fits, and how much worse they are."""
+    covariance: Vector
 
 
-def _estimate(centre: float, edges: Edges, reached_limit: bool = False) -> Estimate:
-    low, high = (None if edge is None else math.exp(edge) for edge in edges)
-    return Estimate(math.exp(centre), low, 1.0 if reached_limit and high is None else high)
+def _revisit(stack: Stack, profile: Profile, passed: list[Vector]) -> None:
+    """Keep what was clearly worse, and look again at the bound and at every dip."""
+    search.set_rough(stack, True)
+    points = [evaluate(stack.problem, x) for x in sorted(passed, key=profile.value_of)]
+    search.set_rough(stack, False)
+    rises = [math.inf, *(stack.significance(point, profile.best) for point in points), math.inf]
+    for i, point in enumerate(points, 1):
+        value = profile.value_of(point.x)
+        if rises[i] > _CLEARLY_WORSE or not stack.surfaces:
+            profile.adopt([point])
+        elif rises[i] <= min(rises[i - 1], rises[i + 1]) or i == len(points):
+            profile.at(value, point.x)
 
 
-def product_estimate(problem: Problem, best: Point, threshold: float) -> Estimate:
-    """omega_c sqrt(rho_c), for a problem over (log rho_c, log omega_c)."""
-    profile = Profile(problem, best, axis=1, tilt=0.5)
-    edges = profile.edge(-1, threshold), profile.edge(1, threshold)
-    return _estimate(profile.centre, edges)
+def _profiles(
+    stack: Stack, best: Point, axes: Sequence[int], passed: dict[int, list[Vector]], last: bool
+) -> tuple[dict[int, Profile], dict[int, Edges], Point | None]:
+    """They stop early at a better fit, unless this is the `last` attempt."""
+    profiles, edges, known = dict[int, Profile](), dict[int, Edges](), [best]
+    for axis in sorted(axes, key=lambda axis: axis not in passed):
+        profile = profiles[axis] = Profile(stack.problem, best, axis)
+        _revisit(stack, profile, passed.get(axis, []))
+        profile.adopt(known)
+        edges[axis] = profile.edge(-1), profile.edge(1)
+        known += profile.accepted().values()
+        better = min(known, key=lambda point: point.chi_square)
+        if not last and stack.significance(best, better) > (2.5 if stack.surfaces else 0.1):
+            return profiles, edges, better
+    return profiles, edges, None
 
 
-def infer(problem: Problem, best: Point, names: list[str], calibration: Calibration) -> Inference:
-    threshold, is_rho = calibration.threshold(), [name.startswith("rho") for name in names]
-    best, profiles, edges = profile_all(problem, best, threshold, is_rho)
-    parameters = {
-        name: _estimate(centre, ends, name.startswith("rho"))
-        for name, centre, ends in zip(names, best.x, edges, strict=True)
-    }
-    undetermined = [
-        name
-        for name, e in parameters.items()
-        if e.low is None or e.high is None or e.high > _WIDEST_IDENTIFIED * e.low
-    ]
-    p_random = None
-    if "rho_c" in names:
-        # On the boundary, half of all random-cleavage experiments fit best at rho_c = 1 itself.
-        rise = profiles[names.index("rho_c")].rise(0.0)
-        p_random = calibration.p_value(min(rise, 1e100), 1) / 2 if rise > 0 else 1.0
-    outline = {}
-    if len(names) == 2:
-        columns = np.exp(region(profiles[0], calibration.threshold(2))).T.tolist()
-        outline = dict(zip((names[0], f"{names[1]}_low", f"{names[1]}_high"), columns, strict=True))
-    rivals = [profile.rival(threshold) for profile in itertools.compress(profiles, is_rho)]
-    warnings = [
-        "There is a second, separate fit near "
-        + ", ".join(f"{n} = {value:.2g}" for n, value in zip(names, np.exp(rival.x), strict=True))
-        + f", with a chi-square higher by {max(rival.chi_square - best.chi_square, 0):.2g}. "
-        "Choosing between the two leans on the error bars being right."
-        for rival in rivals
-        if rival is not None
-    ]
-    return Inference(best, parameters, undetermined, p_random, outline, profiles, warnings)
+def _p_at_bound(profile: Profile) -> float:
+    """If the truth is on the bound, half of all experiments fit best there."""
+    rise = profile.rise(float(profile.problem.upper[profile.axis]))
+    return float(stats.chi2.sf(rise, 1)) / 2 if rise > 0 else 1.0
 
 
-def goodness(
-    problem: Problem, best: Point, n_statistics: int, calibration: Calibration
-) -> float | None:
-    """A rate pressed against its bound absorbs nothing, so it costs no degree of freedom."""
-    inside = int(np.sum((best.x > problem.lower) & (best.x < problem.upper)))
-    left = n_statistics - inside
-    if left < 1 and best.chi_square < 1:
-        return None
-    return calibration.p_value(best.chi_square, max(left, 1))
+def infer(
+    stack: Stack, start: Vector, axes: Sequence[int], begin: Callable[[str], None]
+) -> Inference:
+    """`axes` are the coordinates that need intervals. `begin` is told of each stage."""
+    begin("search")
+    search.set_rough(stack, True)
+    for surface in stack.surfaces:
+        surface.forget_patch()
+    best = search.descend(stack, np.clip(start, *stack.coordinates[:2]))
+    if best.chi_square == math.inf:
+        raise NoFitError
+    best, passed = search.scout(stack, best)
+    best = search.screened(stack, best)
+    for attempt in range(_MOST_RESTARTS):
+        begin("polish")
+        best = search.polish(stack, best)
+        begin("intervals")
+        profiles, edges, better = _profiles(
+            stack, best, axes, passed, attempt == _MOST_RESTARTS - 1
+        )
+        if better is None:
+            break
+        for points in passed.values():
+            points.append(best.x)
+        best = better
+    rugged = [profiles[axis] for axis in stack.coordinates.rugged]
+    rivals = [(r.x, stack.significance(r, best)) for p in rugged if (r := p.rival(5 * THRESHOLD))]
+    p_at_bound = {profile.axis: _p_at_bound(profile) for profile in rugged}
+    return Inference(best, profiles, edges, p_at_bound, rivals, stack.covariance(best))

@@ -22,6 +22,10 @@ class Problem(NamedTuple):
     upper: Vector
     tolerance: float
     """A gain in chi-square too small to go after."""
+    significance: Callable[["Point", "Point"], float] = lambda a, b: max(
+        a.chi_square - b.chi_square, 0
+    )
+    """How much worse one point is than another, as a chi-square of one degree of freedom."""
 
 
 class Point(NamedTuple):

@@ -31,14 +31,11 @@ def _record_times(duration: float | None, records: int | None, times: str | None
     return [duration * i / count for i in range(1, count)] + [duration]
 
 
-@options.with_rates
+@options.sharing(rates=options.rates, supply=options.supply, placement=options.placement)
 def simulate(
     *,
-    rates: dict[str, float],
     output: Annotated[Path | None, Option("--output", "-o", help="netCDF file to write.")] = None,
-    concentration: options.Concentration = None,
-    steps: options.Steps = None,
-    ends: options.Ends = None,
+    supply: Any,
     duration: Annotated[float | None, Option(help="Seconds. Default: to steady state.")] = None,
     records: Annotated[int | None, Option(help="Evenly spaced records. Default: 1.")] = None,
     times: Annotated[str | None, Option(help="Record times in s, such as 0,10,300.")] = None,
@@ -49,18 +46,20 @@ def simulate(
     lattices: Annotated[bool, Option("--lattices", help="Store every protomer's state.")] = False,
     lattice_length: Annotated[int | None, Option(help="Default: automatic.")] = None,
     batch_size: Annotated[int | None, Option(help="Default: suits the device.")] = None,
-    threads: options.Threads = None,
-    devices: options.Devices = None,
+    pyrene: Annotated[bool, Option("--pyrene", help="Store the pyrene signal too.")] = False,
+    placement: dict[str, Any],
     force: options.Force = False,
+    rates: dict[str, float],
 ) -> None:
     """Simulate an ensemble of filaments. The concentration is 1 µM unless given."""
-    model, supply = ja.Model(**rates), options.supply(concentration, steps, ends)
+    if pyrene and method == "fronts":
+        raise InputError("--pyrene needs ADP-Pi, which fronts does not follow: use --method leap")
     record_times = _record_times(duration, records, times)
     _checks.integer("--filaments", filaments)
     if output is not None:
         check_writable(output, overwrite=force)
     run = ja.simulate(
-        model,
+        ja.Model(**rates),
         concentration=1.0 if supply is None else supply,
         times=record_times,
         n_filaments=filaments,
@@ -70,16 +69,17 @@ def simulate(
         lattices=lattices,
         lattice_length=lattice_length,
         batch_size=batch_size,
-        threads=threads,
-        devices=None if devices is None else devices.split(","),
+        **placement,
     )
+    if pyrene:
+        run["pyrene"] = ja.pyrene(run)
     last = run.isel(time=-1)
     print(
         f"{filaments:,} filaments at {float(last.time):g} s "
         f"({run.leapt_fraction:.1%} leapt, {run.exact_fraction:.1%} stepped exactly)"
     )
     print(f"{'':12}{'mean':>12}{'SD':>12}")
-    for name in (name for name in OBSERVABLES if name in last):
+    for name in (name for name in (*OBSERVABLES, "pyrene") if name in last):
         print(f"{name:12}{float(last[name].mean()):12.2f}{float(last[name].std()):12.2f}")
     if output is not None:
         ja.save(run, output, overwrite=force)
@@ -99,13 +99,14 @@ def _connect(address: str) -> Any:
         ) from None
 
 
+@options.sharing(placement=options.placement)
 def sweep(
     study: Annotated[Path, Argument(help="Study file in TOML.")],
     output: Annotated[Path | None, Option("--output", "-o", help="Zarr store to fill.")] = None,
     scheduler: Annotated[str | None, Option(help="Address of a Dask scheduler.")] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the points and sizes only.")] = False,
-    threads: options.Threads = None,
-    devices: options.Devices = None,
+    *,
+    placement: dict[str, Any],
 ) -> None:
     """Run a grid of simulations. The same command resumes an interrupted one."""
     if output is None and not dry_run:
@@ -113,11 +114,7 @@ def sweep(
     from jaxactin._sweep.preview import preview
     from jaxactin._sweep.study_file import read_study
 
-    arguments = read_study(study)
-    if threads is not None:
-        arguments["threads"] = threads
-    if devices is not None:
-        arguments["devices"] = devices.split(",")
+    arguments = read_study(study) | placement
     if dry_run:
         print(preview(arguments))
         return
@@ -140,11 +137,13 @@ def plot(
     output: Annotated[
         Path | None, Option("--output", "-o", help="Figure to write. Default: RESULT as .png.")
     ] = None,
+    resolution: options.Resolution = None,
     force: options.Force = False,
 ) -> None:
-    """Draw a run or a sweep."""
+    """Draw a run or a sweep. With --resolution, draw a run as a microscope sees it."""
     output = check_figure_path(output or result.absolute().with_suffix(".png"), overwrite=force)
-    ja.plot.save(ja.plot.overview(ja.load(result), title=result.name), output, overwrite=force)
+    figure = ja.plot.overview(ja.load(result), title=result.name, resolution=resolution)
+    ja.plot.save(figure, output, overwrite=force)
     print(f"wrote {printable(output)}")
 
 
@@ -152,7 +151,7 @@ def check(devices: options.Devices = None) -> None:
     """Test each method on each device against exact results, in about a minute."""
     from jaxactin._self_test import report
 
-    found = ja.check(devices=None if devices is None else devices.split(","))
+    found = ja.check(**options.placement(devices=devices))
     print(report(found))
     if not found.passed.all():
         raise Exit(1)

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -11,6 +12,8 @@ from jaxactin._checks import InputError
 from jaxactin._model import FIELDS, Model
 from jaxactin._observables import QUANTITIES
 from jaxactin._protocol import ClosedPool, Protocol
+
+Command = Callable[..., None]
 
 Force = Annotated[bool, typer.Option("--force", help="Replace existing output files.")]
 Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
@@ -23,34 +26,51 @@ Ends = Annotated[
     float | None,
     typer.Option(help="Barbed ends in µM. Makes --concentration the total of a closed pool."),
 ]
+Resolution = Annotated[
+    float | None, typer.Option(help="The microscope's, in nm: full width at half maximum.")
+]
 Devices = Annotated[str | None, typer.Option(help="Devices, such as 0,1 or gpu:0. Default: all.")]
 Threads = Annotated[int | None, typer.Option(help="Batches at once. Default: 1 a core, 2 a GPU.")]
 
 
-def with_rates(command: Callable[..., None]) -> Callable[..., None]:
-    """Add an option for each `Model` field. Those given reach the command as the dict `rates`."""
+def sharing(**groups: Callable[..., Any]) -> Callable[[Command], Command]:
+    """Give a command the options of each group, and pass it what the group makes of them."""
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
-    @functools.wraps(command)
-    def gather(**options: Any) -> None:
-        given = {name: value for name in FIELDS if (value := options.pop(name)) is not None}
-        command(rates=given, **options)
+    def extend(command: Command) -> Command:
+        @functools.wraps(command)
+        def gather(**given: Any) -> None:
+            own = {group: {n: given.pop(n) for n in names} for group, names in members.items()}
+            command(**given, **{name: groups[name](**own[name]) for name in groups})
 
-    def option(name: str) -> inspect.Parameter:
-        meaning, units = QUANTITIES[name]
-        units = "" if units == "1" else f" in {units}"
-        described = typer.Option(help=f"The {meaning}{units}. Default: {getattr(Model, name):g}.")
-        return inspect.Parameter(
-            name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=None,
-            annotation=Annotated[float | None, described],
-        )
+        parameters = [
+            member.replace(kind=member.KEYWORD_ONLY)
+            for own in inspect.signature(command).parameters.values()
+            for member in (members[own.name].values() if own.name in groups else [own])
+        ]
+        gather.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        gather.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return gather
 
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "rates"]
-    parameters = [*own, *map(option, FIELDS)]
-    gather.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    gather.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return gather
+    return extend
+
+
+def rates(**given: float | None) -> dict[str, float]:
+    """An option for each `Model` field."""
+    found = {name: value for name, value in given.items() if value is not None}
+    Model(**found)
+    return found
+
+
+def _rate_option(name: str) -> inspect.Parameter:
+    meaning, units = QUANTITIES[name]
+    units = "" if units == "1" else f" in {units}"
+    described = typer.Option(help=f"The {meaning}{units}. Default: {getattr(Model, name):g}.")
+    kind, annotation = inspect.Parameter.KEYWORD_ONLY, Annotated[float | None, described]
+    return inspect.Parameter(name, kind, default=None, annotation=annotation)
+
+
+rates.__signature__ = inspect.Signature(list(map(_rate_option, FIELDS)))  # type: ignore[attr-defined]
 
 
 def numbers(option: str, text: str, separator: str = ",") -> list[float]:
@@ -62,16 +82,41 @@ def numbers(option: str, text: str, separator: str = ",") -> list[float]:
         ) from None
 
 
+def pairs(option: str, text: str | None) -> list[tuple[str, str]]:
+    parts = [part.partition("=") for part in ([] if text is None else text.split(","))]
+    if not all(equals for _, equals, _ in parts):
+        raise InputError(f"{option} must be NAME=VALUE pairs separated by commas, got {text!r}")
+    return [(name.strip(), value.strip()) for name, _, value in parts]
+
+
 def supply(
-    concentration: float | None, steps: str | None, ends: float | None
-) -> float | Protocol | ClosedPool | None:
+    concentration: Concentration = None,
+    steps: Steps = None,
+    ends: Ends = None,
+    adp_fraction: Annotated[float, typer.Option(help="Share of the monomers that is ADP.")] = 0,
+    exchange_rate: Annotated[
+        float | None, typer.Option(help="Of free ADP monomers in a pool, in 1/s. Default: at once.")
+    ] = None,
+) -> Protocol | ClosedPool | None:
+    """None if nothing is given."""
+    if steps is not None and (concentration is not None or ends is not None):
+        raise InputError("--protocol sets the concentration: drop --concentration and --ends")
+    if ends is not None:
+        if concentration is None:
+            raise InputError("--ends needs --concentration, the total actin of the pool")
+        exchange = math.inf if exchange_rate is None else exchange_rate
+        return ClosedPool(concentration, ends, adp_fraction=adp_fraction, exchange_rate=exchange)
+    if exchange_rate is not None:
+        raise InputError("--exchange-rate is that of a closed pool: give --ends as well")
     if steps is not None:
-        if concentration is not None or ends is not None:
-            raise InputError("--protocol sets the concentration: drop --concentration and --ends")
-        pairs: Any = [numbers("--protocol", step, ":") for step in steps.split(",")]
-        return Protocol(pairs)
-    if ends is None:
-        return concentration
-    if concentration is None:
-        raise InputError("--ends needs --concentration, the total actin of the pool")
-    return ClosedPool(concentration, ends)
+        given: Any = [numbers("--protocol", step, ":") for step in steps.split(",")]
+        return Protocol(given, adp_fraction)
+    if concentration is None and adp_fraction:
+        raise InputError("--adp-fraction needs --concentration or --protocol")
+    return None if concentration is None else Protocol([(0, concentration)], adp_fraction)
+
+
+def placement(threads: Threads = None, devices: Devices = None) -> dict[str, Any]:
+    """As keywords of `simulate` and `sweep`, if they are given."""
+    given = {"threads": threads, "devices": None if devices is None else devices.split(",")}
+    return {name: value for name, value in given.items() if value is not None}

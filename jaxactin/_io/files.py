@@ -2,9 +2,10 @@
 
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from jaxactin._checks import InputError, choice
 
@@ -25,6 +26,24 @@ def check_writable(path: PathLike, *, overwrite: bool) -> Path:
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"the folder {path.parent} is not writable: choose another")
     return path
+
+
+def _identity(path: Path) -> Any:
+    """The same for all names of one file, hard links included."""
+    try:
+        return path.stat().st_dev, path.stat().st_ino
+    except OSError:
+        return os.path.realpath(path)
+
+
+def check_distinct(inputs: Iterable[PathLike], outputs: Iterable[PathLike | None]) -> None:
+    """No output may replace an input or another output, or lie within a store that is one."""
+    taken = {_identity(Path(path).expanduser()): f"the input {path}" for path in inputs}
+    for output in filter(None, outputs):
+        path = Path(os.path.realpath(Path(output).expanduser()))
+        for clash in filter(None, (taken.get(_identity(place)) for place in (path, *path.parents))):
+            raise InputError(f"{output} would replace {clash}: choose another name")
+        taken[_identity(path)] = f"the output {output}"
 
 
 def check_figure_path(path: PathLike, *, overwrite: bool) -> Path:

@@ -1,8 +1,15 @@
 """Compiling each kernel once, in the background, so that several overlap and Ctrl-C is heard."""
 
+import atexit
+import contextlib
+import gc
+import io
+import os
+import signal
+import sys
 import threading
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -13,9 +20,10 @@ from jaxactin.kernels.loops.compiler import as_kernel, kernel_settings
 
 Program = Callable[..., Any]
 
+_THREAD_NAME = "jaxactin-compiler"
 _kernels: dict[Hashable, Future[Any]] = {}
 _lock = threading.Lock()
-_compilers = ThreadPoolExecutor(min(cores(), 4), "jaxactin-compiler")
+_compilers = ThreadPoolExecutor(min(cores(), 4), _THREAD_NAME)
 
 
 def lowered(program: Program, shapes: Hashable, form: str, sharding: Any, arguments: Any) -> Any:
@@ -51,3 +59,27 @@ def drop_waiting() -> None:
     with _lock:
         for future in _kernels.values():
             future.cancel()
+
+
+def _leave_without_waiting() -> None:
+    """A compilation cannot be stopped, and would hold a script that dies of Ctrl-C for seconds.
+
+    So this does what is left of Python's own exit, and ends the process as that would.
+    """
+    is_dying = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+    if not is_dying or hasattr(sys, "ps1") or os.name != "posix":
+        return
+    if not wait([f for f in _kernels.values() if f.running()], timeout=0.5).not_done:
+        return
+    others = (t for t in threading.enumerate() if t is not threading.main_thread() and not t.daemon)
+    if all(thread.name.startswith("jaxactin") for thread in others):
+        atexit._run_exitfuncs()
+        for stream in (own for own in gc.get_objects() if issubclass(type(own), io.IOBase)):
+            with contextlib.suppress(Exception):
+                stream.flush() if stream.writable() else None
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGINT)
+
+
+# The hook by which executors join their threads. A later entry runs earlier.
+threading._register_atexit(_leave_without_waiting)  # type: ignore[attr-defined]

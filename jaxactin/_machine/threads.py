@@ -43,7 +43,7 @@ def completed_in_threads(
 
     waiting = iter(tasks)
     running: set[Future[tuple[Task, Result]]] = set()
-    pool = ThreadPoolExecutor(len(workers))
+    pool = ThreadPoolExecutor(len(workers), "jaxactin-worker")
     try:
         while True:
             more = itertools.islice(waiting, 2 * len(workers) - len(running))

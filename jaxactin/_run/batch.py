@@ -113,7 +113,7 @@ class Batches:
                 raise EdgesTooManyError
             edges = decode.edges(logs, count, plan.times.size)
             if plan.islands:
-                found["island_length"] = decode.island_lengths(edges, found)
+                found |= decode.islands(edges, found)
             if seed_end is not None:
                 found["stack"] = decode.stacks(edges, found["length"], seed_end)
         return found

@@ -1,6 +1,5 @@
 """Labelling results as xarray Datasets."""
 
-from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -9,20 +8,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from jaxactin import _checks
+from jaxactin._io.labels import labelled
 from jaxactin._io.storage import version_attributes
-from jaxactin._observables import attributes
 from jaxactin._protocol import describe
 from jaxactin._run.decode import ADP, EMPTY, Arrays
 from jaxactin._run.plan import Plan
-
-
-def labelled(
-    variables: Mapping[str, Any], coordinates: Mapping[str, Any], attrs: Mapping[str, Any]
-) -> xr.Dataset:
-    dataset = xr.Dataset(variables, coordinates, dict(attrs))
-    for name, variable in dataset.variables.items():
-        variable.attrs.update(attributes(str(name)))
-    return dataset
 
 
 def storable_seed(seed: int) -> int | str:
@@ -77,7 +67,7 @@ def run_dataset(plan: Plan, arrays: Arrays, concentration: NDArray[np.float64]) 
     }
     if plan.islands:
         islands, tips = _histograms(arrays["island_length"]), _histograms(arrays["tip_length"])
-        variables["island_length"] = ((*both, "island"), arrays["island_length"])
+        variables |= {n: ((*both, "island"), arrays[n]) for n in ("island_length", "island_start")}
         variables["island_distribution"] = (("time", "island_size"), islands[:, 1:])
         variables["tip_distribution"] = (("time", "tip_size"), tips)
         coordinates["island_size"] = np.arange(1, islands.shape[1])

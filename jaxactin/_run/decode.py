@@ -39,7 +39,7 @@ def edges(logs: Sequence[Log], lanes: int, records: int) -> Edges:
     return Edges(lane, where >> LANE_BITS, where & 1, when >> 32, when & (2**32 - 1))
 
 
-def island_lengths(edges: Edges, found: Arrays) -> NDArray[np.int64]:
+def islands(edges: Edges, found: Arrays) -> Arrays:
     lane, site, _, start, stop = (part[edges.kind == 0] for part in edges)
     counts, length = found["n_islands"].ravel(), found["length"].ravel().astype(np.int64)
     lowest = min(site.min(initial=0), length.min())
@@ -50,9 +50,11 @@ def island_lengths(edges: Edges, found: Arrays) -> NDArray[np.int64]:
     keys = np.repeat(first_row * stride + (site - lowest), spans) + np.arange(spans.sum()) * stride
     open_ended = np.flatnonzero(found["tip_length"])
     keys = np.sort(np.append(keys, open_ended * stride + (length[open_ended] - lowest)))
-    lengths = np.zeros((counts.size, max(counts.max(), 1)), np.int64)
-    lengths[np.arange(lengths.shape[1]) < counts[:, None]] = keys[1::2] - keys[::2]
-    return lengths.reshape(*found["n_islands"].shape, -1)
+    is_island = np.arange(max(counts.max(), 1)) < counts[:, None]
+    padded = np.zeros((2, *is_island.shape), np.int64)
+    padded[0][is_island], padded[1][is_island] = keys[1::2] - keys[::2], keys[::2] % stride + lowest
+    lengths, starts = padded.reshape(2, *found["n_islands"].shape, -1)
+    return {"island_length": lengths, "island_start": starts}
 
 
 def stacks(edges: Edges, length: NDArray[np.int64], seed_end: NDArray[Any]) -> NDArray[np.int8]:

@@ -69,7 +69,7 @@ class _Share:
 
 
 @contextmanager
-def _interruptible() -> Iterator[None]:
+def interruptible() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
@@ -141,7 +141,7 @@ def settle_concentration(
     if isinstance(supply, Protocol):
         starts, values = np.transpose(supply.steps)
         return plan, values[np.searchsorted(starts, plan.times, side="right") - 1]
-    with _interruptible(), kernel_settings():
+    with interruptible(), kernel_settings():
         return _run_pilot(plan, supply, device, _Share(plan, supply.n_pilot, advance))
 
 
@@ -167,8 +167,8 @@ def _run_pilot(
         for stretch, (atp, adp) in zip(plan.stretches, rates, strict=True)
     ]
     length = np.cumsum(np.asarray(state.growth)[: plan.times.size]) / pool.n_pilot
-    settled = dataclasses.replace(plan, stretches=stretches, least_ring=shapes.ring)
-    return settled, pool.total_actin - pool.ends * length
+    plan.proven.ring = max(plan.proven.ring, shapes.ring)
+    return dataclasses.replace(plan, stretches=stretches), pool.total_actin - pool.ends * length
 
 
 def run_filaments(
@@ -183,13 +183,15 @@ def run_filaments(
     lanes, team = runner.shapes.lanes, [_Worker(device) for device in runner.devices]
     parts = (filaments[i : i + lanes] for i in range(0, len(filaments), lanes))
     run = functools.partial(runner.run, results=results, advance=advance)
-    with _interruptible():
+    with interruptible():
         if len(team) == 1:  # handing over to a thread would cost a short batch a tenth of its time
             for part in parts:
                 run(part, team[0])
         else:
             with closing(completed_in_threads(run, parts, team)) as finishing:
                 collections.deque(finishing, maxlen=0)
+    plan.proven.ring = max(plan.proven.ring, runner.shapes.ring)
+    plan.proven.edges = max(plan.proven.edges, runner.shapes.edges)
     for worker in team:
         if worker.batches is not None:
             worker.batches.close()

@@ -60,15 +60,16 @@ def kernel_inputs(plan: Plan, form: str) -> tuple[Shapes, Inputs]:
     # Each phase works half a stride in vain, on average.
     work = plan.on_rates @ plan.durations / len(plan.stretches)
     is_long = work > 4 * LONG_STRIDE or (plan.method == "fronts" and _gaps(plan) > 4 * LONG_STRIDE)
+    ring = plan.ring_length if form == "cpu" else max(2 * plan.ring_length, _SHORTEST_GPU_RING)
     shapes = Shapes(
         lanes=1,
-        ring=plan.ring_length if form == "cpu" else max(2 * plan.ring_length, _SHORTEST_GPU_RING),
+        ring=max(ring, plan.proven.ring),
         segments=size,
         records=grid.times.size - 1,
         search=search,
         adp=plan.has_adp_monomers,
         edge_kinds=plan.edge_kinds,
-        edges=size_class(plan.most_edges, 256, 4) if plan.edge_kinds else 0,
+        edges=size_class(max(plan.most_edges, plan.proven.edges), 256, 4) if plan.edge_kinds else 0,
         stride=LONG_STRIDE if form == "gpu" and is_long else _SHORT_STRIDE,
     )
     return shapes, inputs

@@ -1,7 +1,7 @@
 """A run's arguments, checked and turned into a schedule and array sizes, before any work."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +26,14 @@ _MOST_EVENTS = 2e9  # kernels count in int32
 _MOST_FRONT_EVENTS = 1e10  # its tallies hold 36 bits
 
 
+@dataclass
+class Sizes:
+    """What has proved necessary so far, in a pool's pilot or in earlier runs of a series."""
+
+    ring: int = 0
+    edges: int = 0
+
+
 @dataclass(frozen=True)
 class Plan:
     model: Model
@@ -38,8 +46,7 @@ class Plan:
     lattices: bool
     lattice_length: int | None
     stretches: list[Stretch]
-    least_ring: int = 256
-    """The ring that a pool's pilot proved to need."""
+    proven: Sizes = field(default_factory=Sizes)
 
     @property
     def variables(self) -> list[str]:
@@ -87,13 +94,13 @@ class Plan:
         fallen = self.on_rates < np.maximum.accumulate(self.on_rates)
         depth = 0 if isinstance(self.supply, ClosedPool) else shrinkage[fallen].sum()
         depth = min(depth + 6 * math.sqrt(depth), self.tallest, LONGEST_LATTICE - HEADROOM)
-        return max(size_class(depth + HEADROOM, 256, 4 if depth < 4096 else 2), self.least_ring)
+        return size_class(depth + HEADROOM, 256, 4 if depth < 4096 else 2)
 
     @property
     def bytes_per_filament(self) -> float:
         per_record = 8.0 * len(self.variables)
         if self.islands:
-            per_record += 16 * self.most_islands
+            per_record += 24 * self.most_islands
         if self.lattices:
             lost = np.maximum(max(off_rates(self.model)) - self.on_rates, 0) @ self.durations
             per_record += 2 * (self.tallest + float(lost))

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 def _load_labeller() -> "Callable[..., xr.Dataset]":
     """xarray and what it imports on first use take seconds, which compilation can hide."""
-    from jaxactin._run.dataset import labelled, run_dataset
+    from jaxactin._io.labels import labelled
+    from jaxactin._run.dataset import run_dataset
 
     labelled({"length": ("filament", [0])}, {"filament": [0]}, {})
     return run_dataset
@@ -50,7 +51,7 @@ def simulate(
         n_filaments: Size of the ensemble.
         seed: Any integer from 0. A filament's history depends on this and on its index.
         method: "leap", "exact" or "fronts".
-        islands: Add every island's length, and the island and tip distributions.
+        islands: Add every island's length and first site, and the island and tip distributions.
         lattices: Add the state of every protomer.
         lattice_length: Sites to keep per filament. By default lattices size themselves.
         batch_size: Filaments per kernel call. By default it suits the device.
@@ -85,7 +86,7 @@ def simulate(
     workers = chosen_workers(devices, threads)
     total = plan.n_filaments + (plan.supply.n_pilot if isinstance(plan.supply, ClosedPool) else 0)
     with (
-        ThreadPoolExecutor(1) as aside,
+        ThreadPoolExecutor(1, "jaxactin-imports") as aside,
         reporting("filaments", total, progress) as advance,
     ):
         labeller = aside.submit(_load_labeller)

@@ -20,7 +20,8 @@ def _run_task(
 ) -> Arrays:
     try:
         plan, _ = engine.settle_concentration(plan, workers[0])
-        return engine.run_filaments(plan, filaments, workers, batch_size)
+        arrays = engine.run_filaments(plan, filaments, workers, batch_size)
+        return {name: values for name, values in arrays.items() if name != "island_start"}
     except InputError as error:
         raise InputError(f"at {label}: {error}") from None
 

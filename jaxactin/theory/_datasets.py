@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from jaxactin import _checks, _regimes
 from jaxactin._checks import InputError
+from jaxactin._io.labels import labelled
 from jaxactin._io.storage import version_attributes
 from jaxactin._machine.devices import on_host
 from jaxactin._model import Model, positive_growth
-from jaxactin._run.dataset import labelled
 from jaxactin._sizes import size_class
 from jaxactin._times import checked_times
 from jaxactin.theory import _steady, _transient

@@ -1,0 +1,89 @@
+"""Traces as means over bins of time, which are linear in a simulation's records.
+
+A few dozen means hold nearly all that a trace says of the rates, and their covariance can be
+simulated well.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fitting._solving.optimize import Vector
+
+_MOST_RECORDS = 250
+
+
+class Trace(NamedTuple):
+    label: str
+    time: Vector
+    values: Vector
+    errors: Vector | None
+    level: int
+    """Which of the file's concentrations it had."""
+
+    def before(self, time: float) -> "Trace":
+        kept = slice(int(np.searchsorted(self.time, time)))
+        errors = None if self.errors is None else self.errors[kept]
+        return self._replace(time=self.time[kept], values=self.values[kept], errors=errors)
+
+
+class Bins(NamedTuple):
+    """Over (trace, bin). A bin without points has zeros throughout."""
+
+    operator: Vector
+    """From the records to each mean, along a last axis."""
+    means: Vector
+    noise: Vector
+    """A mean's variance if each point has its stated error, or else an error of 1."""
+    filled: NDArray[np.bool_]
+    levels: NDArray[np.int64]
+
+
+def _dense_early(times: Vector, count: int, power: float) -> Vector:
+    """Some of the times, with the first and the last. Most happens at the start of a curve."""
+    if times.size <= count:
+        return times
+    ranks = np.linspace(0, 1, count) ** power * (times.size - count) + np.arange(count)
+    return times[np.round(ranks).astype(int)]
+
+
+def distinct_times(traces: Sequence[Trace]) -> Vector:
+    return np.unique(np.concatenate([trace.time for trace in traces]))
+
+
+def record_times(traces: Sequence[Trace], corners: Sequence[float]) -> Vector:
+    """The traces' own times, or if those are many, some of them and the protocol's corners."""
+    times = distinct_times(traces)
+    if times.size <= _MOST_RECORDS:
+        return times
+    # By rank to follow dense stretches, and evenly to follow sparse ones.
+    chosen = [_dense_early(times, 170, 2), np.linspace(times[0], times[-1], 70)]
+    return np.unique(np.concatenate([*chosen, np.clip(corners, times[0], times[-1])]))
+
+
+def interpolation(grid: Vector, times: Vector) -> tuple[NDArray[np.int64], Vector]:
+    """The record before each time, and the weight of the one after."""
+    place = np.interp(times, grid, np.arange(grid.size))
+    before = np.clip(place.astype(int), 0, max(grid.size - 2, 0))
+    return before, place - before
+
+
+def binned(traces: Sequence[Trace], grid: Vector, most: int, use_errors: bool) -> Bins:
+    times = distinct_times(traces)
+    starts = times if times.size <= most else _dense_early(times, most + 1, 1.5)[:-1]
+    shape = len(traces), starts.size
+    operator, means, weights = np.zeros((*shape, grid.size)), np.zeros(shape), np.zeros(shape)
+    for i, trace in enumerate(traces):
+        own = np.searchsorted(starts, trace.time, side="right") - 1
+        weight = np.ones(own.size) if trace.errors is None or not use_errors else trace.errors**-2
+        before, share = interpolation(grid, trace.time)
+        for step, part in ((0, 1 - share), (min(grid.size - 1, 1), share)):
+            flat = np.bincount(own * grid.size + before + step, weight * part, operator[i].size)
+            operator[i] += flat.reshape(starts.size, -1)
+        means[i] = np.bincount(own, weight * trace.values, starts.size)
+        weights[i] = np.bincount(own, weight, starts.size)
+    noise = np.divide(1, weights, out=np.zeros(shape), where=weights > 0)
+    levels = np.array([trace.level for trace in traces])
+    return Bins(operator * noise[..., None], means * noise, noise, weights > 0, levels)

@@ -1,0 +1,56 @@
+"""What study files and experiments files have in common."""
+
+import tomllib
+from collections.abc import Callable, Collection
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+from jaxactin import _checks
+from jaxactin._checks import InputError
+from jaxactin._io.text import decode
+from jaxactin._protocol import ClosedPool, Protocol
+
+T = TypeVar("T")
+
+_LARGEST_FILE = 2**24
+
+
+def read_toml(path: Path, interpret: Callable[[dict[str, Any]], T]) -> T:
+    """Any error that `interpret` raises gets the file's name."""
+    if not path.exists() or path.is_dir():
+        raise InputError(f"{path} is not a file: check the path")
+    if path.stat().st_size > _LARGEST_FILE:
+        raise InputError(f"{path} is over {_LARGEST_FILE >> 20} MB: give a file in TOML")
+    text, _ = decode(path.read_bytes(), str(path))
+    try:
+        return interpret(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def checked_table(
+    name: str, value: Any, valid: Collection[str], at_top: Collection[str] = ()
+) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"{name} must be a table: start it with the line [{name}]")
+    for key in value:
+        if key in at_top and key not in valid:
+            raise InputError(f"{key} is under [{name}]: move it above the first table")
+        _checks.choice(f"[{name}] key", key, valid)
+    return value
+
+
+def supply_from(value: Any, at_top: Collection[str] = ()) -> Any:
+    """A number, a list of steps, or a table with the arguments of a `Protocol` or `ClosedPool`."""
+    if isinstance(value, list):
+        return Protocol(value)
+    if not isinstance(value, dict):
+        return value
+    kind: Any = Protocol if "steps" in value else ClosedPool
+    given = checked_table("concentration", value, [field.name for field in fields(kind)], at_top)
+    if kind is ClosedPool and not {"total_actin", "ends"} <= given.keys():
+        raise InputError("a closed pool needs both total_actin and ends: add the missing one")
+    return kind(**given)

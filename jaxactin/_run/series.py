@@ -1,0 +1,78 @@
+"""Many runs that differ only in their rates, as a fit needs them: plain arrays, and one set of kernels."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxactin._machine.devices import chosen_workers
+from jaxactin._machine.threads import completed_in_threads
+from jaxactin._model import Model
+from jaxactin._protocol import Supply
+from jaxactin._run import engine
+from jaxactin._run.decode import Arrays
+from jaxactin._run.plan import Sizes, make_plan
+
+T = TypeVar("T")
+Workers = Sequence[Any]
+
+BATCH = 128
+
+
+def together(jobs: Sequence[Callable[[Workers], T]]) -> list[T]:
+    """Each job gets its share of the workers. A few more run than there are, to even out the end."""
+    workers = chosen_workers(None, None)
+    teams = [
+        workers[i :: len(jobs)] or [workers[i % len(workers)]]
+        for i in range(min(len(jobs), 2 * len(workers) - 1))
+    ]
+    finishing = completed_in_threads(lambda i, team: jobs[i](team), range(len(jobs)), teams)
+    with engine.interruptible(), closing(finishing):
+        results = dict(finishing)
+    return [results[i] for i in range(len(jobs))]
+
+
+class Series:
+    """Its arrays only grow, so that a change of rates seldom needs another compilation."""
+
+    def __init__(self) -> None:
+        self.sizes = Sizes()
+
+    def run(
+        self,
+        model: Model,
+        supply: float | Supply,
+        times: NDArray[np.float64],
+        n_filaments: int,
+        seed: int,
+        workers: Workers,
+        *,
+        method: str = "leap",
+        islands: bool = False,
+    ) -> Arrays:
+        plan_for = functools.partial(
+            make_plan,
+            concentration=supply,
+            times=times,
+            n_filaments=n_filaments,
+            seed=seed,
+            method=method,
+            islands=islands,
+            lattices=False,
+            lattice_length=None,
+        )
+        plan = plan_for(model)
+        if self.sizes == Sizes():  # with room for the rates to move
+            faster = dataclasses.replace(plan.model, omega_off_adp=2 * model.omega_off_adp)
+            self.sizes.ring = dataclasses.replace(plan, model=faster).ring_length
+            self.sizes.edges = 1024 * islands
+        plan, _ = engine.settle_concentration(
+            dataclasses.replace(plan, proven=self.sizes), workers[0]
+        )
+        width = min(BATCH * (2 if times.size == 1 else 1), n_filaments)
+        lanes = width if workers[0].platform == "cpu" else None
+        return engine.run_filaments(plan, range(n_filaments), workers, lanes)
