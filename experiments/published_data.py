@@ -1,48 +1,109 @@
-"""Fits to two published time courses. The data are not distributed here: give their paths."""
+"""Fits to published time courses. The data are not distributed here: give their folder.
+
+The files are those in experimental_data of the repository mark-burnett/filament-dynamics, named
+as below. Each study is fitted with random reactions, and again with one of them cooperative.
+"""
 
 import argparse
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import fitting
 import jaxactin as ja
 from experiments import shared
 
-
-def blanchoin(path: Path, small: bool) -> dict[str, fitting.Fit]:
-    """Blanchoin and Pollard 2002: time (s), cleaved ATP (µM), and the ends of its error bar."""
-    columns = ["time", "n_cleaved", "low", "high"]
-    curve = fitting.read_curve(path, "n_cleaved", columns=columns, units={"n_cleaved": "µM"})
-    pool = ja.ClosedPool(total_actin=6, ends=0.0112)
-    fits = {"blanchoin_random": ["omega_c"], "blanchoin_cooperative": ["rho_c", "omega_c"]}
-    return {
-        name: fitting.fit_curve(curve, free=free, concentration=pool)
-        for name, free in list(fits.items())[: 1 if small else None]
-    }
+Fits = Iterator[tuple[str, fitting.Fit]]
 
 
-def jegou(path: Path, small: bool) -> dict[str, fitting.Fit]:
-    """Jégou et al. 2011, Fig. 2B: time since washout (s) and one filament's length (µm)."""
-    curve = fitting.read_curve(path, "length", columns=["time", "length"], units={"length": "µm"})
-    free = ["omega_r", "omega_off_adp_pi", "omega_off_adp"][: 1 if small else None]
-    washout = ja.Protocol([(0, 1.5), (300, 0)])
-    return {"jegou": fitting.fit_curve(curve, free=free, concentration=washout, start_time=300)}
+def _data(path: Path, signal: str, unit: str = "µM", bars: Any = (), **how: Any) -> fitting.Data:
+    columns, units = ["time", signal, *bars], {"time": "s", signal: unit}
+    return fitting.Data(path, signal, columns=columns, units=units, **how)
+
+
+def _variants(
+    samples: list[fitting.Experiment], model: dict[str, float], **frees: list[str]
+) -> Fits:
+    for name, free in frees.items():
+        yield name, fitting.fit_experiments(samples, model, free=free)
+
+
+def blanchoin(folder: Path) -> Fits:
+    """Blanchoin and Pollard 2002: cleaved ATP with error bars, and polymer, of 6 µM actin."""
+    cleavage = _data(folder / "blanchoin_2002_cleavage.dat", "n_cleaved", bars=("low", "high"))
+    polymer = _data(folder / "blanchoin_2002_polymer.dat", "length")
+    pool, both = ja.ClosedPool(total_actin=6, ends=0.0112), ["rho_c", "omega_c"]
+    joint = [fitting.Experiment([cleavage, polymer], pool, free=["ends"])]
+    yield from _variants(joint, {}, random=["omega_c"], cleavage=both, release=["omega_c", "rho_r"])
+    yield from _variants([fitting.Experiment([cleavage], pool)], {}, alone=both)
+
+
+def jegou(folder: Path) -> Fits:
+    """Jégou et al. 2011, Fig. 2B: one filament's length after a washout."""
+    trace = _data(folder / "jegou_2011_trace.dat", "length", "µm", start_time=300, free=["offset"])
+    washout = [fitting.Experiment([trace], ja.Protocol([(0, 1.5), (300, 0)]))]
+    free = ["omega_r", "omega_r_tip", "omega_off_adp"]
+    yield from _variants(washout, {"omega_r_tip": 1}, random=free, release=[*free, "rho_r"])
+
+
+def melki(folder: Path) -> Fits:
+    """Melki, Fievez and Carlier 1996: polymer and released phosphate, of 30 µM actin."""
+    polymer = _data(folder / "melki_1996_polymer.dat", "length", free=["scale"])
+    phosphate = _data(folder / "melki_1996_phosphate.dat", "n_released")
+    pool = ja.ClosedPool(30, 0.002, exchange_rate=0)
+    yield from _variants(
+        [fitting.Experiment([polymer, phosphate], pool, free=["ends"])],
+        {"omega_r_tip": 2},
+        random=["omega_r"],
+        release=["omega_r", "rho_r"],
+        cleavage=["omega_r", "rho_c"],
+    )
+
+
+def pieper(folder: Path) -> Fits:
+    """Pieper and Wegner 1996: pyrene, taken as polymer, and phosphate, of 4 µM ATP and ADP actin."""
+    samples = [
+        fitting.Experiment(
+            [
+                _data(folder / f"pieper_1996_pyrene_{mix}.dat", "length", "a.u.", free=["scale"]),
+                _data(folder / f"pieper_1996_phosphate_{mix}.dat", "n_released"),
+            ],
+            ja.ClosedPool(4, 0.001, adp_fraction=adp_fraction, exchange_rate=0),
+            name=mix.replace("_", ":"),
+            free=["ends"],
+        )
+        for mix, adp_fraction in (("100_0", 0), ("90_10", 0.1), ("50_50", 0.5))
+    ]
+    yield from _variants(
+        samples,
+        {"omega_r_tip": 2, "omega_r": 0.01},
+        random=["omega_r"],
+        release=["omega_r", "rho_r"],
+        cleavage=["omega_r", "rho_c"],
+    )
+
+
+STUDIES: dict[str, Callable[[Path], Fits]] = {
+    study.__name__: study for study in (blanchoin, jegou, melki, pieper)
+}
 
 
 def add_paths(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
-    parser.add_argument("--blanchoin", type=Path, help=blanchoin.__doc__)
-    parser.add_argument("--jegou", type=Path, help=jegou.__doc__)
+    parser.add_argument("--published", type=Path, help="the folder of the published curves")
+    parser.add_argument("--studies", nargs="+", default=STUDIES, choices=STUDIES)
     return parser
 
 
 def write_given(options: argparse.Namespace) -> None:
-    for study in (blanchoin, jegou):
-        path = getattr(options, study.__name__)
-        if path is None:
-            print(f"no --{study.__name__} PATH given, so that fit is left out")
-            continue
-        for name, fit in study(path, options.small).items():
-            print(fit)
-            shared.write(name, (fit.plot(), fit.to_xarray()), options.output)
+    if options.published is None:
+        print("no --published FOLDER given, so the fits to published data are left out")
+        return
+    for study in options.studies:
+        for name, fit in STUDIES[study](options.published):
+            print(f"== {study}, {name}\n{fit}", flush=True)
+            shared.write(f"{study}_{name}", (fit.plot(), fit.to_xarray()), options.output)
+            if options.small:
+                break
 
 
 if __name__ == "__main__":

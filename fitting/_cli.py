@@ -144,6 +144,7 @@ def fit_curve(
     start_time: Annotated[float, Option(help="Protocol time at the curve's time 0, in s.")] = 0,
     filaments: Annotated[int | None, Option(help="How many a trace averages.")] = None,
     find_pauses: Annotated[bool, Option(help="Leave out what follows a stall.")] = True,
+    use_spread: Annotated[bool, Option(help="Where the mean trace leaves a rate open.")] = True,
     pyrene_weights: Annotated[str | None, Option(help="Of ATP, ADP-Pi and ADP, by commas.")] = None,
     simulated: Annotated[int | None, Option(help="Filaments per simulation.")] = None,
     delivery: _Delivery,
@@ -161,6 +162,7 @@ def fit_curve(
         start_time=start_time,
         n_filaments=filaments,
         find_pauses=find_pauses,
+        use_spread=use_spread,
         pyrene_weights=options.numbers("--pyrene-weights", pyrene_weights)
         if pyrene_weights
         else None,

@@ -44,7 +44,8 @@ class Data:
         pyrene_weights: The brightness of an ATP, ADP-Pi and ADP protomer.
         resolution: Of a table, as for `fit`.
         detection_limit: Likewise.
-        use_spread: Likewise.
+        use_spread: Likewise. For traces, False forbids using their spread where their mean leaves
+            a rate open.
     """
 
     file: Any
@@ -96,9 +97,7 @@ class Experiment:
     def __post_init__(self) -> None:
         data = [self.data] if isinstance(self.data, Data) else self.data
         if not isinstance(data, list | tuple) or {type(one) for one in data} != {Data}:
-            raise InputError(
-                "an experiment needs its data: give at least one Data, or in a file [[experiment.data]]"
-            )
+            raise InputError("an experiment needs its data: give a list of one or more Data")
         supply = None if self.concentration is None else as_supply(self.concentration)
         free = names_in("an experiment's free", self.free, (*OF_A_POOL, *FIELDS))
         for name in set(free) & set(OF_A_POOL) if not isinstance(supply, ja.ClosedPool) else ():

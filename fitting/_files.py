@@ -28,7 +28,7 @@ _OF_CURVES = (
     "find_pauses",
     "pyrene_weights",
 )
-_OF_TABLES = ("resolution", "detection_limit", "use_spread", "concentration", "growth_time")
+_OF_TABLES = ("resolution", "detection_limit", "concentration", "growth_time")
 
 
 @dataclass

@@ -151,6 +151,7 @@ def fit_curve(
     start_time: float = 0.0,
     n_filaments: int | None = None,
     find_pauses: bool = True,
+    use_spread: bool = True,
     pyrene_weights: Sequence[float] | None = None,
     uncertain: Mapping[str, float] | None = None,
     n_simulated: int | None = None,
@@ -178,6 +179,7 @@ def fit_curve(
         start_time=start_time,
         n_filaments=n_filaments,
         find_pauses=find_pauses,
+        use_spread=use_spread,
         pyrene_weights=pyrene_weights,
     )
     result = fit_experiments(

@@ -9,6 +9,7 @@ import jaxactin as ja
 from fitting import _setup, _starts
 from fitting._evidence.curves import ENOUGH_FOR_SCATTER, CurveBlock
 from fitting._evidence.samples import Effort
+from fitting._evidence.spreads import ALLOWED_DIFFERENCE
 from fitting._evidence.tables import TableBlock
 from fitting._experiments import Experiment
 from fitting._files import File, TableFile, read_all
@@ -26,7 +27,7 @@ _STAGES = {"search": 0.35, "polish": 0.75, "intervals": 0.95}
 
 
 class _Progress:
-    """The number of simulations is not known ahead, so each closes part of what its stage has left."""
+    """The simulations cannot be counted ahead, so each does part of what its stage has left."""
 
     def __init__(self, advance: Callable[[float], None]) -> None:
         self.advance, self.done, self.goal = advance, 0.0, 0.0
@@ -74,6 +75,43 @@ def _solve(
     return found
 
 
+def _loose(result: Fit) -> list[str]:
+    """The shared rates that are known to no better than a factor of two each way."""
+    free = ((name, e) for name, e in result.parameters.items() if name in result.correlations)
+    return [name for name, e in free if e.low is None or e.high is None or e.high > 4 * e.low]
+
+
+def _with_spreads(
+    files: Sequence[File],
+    parameters: Parameters,
+    stack: Stack,
+    spares: Sequence[_setup.Spare],
+    found: Inference,
+    result: Fit,
+    progress: _Progress,
+) -> Fit:
+    """If the mean traces leave a rate loose, and the model explains their spread, use that too."""
+    loose = _loose(result)
+    blocks = [block for make in (spares if loose else ()) if (block := make()).size]
+    if not blocks:
+        return result
+    fuller = Stack([*stack.blocks, *blocks], stack.coordinates)
+    found = _solve(files, fuller, parameters, found.best.x, progress)
+    misfits = fuller.misfits(found.best)[len(stack.blocks) :]
+    if assemble.pooled([misfit for misfit in misfits if misfit]) < 0.01:  # type: ignore[operator]
+        return result
+    settled = assemble.result(files, parameters, fuller, found)
+    if result.undetermined == settled.undetermined and _loose(settled) == loose:
+        return result
+    alone = " and ".join(f"{name} = {result.parameters[name].range}" for name in loose)
+    settled.warnings.append(
+        f"The mean traces alone give {alone}. The narrower intervals also use the spread between "
+        f"traces, which assumes that filaments differ by no more than {ALLOWED_DIFFERENCE:.0%} in "
+        "the fitted rates, and in nothing else. use_spread=false leaves it out."
+    )
+    return settled
+
+
 def _leans_on_error_bars(block: object) -> bool:
     if not isinstance(block, CurveBlock) or not block.use_errors:
         return False
@@ -117,7 +155,7 @@ def run(
         raise InputError("no rate is free: name at least one to fit, as in free = ['omega_r']")
     parameters = Parameters(experiments, model, free, errors)
     bar = _Progress(lambda _: None)
-    stack = _setup.build(files, parameters, Effort(seed, n_simulated, bar.tick))
+    stack, spares = _setup.build(files, parameters, Effort(seed, n_simulated, bar.tick))
     start, weighted = parameters.start, list(filter(_leans_on_error_bars, stack.blocks))
     with on_host(), reporting("per cent of the fit", 100, progress) as bar.advance:
         for file, block in zip(files, stack.blocks, strict=False):
@@ -127,6 +165,7 @@ def run(
         bar.span = 0.0, 50.0 if weighted else 100.0
         found = _solve(files, stack, parameters, start, bar)
         result = assemble.result(files, parameters, stack, found)
+        result = _with_spreads(files, parameters, stack, spares, found, result, bar)
         if weighted:
             for block in (block for block in weighted if isinstance(block, CurveBlock)):
                 block.use_errors = False

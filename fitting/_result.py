@@ -52,7 +52,7 @@ class Fit:
     """What every fit returns. Each parameter is also an attribute, as in `.rho_c`.
 
     Attributes:
-        parameters: An `Estimate` for each shared rate, and for `omega_c_sqrt_rho_c` if both were fitted.
+        parameters: An `Estimate` for each shared rate, and from a table `omega_c_sqrt_rho_c`.
         identifiable: Whether the data bound every fitted rate, to within a factor of 1,000.
         method: "steady-state theory" or "simulation".
         warnings: What a reader of the result must know.

@@ -2,17 +2,18 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 import jaxactin as ja
 from fitting._evidence import binning
-from fitting._evidence.curves import Clock, CurveBlock, Instrument
+from fitting._evidence.curves import ENOUGH_FOR_SCATTER, Clock, CurveBlock, Instrument
 from fitting._evidence.predictions import Predictor
 from fitting._evidence.priors import Prior
 from fitting._evidence.samples import Effort, Request, Sample
+from fitting._evidence.spreads import SpreadBlock, steps_of
 from fitting._evidence.tables import TableBlock
 from fitting._files import CurveFile, File, TableFile
 from fitting._parameters import Parameter, Parameters
@@ -21,7 +22,10 @@ from fitting._solving.surface import Surface
 from jaxactin import InputError
 from jaxactin._internal import PYRENE_WEIGHTS, checked_weights, checks, units
 
-_SIMULATED_PER_MEASURED = 32
+Spare = Callable[[], SpreadBlock]
+"""Makes a block that joins the fit only if it is needed."""
+
+_SIMULATED_PER_MEASURED = 22
 _CLOCK_RECORDS = 400
 
 
@@ -119,8 +123,17 @@ def _check_size(files: Sequence[File], parameters: Parameters) -> None:
         )
 
 
-def build(files: Sequence[File], parameters: Parameters, effort: Effort) -> Stack:
-    """With a block for each file, in order, and then one for each uncertain rate."""
+def _may_use_spread(file: CurveFile, block: CurveBlock) -> bool:
+    is_allowed = file.data.use_spread is None or checks.flag("use_spread", file.data.use_spread)
+    is_plain = block.clock is None and len(set(file.supplies)) == 1
+    has_many = block.instrument.averaged == 1 and len(block.traces) >= ENOUGH_FOR_SCATTER
+    return is_allowed and is_plain and has_many
+
+
+def build(
+    files: Sequence[File], parameters: Parameters, effort: Effort
+) -> tuple[Stack, list[Spare]]:
+    """The stack has a block for each file, in order, and then one for each uncertain rate."""
     clocks = {
         place: _add_clock(file, place, parameters)
         for place, file in enumerate(files)
@@ -154,4 +167,13 @@ def build(files: Sequence[File], parameters: Parameters, effort: Effort) -> Stac
     for index, parameter in enumerate(parameters.all):
         if parameter.error is not None:
             blocks.append(Prior(parameter.name, index, parameter.start, parameter.error))
-    return Stack(blocks, coordinates)
+    spares = []
+    for file, block in zip(files, blocks, strict=False):
+        if isinstance(file, CurveFile) and isinstance(block, CurveBlock):
+            sample, surface = samples[file.experiment]
+            surface.can_be_rough = sample.can_be_rough
+            if _may_use_spread(file, block):
+                steps = steps_of(block)
+                span = sample.add_variances(block.request, steps)
+                spares.append(functools.partial(SpreadBlock, block, steps, span))
+    return Stack(blocks, coordinates), spares

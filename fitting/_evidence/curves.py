@@ -60,7 +60,7 @@ class CurveBlock(Block):
         place: tuple[slice, int],
     ) -> None:
         self.all_traces, self.grid, self.instrument, self.clock = traces, grid, instrument, clock
-        self.predict, (self._span, self._number) = surface, place
+        self.predict, (self._span, self.request) = surface, place
         self.pauses: list[Pause] = []
         self.stalls_too_much = False
         self.use_errors = traces[0].errors is not None
@@ -160,7 +160,7 @@ class CurveBlock(Block):
         ]
 
     def _local_scatter(self, signal: Vector) -> noise.Scatter:
-        own = self._spread / self.instrument.averaged
+        own = self.spread / self.instrument.averaged
         variance = np.diagonal(own, axis1=1, axis2=2)
         steps = variance[:, 1:] + variance[:, :-1] - 2 * np.diagonal(own, 1, axis1=1, axis2=2)
         rates = np.pad(steps / np.diff(self.grid), [(0, 0), (0, 1)])
@@ -181,10 +181,10 @@ class CurveBlock(Block):
         if not np.isfinite(signal).all():
             return
         (scale, offsets), moved = self.linear_terms(signal), self._moved(x)
-        self._spread = moved @ simulated.spread[self._number] @ moved.T
-        self._spread *= (scale / self.instrument.factor) ** 2
+        self.spread = moved @ simulated.spread[self.request] @ moved.T
+        self.spread *= (scale / self.instrument.factor) ** 2
         self._simulated = simulated.size
-        single = self._through(bins.operator, self._spread) @ np.swapaxes(bins.operator, 1, 2)
+        single = self._through(bins.operator, self.spread) @ np.swapaxes(bins.operator, 1, 2)
         columns = self._through(bins.operator, signal)
         misses = scale * columns[..., 0] + offsets[:, None] * bins.filled - bins.means
         slopes = np.dstack(
@@ -237,16 +237,22 @@ class CurveBlock(Block):
             misfit = self._shared_misfit(Point(x, 0, residuals, jacobian))
             self._widening = misfit.chi_square / misfit.freedom if misfit.p < POOR_FIT else 1.0
 
+    @property
+    def pixel_variance(self) -> float:
+        """Of a typical point."""
+        errors = self.traces[0].errors if self.use_errors else None
+        return self.scatter.variance * (1 if errors is None else float(np.median(errors)) ** 2)
+
     def own_variance(self, trace: Trace) -> Vector:
         """What the filaments' own randomness gives each point."""
-        variances = np.diag(self._spread[trace.level]) / self.instrument.averaged
+        variances = np.diag(self.spread[trace.level]) / self.instrument.averaged
         return np.interp(trace.time, self.grid, variances)
 
     def _simulation_share(self, directions: Vector) -> Vector:
         """All traces are compared with the same simulation."""
         at_records = np.swapaxes(self._operator, 1, 2) @ directions
-        totals = [at_records[self.bins.levels == i].sum(0) for i in range(len(self._spread))]
-        shares = (total.T @ own @ total for total, own in zip(totals, self._spread, strict=True))
+        totals = [at_records[self.bins.levels == i].sum(0) for i in range(len(self.spread))]
+        shares = (total.T @ own @ total for total, own in zip(totals, self.spread, strict=True))
         return np.sum(list(shares), axis=0) / self._simulated
 
     def _between_traces(self, directions: Vector) -> Share:
@@ -284,10 +290,9 @@ class CurveBlock(Block):
         if not self.instrument.finds_pauses:
             return False
         signal = self.signal(x, *self.predict(x))
-        mean, variance = self.linear_terms(signal)[0] * signal[..., 0], self.scatter.variance
-        if self.use_errors:
-            variance *= float(np.median(self.traces[0].errors) ** 2)  # type: ignore[arg-type]
-        found = find_pauses(self.all_traces, Expectation(self.grid, mean, self._spread, variance))
+        mean = self.linear_terms(signal)[0] * signal[..., 0]
+        expected = Expectation(self.grid, mean, self.spread, self.pixel_variance)
+        found = find_pauses(self.all_traces, expected)
         before = self.pauses
         lost = sum((self.all_traces[p.trace].time >= p.cut).sum() for p in found)
         self.stalls_too_much = lost > 0.75 * sum(trace.time.size for trace in self.all_traces)
@@ -302,7 +307,7 @@ class CurveBlock(Block):
         """Of the mean trace, along a few smooth shapes that the fit could not absorb."""
         knots = np.interp(np.linspace(0, 1, 9) ** 1.5, np.linspace(0, 1, self.grid.size), self.grid)
         hats = np.array([np.interp(self.grid, knots, row) for row in np.eye(knots.size)]).T
-        levels = np.eye(len(self._spread))[self.bins.levels][:, None, :, None]
+        levels = np.eye(len(self.spread))[self.bins.levels][:, None, :, None]
         shapes = (levels * (self._operator @ hats)[:, :, None]).reshape(*self._ones.shape, -1)
         shapes = self._without_offsets(shapes).reshape(point.residuals.size, -1)
         shapes, fitted = (linalg.orth(part, 1e-6) for part in (shapes, point.jacobian))
@@ -319,7 +324,7 @@ class CurveBlock(Block):
         return Misfit(chi_square, left.shape[1], float(stats.chi2.sf(chi_square, left.shape[1])))
 
     def chi_square(self, white: float) -> float:
-        """With the instrument's variance at so many times the stated errors' squares, or at that."""
+        """With this variance of the instrument, in the units of `Scatter`."""
         own = self._residuals
         solved = np.linalg.solve(
             np.linalg.cholesky(own.fixed + white * own.white), own.values[..., None]

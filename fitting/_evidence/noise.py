@@ -1,4 +1,4 @@
-"""An instrument's noise, from a curve's residuals: independent from point to point, and drifting."""
+"""An instrument's noise, from a curve's residuals: independent between points, and drifting."""
 
 import math
 from collections.abc import Iterable

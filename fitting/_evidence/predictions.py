@@ -174,5 +174,5 @@ class Predictor:
 
     def changed(self, x: Vector, changes: Sequence[Mapping[str, float]]) -> list[Vector]:
         """The simulated values with some held rates altered."""
-        jobs = [functools.partial(self._one, Job(x, True, 0), own) for own in changes]
+        jobs = [functools.partial(self._one, Job(x, False, 0), own) for own in changes]
         return [run.values for run in together(jobs)]

@@ -23,7 +23,7 @@ from jaxactin._internal import (
 )
 
 Values = Callable[[Vector], dict[str, float]]
-"""From the coordinates to a sample's rates, and its `ends` and `exchange_rate` if those are free."""
+"""From the coordinates to a sample's rates, and its `ends` and `exchange_rate` if free."""
 
 _EVENTS_PER_RUN = 1e8
 _MOST_EVENTS_PER_FILAMENT = 1e6
@@ -69,6 +69,7 @@ class Sample:
         self.requests: list[Request] = []
         self._series, self._first_events = Series(), 0.0
         self.has_run = False
+        self._contrasts: list[tuple[int, Vector]] = []
 
     def add(self, request: Request) -> tuple[slice, int]:
         """Where its means will lie among the values, and its covariances among the spreads."""
@@ -76,6 +77,17 @@ class Sample:
         self.requests.append(request)
         size = len(request.supplies) * request.times.size
         return slice(start, start + size), len(self.requests) - 1
+
+    def add_variances(self, request: int, contrasts: Vector) -> slice:
+        """Where the log variances of these sums of a request's records will lie. They come last."""
+        start = sum(len(other.supplies) * other.times.size for other in self.requests)
+        start += sum(len(other) for _, other in self._contrasts)
+        self._contrasts.append((request, contrasts))
+        return slice(start, start + len(contrasts))
+
+    @property
+    def can_be_rough(self) -> bool:
+        return (self.effort.filaments or max(r.filaments for r in self.requests)) > BATCH
 
     def _filaments(self, is_rough: bool, events: float) -> int:
         wanted = min(max(r.filaments for r in self.requests), _EVENTS_PER_RUN / events)
@@ -139,7 +151,9 @@ class Sample:
         centred = [signal - mean[:, None] for signal, mean in zip(signals, means, strict=True)]
         size = signals[0].shape[1]
         spread = [np.swapaxes(part, 1, 2) @ part / (size - 1) for part in centred]
-        return Simulated(np.concatenate([mean.ravel() for mean in means]), spread, size)
+        variances = [((own @ spread[i][0]) * own).sum(axis=1) for i, own in self._contrasts]
+        values = [*(mean.ravel() for mean in means), *(np.log(own + 1e-3) for own in variances)]
+        return Simulated(np.concatenate(values), spread, size)
 
     def __call__(self, jobs: Sequence[Job]) -> list[Simulated]:
         runs = together([functools.partial(self._one, job, {}) for job in jobs])

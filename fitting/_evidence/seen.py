@@ -82,7 +82,7 @@ def observe(
     *,
     islands: bool = False,
 ) -> dict[str, Vector]:
-    """Over (filament, record), and with `islands` also the flat `island_length` and its `record`."""
+    """Over (filament, record), and with `islands` the flat `island_length` and its `record`."""
     islands = islands or view != View(1, 0)
     run = series.run(
         model, plan.supply, plan.times, count, seed, team, method=plan.method, islands=islands

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from fitting._evidence.curves import POOR_FIT, CurveBlock
+from fitting._evidence.priors import Prior
 from fitting._evidence.tables import TableBlock
 from fitting._files import CurveFile, File, TableFile
 from fitting._parameters import Parameters
@@ -20,7 +21,7 @@ from fitting._solving.intervals import region
 _TESTS = {"rho_c": "p_random", "rho_r": "p_random_release"}
 
 
-def _pooled(misfits: Sequence[Misfit]) -> float | None:
+def pooled(misfits: Sequence[Misfit]) -> float | None:
     """Each block's p-value becomes a chi-square of its own degrees of freedom, and those add up."""
     if len(misfits) < 2:
         return misfits[0].p if misfits else None
@@ -78,10 +79,10 @@ def _rival_warnings(parameters: Parameters, labels: list[str], found: Inference)
 
 def _prior_warnings(stack: Stack, misfits: Sequence[Misfit | None], n_files: int) -> list[str]:
     return [
-        f"The data contradict the value given for {getattr(block, 'name', '')} "
+        f"The data contradict the value given for {block.name} "
         f"(p = {misfit.p:.1g}), even with its error. Check it, or make it free."
         for block, misfit in zip(stack.blocks[n_files:], misfits[n_files:], strict=True)
-        if misfit is not None and misfit.p < POOR_FIT
+        if isinstance(block, Prior) and misfit is not None and misfit.p < POOR_FIT
     ]
 
 
@@ -158,7 +159,7 @@ def result(
         method="simulation" if stack.surfaces else "steady-state theory",
         warnings=warnings,
         description=description + notes,
-        p_goodness=_pooled(tested),
+        p_goodness=pooled(tested),
         chi_square=sum(m.chi_square for m in tested) if tested else found.best.chi_square,
         minimum_growth_time=max(growth_times, default=None),
         model=parameters.rates | fitted,

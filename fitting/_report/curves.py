@@ -57,7 +57,7 @@ def _comparison(
 def _complaint(block: CurveBlock, misfit: Misfit | None, rms: float) -> str | None:
     """Without error bars, the yardstick is the scatter from one point to the next."""
     if misfit is not None:
-        how = f"chi-square is {misfit.chi_square:.3g} where {misfit.freedom:.0f} is expected, p = {misfit.p:.1g}"
+        how = f"chi-square is {misfit.chi_square:.3g}, against an expected {misfit.freedom:.0f}"
         return how if misfit.p < POOR_FIT else None
     freedom, span = block.left_over(block.leverage), max(np.ptp(t.values) for t in block.traces)
     if freedom < 1 or block.use_errors or rms < _VISIBLE_MISFIT * span:
@@ -70,9 +70,7 @@ def _complaint(block: CurveBlock, misfit: Misfit | None, rms: float) -> str | No
 
 def _pause_warnings(block: CurveBlock) -> list[str]:
     if block.stalls_too_much:
-        return [
-            "Most of the data stand still where the model moves. They are kept, not taken as pauses."
-        ]
+        return ["Most of the data stand still where the model moves. None are taken as pauses."]
     found = [
         f"{block.all_traces[p.trace].label} ({p.start:.4g} to {p.stop:.4g} s)" for p in block.pauses
     ]

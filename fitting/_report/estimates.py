@@ -56,7 +56,10 @@ def of_coordinates(parameters: Parameters, found: Inference) -> list[Estimate]:
     estimates = []
     for index, (parameter, centre) in enumerate(zip(parameters.all, found.best.x, strict=True)):
         reach = 1.96 * math.sqrt(found.covariance[index, index])
-        edges = found.edges.get(index, (centre - reach, centre + reach))
+        edges = found.edges.get(index) or (
+            centre + math.log1p(-reach) if reach < 1 else None,
+            centre + math.log1p(reach),
+        )
         low, high = (None if edge is None else parameter.value(edge) for edge in edges)
         high = min(high or 1.0, 1.0) if parameter.is_rho else high
         estimates.append(Estimate(parameter.value(centre), low, high))
@@ -65,7 +68,7 @@ def of_coordinates(parameters: Parameters, found: Inference) -> list[Estimate]:
 
 def is_open(parameter: Parameter, estimate: Estimate) -> bool:
     if estimate.low is None or estimate.high is None:
-        return True
+        return parameter.error is None
     is_rate = parameter.error is None and not parameter.seconds
     return is_rate and estimate.high > _WIDEST_IDENTIFIED * estimate.low
 
@@ -107,6 +110,8 @@ def product(
                 "a tenth of the growth rate."
             )
     tilted = Profile(problem, found.best, omega, partner=rho)
-    tilted.adopt(p for p in profile.accepted().values() if p.x[omega] <= problem.upper[omega])
+    tilted.reach_out_to(
+        p for p in profile.accepted().values() if p.x[omega] <= problem.upper[omega]
+    )
     low, high = (None if edge is None else math.exp(edge) for edge in map(tilted.edge, (-1, 1)))
     return Estimate(math.exp(tilted.centre), low, high)

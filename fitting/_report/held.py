@@ -13,8 +13,10 @@ from fitting._solving.blocks import Block, Stack
 from fitting._solving.inference import Inference
 from fitting._solving.optimize import Vector
 from fitting._solving.surface import Surface
+from jaxactin._internal import regimes
 
 _CHANGE = math.log(1.1)
+_OF_CLEAVED_TIPS = {"omega_off_adp_pi", "omega_off_adp", "omega_r", "rho_r", "omega_r_tip"}
 
 
 def _slopes(block: Block, x: Vector, rates: dict[str, float], names: list[str]) -> Vector:
@@ -30,7 +32,7 @@ def _slopes(block: Block, x: Vector, rates: dict[str, float], names: list[str]) 
     return np.nan_to_num(np.column_stack([found.get(name, 0 * base) for name in names]))
 
 
-def _held_rates(file: File, parameters: Parameters) -> dict[str, float]:
+def _held_rates(file: File, block: Block, parameters: Parameters, x: Vector) -> dict[str, float]:
     """A rho of 1, like a rate of 0, is a choice of model rather than a measurement."""
     supply, moves = (
         parameters.experiments[file.experiment].concentration,
@@ -39,11 +41,16 @@ def _held_rates(file: File, parameters: Parameters) -> dict[str, float]:
     has_adp = (
         getattr(supply, "adp_fraction", 0) or getattr(supply, "exchange_rate", math.inf) < math.inf
     )
+    idle = set() if has_adp else {"k_on_adp"}
+    if isinstance(block, TableBlock) and block.predictor.protocol is None:
+        model = block.predictor.model_at(x)
+        if all(regimes.can_leap(model, level) for level in block.predictor.blocks):
+            idle |= _OF_CLEAVED_TIPS
     return {
         name: value
         for name, value in parameters.held(file.experiment).items()
         if value and name not in moves and (name, value) not in (("rho_c", 1), ("rho_r", 1))
-        if has_adp or name != "k_on_adp"
+        if name not in idle
     }
 
 
@@ -59,7 +66,13 @@ def sensitivities(
 
     Changes under half a standard error are left out.
     """
-    held, x = [_held_rates(file, parameters) for file in files], found.best.x
+    held, x = (
+        [
+            _held_rates(*pair, parameters, found.best.x)
+            for pair in zip(files, stack.blocks, strict=False)
+        ],
+        found.best.x,
+    )
     names, known = (
         list(dict.fromkeys(name for rates in held for name in rates)),
         dict[int, Vector](),
@@ -72,7 +85,7 @@ def sensitivities(
         known[key] = known[key] if key in known else _slopes(block, x, rates, names)
         values, jacobian = block.predict(x)
         rows.append(block.whiten(x, values, np.hstack([jacobian, known[key]]))[1][:, x.size :])
-    rows.append(np.zeros((len(stack.blocks) - len(files), len(names))))
+    rows.append(np.zeros((sum(stack.sizes[len(files) :]), len(names))))
     shifts = stack.influence(found.best).T @ np.vstack(rows) * _CHANGE
     counts = [
         p.error is None and not p.seconds and label not in undetermined

@@ -34,7 +34,10 @@ def advice(undetermined: list[str], predictor: Predictor) -> str:
     elif len(measured) == 1:
         remedy = "Add cap_length or tip_length"
     elif predictor.view.resolution:
-        remedy = f"A resolution of {predictor.view.resolution:g} nm hides too much. Image more finely, or measure more filaments,"
+        remedy = (
+            f"A resolution of {predictor.view.resolution:g} nm hides too much. "
+            "Image more finely, or measure more filaments,"
+        )
     else:
         remedy = "Measure more filaments, at a higher concentration or after longer growth"
     return (

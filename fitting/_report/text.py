@@ -84,7 +84,8 @@ def _verdicts(fit: "Fit") -> Iterator[str]:
         (p for p in pairs if abs(pairs[p]) > _STRONG_CORRELATION), key=lambda p: -abs(pairs[p])
     )
     if strong:
-        yield f"Most correlated: {'; '.join(f'{a} and {b}, {pairs[a, b]:+.2f}' for a, b in strong[:4])}."
+        named = (f"{one} and {other}, {pairs[one, other]:+.2f}" for one, other in strong[:4])
+        yield f"Most correlated: {'; '.join(named)}."
     effects = [
         f"{rate} moves " + " and ".join(f"{n} by {v:+.0%}" for n, v in list(moved.items())[:2])
         for rate, moved in list(fit.sensitivities.items())[:3]

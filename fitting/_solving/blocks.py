@@ -19,7 +19,7 @@ _VAGUE = 0.1
 
 
 class Share(NamedTuple):
-    """One source of error's part in a covariance, and the degrees of freedom that it is known to."""
+    """One source of error's part in a covariance, and its degrees of freedom."""
 
     covariance: Vector
     freedom: float = math.inf

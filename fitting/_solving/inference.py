@@ -42,7 +42,7 @@ def _revisit(stack: Stack, profile: Profile, passed: list[Vector]) -> None:
     for i, point in enumerate(points, 1):
         value = profile.value_of(point.x)
         if rises[i] > _CLEARLY_WORSE or not stack.surfaces:
-            profile.adopt([point])
+            profile.adopt(point)
         elif rises[i] <= min(rises[i - 1], rises[i + 1]) or i == len(points):
             profile.at(value, point.x)
 
@@ -55,7 +55,7 @@ def _profiles(
     for axis in sorted(axes, key=lambda axis: axis not in passed):
         profile = profiles[axis] = Profile(stack.problem, best, axis)
         _revisit(stack, profile, passed.get(axis, []))
-        profile.adopt(known)
+        profile.reach_out_to(known)
         edges[axis] = profile.edge(-1), profile.edge(1)
         known += profile.accepted().values()
         better = min(known, key=lambda point: point.chi_square)

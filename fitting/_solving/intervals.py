@@ -1,4 +1,4 @@
-"""Profile intervals: how far one coordinate can move, with the others refitted, before the fit fails."""
+"""Profile intervals: how far a coordinate can move, the others refitted, before the fit fails."""
 
 import math
 from collections.abc import Iterable
@@ -99,10 +99,15 @@ class Profile:
         lowest = min(range(len(values)), key=lambda i: self.solved[values[i]].chi_square)
         return any(self.rise(v) >= ceiling for v in values[max(lowest - 1, 0) : lowest + 2])
 
-    def adopt(self, points: Iterable[Point]) -> None:
-        """Take in fits found elsewhere. Each bounds the profile from above at its own value."""
-        for point in points:
-            self.solved.setdefault(self.value_of(point.x), point)
+    def adopt(self, point: Point) -> None:
+        """Take in a point of this same profile."""
+        self.solved.setdefault(self.value_of(point.x), point)
+
+    def reach_out_to(self, points: Iterable[Point]) -> None:
+        """Start from the outermost of some good fits, which may lie in another valley."""
+        ordered = sorted(points, key=lambda point: self.value_of(point.x))
+        for point in ordered[:1] + ordered[-1:]:
+            self.at(self.value_of(point.x), point.x)
 
     def accepted(self, threshold: float = THRESHOLD) -> dict[float, Point]:
         return {v: point for v, point in list(self.solved.items()) if self.rise(v) < threshold}
@@ -176,7 +181,7 @@ def region(profile: Profile, other: int) -> Vector:
     )
     roots = np.sqrt([profile.rise(value) for value in values])
     middles = np.array([profile.solved[value].x[other] for value in values])
-    for end, inner in ((0, 1), (-1, -2)) if values.size > 1 else ():
+    for end in (0, -1) if values.size > 1 else ():
         if THRESHOLD / 2 < roots[end] ** 2 < JOINT_THRESHOLD:  # on to the joint threshold
             centre, far = np.searchsorted(values, profile.centre), 2.45 / roots[end]
             values[end] = values[centre] + far * (values[end] - values[centre])

@@ -17,7 +17,7 @@ _ROUGH_TOLERANCE = 0.5
 
 def set_rough(stack: Stack, is_rough: bool) -> None:
     for surface in stack.surfaces:
-        surface.is_rough = is_rough
+        surface.is_rough = is_rough and surface.can_be_rough
 
 
 def _reweighed(stack: Stack, point: Point) -> Point:
@@ -97,6 +97,7 @@ def polish(stack: Stack, best: Point) -> Point:
             found = minimize(stack.problem, best.x)
         gain = stack.significance(evaluate(stack.problem, best.x), found)
         best, surveyed, covariance = found, covariance, stack.covariance(found, _WIDEST_PATCH)
-        if turn and gain < 2.5 and (np.diag(covariance) < 2.5 * np.diag(surveyed)).all():
+        is_full = not any(surface.is_rough for surface in stack.surfaces)
+        if is_full and gain < 2.5 and (np.diag(covariance) < 2.5 * np.diag(surveyed)).all():
             break
     return best

@@ -1,4 +1,4 @@
-"""Smooth stand-ins for a noisy simulation: a quadratic patch near the best fit, planes elsewhere."""
+"""Smooth stand-ins for a noisy simulation: a quadratic patch at the best fit, planes elsewhere."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -75,6 +75,7 @@ class Surface:
         self.steps, self.upper = steps[indices], upper[indices]
         self.is_rough = True
         """Whether few samples will do for now."""
+        self.can_be_rough = True
         self.is_confined = False
         """Whether points beyond the patch count as impossible."""
         self._planes: list[_Plane] = []
@@ -130,7 +131,7 @@ class Surface:
         return self._plane(x).simulated
 
     def survey(self, x: Vector, covariance: Vector) -> None:
-        """Lay the patch over the confidence region, with independent noise at each of its points."""
+        """Lay the patch over the confidence region, with independent noise at each point."""
         if not self.indices:
             return
         shape = REACH**2 * covariance[np.ix_(self.indices, self.indices)]

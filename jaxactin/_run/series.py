@@ -1,4 +1,4 @@
-"""Many runs that differ only in their rates, as a fit needs them: plain arrays, and one set of kernels."""
+"""Runs that differ only in their rates, as a fit needs them: as arrays, from the same kernels."""
 
 import dataclasses
 import functools
@@ -24,7 +24,7 @@ BATCH = 128
 
 
 def together(jobs: Sequence[Callable[[Workers], T]]) -> list[T]:
-    """Each job gets its share of the workers. A few more run than there are, to even out the end."""
+    """Each job gets its share of the workers. More jobs run than workers, to even out the end."""
     workers = chosen_workers(None, None)
     teams = [
         workers[i :: len(jobs)] or [workers[i % len(workers)]]

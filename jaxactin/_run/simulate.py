@@ -85,11 +85,10 @@ def simulate(
     batch_size = checked_batch_size(batch_size)
     workers = chosen_workers(devices, threads)
     total = plan.n_filaments + (plan.supply.n_pilot if isinstance(plan.supply, ClosedPool) else 0)
-    with (
-        ThreadPoolExecutor(1, "jaxactin-imports") as aside,
-        reporting("filaments", total, progress) as advance,
-    ):
-        labeller = aside.submit(_load_labeller)
+    aside = ThreadPoolExecutor(1, "jaxactin-imports")
+    labeller = aside.submit(_load_labeller)
+    aside.shutdown(wait=False)  # so that Ctrl-C need not wait for it
+    with reporting("filaments", total, progress) as advance:
         plan, concentrations = engine.settle_concentration(plan, workers[0], advance)
         arrays = engine.run_filaments(plan, range(plan.n_filaments), workers, batch_size, advance)
     return labeller.result()(plan, arrays, concentrations)

@@ -1,0 +1,184 @@
+"""Coverage of fits by simulation, on experiments from the C programs: `python -m benchmarks.coverage`.
+
+Exits non-zero if a rate's 95% intervals cover under 90% or over 99% of 100 experiments or more.
+"""
+
+import argparse
+import dataclasses
+import functools
+import json
+import math
+import multiprocessing
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fitting
+import jaxactin as ja
+from benchmarks import peers, simulated, sliding_window
+from fitting import Estimate
+
+Found = Iterator[tuple[str, float, Estimate]]
+"""What was estimated, its true value, and the estimate."""
+
+WASHED = ja.Model(omega_r=0.0068, omega_r_tip=1.8, omega_off_adp=5.8)
+IN_BULK = ja.Model(omega_c=0.05, omega_r=0.008, omega_r_tip=2)
+WELLS = {0: 0.0008, 0.1: 0.0011, 0.5: 0.0015}
+"""The ends at each share of ADP monomers."""
+
+
+def _rates(fit: fitting.Fit, truth: ja.Model, *names: str) -> Found:
+    return ((name, getattr(truth, name), fit.parameters[name]) for name in names)
+
+
+def _washout(traces: Any, grown_for: float) -> fitting.Experiment:
+    camera: Any = {"pixel_size": simulated.PIXEL_NM, "frame_interval": simulated.FRAME_SECONDS}
+    data = fitting.Data(traces, "length", start_time=grown_for, free=["offset"], **camera)
+    return fitting.Experiment([data], ja.Protocol([(0, 1.5), (grown_for, 0)]))
+
+
+def washout(folder: Path, seed: int, count: int, difference: float = 0) -> Found:
+    traces = simulated.washouts(folder / "gillespie", WASHED, count, seed, difference=difference)
+    free, experiment = ["omega_r", "omega_r_tip", "omega_off_adp"], _washout(traces, 300)
+    fit = fitting.fit_experiments([experiment], {"omega_r_tip": 1}, free=free, seed=seed)
+    yield from _rates(fit, WASHED, *free)
+    for name, estimate in sliding_window.analyse(traces, 1.5 * 11.6 - 1.4).items():
+        yield f"{name}, sliding window", getattr(WASHED, name), estimate
+    yield "pauses", 0, Estimate(len(fit.experiments[0]["data"][0]["pauses"]), None, None)
+
+
+def cooperative(folder: Path, seed: int) -> Found:
+    truth, program = ja.Model(rho_c=2e-4, omega_r=0.007, omega_r_tip=1.8), folder / "gillespie"
+    experiments = [
+        _washout(simulated.washouts(program, truth, 24, seed, grown_for=t), t) for t in (100, 400)
+    ]
+    free = ["rho_c", "omega_r"]
+    fit = fitting.fit_experiments(experiments, {"omega_r_tip": 1.8}, free=free, seed=seed)
+    return _rates(fit, truth, *free)
+
+
+def bulk(folder: Path, seed: int) -> Found:
+    experiments = []
+    for adp_fraction, ends in WELLS.items():
+        pool = ja.ClosedPool(4, ends, 512, adp_fraction, exchange_rate=0)
+        pyrene, phosphate = simulated.well(folder / "pool", IN_BULK, pool, seed)
+        data = [
+            fitting.Data(pyrene, "pyrene", free=["scale", "offset"]),
+            fitting.Data(phosphate, "n_released"),
+        ]
+        guess = dataclasses.replace(pool, ends=0.001)
+        experiments.append(fitting.Experiment(data, guess, free=["ends"]))
+    free = ["omega_c", "omega_r"]
+    fit = fitting.fit_experiments(experiments, {"omega_r_tip": 2}, free=free, seed=seed)
+    yield from _rates(fit, IN_BULK, *free)
+    yield from (
+        ("ends", e, own["ends"]) for e, own in zip(WELLS.values(), fit.experiments, strict=True)
+    )
+
+
+def grown_for(folder: Path, seed: int, work: peers.Work, count: int) -> Found:
+    table = simulated.caps(folder / "gillespie", work, count, seed)
+    fit = fitting.fit(table.assign(growth_time=work.duration), seed=seed)
+    return _rates(fit, work.model, "rho_c", "omega_c")
+
+
+def blurred(folder: Path, seed: int, rho_c: float, resolution: float) -> Found:
+    work = peers.steady_growth(rho_c, 1, 7 / (0.3 * math.sqrt(rho_c)))
+    table = simulated.blurred_islands(folder / "gillespie", work, 50, seed, resolution)
+    return _rates(
+        fitting.fit(table, resolution=resolution, seed=seed), work.model, "rho_c", "omega_c"
+    )
+
+
+def uncertain_k_on(folder: Path, seed: int) -> Found:
+    """The true k_on is drawn from what the fit is told of it."""
+    model = ja.Model(rho_c=1e-3, k_on=np.random.default_rng(seed).normal(11.6, 1.2))
+    work = peers.Work(model, ja.Protocol([(0, 1)]), 800)
+    table = simulated.caps(folder / "gillespie", work, 100, seed)
+    return _rates(fitting.fit(table, uncertain={"k_on": 1.2}, seed=seed), model, "rho_c", "omega_c")
+
+
+CASES: dict[str, Callable[[Path, int], Found]] = {
+    "one-trace": functools.partial(washout, count=1),
+    "24-traces": functools.partial(washout, count=24),
+    "24-unlike-traces": functools.partial(washout, count=24, difference=0.2),
+    "bulk": bulk,
+    "young": functools.partial(grown_for, work=peers.steady_growth(1e-4, 1, 400), count=50),
+    "near-critical": functools.partial(
+        grown_for, work=peers.steady_growth(1e-2, 0.16, 600), count=100
+    ),
+    "30-nm": functools.partial(blurred, rho_c=1e-3, resolution=30),
+    "250-nm": functools.partial(blurred, rho_c=1e-4, resolution=250),
+    "uncertain-k_on": uncertain_k_on,
+    "cooperative": cooperative,
+}
+
+
+def _on_its_own_core(cores: Any) -> None:
+    os.sched_setaffinity(0, [cores.get()])
+
+
+def one(case: str, folder: Path, seed: int) -> list[list[Any]]:
+    return [
+        [name, truth, e.estimate, e.low, e.high] for name, truth, e in CASES[case](folder, seed)
+    ]
+
+
+def report(case: str, outcomes: list[list[list[Any]]]) -> bool:
+    rows, passed = [row for outcome in outcomes for row in outcome], True
+    for name in dict.fromkeys(row[0] for row in rows):
+        truth, estimate, low, high = np.array([row[1:] for row in rows if row[0] == name], float).T
+        if name == "pauses":
+            print(f"| {case} | traces cut for a pause: {estimate.sum():.0f} | | | | |")
+            continue
+        low, high = np.nan_to_num(low, nan=0), np.nan_to_num(high, nan=np.inf)
+        covered, errors = np.mean((low <= truth) & (truth <= high)), estimate / truth - 1
+        with np.errstate(divide="ignore"):
+            factor = np.median(np.sqrt(high / np.maximum(low, 0)))
+        sizes = f"{np.median(errors):+.1%} | {np.median(abs(errors)):.1%} | {factor:.2f}"
+        print(f"| {case} | {name} | {sizes} | {covered:.0%} |", flush=True)
+        passed &= 0.9 <= covered <= 0.99 or "window" in name or len(outcomes) < 100
+    return bool(passed)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("--repeats", type=int, default=100)
+    parser.add_argument("--keep", type=Path, help="a folder for each fit's result, to resume from")
+    options, spawn = parser.parse_args(), multiprocessing.get_context("spawn")
+    cores = spawn.Queue()
+    for core in os.sched_getaffinity(0):
+        cores.put(core)
+    print(
+        "| Case | Rate | Bias | Typical error | Interval, as a factor | Covered |\n"
+        + "|---" * 6
+        + "|"
+    )
+    passed, count = True, len(os.sched_getaffinity(0))
+    with (
+        tempfile.TemporaryDirectory() as name,
+        ProcessPoolExecutor(count, spawn, _on_its_own_core, (cores,)) as pool,
+    ):
+        folder, keep = Path(name), options.keep or Path(name)
+        peers.compiled("gillespie", folder), peers.compiled("pool", folder)
+        keep.mkdir(parents=True, exist_ok=True)
+        for case in options.cases:
+            paths = [keep / f"{case}-{seed}.json" for seed in range(options.repeats)]
+            seeds = [seed for seed, path in enumerate(paths) if not path.exists()]
+            for seed, outcome in zip(
+                seeds, pool.map(functools.partial(one, case, folder), seeds), strict=True
+            ):
+                paths[seed].write_text(json.dumps(outcome))
+            passed &= report(case, [json.loads(path.read_text()) for path in paths])
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
