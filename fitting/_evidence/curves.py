@@ -19,7 +19,6 @@ ENOUGH_FOR_SCATTER = 8
 """Traces from which the scatter between them is trusted."""
 POOR_FIT = 0.002
 _SAMPLED_TRACES = 24
-_DRIFT_FREEDOM = 8
 _LEAST_SCATTER = 0.4
 """As a share of the model's variance. Less is more likely luck, or copied traces."""
 
@@ -196,7 +195,7 @@ class CurveBlock(Block):
         self.scatter, some = self._local_scatter(signal), slice(_SAMPLED_TRACES)
 
         times, ones = bins.operator @ self.grid, bins.filled[..., None] & bins.filled[:, None]
-        lags = abs(times[some, :, None] - times[some, None]) / max(np.ptp(self.grid) / 4, 1e-9)
+        lags = abs(times[some, :, None] - times[some, None]) / max(np.ptp(self.grid), 1e-9)
         typical = np.median(bins.noise[bins.filled])
         white = self._diagonal(bins.noise) * ones
         self._own = single / self.instrument.averaged + self._diagonal(0 * bins.noise)
@@ -206,7 +205,7 @@ class CurveBlock(Block):
             linalg.block_diag(known, *[0.1] * (self.instrument.scale is None)),
             (self._own + single / simulated.size)[some],
             white[some],
-            typical * np.exp(-lags) * ones[some],
+            [typical * np.exp(-lags / memory) * ones[some] for memory in noise.MEMORIES],
             bins.filled[some].astype(float) if self.instrument.offset is None else None,
         )
         points = sum(trace.time.size for trace in self.traces[some])
@@ -272,16 +271,16 @@ class CurveBlock(Block):
             own = between._replace(covariance=between.covariance * self._widening)
             return [simulation, own, Share(floor + assumed - rest.T @ rest)]
         raw = np.swapaxes(self._whitener, 1, 2) @ directions
+        levels = self._likeliest(drifts=True)
         own, white, drift = (
             (np.swapaxes(raw, 1, 2) @ part @ raw).sum(0)
-            for part in (self._own, self._residuals.white, self._residuals.drift)
+            for part in (self._own, self._residuals.white, levels.drift + 0 * self._own)
         )
-        levels = self._likeliest(drifts=True)
         is_stated = self.use_errors and levels.white < 1.05
         shares = [
             Share(own),
             Share(levels.white * white, math.inf if is_stated else self._freedom),
-            Share(levels.drift * drift, min(_DRIFT_FREEDOM, self._freedom)),
+            Share(drift, min(levels.freedom, self._freedom)),
         ]
         excess = _excess(between.covariance, sum(share.covariance for share in shares))
         return [simulation, *shares, between._replace(covariance=excess)]

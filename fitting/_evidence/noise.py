@@ -9,6 +9,11 @@ from scipy import linalg, optimize
 
 from fitting._solving.optimize import Vector
 
+MEMORIES = (1 / 4, 1 / 12, 1 / 36)
+"""Of a drift, as shares of a curve's duration."""
+_SIGNIFICANT = 4.5
+"""The gain in deviance from which a drift is believed. Ordinary scatter often gains a little."""
+
 
 class Scatter(NamedTuple):
     """How far points lie from the line through their neighbours, which no smooth misfit adds to."""
@@ -49,14 +54,14 @@ class Residuals(NamedTuple):
     fixed: Vector
     """The covariance that needs no estimate."""
     white: Vector
-    drift: Vector
-    """The shapes of the two that do."""
+    drifts: list[Vector]
+    """The shapes of the two that do. Drift has one for each of `MEMORIES`."""
     has_offsets: Vector | None
     """Which bins each trace's free offset moves."""
 
-    def deviance(self, white: float, drift: float) -> float:
+    def deviance(self, white: float, drift: Vector | float) -> float:
         """By restricted likelihood, which allows for what has been fitted to these points."""
-        factor = np.linalg.cholesky(self.fixed + white * self.white + drift * self.drift)
+        factor = np.linalg.cholesky(self.fixed + white * self.white + drift)
         columns = [self.values[..., None], self.jacobian]
         columns += [] if self.has_offsets is None else [self.has_offsets[..., None]]
         solved = np.linalg.solve(factor, np.concatenate(columns, -1))
@@ -74,7 +79,10 @@ class Residuals(NamedTuple):
 
 class Levels(NamedTuple):
     white: float
-    drift: float
+    drift: Vector | float = 0.0
+    """Its covariance."""
+    freedom: float = math.inf
+    """The drift's: about as many as there are memories of it in the curve."""
 
 
 def likeliest(
@@ -82,7 +90,7 @@ def likeliest(
 ) -> Levels:
     """`within` is what the points say of the white noise beyond what their bins' means do."""
 
-    def deviance(white: float, drift: float) -> float:
+    def deviance(white: float, drift: Vector | float) -> float:
         extra = within.freedom * (math.log(white) + within.variance / white)
         return residuals.deviance(white, drift) + extra
 
@@ -90,13 +98,19 @@ def likeliest(
     alone = optimize.minimize_scalar(
         lambda log: deviance(math.exp(log), 0), bounds=(low, high), options={"xatol": 0.02}
     )
-    if not drifts:
-        return Levels(math.exp(alone.x), 0.0)
-    both = optimize.minimize(
-        lambda logs: deviance(*np.exp(logs)),
-        [max(alone.x - 1, low), alone.x - 2],
-        method="L-BFGS-B",
-        bounds=[(low, high), (alone.x - 12, high + 5)],
-        options={"ftol": 1e-6, "gtol": 0.01, "eps": 1e-4},
-    )
-    return Levels(*np.exp(both.x)) if both.fun < alone.fun - 0.5 else Levels(math.exp(alone.x), 0.0)
+    best, lowest = Levels(math.exp(alone.x)), alone.fun - _SIGNIFICANT
+    for memory, shape in zip(MEMORIES, residuals.drifts, strict=True) if drifts else ():
+        both = optimize.minimize(
+            lambda logs, shape: deviance(math.exp(logs[0]), math.exp(logs[1]) * shape),
+            [max(alone.x - 1, low), alone.x - 1],
+            args=(shape,),
+            method="L-BFGS-B",
+            bounds=[(low, high), (alone.x - 12, high + 5)],
+            options={"ftol": 1e-5, "gtol": 0.05, "eps": 1e-4},
+        )
+        if both.fun < lowest:
+            best, lowest = (
+                Levels(math.exp(both.x[0]), math.exp(both.x[1]) * shape, 2 / memory),
+                both.fun,
+            )
+    return best

@@ -281,7 +281,7 @@ class Table:
 
     def origin(self, name: str, columns: list[Column], symbol: str | None, used: Any = ...) -> str:
         """For the description."""
-        headers = [self.cells.title(column.position)[7:] for column in columns]
+        headers = [self.cells.title(column.position).replace("column '", "'") for column in columns]
         gaps = sum(int(np.isnan(column.values[used]).sum()) for column in columns)
         return (
             name

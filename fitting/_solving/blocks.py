@@ -113,9 +113,9 @@ class Stack:
         The rise is scaled by the residuals' real variance along the line between the two.
         """
         rise = point.chi_square - best.chi_square
-        if not 0 < rise < math.inf:
-            return max(rise, 0.0)
         line = point.residuals - best.residuals
+        if not 0 < rise < math.inf or not line.any():
+            return max(rise, 0.0)
         variance, freedom = self.variance_along(line / np.linalg.norm(line))
         tail = stats.t.sf(math.sqrt(rise / variance), freedom)
         return float(stats.norm.isf(max(tail, 1e-300)) ** 2)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import optimize
 
-from fitting._solving.optimize import Point, Problem, Vector, minimize
+from fitting._solving.optimize import Point, Problem, Vector, evaluate, minimize
 
 THRESHOLD, JOINT_THRESHOLD = 3.8415, 5.9915
 """The 95% points of chi-square with one and two degrees of freedom."""
@@ -60,7 +60,7 @@ class Profile:
         if found.chi_square == math.inf:
             found = minimize(self._restricted(value), beside)
         x = np.where(self.others, 0, value) + self.directions @ found.x
-        self.solved[value] = Point(x, found.chi_square, *self.problem.residuals(x))
+        self.solved[value] = evaluate(self.problem, x)
         return self.solved[value]
 
     def _slope(self, value: float) -> Vector:
