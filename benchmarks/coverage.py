@@ -1,4 +1,4 @@
-"""Coverage of fits by simulation, on experiments from the C programs: `python -m benchmarks.coverage`.
+"""Coverage of the fits, on experiments from the C programs: `python -m benchmarks.coverage`.
 
 Exits non-zero if a rate's 95% intervals cover under 90% or over 99% of 100 experiments or more.
 """

@@ -20,7 +20,7 @@ from jax.experimental import topologies
 
 import jaxactin as ja
 from benchmarks import hlo
-from jaxactin._machine import compiling, devices
+from jaxactin._machine import compiling, limits
 from jaxactin._run import calls, inputs
 from jaxactin._run.plan import make_plan
 from jaxactin.kernels.programs import jumps, leaps, pilot, steps, washout
@@ -210,7 +210,7 @@ def main() -> int:
     # The plugin is to compile, and neither to look for a card nor to say that it has none.
     os.environ.update(JAX_PLATFORMS="cpu", TF_CPP_MIN_LOG_LEVEL="2")
     spawn = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(min(devices.cores(), 4), spawn) as processes:
+    with ProcessPoolExecutor(min(limits.cores(), 4), spawn) as processes:
         return report(zip(chosen, processes.map(_measure, chosen), strict=True))
 
 

@@ -61,7 +61,7 @@ def melki(folder: Path) -> Fits:
 
 
 def pieper(folder: Path) -> Fits:
-    """Pieper and Wegner 1996: pyrene, taken as polymer, and phosphate, of 4 µM ATP and ADP actin."""
+    """Pieper and Wegner 1996: pyrene, taken as polymer, and phosphate, with ADP monomers."""
     samples = [
         fitting.Experiment(
             [

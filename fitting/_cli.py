@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import fitting
 import jaxactin as ja
-from jaxactin._internal import files, options
+from jaxactin._internal import files, options, say
 
 _Sources = Annotated[
     list[Path], Argument(help="Text or xlsx tables, or files that jaxactin wrote.")
@@ -79,7 +79,7 @@ class _Delivery(NamedTuple):
             if self.output is not None:
                 result.save(self.output, overwrite=self.force)
         finally:
-            print(result.to_json() if self.as_json else result, flush=True)
+            say(result.to_json() if self.as_json else result)
         if self.plot is not None:
             ja.plot.save(result.plot(), self.plot, overwrite=self.force)
 

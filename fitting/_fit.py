@@ -60,7 +60,7 @@ def fit_experiments(
             intervals.
         n_simulated: Filaments per simulation of a curve. By default, enough for the data.
         seed: For the simulations. 0 by default.
-        progress: Whether to report on standard error. By default on a terminal or in a notebook.
+        progress: Whether to report it. By default on a terminal and in a notebook.
 
     Raises:
         InputError: Before any work, for a misspelt key, a missing file or contradictory data.
@@ -120,7 +120,7 @@ def fit(
     """
     fixed = rates_in("fixed", fixed)
     shared: dict[str, Any] = {"uncertain": uncertain, "seed": seed, "progress": progress}
-    if is_experiments_file(measurements):
+    if not isinstance(measurements, Measurements) and is_experiments_file(measurements):
         if (detection_limit, resolution, use_spread) != (1, None, False):
             raise InputError(
                 "how a table was measured belongs in the experiments file: move it there"

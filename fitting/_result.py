@@ -125,8 +125,7 @@ class Fit:
 
     def save(self, path: files.PathLike, *, overwrite: bool = False) -> None:
         """Write `to_json` to a file, whole or not at all."""
-        with files.replacing(path, overwrite=overwrite) as scratch:
-            scratch.write_text(self.to_json() + "\n", encoding="utf-8")
+        files.write_whole(path, f"{self.to_json()}\n".encode(), overwrite=overwrite)
 
     def to_xarray(self) -> xr.Dataset:
         """Parameters over `bound` (NaN where unbounded), and the comparison over `point`."""
@@ -173,7 +172,7 @@ def load(path: files.PathLike) -> Fit:
     """Read a fit that `Fit.save` or `jaxactin fit --json` wrote."""
     try:
         content = json.loads(Path(path).expanduser().read_bytes(), object_hook=_with_estimates)
-        check_format(content.get("format_version"), path)
+        check_format(content, path)
         parameters = {name: own for name, own in content.items() if isinstance(own, Estimate)}
         fit = Fit(parameters, **{f.name: content[f.name] for f in fields(Fit) if f.name in content})
         fit.summary(), fit.to_json()  # these fail on anything that is not the number it should be

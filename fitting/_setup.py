@@ -17,6 +17,7 @@ from fitting._evidence.spreads import SpreadBlock, steps_of
 from fitting._evidence.tables import TableBlock
 from fitting._files import CurveFile, File, TableFile
 from fitting._parameters import Parameter, Parameters
+from fitting._reading.curves import Curve
 from fitting._solving.blocks import Block, Stack
 from fitting._solving.surface import Surface
 from jaxactin import InputError
@@ -66,19 +67,18 @@ def _add_clock(file: CurveFile, place: int, parameters: Parameters) -> int:
     return len(parameters.all) - 1
 
 
+def _trace(curve: Curve, level: int) -> binning.Trace:
+    order = np.argsort(curve.time, kind="stable")  # a pickled curve may be in the file's order
+    errors = None if curve.errors is None else curve.errors[order]
+    return binning.Trace(curve.labels[0], curve.time[order], curve.values[order], errors, level)
+
+
 def _curve_block(file: CurveFile, sample: Sample, surface: Surface, clock: Any) -> CurveBlock:
     """`clock` is the coordinate and parameter of a free start time."""
     curve, start, instrument = file.curve, start_time(file), _instrument(file)
     supplies = list(dict.fromkeys(file.supplies))
     traces = [
-        binning.Trace(
-            own.labels[0],
-            *(
-                part if part is None else part[np.argsort(own.time, kind="stable")]
-                for part in (own.time, own.values, own.errors)
-            ),
-            supplies.index(supply),
-        )  # type: ignore[arg-type]
+        _trace(own, supplies.index(supply))
         for own, supply in zip(curve.traces, file.supplies, strict=True)
     ]
     corners = [time - start for time, _ in getattr(supplies[0], "steps", [(0, 0)])]
@@ -142,8 +142,8 @@ def build(
         and np.ptp(file.curve.time)
     }
     _check_size(files, parameters)
-    for file in (file for file in files if isinstance(file, TableFile)):
-        on = [parameters.rates["k_on"] * group.concentration for group in file.groups]
+    for table in (file for file in files if isinstance(file, TableFile)):
+        on = [parameters.rates["k_on"] * group.concentration for group in table.groups]
         parameters.widen("omega_c", max(min(on), 1e-6) * 1e-6, max(on) * 1e3)
     coordinates, blocks = parameters.coordinates, list[Block]()
     samples: dict[int, tuple[Sample, Surface]] = {}
@@ -167,7 +167,7 @@ def build(
     for index, parameter in enumerate(parameters.all):
         if parameter.error is not None:
             blocks.append(Prior(parameter.name, index, parameter.start, parameter.error))
-    spares = []
+    spares: list[Spare] = []
     for file, block in zip(files, blocks, strict=False):
         if isinstance(file, CurveFile) and isinstance(block, CurveBlock):
             sample, surface = samples[file.experiment]

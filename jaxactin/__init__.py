@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxactin._checks import InputError
+from jaxactin._machine import forks as _forks  # noqa: F401 - it has to see every fork
 from jaxactin._model import Model
 from jaxactin._protocol import ClosedPool, Protocol
 from jaxactin._version import __version__

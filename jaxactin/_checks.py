@@ -5,10 +5,10 @@ import math
 import numbers
 import reprlib
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 from jaxactin._errors import InputError as InputError
+from jaxactin._machine import limits
 from jaxactin._units import converted
 
 
@@ -62,14 +62,4 @@ def fits_in_memory(n_bytes: float, what: str, remedy: str) -> None:
 
 def spare_memory() -> float:
     """Half of what is free, since assembling and saving a result copy parts of it."""
-    return _available_memory() / 2
-
-
-def _available_memory() -> float:
-    import psutil
-
-    available = psutil.virtual_memory().available
-    try:  # a container's limit, which psutil does not see
-        return float(min(available, int(Path("/sys/fs/cgroup/memory.max").read_text())))
-    except (OSError, ValueError):
-        return float(available)
+    return limits.available_memory() / 2

@@ -12,7 +12,7 @@ from jaxactin import _units as units
 from jaxactin._cli import options
 from jaxactin._io import files
 from jaxactin._io.progress import reporting
-from jaxactin._io.text import decode, printable
+from jaxactin._io.text import decode, printable, say
 from jaxactin._io.toml import checked_table, read_toml, supply_from
 from jaxactin._model import FIELDS, checked_model, net_attachment, off_rates
 from jaxactin._observables import OBSERVABLES, PYRENE_WEIGHTS, QUANTITIES

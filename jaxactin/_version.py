@@ -1,4 +1,5 @@
 __version__ = "0.2.0"
 
 FORMAT_VERSION = 1
-"""Of stored runs, sweeps and fits. Raise it only together with a migration."""
+SWEEP_FORMAT_VERSION = 2
+"""Of stored runs and fits, and of sweeps. Every earlier version must keep opening."""

@@ -1,7 +1,9 @@
 """Figures of runs and sweeps. They need no display and leave pyplot's state alone."""
 
+import io
 import itertools
 import math
+from pathlib import Path
 
 import xarray as xr
 from matplotlib.axes import Axes
@@ -10,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxactin._checks import InputError
-from jaxactin._io.files import PathLike, check_figure_path, replacing
+from jaxactin._io.files import PathLike, check_figure_path, write_whole
 from jaxactin._io.text import printable
 from jaxactin._microscope import microscope
 from jaxactin._observables import OBSERVABLES, QUANTITIES
@@ -28,9 +30,17 @@ _DRAWN = (*OBSERVABLES, "pyrene")
 _EXTRAS = {"island_distribution": "island_size", "lattice": "site", "brightness": "site"}
 
 
+class _Figure(Figure):
+    """A notebook shows a plain one only after pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(content := io.BytesIO(), format="png", dpi=100)
+        return content.getvalue()
+
+
 def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
     """A figure with a grid of axes in the package's style, listed row by row."""
-    figure = Figure(figsize=(3.9 * columns, 3.1 * rows), layout="constrained")
+    figure = _Figure(figsize=(3.9 * columns, 3.1 * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for axis in axes:
         axis.set_prop_cycle(color=COLORS)
@@ -196,5 +206,5 @@ def _relabel(axis: Axes, old: str, new: str) -> None:
 def save(figure: Figure, path: PathLike, *, overwrite: bool = False, dpi: int = 150) -> None:
     """Write a figure in the format of the path's suffix. The file appears whole or not at all."""
     check_figure_path(path, overwrite=overwrite)
-    with replacing(path, overwrite=overwrite) as scratch:
-        figure.savefig(scratch, dpi=dpi)
+    figure.savefig(content := io.BytesIO(), format=Path(path).suffix[1:].lower(), dpi=dpi)
+    write_whole(path, content.getvalue(), overwrite=overwrite)

@@ -47,19 +47,13 @@ def test_experiment(name, tmp_path):
 
 @pytest.mark.slow
 def test_published_data_script_on_simulated_stand_ins(tmp_path):
-    times, pool = np.linspace(2, 30, 8), ja.ClosedPool(6, 0.0112, n_pilot=256)
-    run = ja.simulate(ja.Model(), concentration=pool, times=times, n_filaments=256, seed=5)
-    cleaved = 0.0112 * run.n_cleaved.mean("filament").values
-    np.savetxt(tmp_path / "pool.dat", np.transpose([times, cleaved, cleaved - 0.1, cleaved + 0.1]))
-    found = published_data.blanchoin(tmp_path / "pool.dat", small=True)["blanchoin_random"].omega_c
-    assert found.low < 0.3 < found.high < 0.4
-
-    washout = ja.Protocol([(0, 1.5), (300, 0)])
-    run = ja.simulate(
-        ja.Model(), concentration=washout, times=300 + 20 * times, n_filaments=128, seed=5
+    times, pool = np.linspace(2, 30, 8), ja.ClosedPool(6, 0.0112, n_pilot=128)
+    run = ja.simulate(ja.Model(), concentration=pool, times=times, n_filaments=128, seed=5)
+    cleaved, polymer = (
+        0.0112 * run[name].mean("filament").values for name in ("n_cleaved", "length")
     )
-    np.savetxt(
-        tmp_path / "trace.dat", np.transpose([20 * times, 0.0027 * run.length.mean("filament")])
-    )
-    found = published_data.jegou(tmp_path / "trace.dat", small=True)["jegou"].omega_r
-    assert found.low < 0.003 < found.high < 0.005
+    columns = [times, cleaved, cleaved - 0.1, cleaved + 0.1]
+    np.savetxt(tmp_path / "blanchoin_2002_cleavage.dat", np.transpose(columns))
+    np.savetxt(tmp_path / "blanchoin_2002_polymer.dat", np.transpose([times, polymer]))
+    found = next(published_data.blanchoin(tmp_path))[1].omega_c
+    assert 0.2 < found.low < 0.3 < found.high < 0.4

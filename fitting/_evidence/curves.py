@@ -39,7 +39,7 @@ class Instrument(NamedTuple):
 class Clock(NamedTuple):
     """A free start time. The simulation's records are then moved along under the traces."""
 
-    index: int
+    axis: int
     seconds: float
     """Per unit of the coordinate."""
     records: Vector
@@ -86,7 +86,7 @@ class CurveBlock(Block):
         """From the simulation's records to the grid."""
         if self.clock is None:
             return np.eye(self.grid.size)
-        shift = (x[self.clock.index] + by) * self.clock.seconds
+        shift = (x[self.clock.axis] + by) * self.clock.seconds
         before, share = interpolation(self.clock.records, self.grid + shift)
         unit = np.eye(self.clock.records.size)
         return unit[before] * (1 - share[:, None]) + unit[before + 1] * share[:, None]
@@ -99,7 +99,7 @@ class CurveBlock(Block):
         own = own.reshape(-1, self.clock.records.size, own.shape[1])
         moved = self._moved(x) @ own
         slope = (self._moved(x, 0.1) - self._moved(x, -0.1)) / 0.2
-        moved[..., 1 + self.clock.index] = own[..., 0] @ slope.T
+        moved[..., 1 + self.clock.axis] = own[..., 0] @ slope.T
         return moved
 
     def _through(self, operator: Vector, signal: Vector) -> Vector:
@@ -134,7 +134,7 @@ class CurveBlock(Block):
         columns = self._without_offsets(columns).reshape(residuals.size, -1)
         shape, slopes = columns[:, 0], scale * columns[:, 1:]
         if self.instrument.scale is None:
-            slopes = slopes - np.outer(shape, shape @ slopes) / max(shape @ shape, 1e-300)
+            slopes = slopes - np.outer(shape, shape @ slopes) / (shape @ shape + 1e-300)
         return residuals.ravel(), slopes
 
     def linear_influence(self, x: Vector) -> dict[str, tuple[Vector, Vector]]:
@@ -144,7 +144,7 @@ class CurveBlock(Block):
         columns, found = columns.reshape(-1, 1 + x.size), dict[str, Vector]()
         if self.instrument.scale is None:
             shape = self._without_offsets(columns[:, :1].reshape(*self._ones.shape, 1)).ravel()
-            found["scale"] = shape / max(shape @ shape, 1e-300)
+            found["scale"] = shape / (shape @ shape + 1e-300)
         if self.instrument.offset is None:
             mean = (self._ones / (self._ones**2).sum(1, keepdims=True)).ravel() / len(self.traces)
             found["offset"] = mean - (mean @ columns[:, 0]) * found.get("scale", 0)
@@ -282,7 +282,7 @@ class CurveBlock(Block):
             Share(levels.white * white, math.inf if is_stated else self._freedom),
             Share(drift, min(levels.freedom, self._freedom)),
         ]
-        excess = _excess(between.covariance, sum(share.covariance for share in shares))
+        excess = _excess(between.covariance, np.sum([share.covariance for share in shares], 0))
         return [simulation, *shares, between._replace(covariance=excess)]
 
     def screen(self, x: Vector) -> bool:

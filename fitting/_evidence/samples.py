@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,7 +109,7 @@ class Sample:
         """For each request, over (supply, filament, record)."""
         values = self.values(job.x) | dict(changes)
         model = ja.Model(**{name: values[name] for name in FIELDS})
-        own = {name: value for name, value in values.items() if name not in FIELDS}
+        own: Any = {name: value for name, value in values.items() if name not in FIELDS}
         times = np.unique(np.round(np.concatenate([r.times for r in self.requests]), 9))
         supplies = {
             s: dataclasses.replace(s, **own) if own else s

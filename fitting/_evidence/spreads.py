@@ -4,6 +4,7 @@ Any difference between filaments that the model lacks adds to it, so it is a las
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, special, stats
 
 from fitting._evidence.binning import Bins, binned
@@ -18,7 +19,7 @@ _HEAVY_TAILS = 1.3
 """A sample variance's own variance, over what it would be for normal steps."""
 
 
-def _complete_steps(bins: Bins) -> Vector:
+def _complete_steps(bins: Bins) -> NDArray[np.bool_]:
     """Over (trace, step): whether the trace has nearly all points of the two bins."""
     least = np.where(bins.filled, bins.noise, np.inf).min(axis=0)
     is_complete = bins.filled & (bins.noise < 1.3 * least)

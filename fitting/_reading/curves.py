@@ -204,16 +204,16 @@ def _traces(table: Table, observable: str, attrs: Mapping[str, Any]) -> Iterator
             table.notes.append(f"{cells.title(signal.column.position)} is empty")
             continue
         unit = _unit(table, observable, signal.column, attrs.get("is_own", False))
-        time, errors = seconds[signal.time.position], _errors(table, signal, unit, known)
+        clock, errors = seconds[signal.time.position], _errors(table, signal, unit, known)
         level = np.full(known.size, signal.concentration)
         for column in levels:
             level = column.values * (column.unit.factor if column.unit else 1)
         stem = _units.BRACKETED.sub("", cells.headers[signal.column.position]).strip()
         prefix = (stem or f"column {signal.column.position + 1}") * (len(signals) > 1)
-        for label, rows in splitter.traces(time, np.flatnonzero(known)):
+        for label, rows in splitter.traces(clock, np.flatnonzero(known)):
             yield Curve(
                 observable,
-                time[rows],
+                clock[rows],
                 signal.column.values[rows],
                 None if errors is None else errors[rows],
                 *unit[:2],

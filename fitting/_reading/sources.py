@@ -27,7 +27,7 @@ def expanded(source: Any, *, repeats: bool = False) -> list[Any]:
             continue
         path = Path(os.fsdecode(one)).expanduser()
         matches = [] if os.path.lexists(path) else sorted(glob.glob(str(path)))  # noqa: PTH207
-        found += map(Path, matches or [path])
+        found += [Path(match) for match in matches] or [path]
     paths = pd.Index([os.path.realpath(one) for one in found if isinstance(one, Path)])
     for path in paths[paths.duplicated() & (not repeats)]:
         raise InputError(f"{path} is given twice, which would count it twice: give it once")

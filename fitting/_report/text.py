@@ -72,7 +72,7 @@ def _verdicts(fit: "Fit") -> Iterator[str]:
             ("", getattr(fit, key)),
             *((f" in {e['name']}", e.get(key)) for e in fit.experiments),
         ]
-        for where, p in (pair for pair in found if pair[1] is not None):
+        for where, p in ((where, p) for where, p in found if p is not None):
             yield f"Random {what}{where} is {'rejected' if p < 0.05 else 'not rejected'}: {_p(p)}."
     if fit.p_goodness is not None:
         yield f"Goodness of fit: chi-square {fit.chi_square:.3g}, {_p(fit.p_goodness)}."

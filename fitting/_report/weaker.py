@@ -51,9 +51,8 @@ def of(stated: Fit, equal: Fit) -> Fit:
     """`stated` weighs points by their error bars, and `equal` does not."""
     said: list[str] = []
     parameters = _merged(stated.parameters, equal.parameters, said)
-    tests = _merged(
-        *({name: getattr(fit, name) for name in _TESTS} for fit in (stated, equal)), said
-    )  # type: ignore[call-arg, arg-type]
+    p_values = [{name: getattr(fit, name) for name in _TESTS} for fit in (stated, equal)]
+    tests = _merged(p_values[0], p_values[1], said)
     experiments = [
         _merged(*pair, said) for pair in zip(stated.experiments, equal.experiments, strict=True)
     ]

@@ -120,9 +120,9 @@ class Stack:
         tail = stats.t.sf(math.sqrt(rise / variance), freedom)
         return float(stats.norm.isf(max(tail, 1e-300)) ** 2)
 
-    def influence(self, point: Point, moving: Vector | None = None) -> Vector:
+    def influence(self, point: Point, moving: Vector | bool = True) -> Vector:
         """How the estimates follow from the residuals, with a column for each coordinate."""
-        jacobian = point.jacobian if moving is None else point.jacobian * moving
+        jacobian = point.jacobian * moving
         precision = jacobian.T @ jacobian + _VAGUE / 100 * np.eye(point.x.size)
         return -linalg.solve(precision, jacobian.T, assume_a="pos").T
 
@@ -137,7 +137,7 @@ class Stack:
 
     def misfits(self, best: Point) -> list[Misfit | None]:
         """A coordinate that is pressed against its bound absorbs nothing."""
-        moving = (best.x > self.coordinates.lower) & (best.x < self.coordinates.upper)
+        moving = 1.0 * (best.x > self.coordinates.lower) * (best.x < self.coordinates.upper)
         leverages = -(self.influence(best, moving) * best.jacobian).sum(axis=1)
         parts = (self.split(rows) for rows in (best.residuals, best.jacobian * moving, leverages))
         return [

@@ -1,5 +1,7 @@
 """The simulate, sweep, plot and check commands."""
 
+import secrets
+import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,8 +12,8 @@ import jaxactin as ja
 from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._cli import options
-from jaxactin._io.files import check_figure_path, check_writable
-from jaxactin._io.text import printable
+from jaxactin._io.files import check_distinct, check_figure_path, check_writable
+from jaxactin._io.text import printable, say
 from jaxactin._observables import OBSERVABLES
 
 _SECONDS_TO_CONNECT = 20
@@ -29,6 +31,31 @@ def _record_times(duration: float | None, records: int | None, times: str | None
     count = _checks.integer("--records", 1 if records is None else records, maximum=10**7)
     duration = _checks.number("--duration", duration)
     return [duration * i / count for i in range(1, count)] + [duration]
+
+
+def _summary(run: Any) -> str:
+    last = run.isel(time=-1)
+    shares = f"{run.leapt_fraction:.1%} leapt, {run.exact_fraction:.1%} stepped exactly"
+    rows = (
+        f"{name:12}{float(last[name].mean()):12.2f}{float(last[name].std()):12.2f}"
+        for name in (*OBSERVABLES, "pyrene")
+        if name in last
+    )
+    title = f"{run.n_filaments:,} filaments at {float(last.time):g} s ({shares})"
+    return "\n".join([title, f"{'':12}{'mean':>12}{'SD':>12}", *rows])
+
+
+def _save(run: Any, output: Path, force: bool) -> None:
+    """A run that cannot go where it should is kept elsewhere, if it can be."""
+    try:
+        ja.save(run, output, overwrite=force)
+    except (OSError, InputError) as error:
+        spare = Path(tempfile.gettempdir()) / f"jaxactin-{secrets.token_hex(4)}.nc"
+        try:
+            ja.save(run, spare)
+        except (OSError, InputError):
+            raise error from None
+        raise InputError(f"{error}. The run is in {spare} instead") from None
 
 
 @options.sharing(rates=options.rates, supply=options.supply, placement=options.placement)
@@ -73,17 +100,13 @@ def simulate(
     )
     if pyrene:
         run["pyrene"] = ja.pyrene(run)
-    last = run.isel(time=-1)
-    print(
-        f"{filaments:,} filaments at {float(last.time):g} s "
-        f"({run.leapt_fraction:.1%} leapt, {run.exact_fraction:.1%} stepped exactly)"
-    )
-    print(f"{'':12}{'mean':>12}{'SD':>12}")
-    for name in (name for name in (*OBSERVABLES, "pyrene") if name in last):
-        print(f"{name:12}{float(last[name].mean()):12.2f}{float(last[name].std()):12.2f}")
+    try:
+        if output is not None:
+            _save(run, output, force)
+    finally:
+        say(_summary(run))
     if output is not None:
-        ja.save(run, output, overwrite=force)
-        print(f"wrote {printable(output)}")
+        say(f"wrote {printable(output)}")
 
 
 def _connect(address: str) -> Any:
@@ -115,11 +138,11 @@ def sweep(
     from jaxactin._sweep.study_file import read_study
 
     arguments = read_study(study) | placement
+    arguments["progress"] = True if arguments["progress"] is None else arguments["progress"]
     if dry_run:
-        print(preview(arguments))
+        say(preview(arguments))
         return
-    if arguments["progress"] is None:
-        arguments["progress"] = True
+    check_distinct([study], [output])
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(_connect(scheduler))
         try:
@@ -129,7 +152,7 @@ def sweep(
                 f"the sweep into {output} stopped: {error}. Finished work is kept: "
                 "remove the cause, and run the same command to resume"
             ) from None
-    print(f"wrote {printable(output)}")
+    say(f"wrote {printable(output)}")
 
 
 def plot(
@@ -142,9 +165,10 @@ def plot(
 ) -> None:
     """Draw a run or a sweep. With --resolution, draw a run as a microscope sees it."""
     output = check_figure_path(output or result.absolute().with_suffix(".png"), overwrite=force)
+    check_distinct([result], [output])
     figure = ja.plot.overview(ja.load(result), title=result.name, resolution=resolution)
     ja.plot.save(figure, output, overwrite=force)
-    print(f"wrote {printable(output)}")
+    say(f"wrote {printable(output)}")
 
 
 def check(devices: options.Devices = None) -> None:
@@ -152,6 +176,6 @@ def check(devices: options.Devices = None) -> None:
     from jaxactin._self_test import report
 
     found = ja.check(**options.placement(devices=devices))
-    print(report(found))
+    say(report(found))
     if not found.passed.all():
         raise Exit(1)

@@ -11,7 +11,7 @@ import typer
 
 from jaxactin._checks import InputError
 from jaxactin._cli import commands
-from jaxactin._io.text import printable
+from jaxactin._io.text import printable, say
 from jaxactin._version import __version__
 
 _INTERRUPTED = 130
@@ -43,7 +43,7 @@ def _application() -> typer.Typer:
 
 
 def _report(kind: str, message: object) -> None:
-    print(f"{kind}: {printable(message)}", file=sys.stderr)
+    say(f"{kind}: {printable(message)}", on_stderr=True)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -79,6 +79,5 @@ def main() -> None:
     status = run(sys.argv[1:])
     if status == _INTERRUPTED:
         # A running kernel cannot be stopped, and a normal exit would wait for it.
-        sys.stderr.flush()
         os._exit(status)
     sys.exit(status)

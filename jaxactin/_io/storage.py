@@ -1,32 +1,42 @@
 """Saving and opening results."""
 
+import functools
 import numbers
 import warnings
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from jaxactin._checks import InputError
-from jaxactin._io.files import PathLike, replacing
-from jaxactin._version import FORMAT_VERSION, __version__
+from jaxactin._io.files import PathLike, check_writable, write_whole
+from jaxactin._version import FORMAT_VERSION, SWEEP_FORMAT_VERSION, __version__
+
+
+@functools.cache
+def _jax_version() -> str:
+    return version("jax")
 
 
 def version_attributes() -> dict[str, Any]:
     return {
         "jaxactin_version": __version__,
-        "jax_version": version("jax"),
+        "jax_version": _jax_version(),
         "format_version": FORMAT_VERSION,
     }
 
 
-def check_format(stored: object, path: PathLike) -> None:
-    if not isinstance(stored, numbers.Integral):
+def check_format(attrs: Mapping[str, Any], path: PathLike) -> None:
+    stored = attrs.get("format_version")
+    if not isinstance(stored, numbers.Integral) or stored < 1:
         raise InputError(f"{path} has no format version: give a file that jaxactin wrote")
-    if stored != FORMAT_VERSION:
+    newest = SWEEP_FORMAT_VERSION if attrs.get("kind") == "sweep" else FORMAT_VERSION
+    if int(stored) > newest:
         raise InputError(
-            f"{path} has format version {stored}, and this release reads {FORMAT_VERSION}: "
+            f"{path} has format version {stored}, and this release reads up to {newest}: "
             "upgrade jaxactin"
         )
 
@@ -39,34 +49,65 @@ def save(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Non
         path: The file to write.
         overwrite: Whether an existing file may be replaced.
     """
-    large = [name for name, array in dataset.data_vars.items() if array.size > 4096]
-    encoding = {name: {"zlib": True, "complevel": 1} for name in large}
-    with replacing(path, overwrite=overwrite) as scratch:
-        stamped = dataset.drop_encoding().assign_attrs(version_attributes() | dataset.attrs)
-        stamped.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+    check_writable(path, overwrite=overwrite)
+    encoding = {
+        name: {"fletcher32": True} | ({"zlib": True, "complevel": 1} if own.size > 4096 else {})
+        for name, own in dataset.variables.items()
+        if own.ndim and own.size and own.dtype.kind in "biuf"
+    }
+    stamped = dataset.drop_encoding().assign_attrs(version_attributes() | dataset.attrs)
+    # In memory first, since HDF5 crashes the interpreter if a write of its own fails.
+    content = stamped.to_netcdf(engine="h5netcdf", encoding=encoding)
+    write_whole(path, content, overwrite=overwrite)
 
 
-def load(path: PathLike) -> xr.Dataset:
+def _verify(store: Path) -> None:
+    from jaxactin._io import damage, metadata
+
+    root = metadata.trusted(store)
+    attrs = (root or {}).get("attributes")
+    if root is None or not isinstance(attrs, dict) or "study" not in attrs:
+        return
+    check_format(attrs, store)
+    if said := damage.inspect(store, root).describe(root):
+        raise InputError(
+            f"{store} is damaged: {said}. Run the same sweep again, which redoes just that, or "
+            "open what is left with verify=False"
+        )
+
+
+def load(path: PathLike, *, verify: bool = True) -> xr.Dataset:
     """Open a netCDF result into memory, or a sweep's Zarr store lazily.
 
     Plain xarray opens both as well. This adds a check of the format version, and a warning if a
     sweep is unfinished.
+
+    Args:
+        path: The file or the store.
+        verify: Whether to read a store through once, and refuse it if any part is damaged.
     """
     path = Path(path).expanduser()
     if not path.exists():
         raise InputError(f"{path} does not exist: check the path")
     try:
         if path.is_dir():
+            if verify:
+                _verify(path)
             dataset = xr.open_dataset(path, engine="zarr", consolidated=False)
         else:
             dataset = xr.load_dataset(path, engine="h5netcdf")
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         raise InputError(
-            f"{path} is not a readable netCDF file or Zarr store ({error}): "
+            f"{path} is damaged, or is no netCDF file or Zarr store ({error}): "
             "give one that jaxactin wrote"
         ) from None
-    check_format(dataset.attrs.get("format_version"), path)
-    if "finished" in dataset and not dataset.finished.all():
+    check_format(dataset.attrs, path)
+    is_complete = (
+        dataset.attrs.get("complete") if path.is_dir() else dataset.get("finished", np.True_).all()
+    )
+    if "finished" in dataset and not is_complete:
         warnings.warn(
             f"{path} is an unfinished sweep, with NaN for what is missing: run it again to resume",
             stacklevel=2,

@@ -1,6 +1,10 @@
 """Text as users save it, and as it is safe to show."""
 
 import codecs
+import contextlib
+import errno
+import os
+import sys
 
 from jaxactin._checks import InputError
 
@@ -64,3 +68,16 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, st
 def printable(text: object) -> str:
     """On one line, with anything that a terminal would act on spelled out."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def say(text: object, *, on_stderr: bool = False) -> None:
+    """Print, and carry on if nobody reads any more, as after `| head`."""
+    stream = sys.stderr if on_stderr else sys.stdout
+    try:
+        if stream is not None and not stream.closed:
+            print(text, file=stream, flush=True)
+    except OSError as error:
+        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:  # noqa: PTH123
+            os.dup2(nowhere.fileno(), stream.fileno())  # or else Python's last flush fails too
+        if not on_stderr and error.errno not in (errno.EPIPE, errno.EBADF):
+            raise

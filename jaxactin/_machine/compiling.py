@@ -15,7 +15,8 @@ from typing import Any
 import jax
 
 from jaxactin._machine import kernel_cache
-from jaxactin._machine.devices import cores, kernel_form
+from jaxactin._machine.devices import kernel_form
+from jaxactin._machine.limits import cores
 from jaxactin.kernels.loops.compiler import as_kernel, kernel_settings
 
 Program = Callable[..., Any]

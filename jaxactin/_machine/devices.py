@@ -14,6 +14,8 @@ import jax
 
 from jaxactin import _checks
 from jaxactin._checks import InputError
+from jaxactin._machine.forks import refuse_if_forked
+from jaxactin._machine.limits import cores
 from jaxactin.kernels.loops.compiler import kernel_settings
 
 DeviceChoice = Sequence[Any] | None
@@ -21,12 +23,6 @@ DeviceChoice = Sequence[Any] | None
 FORM_VARIABLE = "JAXACTIN_KERNEL_FORM"
 _THREADS_PER_GPU = 2
 """One keeps it busy while the other decodes its results."""
-
-
-def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _find(choice: Any) -> Any:
@@ -69,6 +65,7 @@ def _warn_of_an_unused_card() -> None:
 
 def chosen_workers(devices: DeviceChoice, threads: int | None) -> list[Any]:
     """One entry per thread: the device that it feeds."""
+    refuse_if_forked()
     if devices is not None and not isinstance(devices, list | tuple):
         devices = [devices]
     chosen = jax.local_devices() if devices is None else [_find(choice) for choice in devices]
@@ -85,6 +82,7 @@ def chosen_workers(devices: DeviceChoice, threads: int | None) -> list[Any]:
 
 def host() -> Any:
     """The CPU, or None if the user has restricted JAX to other platforms."""
+    refuse_if_forked()
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:

@@ -57,7 +57,7 @@ def simulate(
         batch_size: Filaments per kernel call. By default it suits the device.
         threads: Batches under way at once. By default one per core, or two per GPU.
         devices: JAX devices, their indices, or names such as "gpu:1". By default all local ones.
-        progress: Whether to report on standard error. By default only on a terminal.
+        progress: Whether to report it. By default on a terminal and in a notebook.
 
     Returns:
         The observables over (filament, time), with the arguments as attributes.

@@ -15,7 +15,7 @@ def preview(arguments: dict[str, Any]) -> str:
     """A table of the points, for the keyword arguments of `sweep`."""
     arguments = dict(arguments)
     workers = chosen_workers(arguments.pop("devices"), arguments.pop("threads"))
-    batch_size, _ = arguments.pop("batch_size"), arguments.pop("progress")
+    batch_size = arguments.pop("batch_size")
     study = Study(**arguments)
     task_size = study.task_size(batch_size, [device.platform for device in workers])
     rows, largest = [[*study.axes, "end time (s)", "lattice length", "memory per batch"]], 0
@@ -25,7 +25,7 @@ def preview(arguments: dict[str, Any]) -> str:
         lanes = batch_size or footprint.batch_lanes(plan, shapes, workers[:1], task_size)
         memory = lanes * footprint.device_bytes(plan, shapes, workers[0])
         largest = max(largest, memory)
-        values = [*study.values(point).values(), study.end_times[point]]
+        values = [*study.values(point).values(), study.survey.end_times[point]]
         rows.append([*(f"{value:g}" for value in values), str(shapes.ring), _size(memory)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]

@@ -1,22 +1,49 @@
 """A grid of runs, from arguments to Dataset."""
 
+import math
+import os
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
-from zarr.storage import MemoryStore
 
 from jaxactin import _checks
 from jaxactin._checks import InputError
-from jaxactin._io.files import PathLike
+from jaxactin._io.files import PathLike, check_place
 from jaxactin._io.progress import reporting
 from jaxactin._machine.devices import DeviceChoice, checked_batch_size, chosen_workers
 from jaxactin._model import Model
 from jaxactin._protocol import ClosedPool, Protocol
-from jaxactin._sweep import store, workers
+from jaxactin._sweep import store
+from jaxactin._sweep.cluster import Cluster
 from jaxactin._sweep.study import Study
+from jaxactin._sweep.tasks import locally
+
+
+def _check_room(study: Study, path: Path | None) -> None:
+    """First by what the study needs at the least, which is known without planning its points."""
+    if path is None:
+        remedy = "give output= to stream it to disk, or lower n_filaments"
+        _checks.fits_in_memory(study.least_bytes, "this sweep", remedy)
+        _checks.fits_in_memory(study.output_bytes, "this sweep", remedy)
+        return
+    if not path.exists() and hasattr(os, "statvfs"):
+        disk, plan = os.statvfs(path.parent), study.example
+        n_files = math.prod(study.shape) * (len(plan.variables) + 1)
+        # However well they compress, counts that vary take a bit each, and a file takes a block.
+        needed = max(
+            study.least_bytes / 64 / len(plan.variables), n_files * min(disk.f_frsize, 512)
+        )
+        room = disk.f_bavail * disk.f_frsize
+        if disk.f_blocks and (needed > room or (disk.f_files and n_files > disk.f_favail)):
+            raise InputError(
+                f"this sweep needs at least {needed / 1e9:,.2g} GB in {n_files:,} files, and "
+                f"{path.parent} has room for {room / 1e9:,.2g} GB in {disk.f_favail:,}: "
+                "choose another disk, or fewer points, times or filaments"
+            )
+    study.survey  # noqa: B018 - so that a bad point is refused before anything is written
 
 
 def sweep(
@@ -44,7 +71,8 @@ def sweep(
         over: Values for any `Model` fields and "concentration". Each becomes a dimension.
         concentration: If it is not swept. 1 µM by default.
         times: Without it, each point runs to its own steady state, at `end_time`.
-        output: A Zarr store that results stream to. Calling again resumes it.
+        output: A Zarr store that results stream to. Calling again resumes it, and redoes
+            whatever is damaged.
         client: A `dask.distributed.Client` whose workers are to do the simulating.
 
     Returns:
@@ -54,45 +82,39 @@ def sweep(
     Raises:
         InputError: If any point is invalid, or `output` holds another study or is being written.
     """
+    progress = None if progress is None else _checks.flag("progress", progress)
+    settings = {"method": method, "islands": islands, "lattice_length": lattice_length}
     study = Study(
-        model,
-        over,
-        concentration,
-        times,
-        seed,
-        n_filaments=n_filaments,
-        method=method,
-        islands=islands,
-        lattice_length=lattice_length,
+        model, over, concentration, times, seed, progress, n_filaments=n_filaments, **settings
     )
     batch_size = checked_batch_size(batch_size)
-    if progress is not None:
-        progress = _checks.flag("progress", progress)
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client must be a dask.distributed.Client, got {client!r}")
     local = chosen_workers(devices, threads) if client is None else []
+    path = None if output is None else check_place(output)[0]
+    _check_room(study, path)
 
     with ExitStack() as stack:
-        if output is None:
-            remedy = "give output= to stream it to disk, or lower n_filaments"
-            _checks.fits_in_memory(study.output_bytes, "this sweep", remedy)
-            store.create(memory := MemoryStore(), study)
-            results = store.Store(memory)
-        else:
-            path = Path(output).expanduser().resolve()
-            results = stack.enter_context(store.on_disk(path, study))
-        platforms = [d.platform for d in local] or workers.platforms(client, devices)
+        results = (
+            store.in_memory(study)
+            if path is None
+            else stack.enter_context(store.on_disk(path, study))
+        )
+        cluster = None if client is None else Cluster(client, devices)
+        if cluster is not None and not results.attrs["complete"]:
+            cluster.look()
+        platforms = [device.platform for device in local] if cluster is None else cluster.platforms
         tasks = results.unfinished(study.task_size(batch_size, platforms))
         done = study.n_filaments - sum(len(task.filaments) for task in tasks)
         advance = stack.enter_context(reporting("filaments", study.n_filaments, progress, done))
-        if client is None:
-            finishing = workers.locally(study, tasks, batch_size, local)
+        if cluster is None:
+            finishing = locally(study, tasks, batch_size, local)
         else:
-            finishing = workers.on_cluster(study, tasks, batch_size, client, devices)
-        for task, arrays in stack.enter_context(closing(finishing)):
-            results.write(task, arrays)
+            finishing = cluster.finishing(study, tasks, batch_size)
+        for task, outcome in stack.enter_context(closing(finishing)):
+            results.write(task, *outcome)
             advance(len(task.filaments))
         results.mark_complete()
 
-    dataset = xr.open_dataset(results.location, engine="zarr")
+    dataset = xr.open_dataset(results.location, engine="zarr", consolidated=False)
     return dataset if output is not None else dataset.load().drop_encoding()

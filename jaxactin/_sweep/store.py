@@ -1,6 +1,7 @@
 """A sweep's Zarr store. A task's chunks are written first, and its `finished` mark last."""
 
 import json
+import math
 import shutil
 import warnings
 from collections.abc import Iterator
@@ -9,56 +10,62 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.storage import MemoryStore
 
 from jaxactin._checks import InputError
-from jaxactin._io.storage import check_format
-from jaxactin._observables import attributes
-from jaxactin._run.dataset import leapt_fraction, run_attributes, storable_seed
+from jaxactin._io import damage, lock, metadata
+from jaxactin._io.files import replace_with
+from jaxactin._io.storage import check_format, version_attributes
+from jaxactin._observables import QUANTITIES, attributes
+from jaxactin._run.dataset import run_attributes, storable_seed
 from jaxactin._run.decode import Arrays
 from jaxactin._sweep.study import Study, Task
+from jaxactin._version import SWEEP_FORMAT_VERSION
 
 _ISLANDS_PER_CHUNK = 256
+_IN_FULL: Any = {"write_empty_chunks": True}
+"""Or else a chunk that is missing could not be told from one of zeros."""
 
 
-def _consolidate(location: Any) -> None:
-    """Gather the metadata in one file, as xarray expects by default."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(location)
+def writer() -> str:
+    """The versions that the numbers of this process depend on."""
+    return "jaxactin {jaxactin_version} with JAX {jax_version}".format(**version_attributes())
 
 
-def create(location: Any, study: Study) -> None:
-    plan, axes, definition = study.example, tuple(study.axes), study.definition()
-    attrs = {"kind": "sweep", "complete": 0, "study": json.dumps(definition)}
-    attrs |= {name: rate for name, rate in asdict(study.model).items() if name not in axes}
-    attrs |= run_attributes(plan)
-    attrs["seed"] = storable_seed(study.seed)
-    group = zarr.create_group(location, attributes=attrs)
+def _coordinates(study: Study) -> dict[str, tuple[tuple[str, ...], Any]]:
+    axes: dict[str, Any] = study.axes | {"filament": np.arange(study.example.n_filaments)}
+    axes |= {} if study.times is None else {"time": study.times}
+    each = {"point_seed": "seeds", "leapt_fraction": "leapt", "end_time": "end_times"}
+    found = {name: (tuple(study.axes), getattr(study.survey, own)) for name, own in each.items()}
+    return {name: ((name,), np.asarray(values)) for name, values in axes.items()} | found
 
-    def add(name: str, dimensions: tuple[str, ...], **layout: Any) -> Any:
-        return group.create_array(
+
+def _attributes(study: Study) -> dict[str, Any]:
+    attrs = {"kind": "sweep", "complete": 0, "study": json.dumps(study.definition())}
+    attrs |= {name: rate for name, rate in asdict(study.model).items() if name not in study.axes}
+    own = {"seed": storable_seed(study.seed), "format_version": SWEEP_FORMAT_VERSION}
+    return attrs | run_attributes(study.example) | own | {"written_by": writer()}
+
+
+def blank(study: Study) -> dict[str, Any]:
+    """A new store's contents. They are made in memory, since on disk Zarr needs hard links."""
+    contents: dict[str, Any] = {}
+    group, plan = zarr.create_group(MemoryStore(contents)), study.example
+
+    def add(name: str, dimensions: tuple[str, ...], **layout: Any) -> None:
+        layout |= {"compressors": (ZstdCodec(), Crc32cCodec()), "config": _IN_FULL}
+        group.create_array(
             name, dimension_names=dimensions, attributes={**attributes(name)}, **layout
         )
 
-    coordinates: dict[str, Any] = study.axes | {"filament": np.arange(plan.n_filaments)}
-    if study.times is not None:
-        coordinates["time"] = study.times
-    for name, values in coordinates.items():
-        add(name, (name,), data=np.asarray(values))
-    seeds, leapt = np.empty(study.shape, np.int64), np.empty(study.shape)
-    for point in study.points():
-        own = study.plan(point)
-        seeds[point], leapt[point] = own.seed, leapt_fraction(own)
-    add("point_seed", axes, data=seeds)
-    add("leapt_fraction", axes, data=leapt)
-    add("end_time", axes, data=study.end_times)
-
-    dimensions = (*axes, "filament", "time", "island")
+    for name, (own, values) in _coordinates(study).items():
+        add(name, own, data=values)
+    dimensions = (*study.axes, "filament", "time", "island")
     shape = (*study.shape, plan.n_filaments, plan.times.size, 1)
-    chunks = (*(1,) * len(axes), study.chunk_size, plan.times.size, _ISLANDS_PER_CHUNK)
+    chunks = (*(1,) * len(study.axes), study.chunk_size, plan.times.size, _ISLANDS_PER_CHUNK)
     # Floats, so that whatever has not been computed reads as NaN.
     unknown = {"dtype": "float64", "fill_value": np.nan}
     for name in plan.variables:
@@ -66,28 +73,60 @@ def create(location: Any, study: Study) -> None:
     if plan.islands:
         add("island_length", dimensions, shape=shape, chunks=chunks, **unknown)
     add("finished", dimensions[:-2], shape=shape[:-2], chunks=chunks[:-2], dtype="bool")
-    _consolidate(location)
+    return contents
 
 
 class Store:
-    def __init__(self, location: Any) -> None:
-        self.location = location
-        self.group = zarr.open_group(location, mode="r+", use_consolidated=False)
+    """In memory, given what `blank` returns. Otherwise on disk."""
+
+    def __init__(
+        self, place: Path | dict[str, Any], attrs: dict[str, Any], finished: set[damage.Chunk]
+    ) -> None:
+        self.path, self.attrs, self.finished = (
+            place if isinstance(place, Path) else None,
+            attrs,
+            finished,
+        )
+        self.location: Any = place if isinstance(place, Path) else MemoryStore(place)
+        self.group = zarr.open_group(self.location, mode="r+", use_consolidated=False)
         self.arrays: dict[str, Any] = dict(self.group.arrays())
+
+    def _update(self, **attrs: Any) -> None:
+        self.attrs |= attrs
+        if self.path is None:
+            self.group.attrs.update(self.attrs)
+        else:
+            metadata.write_root(self.path, self.attrs)
 
     def unfinished(self, task_size: int) -> list[Task]:
         """Neighbouring chunks make one task, up to `task_size` filaments."""
-        finished, tasks = self.arrays["finished"], list[Task]()
-        size, total = finished.chunks[-1], finished.shape[-1]
-        for *point, part in np.argwhere(~finished[..., ::size]).tolist():
-            start, stop = part * size, min((part + 1) * size, total)
-            follows = tasks and (tasks[-1].point, tasks[-1].filaments.stop) == (tuple(point), start)
-            if follows and stop - tasks[-1].filaments.start <= task_size:
-                start = tasks.pop().filaments.start
-            tasks.append(Task(tuple(point), range(start, stop)))
+        marks, tasks = self.arrays["finished"], list[Task]()
+        size, total = marks.chunks[-1], marks.shape[-1]
+        for chunk in np.ndindex(*marks.shape[:-1], math.ceil(total / size)):
+            if chunk not in self.finished:
+                point, start, stop = (
+                    chunk[:-1],
+                    chunk[-1] * size,
+                    min((chunk[-1] + 1) * size, total),
+                )
+                follows = tasks and (tasks[-1].point, tasks[-1].filaments.stop) == (point, start)
+                if follows and stop - tasks[-1].filaments.start <= task_size:
+                    start = tasks.pop().filaments.start
+                tasks.append(Task(point, range(start, stop)))
         return tasks
 
-    def write(self, task: Task, arrays: Arrays) -> None:
+    def _note_writer(self, author: str) -> None:
+        first = "jaxactin {jaxactin_version} with JAX {jax_version}".format(**self.attrs)
+        if author not in (known := self.attrs.get("written_by", first).split("; ")):
+            warnings.warn(
+                f"the store was written by {known[-1]}, and now by {author}. The rest is as "
+                "valid, but differs in its digits from what the one would have given",
+                stacklevel=4,
+            )
+            self._update(written_by="; ".join([*known, author]))
+
+    def write(self, task: Task, arrays: Arrays, author: str) -> None:
+        self._note_writer(author)
         region = (*task.point, slice(task.filaments.start, task.filaments.stop))
         for name, values in arrays.items():
             if name == "n_released" and name not in self.arrays:
@@ -97,64 +136,100 @@ class Store:
                 values = np.where(values > 0, values, np.nan)
                 if values.shape[-1] > array.shape[-1]:
                     array.resize((*array.shape[:-1], values.shape[-1]))
-                _consolidate(self.location)
+                    self._update()
             array[*region, ..., : values.shape[-1]] = values
         self.arrays["finished"][region] = True
 
     def mark_complete(self) -> None:
-        # Rewriting the attributes drops the gathered metadata, so a crash can fall between the two.
-        gathered = zarr.open_group(self.location, mode="r").metadata.consolidated_metadata
-        if not self.group.attrs["complete"] or gathered is None:
-            self.group.attrs["complete"] = 1
-            _consolidate(self.location)
+        root = self.path and metadata.read(self.path / metadata.ROOT)
+        if not self.attrs["complete"] or not (root and metadata.arrays_in(root)):
+            self._update(complete=1)
 
 
-def check_same_study(path: Path, study: Study) -> None:
+def in_memory(study: Study) -> Store:
+    return Store(blank(study), _attributes(study), set())
+
+
+def _create(path: Path, study: Study) -> None:
+    scratch = path.with_name(f".{path.name}.partial")
+    shutil.rmtree(scratch, ignore_errors=True)
     try:
-        attrs = json.loads((path / "zarr.json").read_text())["attributes"]
-        stored = json.loads(attrs["study"])
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"{path} exists and is not a sweep: choose another output") from None
-    check_format(attrs.get("format_version"), path)
-    now = run_attributes(study.example)
+        for key, content in blank(study).items():
+            (scratch / key).parent.mkdir(parents=True, exist_ok=True)
+            replace_with(scratch / key, content.to_bytes())
+        metadata.write_root(scratch, _attributes(study))
+        if path.exists():  # an empty folder, whose permissions stay
+            shutil.copymode(path, scratch)
+        scratch.replace(path)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _root_of_same_study(path: Path, study: Study) -> metadata.Document:
+    try:
+        root: Any = metadata.trusted(path)
+        stored = json.loads(root["attributes"]["study"])
+    except (ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{path} exists and is not a sweep, or has lost all record of its study: "
+            "choose another output"
+        ) from None
+    check_format(root["attributes"], path)
     differing = [name for name, value in study.definition().items() if stored.get(name) != value]
     if differing:
         raise InputError(
             f"{path} holds a different study (its {' and '.join(differing)} differ): "
             "choose another output"
         )
-    changed = [name for name in ("jaxactin_version", "jax_version") if attrs[name] != now[name]]
-    if changed and not attrs["complete"]:
-        warnings.warn(
-            f"{path} was begun with {changed[0]} {attrs[changed[0]]}. The rest will be as valid, "
-            "but may differ in its digits from an undisturbed run's",
-            stacklevel=2,
-        )
+    return dict(root)
+
+
+def _repair(path: Path, root: metadata.Document, study: Study) -> damage.Findings:
+    """Restore what is known, and remove damaged results, so that they count as unfinished."""
+    found, attrs = damage.inspect(path, root, study.progress), root["attributes"]
+    said = found.describe(root)
+    if found.metadata:
+        for name, document in metadata.arrays_in(root).items():
+            if f"{name}/{metadata.ROOT}" in found.metadata:
+                (path / name).mkdir(exist_ok=True)
+                replace_with(path / name / metadata.ROOT, metadata.encoded(document))
+        metadata.write_root(path, attrs)
+        found = damage.inspect(path, root, study.progress)
+        said = "; ".join(filter(None, (said, found.describe(root))))
+    if said:
+        warnings.warn(f"{path} is damaged, and this is made again: {said}", stacklevel=5)
+    if found.chunks:
+        attrs["complete"] = 0
+        metadata.write_root(path, attrs)
+    for name in found.coordinates:
+        shutil.rmtree(path / name / "c", ignore_errors=True)
+        zarr.open_array(path / name, mode="r+").with_config(_IN_FULL)[...] = _coordinates(study)[
+            name
+        ][1]
+    return found
+
+
+def _clear_unfinished(path: Path, finished: set[damage.Chunk], depth: int) -> None:
+    """Writing part of a chunk would first read whatever a crash has left of it."""
+    for torn in [*path.rglob("*.partial"), *path.rglob(".partial-*")]:
+        torn.unlink()
+    for marks in ("finished", *(own.parent.name for own in path.glob("*/c"))):
+        document = metadata.read(path / marks / metadata.ROOT) or {}
+        if marks in QUANTITIES and "filament" in document.get("dimension_names", [])[1:]:
+            for place in (path / marks / "c").glob("/".join("*" * depth)):
+                if tuple(map(int, place.parts[-depth:])) not in finished:
+                    shutil.rmtree(place) if place.is_dir() else place.unlink()
 
 
 @contextmanager
 def on_disk(path: Path, study: Study) -> Iterator[Store]:
     """Open or create the store, and keep other runs out of it meanwhile."""
-    if not path.parent.is_dir():
-        raise InputError(f"the folder {path.parent} does not exist: create it first")
-    try:
-        # The system releases this lock when its process dies, however it dies.
-        lock = filelock.FileLock(path.with_name(f".{path.name}.lock")).acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(
-            f"another run is writing {path}: wait for it, or choose another output"
-        ) from None
-    with lock:
-        if path.is_file() or (path.is_dir() and any(path.iterdir())):
-            check_same_study(path, study)
-            for torn in path.rglob("*.partial"):
-                torn.unlink()
-        else:
-            scratch = path.with_name(f".{path.name}.partial")
-            shutil.rmtree(scratch, ignore_errors=True)
-            try:
-                create(scratch, study)
-                scratch.replace(path)
-            finally:
-                shutil.rmtree(scratch, ignore_errors=True)
-        yield Store(path)
+    with lock.exclusive(path):
+        if not path.is_file() and not (path.is_dir() and any(path.iterdir())):
+            _create(path, study)
+        root = _root_of_same_study(path, study)
+        found = _repair(path, root, study)
+        if not found.is_checked:
+            raise InputError(f"{path} is a copy with another layout: give the sweep's own store")
+        _clear_unfinished(path, found.finished, len(study.shape) + 1)
+        yield Store(path, root["attributes"], found.finished)

@@ -1,26 +1,31 @@
 """A grid of runs, validated as a whole and cut into tasks."""
 
 import dataclasses
+import functools
 import hashlib
+import itertools
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxactin import _checks
 from jaxactin._checks import InputError
+from jaxactin._io.progress import reporting
 from jaxactin._model import FIELDS, Model, checked_model
 from jaxactin._observables import QUANTITIES
 from jaxactin._protocol import as_supply, describe
+from jaxactin._run.dataset import leapt_fraction
 from jaxactin._run.footprint import WIDEST_GPU_BATCH
 from jaxactin._run.plan import Plan, make_plan
 from jaxactin._times import checked_times
 
 Point = tuple[int, ...]
 
-_MOST_POINTS = 1_000_000
+_MOST_POINTS, _QUIET_BELOW = 1_000_000, 1000
 _CHUNK_FILAMENTS = 4096
 _CHUNK_BYTES = 2**26
 _GPU_TASK_BYTES = 2**30
@@ -31,10 +36,21 @@ class Task(NamedTuple):
     filaments: range
 
 
+class Survey(NamedTuple):
+    """What planning finds, over the points."""
+
+    seeds: NDArray[np.int64]
+    leapt: NDArray[np.float64]
+    end_times: NDArray[np.float64]
+    bytes_per_filament: float
+    """The most."""
+
+
 def _axis(name: str, values: Any) -> list[float]:
     _checks.choice("sweep axis", name, (*FIELDS, "concentration"))
     if isinstance(values, str) or not np.iterable(values):
         raise InputError(f"the sweep over {name} needs a list of values, got {values!r}")
+    values = list(itertools.islice(values, _MOST_POINTS + 1))
     checked = [_checks.number(name, value, QUANTITIES[name].units) for value in values]
     if not checked or len(set(checked)) < len(checked):
         raise InputError(f"the sweep over {name} needs at least one value and no repeats")
@@ -43,7 +59,7 @@ def _axis(name: str, values: Any) -> list[float]:
 
 def _stated_rates(model: Model) -> dict[str, float]:
     """k_on_adp is left out at its default, so that sweeps of format 1 keep their seeds."""
-    rates = dataclasses.asdict(model)
+    rates = {name: getattr(model, name) for name in FIELDS}
     return {k: v for k, v in rates.items() if (k, v) != ("k_on_adp", Model.k_on_adp)}
 
 
@@ -57,6 +73,7 @@ class Study:
         concentration: Any,
         times: Any,
         seed: int,
+        progress: bool | None = None,
         **settings: Any,
     ) -> None:
         if not isinstance(over, Mapping) or not over:
@@ -73,12 +90,30 @@ class Study:
         self.seed = _checks.integer("seed", seed, minimum=0)
         self.settings = settings
         self.example = self.plan((0,) * len(self.shape))
-        self.end_times = np.empty(self.shape)
-        self.bytes_per_filament = 0.0
-        for point in self.points():
-            plan = self.plan(point)
-            self.end_times[point] = plan.times[-1]
-            self.bytes_per_filament = max(self.bytes_per_filament, plan.bytes_per_filament)
+        self.progress = progress
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        """Plan every point. The ends of the axes come first, since faults are likeliest there."""
+        for axis, size in enumerate(self.shape):
+            self.plan(tuple(size - 1 if i == axis else 0 for i in range(len(self.shape))))
+        seeds, (leapt, ends, sizes) = np.empty(self.shape, np.int64), np.empty((3, *self.shape))
+        show = self.progress if seeds.size >= _QUIET_BELOW else False
+        with reporting("points planned", seeds.size, show) as advance:
+            for point in self.points():
+                plan = self.plan(point)
+                seeds[point], leapt[point] = plan.seed, leapt_fraction(plan)
+                ends[point], sizes[point] = plan.times[-1], plan.bytes_per_filament
+                advance(1)
+        return Survey(seeds, leapt, ends, float(sizes.max()))
+
+    @property
+    def bytes_per_filament(self) -> float:
+        return self.survey.bytes_per_filament
+
+    @property
+    def least_bytes(self) -> float:
+        return self.n_filaments * self.example.bytes_per_filament
 
     def points(self) -> Iterator[Point]:
         return np.ndindex(self.shape)

@@ -7,9 +7,9 @@ import pytest
 
 import fitting
 import jaxactin as ja
-from benchmarks import calibration
+from benchmarks import calibration, peers
 from fitting._evidence.steady import steady_state
-from fitting._solving.surface import Surface
+from fitting._report import distributions
 from tests.conftest import EXAMPLES
 
 
@@ -152,15 +152,42 @@ def test_a_result_survives_json_and_converts(tmp_path):
     assert result.plot().axes[-1].get_xlabel() == "rho_c"
 
 
-def test_the_response_surface_is_exact_for_a_quadratic():
-    def quadratic(x):
-        return np.array([x[0] ** 2 - 3 * x[0] * x[1] + x[2]]), None
+def test_an_uncertain_rate_widens_the_intervals_and_lengths_measure_it(gillespie):
+    work = peers.Work(ja.Model(rho_c=1e-3, k_on=10), ja.Protocol([(0, 1)]), 800)
+    observed = peers.gillespie(gillespie, work, 150, 0)[1]
+    table = pd.DataFrame({name: observed[name][:, 0] for name in ("cap_length", "n_islands")})
+    table = table.assign(concentration=1, growth_time=800)
+    held = fitting.fit(table)
+    assert held.omega_c.low > 0.33
+    # The cap depends on omega_c through J / omega_c, and J = k_on - 1.4.
+    assert next(iter(held.sensitivities)) == "k_on"
+    assert held.sensitivities["k_on"]["omega_c"] == pytest.approx(1.16 / 10.2, rel=0.05)
+    doubted = fitting.fit(table, uncertain={"k_on": 1.2}).omega_c
+    assert (doubted.high - doubted.low) / doubted.estimate == pytest.approx(3.92 * 1.2 / 10.2, 0.05)
+    measured = fitting.fit(table.assign(length=observed["length"][:, 0]))
+    assert_recovers(measured, 1.15, k_on=10, omega_c=0.3, rho_c=1e-3)
+    assert complaints(
+        fitting.fit(table.assign(length=observed["length"][:, 0]), fixed={"k_on": 11.6})
+    )
 
-    surface = Surface(quadratic, np.array([0.5, 0.2, 0.2]), np.zeros(3))
-    for x in np.random.default_rng(0).uniform(-2, 0, (10, 3)):
-        value, jacobian = surface(x)
-        np.testing.assert_allclose(value, quadratic(x)[0], atol=1e-12)
-        np.testing.assert_allclose(jacobian[0], [2 * x[0] - 3 * x[1], -3 * x[0], 1], atol=1e-12)
+
+def test_lengths_from_a_microscope_need_its_resolution():
+    def is_warned(**options):
+        result = fitting.fit(EXAMPLES / "spreadsheet_de.csv", **options)
+        return any("Give the resolution" in warning for warning in result.warnings)
+
+    assert is_warned()
+    assert not is_warned(resolution=0)
+
+
+@pytest.mark.slow
+def test_blurred_islands_give_back_their_rates_and_distributions():
+    result = fitting.fit(EXAMPLES / "blurred_250nm.csv", resolution=250)
+    assert_recovers(result, 9, rho_c=1e-4, omega_c=0.3)
+    (sample,) = result.distributions
+    for name, expected in distributions.expected(sample).items():
+        counts = np.array(sample["histograms"][name]["counts"])
+        assert abs(np.cumsum(counts - expected)).max() < 2.5 * np.sqrt(counts.sum()), name
 
 
 @pytest.mark.parametrize(("rho_c", "concentration"), [(1e-8, 1), (1e-6, 10), (1e-2, 2)])

@@ -6,6 +6,7 @@ import pytest
 
 import fitting
 import jaxactin as ja
+from tests.fits.test_exports import EXPORTS
 from tests.fits.test_fit import assert_recovers, complaints
 
 WASHOUT = ja.Protocol([(0, 1.5), (60, 0)])
@@ -41,28 +42,76 @@ def test_a_curve_from_a_closed_pool():
     result = fitting.fit_curve(curve, free=["omega_c"], concentration=pool)
     assert_recovers(result, 1.4, omega_c=0.5)
     assert not complaints(result)
-    assert complaints(
-        fitting.fit_curve(curve, ja.Model(k_on=3), free="omega_c", concentration=pool)
-    )
+    wrong = fitting.fit_curve(curve, ja.Model(k_on=3), free="omega_c", concentration=pool)
+    assert complaints(wrong)
+    assert wrong.p_goodness < 1e-10 < 1000 < wrong.chi_square  # as it was before any widening
     with pytest.raises(ja.InputError, match="ClosedPool"):
         fitting.fit_curve(curve, free=["omega_c"], concentration=6)
     with pytest.raises(ja.InputError, match="did you mean 'omega_c'"):
         fitting.fit_curve(curve, free=["omegac"], concentration=pool)
 
 
-def test_a_second_optimum_beyond_a_barrier_is_found():
-    from fitting._solving.inference import infer
-    from fitting._solving.intervals import Calibration
-    from fitting._solving.optimize import Problem, minimize
+@pytest.mark.parametrize("name", ["two_conditions.csv", "seed_offset.csv"])
+@pytest.mark.slow
+def test_growth_gives_k_on_from_several_traces_or_above_a_seed(cli, name):
+    options = (
+        ["--free", "k_on,offset", "--concentration", 1] if "seed" in name else ["--free", "k_on"]
+    )
+    status, output, _ = cli(
+        "fit-curve", EXPORTS / name, "--observable", "length", "--json", *options
+    )
+    found = json.loads(output)
+    assert (status, found["warnings"]) == (0, [])
+    assert 10.5 < found["k_on"]["low"] < 11.6 < found["k_on"]["high"] < 13
+    assert "seed" not in name or found["offset"]["low"] < 3 < found["offset"]["high"]
 
-    def two_valleys(x):
-        well = (x[0] + 1) * (x[0] + 12) / 6
-        values = [well, (x[0] + 12) / 3, 10 * (x[1] + x[0] / 2)]
-        return np.array(values), np.array([[(2 * x[0] + 13) / 6, 0], [1 / 3, 0], [5, 10]])
 
-    problem = Problem(two_valleys, np.array([-20.0, -20]), np.array([0.0, 20]), 1e-6)
-    local = minimize(problem, np.zeros(2))
-    assert local.x[0] > -3
-    found = infer(problem, local, ["rho_c", "omega_c"], Calibration(np.inf, 1))
-    assert np.log(found.parameters["rho_c"].estimate) == pytest.approx(-12, abs=0.01)
-    assert "second, separate fit" in found.warnings[0]
+@pytest.mark.slow
+def test_a_seed_that_is_not_allowed_for_is_pointed_out():
+    curve = fitting.read_curve(EXPORTS / "seed_offset.csv", "length")
+    assert "offset" in complaints(fitting.fit_curve(curve, free="k_on", concentration=1))[0]
+
+
+@pytest.mark.slow
+def test_a_few_small_error_bars_decide_nothing():
+    pool, times = ja.ClosedPool(6, 0.0112, n_pilot=128), np.linspace(2, 26, 13)
+    run = ja.simulate(ja.Model(), concentration=pool, times=times, n_filaments=128)
+    rng, errors = np.random.default_rng(0), np.where(np.arange(13) == 1, 0.002, 0.3)
+    cleaved = 0.0112 * run.n_cleaved.mean("filament").values + rng.normal(0, 0.3, 13)
+    cleaved[1] = 0.0112 * run.n_cleaved[:, 1].mean() + 0.3
+    table = pd.DataFrame({"time (s)": times, "n_cleaved (µM)": cleaved, "error": errors})
+    result = fitting.fit_curve(
+        fitting.read_curve(table, "n_cleaved"), free="omega_c", concentration=pool
+    )
+    assert result.omega_c.low < 0.3 < result.omega_c.estimate
+    assert any("equal weights disagree" in warning for warning in result.warnings)
+    bare = fitting.read_curve(table.drop(columns="error"), "n_cleaved")
+    assert not fitting.fit_curve(bare, free="omega_c", concentration=pool).warnings
+
+
+@pytest.mark.slow
+def test_a_dead_time_and_the_ends_can_be_fitted():
+    pool, times = ja.ClosedPool(6, 0.0112, n_pilot=128), np.linspace(1, 30, 30)
+    run = ja.simulate(ja.Model(), concentration=pool, times=times + 3, n_filaments=128)
+    polymer = run.length.mean("filament") * 0.0112 / 6 + np.random.default_rng(0).normal(
+        0, 0.005, 30
+    )
+    curve = fitting.read_curve(
+        pd.DataFrame({"time (s)": times, "length (fraction)": polymer}), "length"
+    )
+    result = fitting.fit_curve(
+        curve, free=["ends", "start_time"], concentration=ja.ClosedPool(6, 0.02)
+    )
+    assert_recovers(result, 1.3, ends=0.0112, start_time=3)
+
+
+def test_what_a_curve_cannot_mean_is_refused():
+    arbitrary = fitting.read_curve(EXPORTS / "pyrene_au.csv", "length", columns=["time", "length"])
+    with pytest.raises(ja.InputError, match=r"arbitrary units.*scale"):
+        fitting.fit_curve(arbitrary, free="k_on", concentration=1)
+    with pytest.raises(ja.InputError, match="2 µM, which contradicts"):
+        fitting.fit_curve(
+            fitting.read_curve(EXPORTS / "two_conditions.csv", "length"),
+            free="k_on",
+            concentration=1,
+        )

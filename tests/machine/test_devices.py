@@ -5,11 +5,10 @@ import os
 
 import pytest
 import xarray as xr
-from zarr.storage import MemoryStore
 
 import jaxactin as ja
-from jaxactin import _checks, _self_test
-from jaxactin._machine import devices
+from jaxactin import _self_test
+from jaxactin._machine import devices, limits
 from jaxactin._run import engine, footprint
 from jaxactin._run.batch import Batches
 from jaxactin._run.plan import make_plan
@@ -39,7 +38,7 @@ def runner_on(card, count, times=6000):
 
 
 def test_a_batch_is_held_to_the_cards_memory_and_not_to_the_hosts(monkeypatch):
-    monkeypatch.setattr(_checks, "_available_memory", lambda: 2e9)
+    monkeypatch.setattr(limits, "available_memory", lambda: 2e9)
     lanes, each = runner_on(Card(80), 10**6)
     assert 2e9 < 2 * lanes * each < 80e9
     lanes, each = runner_on(Card(1), 10**6)
@@ -50,7 +49,7 @@ def test_a_batch_is_held_to_the_cards_memory_and_not_to_the_hosts(monkeypatch):
 
 def test_a_batch_is_held_to_the_hosts_memory_for_its_results(monkeypatch):
     roomy, _ = runner_on(Card(800), 10**6, range(1, 2001))
-    monkeypatch.setattr(_checks, "_available_memory", lambda: 1e9)
+    monkeypatch.setattr(limits, "available_memory", lambda: 1e9)
     lanes, _ = runner_on(Card(800), 10**6, range(1, 2001))
     assert lanes < roomy
     assert 2 * lanes * 2000 * 64 < 0.5e9
@@ -76,9 +75,8 @@ def test_a_batch_that_the_device_rejects_is_halved(monkeypatch, most):
 
 def test_a_sweeps_tasks_suit_the_device_and_skip_what_is_done():
     study = Study(ja.Model(), {"rho_c": [0.1, 1]}, 1, 10, 0, n_filaments=100_000, **BARE)
-    store.create(memory := MemoryStore(), study)
-    results = store.Store(memory)
-    results.arrays["finished"][1, 8192:12288] = True
+    results = store.in_memory(study)
+    results.finished.add((1, 2))
     assert study.task_size(None, ["cpu"] * 2) == 4096
     tasks = results.unfinished(study.task_size(None, ["gpu"] * 2))
     assert [(task.point[0], task.filaments.start, task.filaments.stop) for task in tasks] == [

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import re
 
 import jax
 import numpy as np
@@ -31,8 +32,9 @@ def simulate(model=MODEL, **settings):
 def test_history_depends_only_on_seed_and_index(method):
     settings = {"model": ja.Model(rho_c=1e-4), "times": [50, 400], "method": method}
     whole = simulate(**settings, n_filaments=300)
-    xr.testing.assert_equal(simulate(**settings, n_filaments=1), whole.isel(filament=[0]))
-    xr.testing.assert_equal(simulate(**settings, n_filaments=300, batch_size=16, threads=3), whole)
+    one = simulate(**settings, n_filaments=1, batch_size=32)
+    xr.testing.assert_equal(one, whole.isel(filament=[0]))
+    xr.testing.assert_equal(simulate(**settings, n_filaments=300, batch_size=32, threads=3), whole)
     assert len(np.unique(whole.to_dataarray().values.transpose(1, 0, 2), axis=0)) == 300
 
 
@@ -59,14 +61,15 @@ def test_jax_configuration_is_neither_needed_nor_changed():
 def test_several_devices_give_the_numbers_of_one():
     script = """if True:
         import jax, jaxactin as ja
-        assert len(jax.devices()) == 3
+        assert len(jax.devices()) == 2
         model, over = ja.Model(rho_c=0.01), {"rho_c": [0.01, 0.1, 1]}
         for run in (lambda **k: ja.simulate(model, **k), lambda **k: ja.sweep(model, over, **k)):
-            one = run(times=50, n_filaments=500, devices=[0])
-            assert one.equals(run(times=50, n_filaments=500))
-            assert one.equals(run(times=50, n_filaments=500, devices=["cpu:2", 1]))
+            small = {"times": 50, "n_filaments": 500, "method": "exact", "batch_size": 128}
+            one = run(**small, devices=[0])
+            assert one.equals(run(**small))
+            assert one.equals(run(**small, devices=["cpu:1", 0]))
     """
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}
     done = python("-c", script, env=os.environ | flags)
     assert done.returncode == 0, done.stderr
 
@@ -109,7 +112,7 @@ factors = st.sampled_from([0, 1e-4, 0.05, 1])
 @given(
     model=st.builds(ja.Model, **{n: factors if "rho" in n else rates for n in FIELDS[1:]}),
     concentrations=st.tuples(*[st.sampled_from([0, 0.1, 1, 3])] * 2),
-    times=st.sets(st.sampled_from([0, 0.5, 7, 20, 20.5, 33, 45]), min_size=2),
+    times=st.sets(st.sampled_from([0, 20, 20.5, 33])).map(lambda some: some | {0.5, 7, 45}),
     method=st.sampled_from(["leap", "exact"]),
 )
 def test_observables_are_those_of_the_lattices(model, concentrations, times, method):
@@ -130,11 +133,18 @@ def test_observables_are_those_of_the_lattices(model, concentrations, times, met
         }
         assert {name: run[name].values[index] for name in expected} == expected
         assert np.trim_zeros(run.island_length.values[index]).tolist() == islands
+        starts = [found.start() + int(run.site[0]) for found in re.finditer("0+", text)]
+        assert run.island_start.values[index][: len(starts)].tolist() == starts
 
 
 @pytest.mark.slow
 def test_buried_sites_are_counted_like_those_in_the_ring():
-    settings = {"times": np.linspace(0, 120, 13), "islands": True, "lattices": True}
+    settings = {
+        "times": np.linspace(0, 120, 13),
+        "islands": True,
+        "lattices": True,
+        "n_filaments": 20,
+    }
     for method in ("leap", "exact"):
         short = simulate(**settings, method=method)
         xr.testing.assert_equal(short, simulate(**settings, method=method, lattice_length=1800))

@@ -13,12 +13,13 @@ from zarr.storage import LocalStore
 import jaxactin as ja
 from jaxactin._machine import compiling
 from jaxactin._sizes import size_class
-from jaxactin._sweep import workers
+from jaxactin._sweep import tasks
 
 OVER = {"rho_c": [1e-3, 1e-2, 1], "concentration": [1, 1.5, 2, 2.5]}
 SETTINGS = {"times": [50, 200], "n_filaments": 1024, "method": "exact", "seed": 3}
 STUDY = "\n".join([f"{k} = {v!r}" for k, v in SETTINGS.items()] + ["[sweep]"])
 STUDY += "".join(f"\n{name} = {values}" for name, values in OVER.items())
+OTHER_VERSION = "import jaxactin; jaxactin.__version__ = '0.0.1'"
 SMALL = {"times": [5, 30], "n_filaments": 100}
 
 
@@ -132,8 +133,8 @@ def test_a_killed_sweep_resumes(start, tmp_path, cli, undisturbed, monkeypatch, 
     assert 0 < done < 12
     assert ((partial.length == undisturbed.length) | partial.length.isnull()).all()
 
-    redone, run_task = [], workers._run_task
-    monkeypatch.setattr(workers, "_run_task", lambda *a: redone.append(a) or run_task(*a))
+    redone, run_task = [], tasks.run_task
+    monkeypatch.setattr(tasks, "run_task", lambda *a: redone.append(a) or run_task(*a))
     status, _, errors = cli("sweep", tmp_path / "study.toml", "-o", store)
     assert (status, len(redone)) == (0, 12 - done)
     assert "12288/12288 filaments done" in errors
@@ -170,7 +171,9 @@ def test_other_stores_are_refused_and_untouched(tmp_path):
 
 
 @pytest.mark.slow
-def test_dask_survives_a_killed_worker(start, tmp_path, undisturbed):
+def test_dask_outlives_a_killed_worker_and_uses_none_of_another_version(
+    start, tmp_path, undisturbed
+):
     local = ["--host", "127.0.0.1", "--no-dashboard", "--scheduler-file", "scheduler.json"]
     start(
         "distributed.cli.dask_scheduler",
@@ -191,9 +194,16 @@ def test_dask_survives_a_killed_worker(start, tmp_path, undisturbed):
     run = start("jaxactin", "sweep", "study.toml", "-o", "s.zarr", "--scheduler", address)
     wait_until(lambda: finished_tasks(tmp_path / "s.zarr"))
     doomed.kill()
+    wait_until(lambda: "no workers" in (tmp_path / "2.log").read_text())
     assert len(finished_tasks(tmp_path / "s.zarr")) < 12
+    start(*worker, "--dashboard-address", "127.0.0.1:0", "--preload", OTHER_VERSION)
+    assert run.wait(300) == 1
+    assert "has jaxactin 0.0.1" in (tmp_path / "2.log").read_text()
     start(*worker, "--dashboard-address", "127.0.0.1:0")
-    assert run.wait(300) == 0, (tmp_path / "2.log").read_text()
+    with Client(address) as client:
+        client.wait_for_workers(2, 120)
+        with pytest.warns(UserWarning, match="has jaxactin 0.0.1, and gets no tasks"):
+            ja.sweep(ja.Model(), OVER, **SETTINGS, output=tmp_path / "s.zarr", client=client)
     xr.testing.assert_identical(ja.load(tmp_path / "s.zarr").load(), undisturbed)
 
 

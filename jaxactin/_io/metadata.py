@@ -1,0 +1,77 @@
+"""A sweep's metadata, which Zarr gives no checksum: here it has one, and a second copy."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from jaxactin._io.files import replace_with
+from jaxactin._model import FIELDS
+from jaxactin._observables import QUANTITIES
+
+Document = dict[str, Any]
+
+ROOT = "zarr.json"
+COPY = "finished/root.json"
+"""Within an array's folder, where Zarr takes no notice of it."""
+_GUARDED = (*FIELDS, "kind", "study", "complete", "method", "seed", "n_filaments", "lattice_length")
+_VERSIONS = ("format_version", "jaxactin_version", "jax_version", "written_by")
+
+
+def read(path: Path) -> Document | None:
+    try:
+        document = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
+    return document if isinstance(document, dict) else None
+
+
+def arrays_in(root: Document) -> dict[str, Document]:
+    """jaxactin's own. Users may add others."""
+    gathered = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    return {name: document for name, document in gathered.items() if name in QUANTITIES}
+
+
+def _checksum(root: Document) -> str:
+    guarded = {name: root["attributes"].get(name) for name in (*_GUARDED, *_VERSIONS)}
+    frame = [root["zarr_format"], root["node_type"], root["consolidated_metadata"]["kind"]]
+    content = json.dumps([frame, guarded, arrays_in(root)], sort_keys=True)
+    return hashlib.sha256(content.encode()).hexdigest()[:16]
+
+
+def is_intact(root: Document | None) -> bool:
+    try:
+        return (
+            root is not None
+            and root["consolidated_metadata"]["must_understand"] is False
+            and root["attributes"]["checksum"] == _checksum(root)
+        )
+    except (KeyError, TypeError, AttributeError):
+        return False
+
+
+def trusted(store: Path) -> Document | None:
+    """The root's metadata, from its copy if that alone is intact. Format 1 has no copy."""
+    root, copy = read(store / ROOT), read(store / COPY)
+    return copy if is_intact(copy) and not is_intact(root) else root
+
+
+def root_for(attributes: Document, arrays: dict[str, Document]) -> Document:
+    """With the arrays' metadata gathered in it, as xarray expects by default."""
+    gathered = {"kind": "inline", "must_understand": False, "metadata": arrays}
+    root = {"zarr_format": 3, "node_type": "group", "consolidated_metadata": gathered}
+    found: Document = {"attributes": dict(attributes), **root}
+    if attributes["format_version"] > 1:
+        found["attributes"]["checksum"] = _checksum(found)
+    return found
+
+
+def encoded(document: Document) -> bytes:
+    return json.dumps(document, indent=1).encode()
+
+
+def write_root(store: Path, attributes: Document) -> None:
+    found = {path.parent.name: read(path) for path in sorted(store.glob(f"*/{ROOT}"))}
+    content = encoded(root_for(attributes, {name: own for name, own in found.items() if own}))
+    for name in (ROOT, COPY) if attributes["format_version"] > 1 else (ROOT,):
+        replace_with(store / name, content)

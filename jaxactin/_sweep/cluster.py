@@ -1,0 +1,131 @@
+"""Running a sweep's tasks on a Dask cluster, and only on workers of this same version."""
+
+import collections
+import contextlib
+import pickle
+import time
+import warnings
+from collections.abc import Generator
+from concurrent.futures import CancelledError
+from typing import Any
+
+from jaxactin._checks import InputError
+from jaxactin._machine.devices import chosen_workers
+from jaxactin._sweep import tasks as local
+from jaxactin._sweep.study import Study, Task
+from jaxactin._sweep.tasks import Outcome
+from jaxactin._version import __version__
+
+_SECONDS_BETWEEN_LOOKS, _SECONDS_TO_FETCH = 1, 60
+
+
+def run_pickled(job: bytes) -> Outcome:
+    *arguments, devices = pickle.loads(job)
+    return local.run_task(*arguments, chosen_workers(devices, threads=1))  # type: ignore[call-arg]
+
+
+def _portable_functions() -> tuple[Any, Any]:
+    """Nested, so that they travel by value: neither scheduler nor worker need have them."""
+
+    def describe(wanted: str, devices: Any) -> tuple[str, str]:
+        try:
+            import jaxactin
+
+            if jaxactin.__version__ != wanted:
+                return f"has jaxactin {jaxactin.__version__}", ""
+            from jaxactin._sweep import cluster
+
+            return "", cluster.chosen_workers(devices, threads=1)[0].platform
+        except Exception as error:
+            return f"cannot run jaxactin ({error})", ""
+
+    def run(job: bytes) -> Any:
+        from jaxactin._sweep import cluster
+
+        return tuple(cluster.run_pickled(job))
+
+    return describe, run
+
+
+class Cluster:
+    def __init__(self, client: Any, devices: Any) -> None:
+        self.client, self.devices = client, devices
+        self._describe, self._run = _portable_functions()
+        self._faults: dict[str, str] = {}
+        self._threads: dict[str, int] = {}
+        """Of the workers that are fit, by address."""
+        self._is_waiting = False
+        self.platforms: list[str] = []
+
+    def look(self) -> None:
+        """Check any worker that is new, and say so if none can work."""
+        present = self.client.nthreads()
+        if new := [address for address in present if address not in self._faults]:
+            with contextlib.suppress(OSError, KeyError):  # one may have left again
+                answers = self.client.run(
+                    self._describe, __version__, self.devices, workers=new, on_error="return"
+                )
+                for address, answer in answers.items():
+                    if not isinstance(answer, OSError):
+                        fault, platform = (
+                            answer
+                            if isinstance(answer, tuple | list)
+                            else (f"failed ({answer})", "")
+                        )
+                        self._faults[address] = fault
+                        self.platforms += [platform] * bool(platform)
+        self._threads = {a: n for a, n in present.items() if self._faults.get(a) == ""}
+        unfit = {a: f"worker {a} {self._faults[a]}" for a in present if self._faults.get(a)}
+        remedy = f"install jaxactin {__version__} there"
+        if unfit and len(unfit) == len(present):
+            raise InputError(
+                f"no worker can run this sweep, since {next(iter(unfit.values()))}: {remedy}"
+            )
+        for address in unfit.keys() & new:
+            warnings.warn(f"{unfit[address]}, and gets no tasks: {remedy}", stacklevel=4)
+        if not present and not self._is_waiting:
+            warnings.warn("the cluster has no workers, so the sweep waits for one", stacklevel=4)
+        self._is_waiting = not present
+
+    def finishing(
+        self, study: Study, tasks: list[Task], batch_size: int | None
+    ) -> Generator[tuple[Task, Outcome], None, None]:
+        """Results come back to the caller, so that workers need no shared disk."""
+        from distributed import KilledWorker, wait
+
+        waiting = collections.deque(tasks)
+        running: dict[Any, tuple[Task, set[str]]] = {}
+        try:
+            while waiting or running:
+                self.look()
+                for future, (task, allowed) in list(running.items()):
+                    if allowed.isdisjoint(self._threads):  # it would wait for them for ever
+                        del running[future]
+                        future.release()
+                        waiting.appendleft(task)
+                while waiting and len(running) < 2 * sum(self._threads.values()):
+                    task = waiting.popleft()
+                    job = (
+                        study.plan(task.point),
+                        task.filaments,
+                        study.label(task.point),
+                        batch_size,
+                        self.devices,
+                    )
+                    options = {"pure": False, "workers": list(self._threads)}
+                    future = self.client.submit(self._run, pickle.dumps(job), **options)
+                    running[future] = task, set(self._threads)
+                with contextlib.suppress(TimeoutError):
+                    wait(
+                        list(running), _SECONDS_BETWEEN_LOOKS, "FIRST_COMPLETED"
+                    ) if running else time.sleep(_SECONDS_BETWEEN_LOOKS)
+                for future in [future for future in running if future.done()]:
+                    # Its worker may die before the result is fetched, which the next look finds.
+                    with contextlib.suppress(TimeoutError):
+                        outcome = Outcome(*future.result(_SECONDS_TO_FETCH))
+                        yield running.pop(future)[0], outcome
+        except (CancelledError, KilledWorker) as error:
+            raise ConnectionError(f"the cluster gave up a task ({error})") from error
+        finally:
+            for future in running:
+                future.release()

@@ -1,0 +1,115 @@
+"""Joint fits, and the file that describes them. The tutorials fit the shipped examples."""
+
+import json
+import pickle
+import shutil
+
+import numpy as np
+import pytest
+
+import fitting
+import jaxactin as ja
+from benchmarks import coverage, simulated
+from fitting import _pipeline
+from fitting._evidence.binning import Trace
+from fitting._evidence.pauses import Expectation, find_pauses
+from tests.conftest import EXAMPLES
+from tests.fits.test_fit import assert_recovers, complaints
+
+CAMERA = {"pixel_size": 178, "frame_interval": 5, "start_time": 300, "free": ["offset"]}
+WASHOUT = ja.Protocol([(0, 1.5), (300, 0)])
+
+
+def stalled(traces, filament, first, frames):
+    own = traces[traces.filament == filament]["length (px)"]
+    level = own.iloc[first - 2 : first + 3].mean() + np.random.default_rng(0).normal(0, 0.4, frames)
+    paused = np.concatenate([own[:first], level, own[first:]])[: own.size]
+    return traces.assign(
+        **{"length (px)": traces["length (px)"].mask(traces.filament == filament, own * 0 + paused)}
+    )
+
+
+@pytest.mark.slow
+def test_a_mutant_a_pause_and_a_table_in_one_fit(gillespie, tmp_path):
+    wild = stalled(simulated.washouts(gillespie, coverage.WASHED, 10, 1), 4, 30, 40)
+    faster = ja.Model(omega_r=0.02, omega_r_tip=1.8, omega_off_adp=5.8)
+    mutant = simulated.washouts(gillespie, faster, 10, 2, difference=0.2)
+    caps = fitting.Data(EXAMPLES / "caps.csv")
+    experiments = [
+        fitting.Experiment([fitting.Data(wild, "length", **CAMERA)], WASHOUT, name="$wild_<b>"),
+        fitting.Experiment([fitting.Data(mutant, "length", **CAMERA)], WASHOUT, free=["omega_r"]),
+        fitting.Experiment([caps], free=["omega_c"], model={"rho_c": 1e-3}),
+    ]
+    result = fitting.fit_experiments(
+        experiments, coverage.WASHED, free=["omega_r"], n_simulated=128
+    )
+    assert_recovers(result, omega_r=0.0068)
+    own = [result.experiments[1]["omega_r"], result.experiments[2]["omega_c"]]
+    for e, truth in zip(own, (0.02, 0.3), strict=True):
+        assert e.low**2 / e.estimate < truth < e.high**2 / e.estimate < 2 * truth
+    (pause,) = result.experiments[0]["data"][0]["pauses"]
+    assert (pause["trace"], pause["start"]) == ("4", pytest.approx(150, abs=30))
+    assert result.experiments[1]["data"][0]["pauses"] == []
+    assert not complaints(result)
+
+    result.save(tmp_path / "fit.json")
+    assert fitting.load(tmp_path / "fit.json") == result == pickle.loads(pickle.dumps(result))
+    assert json.loads(result.to_json())["experiments"][1]["omega_r"]["low"] == own[0].low
+    ja.save(result.to_xarray(), tmp_path / "fit.nc")
+    ja.plot.save(figure := result.plot(), tmp_path / "fit.png")
+    assert [axis.get_ylabel() for axis in figure.axes].count("residual") == 2
+    assert "<b>" not in result._repr_html_()
+
+
+@pytest.mark.slow
+def test_traces_that_the_model_cannot_follow_are_not_cut_but_complained_of(gillespie):
+    traces = simulated.washouts(gillespie, coverage.WASHED, 10, 3)
+    traces["frame"] += 30
+    lag = traces[traces.frame <= 60].assign(frame=lambda rows: rows.frame - 30)
+    lag["length (px)"] = lag.groupby("filament")["length (px)"].transform("first")
+    data = fitting.Data(lag.merge(traces, "outer"), "length", **CAMERA)
+    result = fitting.fit_experiments(
+        [fitting.Experiment([data], WASHOUT)], coverage.WASHED, free=["omega_r"], n_simulated=128
+    )
+    assert complaints(result)
+    assert result.experiments[0]["data"][0]["pauses"] == []
+
+
+def test_of_a_thousand_clean_traces_hardly_one_is_cut():
+    rng, time = np.random.default_rng(0), 5.0 * np.arange(100)
+    lengths = -np.cumsum(rng.poisson(7.5, (1000, 100)), axis=1) + rng.normal(0, 26, (1000, 100))
+    covariance = 1.5 * np.minimum.outer(time, time)
+    expected = Expectation(time, -1.5 * time[None], covariance[None], 26**2)
+    traces = [Trace("", time, values, None, 0) for values in lengths]
+    assert len(find_pauses(traces, expected)) <= 2
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("pixel_size", "pixelsize", "did you mean 'pixel_size'"),
+        ("washout.csv", "washuot.csv", "washuot.csv is not a file"),
+        ('"omega_r",', '"omegar",', "did you mean 'omega_r'"),
+        ('["offset"]', '["ofset"]', "did you mean 'offset'"),
+        ("concentration =", "concentraton =", "did you mean 'concentration'"),
+        ('"length"', '"lenght"', "did you mean 'length'"),
+        ("[model]", "[modle]", "did you mean 'model'"),
+        ("[[experiment]]", "[experiment]", "double brackets"),
+        ("frame_interval = 5", "", "frame-interval"),
+        (
+            "frame_interval = 5",
+            "frame_interval = 5\nresolution = 30",
+            "only for measurement tables",
+        ),
+        ("start_time = 300", "start_time = 'late'", "start_time"),
+        ("[[experiment.data]]", 'free = ["ends"]\n[[experiment.data]]', "no closed pool"),
+        ("[model]", "[uncertain]\nomega_r = 1\n[model]", "free as well"),
+    ],
+)
+def test_a_faulty_file_is_refused_before_any_work(cli, tmp_path, monkeypatch, old, new, message):
+    monkeypatch.setattr(_pipeline, "infer", None)
+    shutil.copy(EXAMPLES / "washout.csv", tmp_path)
+    (tmp_path / "e.toml").write_text((EXAMPLES / "washout.toml").read_text().replace(old, new))
+    status, _, errors = cli("fit", tmp_path / "e.toml")
+    assert (status, errors.count("\n")) == (1, 1)
+    assert message in errors
