@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL ?= $(BIN)/pip install --quiet
 
-.PHONY: demo test lint validate benchmark gpu-check calibrate experiments docs
+.PHONY: demo test lint validate benchmark gpu-check calibrate coverage experiments docs
 
 demo: $(VENV)/.installed
 	mkdir -p output
@@ -11,7 +11,7 @@ demo: $(VENV)/.installed
 		--filaments 4096 -o output/run.nc --force
 	$(BIN)/jaxactin plot output/run.nc -o output/run.png --force
 	@echo "Fitting simulated measurements, whose true rates are rho_c = 0.001 and omega_c = 0.3 /s"
-	$(BIN)/jaxactin fit examples/caps.csv --plot output/fit.png --force
+	$(BIN)/jaxactin fit examples/islands.csv --plot output/fit.png --force
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
@@ -35,8 +35,11 @@ gpu-check:
 calibrate: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.calibration $(ARGS)
 
+coverage: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.coverage $(ARGS)
+
 experiments: $(VENV)/.installed
-	$(BIN)/python -m experiments
+	$(BIN)/python -m experiments $(ARGS)
 
 docs: $(VENV)/.installed
 	$(BIN)/python docs/build_api.py

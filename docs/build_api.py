@@ -30,6 +30,8 @@ def _entry(name: str, member: Any) -> Iterator[str]:
         ja.Model,
         ja.Protocol,
         ja.ClosedPool,
+        fitting.Data,
+        fitting.Experiment,
     )
     yield f"### {name}"
     if is_made_by_users:

@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -17,6 +18,10 @@ EXAMPLES = ROOT / "examples"
 _CACHE = tempfile.TemporaryDirectory()
 if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["JAXACTIN_CACHE"] = os.environ.get("JAXACTIN_TEST_CACHE", _CACHE.name)
+
+# A shell has its background jobs, and so their children, ignore Ctrl-C.
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded",

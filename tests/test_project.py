@@ -11,9 +11,19 @@ import pytest
 import fitting
 import jaxactin as ja
 from tests.conftest import EXAMPLES, ROOT
+from tests.fits.test_fit import assert_recovers
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.M)
+TUTORIALS = {
+    "tutorial-washout": {
+        "omega_r": (0.0068, 1.45),
+        "omega_r_tip": (1.8, 1.4),
+        "omega_off_adp": (5.8, 1.13),
+    },
+    "tutorial-bulk": {"omega_c": (0.05, 1.7), "omega_r": (0.008, 1.13)},
+}
+"""Each rate's true value, and the widest ratio of its interval's ends."""
 STORED = ROOT / "tests" / "data" / "format_1"
 
 
@@ -38,6 +48,11 @@ def test_examples_run(page, tmp_path, monkeypatch, cli):
             for program, *arguments in (shlex.split(line, True) for line in code.splitlines()):
                 # .ci/run covers the commands that install.
                 assert program in ("make", "pip") or cli(*arguments)[0] == 0, arguments
+    if page.stem in TUTORIALS:
+        result = names["result"]
+        assert not result.warnings
+        for name, (truth, widest) in TUTORIALS[page.stem].items():
+            assert_recovers(result, widest, **{name: truth})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -56,7 +71,15 @@ def test_api_reference_is_current():
     [
         ("jaxactin/kernels", r"jaxactin(?!\.kernels)|fitting|xarray|pandas|rich|pathlib"),
         ("jaxactin", "fitting|experiments|benchmarks|tests"),
-        ("fitting", "experiments|benchmarks|tests"),
+        ("jaxactin/theory", r"jaxactin\.(_run|_sweep|_cli)"),
+        ("jaxactin/_machine", r"jaxactin\.(_run|_sweep|_cli|_io|theory)"),
+        ("jaxactin/_io", r"jaxactin\.(_run|_sweep|_cli|kernels|theory)"),
+        ("jaxactin/_run", r"jaxactin\.(_sweep|_cli)"),
+        ("jaxactin/_sweep", r"jaxactin\.(_cli|kernels)"),
+        ("fitting", r"experiments|benchmarks|tests|jaxactin\.(_(?!internal\.)|kernels)"),
+        ("fitting/_solving", r"jaxactin|fitting(?!\._solving)"),
+        ("fitting/_reading", r"fitting(?!\._reading)"),
+        ("fitting/_evidence", r"fitting(?!\._(reading|solving|evidence))"),
         ("experiments", r".*\._|jaxactin\.kernels|benchmarks|tests"),
     ],
 )

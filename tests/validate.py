@@ -4,9 +4,11 @@ Each table gives the largest share of its tolerance that any mean and any SD use
 """
 
 import itertools
+import os
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -113,8 +115,24 @@ def pools():
             yield label, 48 * random_cases.POOL_FILAMENTS, shares
 
 
+def gpu_form():
+    """The GPU's kernels, at their real size but on this device, against gillespie.c and pool.c."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.dict(os.environ, JAXACTIN_KERNEL_FORM="gpu"),
+    ):
+        programs = {name: peers.compiled(name, Path(folder)) for name in ("gillespie", "pool")}
+        for seed, method in itertools.product((0, 2, 6, 8), ("leap", "fronts")):
+            label, shares = random_cases.against_gillespie(
+                programs["gillespie"], seed, method, 8192
+            )
+            yield label, 8192, shares
+        label, shares = random_cases.against_pool(programs["pool"], 2, 48)
+        yield label, 48 * random_cases.POOL_FILAMENTS, shares
+
+
 def main():
-    tables = {table.__name__: table for table in (reference, leap, fronts, random, pools)}
+    tables = {table.__name__: table for table in (reference, leap, fronts, random, pools, gpu_form)}
     worst = 0.0
     for name in sys.argv[1:] or tables:
         print(f"\n| {name} | Filaments | Mean | SD |\n|---|---|---|---|")

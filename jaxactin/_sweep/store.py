@@ -87,6 +87,7 @@ class Store:
             attrs,
             finished,
         )
+        self._contents: Any = place
         self.location: Any = place if isinstance(place, Path) else MemoryStore(place)
         self.group = zarr.open_group(self.location, mode="r+", use_consolidated=False)
         self.arrays: dict[str, Any] = dict(self.group.arrays())
@@ -94,7 +95,11 @@ class Store:
     def _update(self, **attrs: Any) -> None:
         self.attrs |= attrs
         if self.path is None:
-            self.group.attrs.update(self.attrs)
+            arrays = {
+                n: json.loads(self._contents[f"{n}/{metadata.ROOT}"].to_bytes())
+                for n in self.arrays
+            }
+            self.group.attrs.update(metadata.root_for(self.attrs, arrays)["attributes"])
         else:
             metadata.write_root(self.path, self.attrs)
 

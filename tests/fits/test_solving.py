@@ -69,6 +69,6 @@ def test_a_noisy_simulation_gives_the_intervals_and_region_of_its_mean():
     expected = TRUTH[:, None] + np.arcsinh(np.outer(1.96 * ERRORS, [-1, 1]))
     assert (abs(np.array(list(found.edges.values())) - expected) < 0.25 * ERRORS[:, None]).all()
     across, *sides = region(found.profiles[0], 1).T
-    for side in sides:
+    for side in sides:  # the noise moves a chi-square of 6 by about 0.35
         misses = DESIGN @ np.sinh(np.array([across, side]) - TRUTH[:, None])
-        np.testing.assert_allclose((misses**2).sum(0), 5.99, atol=1.2)
+        np.testing.assert_allclose((misses**2).sum(0), 5.99, atol=4 * 0.35)

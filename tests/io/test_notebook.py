@@ -7,7 +7,7 @@ from tests.conftest import EXAMPLES
 @pytest.mark.filterwarnings("ignore")  # the kernel's client warns of its own matters
 @pytest.mark.slow
 def test_a_real_kernel_shows_progress_figures_and_a_table():
-    manager, client = start_new_kernel(startup_timeout=120, transport="ipc")
+    manager, client = start_new_kernel(startup_timeout=120)
 
     def shown(code):
         messages = []

@@ -7,9 +7,8 @@ import sys
 import pytest
 
 SCRIPT = """if True:
-    import signal, sys, jaxactin as ja
+    import sys, jaxactin as ja
     from jaxactin._io import progress
-    signal.signal(signal.SIGINT, signal.default_int_handler)
     progress._Log.advance = lambda _, count: print(count, flush=True)
     settings = {"times": [1e7, 1e8], "n_filaments": 256, "progress": True}
     ja.simulate(ja.Model(), method="exact", threads=int(sys.argv[1]), **settings)

@@ -28,11 +28,6 @@ def undisturbed():
     return ja.sweep(ja.Model(), OVER, **SETTINGS)
 
 
-def hear_ctrl_c():
-    """A shell has its background jobs, and so their children, ignore it."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-
 @pytest.fixture
 def start(tmp_path):
     """Start `python -m ...` in the test's folder, and make sure that it ends with the test."""
@@ -42,8 +37,7 @@ def start(tmp_path):
     def start(*arguments):
         with (tmp_path / f"{len(processes)}.log").open("w") as log:
             command = [sys.executable, "-m", *arguments]
-            options = {"stdout": log, "stderr": log, "preexec_fn": hear_ctrl_c}
-            processes.append(subprocess.Popen(command, cwd=tmp_path, **options))
+            processes.append(subprocess.Popen(command, cwd=tmp_path, stdout=log, stderr=log))
         return processes[-1]
 
     yield start
