@@ -26,7 +26,7 @@ from jaxactin._internal import PYRENE_WEIGHTS, checked_weights, checks, units
 Spare = Callable[[], SpreadBlock]
 """Makes a block that joins the fit only if it is needed."""
 
-_SIMULATED_PER_MEASURED = 22
+_SIMULATED_PER_MEASURED = 16
 _CLOCK_RECORDS = 400
 
 

@@ -21,7 +21,7 @@ _COLUMNS = ("cap_length", "tip_length", "n_islands", "island_length", "length")
 _NEGLIGIBLE_BIAS = 1e-3
 _BATCHES, _WIDTH = 32, 256
 _EVENTS_PER_RUN = 2e7
-_SIMULATED_PER_MEASURED = 20
+_SIMULATED_PER_MEASURED = 14
 
 
 class Predictor:

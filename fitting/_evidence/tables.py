@@ -59,7 +59,7 @@ class TableBlock(Block):
     def reweigh(self, x: Vector, known: Vector) -> None:
         covariance = self._covariance.copy()
         if isinstance(self.predict, Surface):
-            covariance += np.nan_to_num(self.predict.near(x).spread[0])
+            covariance += np.nan_to_num((near := self.predict.near(x)).spread[0]) / near.size
         elif self.theory_holds(x):
             for concentration, bias in self._biases(x).items():
                 block = self.predictor.blocks[concentration]

@@ -187,11 +187,8 @@ def region(profile: Profile, other: int) -> Vector:
             values[end] = values[centre] + far * (values[end] - values[centre])
             middles[end] = middles[centre] + far * (middles[end] - middles[centre])
             roots[end] = 2.45
-    fine = np.clip(
-        np.linspace(values[0], values[-1], 2000),
-        problem.lower[profile.axis],
-        problem.upper[profile.axis],
-    )
+    fine = np.interp(np.arange(0, values.size - 0.999, 0.01), np.arange(values.size), values)
+    fine = np.clip(fine, problem.lower[profile.axis], problem.upper[profile.axis])
     inside = fine[np.interp(fine, values, roots) ** 2 <= JOINT_THRESHOLD]
     across = np.interp(np.cos(np.linspace(np.pi, 0, _REGION_POINTS)), [-1, 1], inside[[0, -1]])
     spare = np.maximum(JOINT_THRESHOLD - np.interp(across, values, roots) ** 2, 0)

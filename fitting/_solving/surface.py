@@ -11,6 +11,10 @@ from fitting._solving.optimize import Vector
 
 REACH = 2.5
 """Of a patch, in standard errors."""
+_LEAST_REACH = 0.8
+"""In steps. Over a narrower patch, the simulations' noise would pass for slope and curvature."""
+_CENTRAL_RUNS = 4
+"""They set a patch's level. Off its centre, it is about as sure as three runs."""
 _TRUSTED = 1.25
 """How far a patch is used, as a multiple of its reach."""
 
@@ -52,7 +56,7 @@ def _terms(z: Vector) -> tuple[Vector, Vector]:
 def _design(size: int) -> Vector:
     unit = np.eye(size)
     slanted = [(a + b) / np.sqrt(2) for a, b in itertools.combinations(unit, 2)] or unit / 2
-    return np.vstack([np.zeros((2, size)), unit, -unit, slanted, -np.array(slanted)])
+    return np.vstack([np.zeros((_CENTRAL_RUNS, size)), unit, -unit, slanted, -np.array(slanted)])
 
 
 class _Patch(NamedTuple):
@@ -135,7 +139,7 @@ class Surface:
         if not self.indices:
             return
         shape = REACH**2 * covariance[np.ix_(self.indices, self.indices)]
-        shape, centre = shape + np.diag(self.steps / 25) ** 2, x[self.indices]
+        shape, centre = shape + np.diag(_LEAST_REACH * self.steps) ** 2, x[self.indices]
         for i, reach in enumerate(np.sqrt(np.diag(shape))):  # back along the valley, from a bound
             centre = centre - shape[i] / reach**2 * max(centre[i] + reach - self.upper[i], 0)
         axes = linalg.cholesky(shape, lower=True)
@@ -147,7 +151,9 @@ class Surface:
         terms = np.array([_terms(inverse @ (point - centre))[0] for point in points])
         coefficients = linalg.lstsq(terms, np.array([run.values for run in runs]), cond=1e-3)[0]
         spread = [np.mean(parts, 0) for parts in zip(*(run.spread for run in runs), strict=True)]
-        pooled = Simulated(coefficients[0], spread, min(run.size for run in runs))
+        pooled = Simulated(
+            coefficients[0], spread, (_CENTRAL_RUNS - 1) * min(run.size for run in runs)
+        )
         self._patch = _Patch(centre, inverse, coefficients, pooled)
 
     def forget_patch(self) -> None:
