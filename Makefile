@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 INSTALL ?= $(BIN)/pip install --quiet
 
-.PHONY: demo test lint validate benchmark gpu-check calibrate coverage experiments docs
+.PHONY: demo test test-extra lint validate benchmark gpu-check calibrate coverage experiments docs
 
 demo: $(VENV)/.installed
 	mkdir -p output
@@ -14,7 +15,10 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxactin fit examples/islands.csv --plot output/fit.png --force
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	$(PYTEST) -m "not extra" $(TESTS)
+
+test-extra: $(VENV)/.installed-test
+	$(PYTEST) -m extra
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""The docs' examples, the direction of imports, and results stored by released versions."""
+"""The docs' examples, and the direction of imports."""
 
 import ast
 import re
@@ -8,8 +8,6 @@ import shutil
 
 import pytest
 
-import fitting
-import jaxactin as ja
 from tests.conftest import EXAMPLES, ROOT
 from tests.fits.test_fit import assert_recovers
 
@@ -24,7 +22,6 @@ TUTORIALS = {
     "tutorial-bulk": {"omega_c": (0.05, 1.7), "omega_r": (0.008, 1.13)},
 }
 """Each rate's true value, and the widest ratio of its interval's ends."""
-STORED = ROOT / "tests" / "data" / "format_1"
 
 
 def text_of(page):
@@ -92,19 +89,3 @@ def test_imports_run_one_way(folder, forbidden):
                 imported |= {prefix + alias.name for alias in node.names}
     assert imported
     assert [name for name in imported if re.match(forbidden, name)] == []
-
-
-def test_format_1_still_opens(tmp_path):
-    run = ja.load(STORED / "run.nc")
-    assert (run.rho_c, run.seed, dict(run.cap_length.sizes)) == (
-        0.01,
-        1,
-        {"filament": 3, "time": 2},
-    )
-    assert ((run.lattice == 0).sum("site") == run.island_length.sum("island")).all()
-    assert fitting.load(STORED / "fit.json").omega_c.estimate == pytest.approx(0.2947, abs=1e-4)
-    shutil.unpack_archive(STORED / "sweep.zip", tmp_path / "s.zarr")
-    stored = ja.load(tmp_path / "s.zarr").load()
-    assert stored.cap_length.notnull().all()
-    settings = {"times": [5, 30], "n_filaments": 3, "output": tmp_path / "s.zarr"}
-    assert ja.sweep(ja.Model(), {"rho_c": [0.01, 1]}, **settings).identical(stored)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
-from fitting._evidence import noise
+from fitting._evidence import between, noise
 from fitting._evidence.binning import Trace, binned, interpolation
 from fitting._evidence.pauses import Expectation, Pause, find_pauses
 from fitting._solving.blocks import Block, Misfit, Share
@@ -229,7 +229,8 @@ class CurveBlock(Block):
             - (self.instrument.offset is None),
             1,
         )
-        self._weigh(self._own + self.white * white)
+        # With precise data, what the simulation gets wrong should not steer the fit.
+        self._weigh(self._own + single / simulated.size + self.white * white)
         residuals, jacobian = self.whiten(x, *self.predict(x))
         self._scores, self._widening = residuals.reshape(self._ones.shape), 1.0
         if len(self.traces) >= ENOUGH_FOR_SCATTER:
@@ -254,21 +255,19 @@ class CurveBlock(Block):
         shares = (total.T @ own @ total for total, own in zip(totals, self.spread, strict=True))
         return np.sum(list(shares), axis=0) / self._simulated
 
-    def _between_traces(self, directions: Vector) -> Share:
-        scores = np.einsum("tb,tbd->td", self._scores, directions)
-        weights = (directions**2).sum(1) / np.maximum((directions**2).sum((0, 1)), 1e-300)
-        scores = (scores - weights * scores.sum(0)) / np.sqrt(np.maximum(1 - weights, 0.1))
-        return Share(scores.T @ scores, max(1 / max((weights[:, 0] ** 2).sum(), 1e-9) - 1, 1))
-
     def variance(self, directions: Vector) -> list[Share]:
         flat, directions = directions, directions.reshape(*self._ones.shape, -1)
         simulation, assumed = Share(self._simulation_share(directions)), flat.T @ flat
-        between = self._between_traces(directions) if len(self.traces) > 1 else Share(0 * assumed)
+        scatter = (
+            between.scatter(self._scores, directions)
+            if len(self.traces) > 1
+            else Share(0 * assumed)
+        )
         if len(self.traces) >= ENOUGH_FOR_SCATTER:
             # An offset has absorbed all that a trace could have said of its error.
             rest = self._without_offsets(directions).reshape(flat.shape)
-            floor = _excess(_LEAST_SCATTER * rest.T @ rest, between.covariance)
-            own = between._replace(covariance=between.covariance * self._widening)
+            floor = between.excess(_LEAST_SCATTER * rest.T @ rest, scatter.covariance)
+            own = scatter._replace(covariance=scatter.covariance * self._widening)
             return [simulation, own, Share(floor + assumed - rest.T @ rest)]
         raw = np.swapaxes(self._whitener, 1, 2) @ directions
         levels = self._likeliest(drifts=True)
@@ -282,8 +281,10 @@ class CurveBlock(Block):
             Share(levels.white * white, math.inf if is_stated else self._freedom),
             Share(drift, min(levels.freedom, self._freedom)),
         ]
-        excess = _excess(between.covariance, np.sum([share.covariance for share in shares], 0))
-        return [simulation, *shares, between._replace(covariance=excess)]
+        excess = between.excess(
+            scatter.covariance, np.sum([share.covariance for share in shares], 0)
+        )
+        return [simulation, *shares, scatter._replace(covariance=excess)]
 
     def screen(self, x: Vector) -> bool:
         if not self.instrument.finds_pauses:
@@ -309,18 +310,7 @@ class CurveBlock(Block):
         levels = np.eye(len(self.spread))[self.bins.levels][:, None, :, None]
         shapes = (levels * (self._operator @ hats)[:, :, None]).reshape(*self._ones.shape, -1)
         shapes = self._without_offsets(shapes).reshape(point.residuals.size, -1)
-        shapes, fitted = (linalg.orth(part, 1e-6) for part in (shapes, point.jacobian))
-        left, sizes, _ = linalg.svd(shapes - fitted @ (fitted.T @ shapes), full_matrices=False)
-        left = left[:, sizes > 0.5]
-        directions = left.reshape(*self._ones.shape, -1)
-        if not left.shape[1]:
-            return Misfit(0, 0, 1)
-        spread = max(np.trace(self._between_traces(directions).covariance) / left.shape[1], 1)
-        covariance = spread * np.eye(left.shape[1]) + self._simulation_share(directions)
-        chi_square = float(
-            point.residuals @ left @ linalg.solve(covariance, left.T @ point.residuals)
-        )
-        return Misfit(chi_square, left.shape[1], float(stats.chi2.sf(chi_square, left.shape[1])))
+        return between.shared_misfit(point, shapes, self._scores, self._simulation_share)
 
     def chi_square(self, white: float) -> float:
         """With this variance of the instrument, in the units of `Scatter`."""
@@ -344,10 +334,3 @@ class CurveBlock(Block):
             return None
         chi_square, freedom = self.chi_square(1), self.left_over(leverage)
         return Misfit(chi_square, freedom, float(stats.chi2.sf(chi_square, freedom)))
-
-
-def _excess(one: Vector, other: Vector) -> Vector:
-    """What `other` lacks of being at least `one` in every direction."""
-    sizes = np.sqrt(np.maximum(np.diag(one) + np.diag(other), 1e-300))
-    values, vectors = np.linalg.eigh((one - other) / np.outer(sizes, sizes))
-    return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(sizes, sizes)

@@ -58,9 +58,9 @@ class _Log:
             if done < self.total and now - self.printed < self.seconds_between:
                 return
             self.printed = now
-        pace = (now - self.started) / max(self.done - self.done_before, 1e-9)
-        left = datetime.timedelta(seconds=round(min(pace * (self.total - self.done), 1e9)))
-        self.show(done, left)
+            pace = (now - self.started) / max(self.done - self.done_before, 1e-9)
+            left = datetime.timedelta(seconds=round(min(pace * (self.total - self.done), 1e9)))
+            self.show(done, left)
 
     def show(self, done: int, left: object) -> None:
         say(

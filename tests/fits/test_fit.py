@@ -134,6 +134,7 @@ def test_too_few_filaments():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_intervals_cover():
     outcome = calibration.run_case(calibration.Case(1e-2, 20, True), repeats=60, seed=0)
     for bias, coverage in outcome.values():

@@ -5,17 +5,18 @@ import pytest
 import xarray as xr
 
 import jaxactin as ja
-from jaxactin.kernels.loops import gpu
+from jaxactin.kernels.loops import compiler, gpu
 
-RELEASING = ja.Model(rho_c=1e-3, omega_r=0.02, omega_r_tip=1)
+RELEASING = ja.Model(rho_c=1e-2, omega_r=0.02, omega_r_tip=1)
 CASES = {
     "phases": {
         "model": RELEASING,
-        "concentration": ja.Protocol([(0, 1.5), (300, 0), (500, 0.1), (600, 2)]),
+        "concentration": ja.Protocol([(0, 1.5), (300, 0), (450, 0.1), (600, 2)]),
         "times": np.linspace(0, 700, 15),
-        "islands": True,
+        "lattices": True,
+        "lattice_length": 1800,
     },
-    "one record": {"model": RELEASING, "times": 300, "lattices": True},
+    "one record": {"model": RELEASING, "times": 300, "lattices": True, "lattice_length": 1800},
     "fronts": {
         "model": ja.Model(rho_c=1e-4),
         "times": np.linspace(0, 3000, 40),
@@ -36,5 +37,6 @@ def test_the_gpu_form_gives_the_histories_of_the_cpu_form(case, monkeypatch):
     # At their full size, which the validation uses, these take a CPU minutes to compile.
     monkeypatch.setattr(gpu, "_PIECE", 4)
     monkeypatch.setattr(gpu, "_OPERATIONS_PER_TURN", 0)
+    monkeypatch.setitem(compiler._CPU_OPTIONS, "xla_backend_optimization_level", 0)
     monkeypatch.setenv("JAXACTIN_KERNEL_FORM", "gpu")
     xr.testing.assert_allclose(ja.simulate(**CASES[case], n_filaments=32), expected, 1e-9)

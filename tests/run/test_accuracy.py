@@ -114,6 +114,7 @@ def test_leaps_between_phases_agree_with_exact_steps():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_clock_neither_stalls_nor_drifts_on_a_long_fast_run():
     times = [20_000, 20_001, 20_010]
     run = ja.simulate(ja.Model.two_state(), concentration=30, times=times, n_filaments=16)

@@ -112,7 +112,7 @@ factors = st.sampled_from([0, 1e-4, 0.05, 1])
 @given(
     model=st.builds(ja.Model, **{n: factors if "rho" in n else rates for n in FIELDS[1:]}),
     concentrations=st.tuples(*[st.sampled_from([0, 0.1, 1, 3])] * 2),
-    times=st.sets(st.sampled_from([0, 20, 20.5, 33])).map(lambda some: some | {0.5, 7, 45}),
+    times=st.sampled_from([2, 4, 10, 91]).map(lambda count: np.linspace(0, 45, count)),
     method=st.sampled_from(["leap", "exact"]),
 )
 def test_observables_are_those_of_the_lattices(model, concentrations, times, method):

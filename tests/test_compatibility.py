@@ -1,0 +1,58 @@
+"""What users wrote and stored with version 0.1.0."""
+
+import pickle
+import runpy
+import shutil
+
+import pandas as pd
+import pytest
+
+import fitting
+import jaxactin as ja
+from tests.conftest import ROOT
+
+STORED = ROOT / "tests" / "data" / "format_1"
+
+
+@pytest.mark.slow
+def test_a_released_program_still_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "tests" / "released_program.py"), run_name="__main__")
+    assert fitting.load("fit.json").k_on.estimate == pytest.approx(11.4, rel=0.05)
+
+
+@pytest.mark.slow
+def test_pickles_still_open_and_work():
+    old = pickle.loads((STORED / "objects.pickle").read_bytes())
+    assert old["model"] == ja.Model(rho_c=0.01)
+    assert old["protocol"] == ja.Protocol([(0, 1.5), (300, 0)])
+    assert old["pool"] == ja.ClosedPool(6, 0.0112, 128)
+    assert isinstance(old["error"], ja.InputError)
+    assert "rho_c" in old["fit"].summary() + old["fit"].to_json()
+    assert old["fit"].plot().axes[-1].get_xlabel() == "rho_c"
+    found = fitting.fit_curve(old["curve"], free="k_on", concentration=1).k_on
+    assert found.low < 11.4 < found.high
+
+
+@pytest.mark.skipif(pd.__version__ < "3", reason="pandas does not read its later versions' pickles")
+def test_pickled_measurements_give_the_fit_they_gave():
+    before = pickle.loads((STORED / "objects.pickle").read_bytes())["fit"]
+    now = fitting.fit(pickle.loads((STORED / "measurements.pickle").read_bytes()))
+    for name, estimate in before.parameters.items():
+        assert vars(now.parameters[name]) == pytest.approx(vars(estimate), rel=1e-3)
+
+
+def test_format_1_still_opens(tmp_path):
+    run = ja.load(STORED / "run.nc")
+    assert (run.rho_c, run.seed, dict(run.cap_length.sizes)) == (
+        0.01,
+        1,
+        {"filament": 3, "time": 2},
+    )
+    assert ((run.lattice == 0).sum("site") == run.island_length.sum("island")).all()
+    assert fitting.load(STORED / "fit.json").omega_c.estimate == pytest.approx(0.2947, abs=1e-4)
+    shutil.unpack_archive(STORED / "sweep.zip", tmp_path / "s.zarr")
+    stored = ja.load(tmp_path / "s.zarr").load()
+    assert stored.cap_length.notnull().all()
+    settings = {"times": [5, 30], "n_filaments": 3, "output": tmp_path / "s.zarr"}
+    assert ja.sweep(ja.Model(), {"rho_c": [0.01, 1]}, **settings).identical(stored)
