@@ -79,7 +79,9 @@ class Program:
 
     def main_loop(self) -> Instruction:
         """The loop of unknown length that launches the most in a turn."""
-        loops = [i for i in self.computations[self.entry] if i.opcode == "while" and not i.trips]
+        top = self.computations[self.entry]
+        called = [inner for i in top if i.opcode == "call" for inner in self.within(i)]
+        loops = [i for i in top + called if i.opcode == "while" and not i.trips]
         return max(loops, key=self.turn)
 
     def within(self, instruction: Instruction) -> Iterator[Instruction]:

@@ -16,8 +16,8 @@ _NO_FILAMENTS = {"time", "island", "site", *SWEPT}
 
 def is_own(dataset: xr.Dataset) -> bool:
     """Whether it was simulated here, as far as its attributes still show."""
-    described = (v.attrs.get("long_name") for v in dataset.data_vars.values())
-    known = {quantity.long_name for quantity in QUANTITIES.values()}
+    described = (v.attrs.get("long_name") for v in dataset.variables.values())
+    known = {quantity.long_name for quantity in QUANTITIES.values()} - {"time"}
     return dataset.attrs.get("kind") in ("run", "sweep") or not known.isdisjoint(described)
 
 

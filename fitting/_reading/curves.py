@@ -136,11 +136,11 @@ def _unit(table: Table, observable: str, column: Column, is_own: bool) -> Unit:
     title, unit = table.cells.title(column.position), column.unit
     if unit is None and observable == "pyrene":
         return _units.AMOUNT[_units.ARBITRARY]
-    if unit is None and observable != "n_islands" and not is_own:
+    if unit is None and observable != "n_islands":
         cause = (
             "{} is fractional and has no unit. Give protomers, nm, µm, nM, µM or a.u. with --units"
         )
-        table.refuse(column.values % 1 > 0, column, cause)
+        table.refuse((column.values % 1 > 0) & (not is_own), column, cause)
         warning = (
             f"The {observable} has no unit, and is taken to be in protomers. If it is not, give "
             "--units (units=) or --pixel-size (pixel_size=)."

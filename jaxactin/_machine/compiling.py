@@ -38,14 +38,18 @@ def lowered(program: Program, shapes: Hashable, form: str, sharding: Any, argume
         return as_kernel(program, shapes, form).lower(*abstract)
 
 
+def _sharding_on(device: Any) -> Any:
+    make = getattr(jax.sharding, "make_single_device_sharding", None)  # from JAX 0.12
+    return (make or jax.sharding.SingleDeviceSharding)(device)
+
+
 def request(program: Program, shapes: Hashable, device: Any, arguments: Callable[[], Any]) -> Any:
     """A future of the compiled program. `shapes` must settle the shapes of all its arguments."""
     form = kernel_form(device)
     key = program, shapes, device, form
 
     def compile_it() -> Any:
-        sharding = jax.sharding.SingleDeviceSharding(device)
-        return lowered(program, shapes, form, sharding, arguments).compile()
+        return lowered(program, shapes, form, _sharding_on(device), arguments).compile()
 
     with _lock:
         known = _kernels.get(key)

@@ -208,9 +208,8 @@ def _repair(path: Path, root: metadata.Document, study: Study) -> damage.Finding
         metadata.write_root(path, attrs)
     for name in found.coordinates:
         shutil.rmtree(path / name / "c", ignore_errors=True)
-        zarr.open_array(path / name, mode="r+").with_config(_IN_FULL)[...] = _coordinates(study)[
-            name
-        ][1]
+        with zarr.config.set({"array.write_empty_chunks": True}):
+            zarr.open_array(path / name, mode="r+")[...] = _coordinates(study)[name][1]
     return found
 
 
