@@ -1,6 +1,7 @@
 """Tables of one observable against time."""
 
 import dataclasses
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -149,8 +150,11 @@ def _unit(table: Table, observable: str, column: Column, is_own: bool) -> Unit:
     unit = unit or _units.AMOUNT["protomers"]
     if unit.kind == "length" and not observable.endswith("length"):
         raise InputError(f"{table.source}: {observable} is no length. If µM or nM is meant, say so")
-    capitals = table.cells.headers[column.position].partition("(")[0].strip()
-    if unit.symbol.endswith("M") and capitals.isupper() and sum(map(str.isalpha, capitals)) > 4:
+    own = table.cells.headers[column.position].partition("(")[0]
+    in_capitals = own.isupper() and sum(map(str.isalpha, own)) > 4
+    row = re.sub("[µμ]", "", "".join(table.cells.headers))
+    in_capitals |= "TIME" in row and row.isupper()
+    if unit.symbol.endswith("M") and in_capitals:
         raise InputError(
             f"{table.source}, {title}: in capitals, the unit may be a length or a concentration. "
             "Write the header in lower case, and the unit as it is"

@@ -128,7 +128,7 @@ def _by_position(lines: list[Line], vocabulary: Vocabulary) -> Layout | None:
             headings.insert(0, line)
     header = max(headings, key=lambda line: filled(line.cells), default=None)
     others = [line for line in headings if line is not header]
-    quality = (True, True, sum(map(is_value, lines[index].cells)))
+    quality = (True, True, sum(is_value(cell) for x in lines[index:][:5] for cell in x.cells[:50]))
     return Layout(quality, header, others, lines[index].number, named)
 
 

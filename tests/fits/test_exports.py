@@ -113,6 +113,7 @@ def test_layouts(read, text, sizes, warning):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("TIME (S),F1 (µM),F2 (µM)\n1,5,5", "in capitals"),
         ("time,length\n1:30,5", "h:mm or mm:ss"),
         ("time (min),length\n30 s,5", "cell is in s"),
         ("time,length\n30 s,5\n60,6", "row 3.*no unit"),
@@ -140,6 +141,11 @@ def test_ordinary_files():
     assert curve_of("plate_hms.txt", "pyrene").labels == ("A1", "A2")
     options = {"columns": ["time", "length"], "units": {"length": "um"}}
     assert curve_of("comment_between_rows.dat", **options).time.tolist() == [0, 30, 60, 120, 180]
+
+
+def test_a_gap_in_the_first_row_does_not_hide_the_separator(read):
+    curve = read("Elapsed (min),Contour (nm)\n1,\n2,3.35\n3,4.9", columns=["time", "length"])
+    assert (curve.time.tolist(), curve.values.tolist()) == ([120, 180], [3.35, 4.9])
 
 
 def test_units_in_a_preamble(read):
