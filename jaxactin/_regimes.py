@@ -11,6 +11,9 @@ LEAP_BIAS = 2e-4
 LEAP_MISPLACED = 2.5e-3
 """The most that off/J, the protomers which come and go at the tip, may be of the tip's length."""
 
+LEAP_FALSE_FRONTS = 1e-3
+"""The most fronts of release that a leap may start wrongly, for each that starts unaided."""
+
 FRONTS_MAX_RHO = 1e-3
 FRONTS_MIN_GROWTH = 10.0
 """The least J over omega_c."""
@@ -58,15 +61,31 @@ def steady_time(model: Model, concentration: float, *, with_release: bool = True
     return settled + (released if with_release and released < math.inf else 0)
 
 
-def can_leap(model: Model, concentration: float) -> bool:
+def _cleaved_tip(model: Model, concentration: float) -> float:
+    """The chance of one, in growth that outruns a front."""
     on, net = model.k_on * concentration, net_attachment(model, concentration)
+    return model.rho_c * model.omega_c / (net - model.omega_c) * (on / net)
+
+
+def can_leap(model: Model, concentration: float) -> bool:
+    net = net_attachment(model, concentration)
     if net <= 1.5 * model.omega_c:
         return False
-    cleaved_tip = model.rho_c * model.omega_c / (net - model.omega_c) * (on / net)
+    cleaved_tip = _cleaved_tip(model, concentration)
     at_stake = max(model.omega_off_atp, max(off_rates(model)) - model.omega_off_atp)
     inverse_tip = math.sqrt(2 / math.pi * model.rho_c * model.omega_c / (net - model.omega_c))
     misplaced = model.omega_off_atp / net * inverse_tip
     return cleaved_tip * at_stake <= LEAP_BIAS * net and misplaced <= LEAP_MISPLACED
+
+
+def can_leap_release(model: Model, concentration: float) -> bool:
+    """A leap books an ADP-Pi tip that leaves as one that releases, which must start no front."""
+    net = net_attachment(model, concentration)
+    cleaved_tip = _cleaved_tip(model, concentration)
+    # Its estimate of tip release is good to about the share of attachments that are undone.
+    doubtful = model.omega_r_tip * (model.omega_off_atp + model.omega_c) / net
+    false_fronts = cleaved_tip * (model.omega_off_adp_pi + doubtful) / net * (1 - model.rho_r)
+    return model.omega_r == 0 or false_fronts <= LEAP_FALSE_FRONTS * model.rho_r
 
 
 def theory_bias(model: Model, concentration: float, cleaved_tip: float) -> float:

@@ -56,7 +56,8 @@ def lattice_schedule(
         records = times[slice(*np.searchsorted(times, [start, stop], side="right"))]
         warm, stretch = stop, _stretch(model, stop, concentration, protocol.adp_fraction)
         # A leap has no ADP monomers, whose tips would leave at other rates.
-        if leap and not protocol.adp_fraction and _regimes.can_leap(model, concentration):
+        may_leap = leap and not protocol.adp_fraction and _regimes.can_leap(model, concentration)
+        if may_leap and _regimes.can_leap_release(model, concentration):
             soonest = _regimes.earliest_leapt_record(model, concentration)
             warm = _warmed_up(model, concentration, start, records, soonest)
             growth = net_attachment(model, concentration) * (stop - warm)

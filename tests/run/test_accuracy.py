@@ -96,6 +96,26 @@ def test_random_cleavage_without_detachment():
     assert_mean(run.tip_length >= 5, np.prod(ratio / (ratio + np.arange(1, 6))))
 
 
+@pytest.mark.parametrize(
+    ("rates", "concentration"),
+    [({"omega_r_tip": 2, "omega_off_atp": 0}, 8), ({"omega_r_tip": 0}, 7)],
+)
+def test_leaps_count_the_phosphate_that_goes_at_the_tip(rates, concentration):
+    model = ja.Model(omega_r=0, **rates)
+    leap, exact = (
+        ja.simulate(model, concentration=concentration, times=60, n_filaments=4096, **settings)
+        for settings in ({"method": "leap"}, {"method": "exact", "seed": 1})
+    )
+    assert leap.leapt_fraction > 0.99
+    assert max(against_sample(leap.n_released, exact.n_released)) <= 1
+
+
+def test_no_leap_where_it_would_start_fronts_of_release():
+    settings = {"times": 100, "n_filaments": 32}
+    assert ja.simulate(ja.Model(rho_c=1e-2, rho_r=0.1), **settings).leapt_fraction > 0.9
+    assert ja.simulate(ja.Model(rho_c=1e-2, rho_r=1e-6), **settings).leapt_fraction == 0
+
+
 @pytest.mark.slow
 def test_leaps_between_phases_agree_with_exact_steps():
     model = ja.Model(rho_c=1e-3, omega_r=0.05, rho_r=0.1, omega_r_tip=1)
