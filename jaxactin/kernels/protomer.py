@@ -29,9 +29,10 @@ class Reaction(NamedTuple):
         `draw` is Exp(1). It is used up at rate rho omega until the neighbour has reacted, and at
         omega from then on.
         """
-        hazard = draw.astype(jnp.float64) * self.mean_wait
-        induced = hazard + self.induced_share * jnp.maximum(neighbour - start, 0)
-        return start + jnp.minimum(hazard * self.inverse_rho, induced)
+        draw = draw.astype(jnp.float64)
+        unaided = start + draw * (self.mean_wait * self.inverse_rho)
+        held_back = self.induced_share * jnp.maximum(neighbour - start, 0)
+        return jnp.minimum(unaided, start + held_back + draw * self.mean_wait)
 
 
 class Rates(NamedTuple):

@@ -12,17 +12,9 @@ _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = 0x1BD11BDA
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _JUST_UNDER = 2.0**-31 * (1 - 2.0**-24)
-_SQRT_HALF_BITS = 0x3F3504F3
-# Chebyshev fit of (log(1 + x) - x) / x**2 for sqrt(1/2) < 1 + x < sqrt(2), highest power first.
-_LOG_SERIES = (
-    -0.10188586,
-    0.15984096,
-    -0.17132387,
-    0.19929057,
-    -0.24982451,
-    0.33334114,
-    -0.50000091,
-)
+_ONE_BITS, _SQRT_HALF_BITS, _EXPONENT_STEP = 0x3F800000, 0x3F3504F3, 1 << 23
+# Minimax fit of (x - log(1 + x)) / x**2 for sqrt(1/2) < 1 + x < sqrt(2), highest power first.
+_LOG_SERIES = 0.14216047, -0.21928103, 0.25387968, -0.33274031, 0.49991741
 
 
 def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> Array:
@@ -84,28 +76,21 @@ def coarse_exponential(first: Array, second: Array) -> Array:
     Those bytes move the draws by under 2**-24, so the three are as good as independent.
     """
     steps = (((first & 0xFF) << 8) | (second & 0xFF)).astype(jnp.int32).astype(jnp.float32)
-    return _minus_log(*_split((steps + 0.5) * 2.0**-16))
-
-
-def _split(x: Array) -> tuple[Array, Array]:
-    """x as 2**exponent (1 + excess). XLA's own logarithms do not vectorize."""
-    pattern = lax.bitcast_convert_type(x, jnp.int32)
-    exponent = (pattern - _SQRT_HALF_BITS) >> 23
-    return exponent, lax.bitcast_convert_type(pattern - (exponent << 23), jnp.float32) - 1
-
-
-def _minus_log(exponent: Array, excess: Array) -> Array:
-    series = jnp.float32(-_LOG_SERIES[0])
-    for coefficient in (*_LOG_SERIES[1:], 1):
-        series = series * excess - coefficient
-    return exponent.astype(jnp.float32) * -math.log(2) + excess * series
+    return hazard_of(steps * 2.0**-16 + 2.0**-17)
 
 
 @jax.jit  # traced once for all its uses
 def hazard_of(u: Array) -> Array:
-    """-log(1 - u) in float32, to four parts in ten million."""
-    exponent, excess = _split(1 - u)
-    return _minus_log(exponent, jnp.where(exponent == 0, -u, excess))
+    """-log(1 - u) in float32, within 1e-5 and unbiased. XLA's logarithms do not vectorize."""
+    # Doubling 1 - u a number of times brings it to 1 + x, close to 1. That loses no digit of u.
+    pattern = lax.bitcast_convert_type(1 - u, jnp.int32)
+    doublings = (_SQRT_HALF_BITS + _EXPONENT_STEP - 1 - pattern) & -_EXPONENT_STEP
+    factor = lax.bitcast_convert_type(doublings + _ONE_BITS, jnp.float32)
+    x = (factor - 1) - u * factor
+    series = jnp.float32(_LOG_SERIES[0])
+    for coefficient in (*_LOG_SERIES[1:], -1):
+        series = series * x + coefficient
+    return doublings.astype(jnp.float32) * (math.log(2) / _EXPONENT_STEP) + x * series
 
 
 def normal(bits: Array) -> Array:

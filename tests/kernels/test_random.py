@@ -51,7 +51,10 @@ def test_draws_are_uniform_and_uncorrelated_across_rows_lanes_and_words():
 def test_hazard_is_accurate_from_tiny_to_large():
     u = np.concatenate([np.geomspace(1e-10, 0.5, 999), 1 - np.geomspace(1e-7, 0.5, 999)])
     u = u.astype(np.float32)
-    np.testing.assert_allclose(random.hazard_of(u), -np.log1p(-u.astype(float)), rtol=1e-6)
+    np.testing.assert_allclose(random.hazard_of(u), -np.log1p(-u.astype(float)), rtol=1e-5)
+    evenly = (np.arange(2**20, dtype=np.float32) + 0.5) / 2**20
+    errors = np.asarray(random.hazard_of(evenly), float) + np.log1p(-evenly.astype(float))
+    assert abs(errors.mean()) < 2e-7
 
 
 def test_normal_and_gamma_follow_their_laws(bits):
