@@ -23,6 +23,7 @@ from benchmarks import hlo
 from jaxactin._machine import compiling, limits
 from jaxactin._run import calls, inputs
 from jaxactin._run.plan import make_plan
+from jaxactin.kernels.loops.gpu import GpuLoop
 from jaxactin.kernels.programs import jumps, leaps, pilot, steps, washout
 
 Case = tuple[str, str, str]
@@ -92,8 +93,9 @@ class Counts(NamedTuple):
         return [name for name, fails in failed.items() if fails]
 
 
-def counted(text: str, units_per_turn: int, large_sizes: set[int], seconds: float) -> Counts:
-    program = hlo.Program(text)
+def counted(
+    program: hlo.Program, units_per_turn: int, large_sizes: set[int], seconds: float
+) -> Counts:
     loop = program.main_loop()
     launches, waits = program.turn(loop)
     copies = program.copies(loop, large_sizes)
@@ -161,7 +163,11 @@ def compile_and_count(kernel: Kernel, records: int, islands: bool, card: Card) -
     seconds = time.perf_counter() - started
     large = {math.prod(array.shape) for array in arguments[0].large}
     # A single record's table is a few rows of counters, no larger than a block's temporaries.
-    return counted(text, shapes.stride, {size for size in large if size > 16 * LANES}, seconds)
+    large = {size for size in large if size > 16 * LANES}
+    # Only `fronts` has an inner loop, which lasts as long as the longest of a block's gaps.
+    readings = inputs.records_crossed(plan, math.log(GpuLoop.gaps * LANES) + 1)
+    turns = math.ceil(readings / shapes.readings) if kernel.method == "fronts" else 1
+    return counted(hlo.Program(text, turns), shapes.stride, large, seconds)
 
 
 def cases(options: argparse.Namespace) -> Iterator[Case]:

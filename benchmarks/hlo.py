@@ -40,7 +40,9 @@ class Cost(NamedTuple):
 
 
 class Program:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, inner_turns: int = 1) -> None:
+        """An inner loop of unknown length is taken to make so many turns."""
+        self.inner_turns = inner_turns
         self.computations: dict[str, list[Instruction]] = {}
         for line in text.splitlines():
             if heading := _HEADING.match(line):
@@ -64,11 +66,11 @@ class Program:
         return self.cost(loop.callees("condition")[0]).plus(Cost(waits=1))
 
     def cost(self, name: str) -> Cost:
-        """Every copy counts as a launch. An inner loop of unknown length counts as one turn."""
+        """Every copy counts as a launch."""
         total = Cost()
         for instruction in self.computations[name]:
             if instruction.opcode == "while":
-                total = total.plus(self.turn(instruction), instruction.trips or 1)
+                total = total.plus(self.turn(instruction), instruction.trips or self.inner_turns)
                 total = total if instruction.trips else total.plus(self.check(instruction))
             elif inside := self._inside(instruction):
                 total = total.plus(max(map(self.cost, inside)))

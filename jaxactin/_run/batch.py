@@ -14,7 +14,7 @@ from jaxactin._protocol import Protocol
 from jaxactin._run import decode, spares
 from jaxactin._run.calls import Calls, Phase
 from jaxactin._run.decode import Arrays
-from jaxactin._run.inputs import front_growth
+from jaxactin._run.inputs import records_crossed
 from jaxactin._run.plan import Plan
 from jaxactin.kernels import tally
 from jaxactin.kernels.loops.ring import HEADROOM
@@ -121,10 +121,4 @@ class Batches:
     @functools.cached_property
     def _gaps_per_call(self) -> int:
         """A gap costs a reading for each record that its front lives through."""
-        plan = self.plan
-        crossing = 1 / (
-            float(front_growth(plan).candidate_hazard) * max(plan.model.omega_c, 1e-100)
-        )
-        ends = np.searchsorted(plan.times, plan.times + crossing)
-        readings = (ends - np.arange(ends.size)).max()
-        return max(self.calls.most // (2 + 2 * int(readings)), 1)
+        return max(self.calls.most // (2 + 2 * records_crossed(self.plan)), 1)

@@ -9,6 +9,7 @@ from jaxactin import _checks
 from jaxactin._checks import InputError
 from jaxactin._machine import devices
 from jaxactin._run.plan import Plan
+from jaxactin.kernels.loops.gpu import MOST_STACKED, GpuLoop
 from jaxactin.kernels.programs.state import Shapes
 from jaxactin.kernels.programs.table import n_levels
 from jaxactin.kernels.tally import COUNTS
@@ -36,6 +37,7 @@ def device_bytes(plan: Plan, shapes: Shapes, device: Any) -> int:
     scratch = 2**12 if devices.kernel_form(device) == "cpu" else 2**18
     if plan.method == "fronts":
         per_record, scratch = per_record + 80, max(scratch, 2**16)
+        scratch += 2**16 * min(shapes.readings - 1, MOST_STACKED)
     return _ring_bytes(shapes) + per_record * shapes.slots + 32 * shapes.edges + scratch
 
 
@@ -49,6 +51,7 @@ def _most_lanes(shapes: Shapes) -> int:
         shapes.layout.per_lane,
         max(n_levels(shapes), len(COUNTS)) * shapes.slots,
         shapes.edges,
+        2 * GpuLoop.gaps * min(shapes.readings, MOST_STACKED),
     )
     return (_LARGEST_ARRAY - 1) // max(per_lane)
 

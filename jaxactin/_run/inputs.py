@@ -11,6 +11,7 @@ from jaxactin._run.grid import make_grid
 from jaxactin._run.plan import Plan
 from jaxactin._sizes import size_class
 from jaxactin.kernels.fronts import Growth
+from jaxactin.kernels.loops.gpu import MOST_STACKED
 from jaxactin.kernels.pool import Pool
 from jaxactin.kernels.programs.state import Inputs, Shapes
 from jaxactin.kernels.protomer import Rates, Reaction
@@ -38,6 +39,20 @@ def _reaction(omega: float, rho: float) -> Reaction:
 
 def _gaps(plan: Plan) -> float:
     return float(front_growth(plan).candidate_hazard * plan.on_rates[-1] * plan.times[-1])
+
+
+def records_crossed(plan: Plan, rarity: float = 1) -> int:
+    """The most records that a front lives through, in a gap of so many times the mean size."""
+    rate = float(front_growth(plan).candidate_hazard) * max(plan.model.omega_c, 1e-100)
+    ends = np.searchsorted(plan.times, plan.times + rarity / rate)
+    return int((ends - np.arange(ends.size)).max())
+
+
+def _readings_per_check(plan: Plan) -> int:
+    """About half of what the longest of a wide block's gaps needs."""
+    if (half := records_crossed(plan, 8)) <= 4:
+        return 1 if plan.times.size == 1 else 4
+    return size_class(half, MOST_STACKED, 3)
 
 
 def kernel_inputs(plan: Plan, form: str) -> tuple[Shapes, Inputs]:
@@ -71,6 +86,7 @@ def kernel_inputs(plan: Plan, form: str) -> tuple[Shapes, Inputs]:
         edge_kinds=plan.edge_kinds,
         edges=size_class(max(plan.most_edges, plan.proven.edges), 256, 4) if plan.edge_kinds else 0,
         stride=LONG_STRIDE if form == "gpu" and is_long else _SHORT_STRIDE,
+        readings=_readings_per_check(plan) if form == "gpu" and plan.method == "fronts" else 1,
     )
     return shapes, inputs
 

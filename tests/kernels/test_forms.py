@@ -21,6 +21,7 @@ CASES = {
         "model": ja.Model(rho_c=1e-4),
         "times": np.linspace(0, 3000, 40),
         "method": "fronts",
+        "islands": True,
     },
     "pool": {
         "model": RELEASING,
@@ -36,6 +37,7 @@ def test_the_gpu_form_gives_the_histories_of_the_cpu_form(case, monkeypatch):
     expected = ja.simulate(**CASES[case], n_filaments=32)
     # At their full size, which the validation uses, these take a CPU minutes to compile.
     monkeypatch.setattr(gpu, "_PIECE", 4)
+    monkeypatch.setattr(gpu, "MOST_STACKED", 2)
     monkeypatch.setattr(gpu, "_OPERATIONS_PER_TURN", 0)
     monkeypatch.setitem(compiler._CPU_OPTIONS, "xla_backend_optimization_level", 0)
     monkeypatch.setenv("JAXACTIN_KERNEL_FORM", "gpu")

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
-from benchmarks import gpu_check
+from benchmarks import gpu_check, hlo
 
 RING = jax.ShapeDtypeStruct((64, 128), jnp.float32)
 COUNT = jax.ShapeDtypeStruct((), jnp.int32)
@@ -24,7 +24,7 @@ def swapping(count, ring):
 
 def failures(program, units_per_turn, seconds=1):
     text = jax.jit(program).lower(COUNT, RING).compile().as_text()
-    return gpu_check.counted(text, units_per_turn, {64 * 128}, seconds).failures(0.25)
+    return gpu_check.counted(hlo.Program(text), units_per_turn, {64 * 128}, seconds).failures(0.25)
 
 
 @pytest.mark.parametrize(

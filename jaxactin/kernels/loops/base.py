@@ -13,6 +13,7 @@ from jaxactin.kernels.loops.ring import Ring
 from jaxactin.kernels.protomer import Protomer, Rates
 from jaxactin.kernels.slots import lookup
 
+S = TypeVar("S")
 T = TypeVar("T")
 Writes = Sequence[tuple[Array, Array]]
 """Pairs of flat uint32 indices and values, all of one shape, that come from one `stage`."""
@@ -152,8 +153,19 @@ class Loop(ABC):
         """
 
     @abstractmethod
-    def repeat(self, count: Array, most: int, act: Callable[[Array, T], T], state: T) -> T:
-        """`act(i, state)` for i below `count`, which is at most `most`, and maybe a few more."""
+    def unfold(
+        self,
+        count: Array,
+        expected: int,
+        step: Callable[[S], S],
+        first: S,
+        use: Callable[[S, T], T],
+        state: T,
+    ) -> T:
+        """`use` each of `count` successors of `first`, and maybe more, alone or stacked.
+
+        So many are `expected` that there is no use in checking for the end sooner.
+        """
 
     @abstractmethod
     def chain(

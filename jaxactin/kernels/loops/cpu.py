@@ -39,6 +39,7 @@ from jaxactin.kernels.loops.scalar import (
 )
 from jaxactin.kernels.protomer import Protomer, Rates
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 _SCALAR_WRITES_PER_TURN = 12
@@ -82,8 +83,20 @@ class CpuLoop(Loop):
             (np.int64(0), state),
         )[1]
 
-    def repeat(self, count: Array, most: int, act: Callable[[Array, T], T], state: T) -> T:
-        return lax.fori_loop(0, count, act, state)
+    def unfold(
+        self,
+        count: Array,
+        expected: int,
+        step: Callable[[S], S],
+        first: S,
+        use: Callable[[S, T], T],
+        state: T,
+    ) -> T:
+        def turn(_: Array, both: tuple[S, T]) -> tuple[S, T]:
+            successor = step(both[0])
+            return successor, use(successor, both[1])
+
+        return lax.fori_loop(0, count, turn, (first, state))[1]
 
     def _link(self, step: Callable[[T, Any], T], last: T, inputs: Any, number: Array) -> T:
         row = jax.tree.map(lambda part: part[0], inputs(rows(1, number.astype(jnp.int32))))

@@ -31,13 +31,14 @@ from jaxactin.kernels.loops.ring import Ring
 from jaxactin.kernels.protomer import Protomer, Rates
 from jaxactin.kernels.slots import lookup
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 _PIECE = 16
 """Links or events whose results all come from one launch, which can have about ninety."""
 _OPERATIONS_PER_TURN = 4000
 """Of an unrolled chain. The compiler's time grows as the square of this."""
-_REPEATS = 16
+MOST_STACKED = 16
 
 
 def _as_table(lines: Sequence[Any]) -> Array:
@@ -112,17 +113,28 @@ class GpuLoop(Loop):
             lambda loop: (loop[0] < most) & ~done(loop[1]), without_waiting, (np.int64(0), state)
         )[1]
 
-    def repeat(self, count: Array, most: int, act: Callable[[Array, T], T], state: T) -> T:
-        if most <= _REPEATS:
-            return lax.fori_loop(0, most, lambda i, s: act(i.astype(jnp.int32), s), state)
+    def unfold(
+        self,
+        count: Array,
+        expected: int,
+        step: Callable[[S], S],
+        first: S,
+        use: Callable[[S, T], T],
+        state: T,
+    ) -> T:
+        size, once = min(expected, MOST_STACKED), jax.jit(step)
 
-        def without_waiting(group: Array, state: T) -> T:
-            first = group * _REPEATS
-            return lax.fori_loop(
-                0, _REPEATS, lambda i, s: act(first + i.astype(jnp.int32), s), state
-            )
+        def group(number: Array, loop: tuple[Array, S, T]) -> tuple[Array, S, T]:
+            (done, last, state), successors = loop, []
+            for _ in range(size):
+                successors.append(last := lax.optimization_barrier(once(last)))
+            return done + size, last, use(jax.tree.map(lambda *p: jnp.stack(p), *successors), state)
 
-        return lax.fori_loop(0, -(-count // _REPEATS), without_waiting, state)
+        return lax.while_loop(
+            lambda loop: loop[0] < count,
+            lambda loop: lax.fori_loop(0, expected // size, group, loop),
+            (jnp.int32(0), first, state),
+        )[2]
 
     def chain(
         self, step: Callable[[T, Any], T], first: T, inputs: Callable[[Array], Any], count: int
@@ -240,6 +252,7 @@ class GpuLoop(Loop):
     def append(self, log: Log, wanted: Array, words: Sequence[Array]) -> Log:
         """Each lane has its own share of the room. Its count is scaled as if it had it all."""
         lanes, size = log.counts.size, log.words[0].size
+        wanted, words = wanted.reshape(-1, lanes), [part.reshape(-1, lanes) for part in words]
         so_far = lax.cumsum(wanted.astype(jnp.int32))
         place = log.counts + lanes * (so_far - 1)
         index = jnp.where(wanted, jnp.minimum(place + jnp.arange(lanes), size), size)

@@ -170,8 +170,7 @@ def jump(
             return read_gaps(loop, shapes, inputs, growth, loop.stage(item), wanted, lane, sums)
 
         def effort() -> Array:
-            growing, crossing = (span.stop - span.start for span in _windows(slots, EVERY))
-            return growing + crossing
+            return _windows(slots, EVERY).n_readings
 
         sums = loop.select(effort, read, sums, graded=shapes.search != SINGLE)
         newest = sliced(chain.candidate, -1)

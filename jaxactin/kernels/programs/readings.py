@@ -34,6 +34,10 @@ class Windows(NamedTuple):
     growing: Span
     crossing: Span
 
+    @property
+    def n_readings(self) -> Array:
+        return self.growing.stop - self.growing.start + self.crossing.stop - self.crossing.start
+
 
 class Item(NamedTuple):
     gap: Gap
@@ -42,7 +46,8 @@ class Item(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    since: Array
+    slot: Array
+    time: Array
     bunches: Array
     passed: Array
 
@@ -80,32 +85,29 @@ def read_gaps(
 ) -> Sums:
     gap, (growing, crossing) = item.gap, item.windows
     size = gap.candidate.length - gap.below.length
-    n_growing = growing.stop - growing.start
-    n_readings = jnp.where(wanted, n_growing + crossing.stop - crossing.start, 0)
-    all_bunches, most = fronts.n_bunches(growth, size), jnp.max(n_readings)
+    all_bunches, most = fronts.n_bunches(growth, size), jnp.max(wanted * item.windows.n_readings)
 
-    def read(number: Array, before: _Progress) -> tuple[_Progress, Array, fronts.Reading]:
+    def advance(before: _Progress) -> _Progress:
         def when() -> tuple[Array, Array]:
-            slot = jnp.where(number < n_growing, growing.start, crossing.start - n_growing) + number
-            slot = jnp.where(number < n_readings, slot, inputs.grid.size)
+            slot = jnp.where(before.slot + 1 == growing.stop, crossing.start, before.slot + 1)
+            slot = jnp.where(slot < crossing.stop, slot, inputs.grid.size)
             return slot, lookup(inputs.grid.times, jnp.minimum(slot, inputs.grid.size - 1))
 
         slot, time = loop.stage(when)
-        bits = loop.draw_bits(item.stream, number, 2)
+        bits = loop.draw_bits(item.stream, slot, 2)
         shares = loop.stage(
             lambda: (
-                fronts.share_passed(gap.below.birth, gap.candidate.birth, before.since, time),
-                fronts.share_passed(gap.below.cleave, gap.front_arrives, before.since, time),
+                fronts.share_passed(gap.below.birth, gap.candidate.birth, before.time, time),
+                fronts.share_passed(gap.below.cleave, gap.front_arrives, before.time, time),
             )
         )
         bunches = before.bunches + _more(loop, all_bunches - 1 - before.bunches, shares[0], bits[0])
         passed = before.passed + _more(loop, size - 1 - before.passed, shares[1], bits[1])
-        reading = loop.stage(lambda: fronts.read(growth, gap, time, bunches, passed))
-        return _Progress(time, bunches, passed), slot, reading
+        return _Progress(slot, time, bunches, passed)
 
-    def read_and_tally(number: Array, state: tuple[_Progress, Sums]) -> tuple[_Progress, Sums]:
-        counts, tops, edges = state[1]
-        progress, slot, reading = read(number, state[0])
+    def tally(progress: _Progress, sums: Sums) -> Sums:
+        (counts, tops, edges), slot = sums, progress.slot
+        reading = loop.stage(lambda: fronts.read(growth, gap, *progress[1:]))
         real, front = slot < inputs.grid.size, gap.below.length + reading.cleaved
 
         def writes() -> tuple[Writes, Writes]:
@@ -119,12 +121,13 @@ def read_gaps(
                 [(top_place(shapes, 0, slot, lane), top)],
             )
 
-        ends = (front, reading.starts_island), (gap.candidate.length - 1, reading.ends_island)
-        for site, is_edge in ends if shapes.edge_kinds else ():
-            edges = log_span(loop, edges, lane, site, 0, Span(slot, slot + (real & is_edge)))
+        if shapes.edge_kinds:
+            sites = jnp.stack(jnp.broadcast_arrays(front, gap.candidate.length - 1))
+            are_edges = real & jnp.stack([reading.starts_island, reading.ends_island])
+            edges = log_span(loop, edges, lane, sites, 0, Span(slot, slot + are_edges))
         added, raised = loop.stage(writes)
-        return progress, Sums(loop.add(counts, added), loop.raise_to(tops, raised), edges)
+        return Sums(loop.add(counts, added), loop.raise_to(tops, raised), edges)
 
-    none = jnp.zeros_like(size)
-    start = _Progress(gap.below.birth, none, none), sums
-    return loop.repeat(most, shapes.records, read_and_tally, start)[1]
+    none, slot = jnp.zeros_like(size), jnp.where(wanted, growing.start - 1, inputs.grid.size)
+    start = _Progress(slot, gap.below.birth, none, none)
+    return loop.unfold(most, shapes.readings, advance, start, tally, sums)

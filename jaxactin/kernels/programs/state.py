@@ -29,6 +29,8 @@ class Shapes(NamedTuple):
     """Room for them, per lane."""
     stride: int
     """Sites, events or gaps between a GPU's checks for the end. So many may be worked in vain."""
+    readings: int
+    """The same for the records at which `fronts` reads a block of gaps."""
 
     @property
     def slots(self) -> int:
