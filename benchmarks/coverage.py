@@ -66,7 +66,7 @@ def cooperative(folder: Path, seed: int) -> Found:
 def bulk(folder: Path, seed: int) -> Found:
     experiments = []
     for adp_fraction, ends in WELLS.items():
-        pool = ja.ClosedPool(4, ends, 1024, adp_fraction, exchange_rate=0)
+        pool = ja.ClosedPool(4, ends, 8192, adp_fraction, exchange_rate=0)
         pyrene, phosphate = simulated.well(folder / "pool", IN_BULK, pool, seed)
         data = [
             fitting.Data(pyrene, "pyrene", free=["scale", "offset"]),

@@ -1,6 +1,7 @@
 """Whole experiments from the C programs, with the noise and the units of real instruments."""
 
 import dataclasses
+import functools
 import math
 from pathlib import Path
 
@@ -43,12 +44,18 @@ def washouts(
     return pd.concat(traces, ignore_index=True)
 
 
+@functools.cache
+def _pool_means(program: Path, model: ja.Model, pool: ja.ClosedPool) -> pd.DataFrame:
+    """A well holds so many filaments that only the instruments' noise differs between repeats."""
+    return peers.shared_pool(program, model, pool, 900, 90, round(100 * pool.adp_fraction))
+
+
 def well(
     program: Path, model: ja.Model, pool: ja.ClosedPool, seed: int
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Pyrene every 10 s and phosphate every minute, for 15 minutes."""
     rng = np.random.default_rng([seed, round(100 * pool.adp_fraction)])
-    means = peers.shared_pool(program, model, pool, 900, 90, int(rng.integers(2**31)))
+    means = _pool_means(program, model, pool)
     adp = means["length"] - means.cap_length - means.n_adp_pi
     brightness = pool.ends * (0.37 * means.cap_length + 0.55 * means.n_adp_pi + 0.75 * adp)
     pyrene = rng.uniform(1500, 2200) * brightness + rng.normal(400, PLATE_NOISE, len(means))
