@@ -80,7 +80,8 @@ class Batches:
         self.plan, self.calls = plan, calls
         self.phases = phases(plan, calls.shapes)
         calls.prepare([jumps.jump] * (plan.method == "fronts") + [p.program for p in self.phases])
-        self._kind = calls.shapes, calls.device, plan.method == "fronts"
+        # A run clears only the slots of its own records, so one with more would find leftovers.
+        self._kind = calls.shapes, calls.device, plan.method == "fronts", plan.times.size
         self.memory: tuple[Any, Any] | None = spares.take(self._kind)
 
     def close(self) -> None:

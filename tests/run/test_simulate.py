@@ -120,21 +120,23 @@ def test_observables_are_those_of_the_lattices(model, concentrations, times, met
     settings = {"n_filaments": 20, "lattices": True, "islands": True, "lattice_length": 1800}
     run = simulate(model, concentration=protocol, times=sorted(times), method=method, **settings)
     assert run.time.values.tolist() == sorted(times)
+    found, first_site = {name: run[name].values for name in run}, int(run.site[0])
     for index in np.ndindex(run.length.shape):
-        text = "".join(map(str, run.lattice.values[index].tolist())).replace("-1", "")
+        row = found["lattice"][index]
+        text = (row[row >= 0] + ord("0")).astype(np.uint8).tobytes().decode()
         islands = [len(island) for island in text.replace("1", " ").replace("2", " ").split()]
         expected = {
-            "length": len(text) + int(run.site[0]),
+            "length": len(text) + first_site,
             "cap_length": text.count("0"),
             "tip_length": len(text) - len(text.rstrip("0")),
             "n_islands": len(islands),
             "n_adp_pi": text.count("1"),
             "tip_state": int(text[-1:] or 2),
         }
-        assert {name: run[name].values[index] for name in expected} == expected
-        assert np.trim_zeros(run.island_length.values[index]).tolist() == islands
-        starts = [found.start() + int(run.site[0]) for found in re.finditer("0+", text)]
-        assert run.island_start.values[index][: len(starts)].tolist() == starts
+        assert {name: found[name][index] for name in expected} == expected
+        assert np.trim_zeros(found["island_length"][index]).tolist() == islands
+        starts = [island.start() + first_site for island in re.finditer("0+", text)]
+        assert found["island_start"][index][: len(starts)].tolist() == starts
 
 
 @pytest.mark.slow
