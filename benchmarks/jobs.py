@@ -22,6 +22,7 @@ from benchmarks.peers import Observed, Work
 
 T = TypeVar("T")
 REPEATS = 5
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
 
 def _pin(cores: int | None) -> None:
@@ -152,4 +153,4 @@ def fit_seconds(name: str) -> float:
     """Reading and fitting an example, with compilation and without imports."""
     from fitting import fit
 
-    return timed(lambda: fit(Path(__file__).parents[1] / "examples" / name))
+    return timed(lambda: fit(EXAMPLES / name))

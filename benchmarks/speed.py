@@ -139,10 +139,19 @@ def scaling(_: Path) -> None:
     report("Peak memory of 100 points over 10", f"{many / few:.2f}×", "flat")
 
 
-def fits(_: Path) -> None:
+def fits(folder: Path) -> None:
     for name, target in (("caps.csv", 5), ("caps_only.csv", 5), ("young.csv", 60)):
         elapsed = isolated(None, jobs.fit_seconds, name)
         report(f"Fit of `{name}`, with compilation", f"{elapsed:.1f} s", f"under {target} s")
+    for command, target in (
+        ("washout.toml", 50),
+        ("bulk.toml", 120),
+        ("blurred_250nm.csv --resolution 250", 40),
+    ):
+        name, *options = command.split()
+        fit = str(folder / name), "-m", "jaxactin", "fit", str(jobs.EXAMPLES / name), *options
+        times = ", ".join(f"{jobs.start_to_finish(*fit):.0f} s" for _ in range(2))
+        report(f"`jaxactin fit {command}`, first and second time", times, f"under {target} s")
 
 
 def main() -> int:
