@@ -9,7 +9,8 @@ import numpy as np
 
 import jaxactin as ja
 from fitting._evidence import binning
-from fitting._evidence.curves import ENOUGH_FOR_SCATTER, Clock, CurveBlock, Instrument
+from fitting._evidence.comparison import Clock, Instrument
+from fitting._evidence.curves import ENOUGH_FOR_SCATTER, CurveBlock
 from fitting._evidence.predictions import Predictor
 from fitting._evidence.priors import Prior
 from fitting._evidence.samples import Effort, Request, Sample
