@@ -21,6 +21,8 @@ T = TypeVar("T")
 Workers = Sequence[Any]
 
 BATCH = 128
+_MOST_KEPT_EDGES = 4096
+"""Room for more costs time, which one run at far-off rates should not pass on to the rest."""
 
 
 def together(jobs: Sequence[Callable[[Workers], T]]) -> list[T]:
@@ -37,7 +39,7 @@ def together(jobs: Sequence[Callable[[Workers], T]]) -> list[T]:
 
 
 class Series:
-    """Its arrays only grow, so that a change of rates seldom needs another compilation."""
+    """Its arrays keep their largest size, so that a change of rates seldom needs another compilation."""
 
     def __init__(self) -> None:
         self.sizes = Sizes()
@@ -70,9 +72,11 @@ class Series:
             faster = dataclasses.replace(plan.model, omega_off_adp=2 * model.omega_off_adp)
             self.sizes.ring = dataclasses.replace(plan, model=faster).ring_length
             self.sizes.edges = 1024 * islands
+        self.sizes.edges = min(self.sizes.edges, _MOST_KEPT_EDGES)
         plan, _ = engine.settle_concentration(
             dataclasses.replace(plan, proven=self.sizes), workers[0]
         )
         width = min(BATCH * (2 if times.size == 1 else 1), n_filaments)
-        lanes = width if workers[0].platform == "cpu" else None
+        is_fixed = workers[0].platform == "cpu" and plan.most_edges <= 16 * _MOST_KEPT_EDGES
+        lanes = width if is_fixed else None
         return engine.run_filaments(plan, range(n_filaments), workers, lanes)
