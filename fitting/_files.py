@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxactin as ja
 from fitting._evidence.seen import View
-from fitting._evidence.statistics import Group, summarize
+from fitting._evidence.statistics import Group, doubt_faint, summarize
 from fitting._experiments import Data, Experiment
 from fitting._reading.cells import listed
 from fitting._reading.curves import Curve, read_curve
@@ -132,6 +132,11 @@ def _table_file(number: int, data: Data, supply: Supply | None) -> TableFile:
     groups = summarize(
         table, view.limit, checks.flag("use_spread", data.use_spread or False), warnings
     )
+    if view.resolution and doubt_faint(groups, view.resolution):
+        warnings.append(
+            "Most filaments show no ATP at this resolution, so their means count only as upper "
+            "limits. Image more finely, or grow them at a higher concentration."
+        )
     for group in groups:
         _agreed(name, supply, group.concentration)
     if supply is not None and (len(set(_levels(supply))) > 1 or supply.adp_fraction):

@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxactin as ja
 from fitting._evidence import binning
+from fitting._evidence.ceilings import CeilingBlock
 from fitting._evidence.comparison import Clock, Instrument
 from fitting._evidence.curves import ENOUGH_FOR_SCATTER, CurveBlock
 from fitting._evidence.predictions import Predictor
@@ -134,7 +135,7 @@ def _may_use_spread(file: CurveFile, block: CurveBlock) -> bool:
 def build(
     files: Sequence[File], parameters: Parameters, effort: Effort
 ) -> tuple[Stack, list[Spare]]:
-    """The stack has a block for each file, in order, and then one for each uncertain rate."""
+    """The stack has a block for each file, in order, and then those that only constrain the fit."""
     clocks = {
         place: _add_clock(file, place, parameters)
         for place, file in enumerate(files)
@@ -165,6 +166,9 @@ def build(
                 )
             clock = (clocks[place], parameters.all[clocks[place]]) if place in clocks else None
             blocks.append(_curve_block(file, *samples[number], clock))
+    blocks += [
+        CeilingBlock(b) for b in blocks if isinstance(b, TableBlock) and b.predictor.ceilings
+    ]
     for index, parameter in enumerate(parameters.all):
         if parameter.error is not None:
             blocks.append(Prior(parameter.name, index, parameter.start, parameter.error))

@@ -49,6 +49,10 @@ class Predictor:
         self.measured = np.log(scale)
         self.covariance = covariance / np.outer(scale, scale)
         self.blocks = {c: np.flatnonzero(self.concentrations == c) for c in self.concentrations}
+        # Simulated values end with log(1 + SD) for each of these.
+        pairs = [(g.concentration, own) for g in groups for own in g.ceilings if view.resolution]
+        self.ceilings = [own for _, own in pairs]
+        self._ceiling_levels = np.array([concentration for concentration, _ in pairs])
 
     def model_at(self, x: Vector, changes: Mapping[str, float] | None = None) -> ja.Model:
         values = self.rates(x) | dict(changes or {})
@@ -115,9 +119,11 @@ class Predictor:
     def batches(self, model: ja.Model, concentration: float, job: Job, team: Workers) -> Any:
         """The statistics of all simulated filaments, then of each batch, and their mean length.
 
-        None if that is too dear.
+        Those of the ceilings come last. None if that is too dear.
         """
         statistics = [self.statistics[i] for i in self.blocks[concentration]]
+        own = np.flatnonzero(self._ceiling_levels == concentration)
+        statistics += [self.ceilings[i].statistic for i in own]
         asked = np.unique(np.concatenate([statistic.times for statistic in statistics]))
         plan = seen.course(model, self.protocol or concentration, asked)
         if not plan.is_affordable:
@@ -154,6 +160,7 @@ class Predictor:
     def _one(self, job: Job, changes: Mapping[str, float], team: Workers) -> Simulated:
         model, size = self.model_at(job.x, changes), self.values.size
         values, noise = np.empty(size), np.zeros((size, size))
+        spreads = np.full(len(self.ceilings), np.nan)
         for concentration, block in self.blocks.items():
             bias = self.theory_bias(model, concentration)
             found = (
@@ -163,11 +170,13 @@ class Predictor:
                 values[block] = self._steady(model, concentration)[0] if bias < math.inf else np.nan
                 noise[np.ix_(block, block)] = min(bias, 1) ** 2
             else:
-                values[block], batches = found[0][0], found[0][1:]
+                means, ceilings = np.hsplit(found[0], [block.size])
+                values[block], batches = means[0], means[1:]
+                spreads[self._ceiling_levels == concentration] = ceilings[0]
                 relative = batches / (values[block] + self.offsets[block])
                 noise[np.ix_(block, block)] = np.cov(relative.T) / _BATCHES
         self.effort.tick()
-        return Simulated(np.log(values + self.offsets), [noise], 1)
+        return Simulated(np.append(np.log(values + self.offsets), np.log1p(spreads)), [noise], 1)
 
     def __call__(self, jobs: Sequence[Job]) -> list[Simulated]:
         return together([functools.partial(self._one, job, {}) for job in jobs])

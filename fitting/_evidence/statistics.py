@@ -3,7 +3,7 @@
 Only sums and counts are used, because unbiased measurement noise leaves their means alone.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,10 +14,13 @@ from numpy.typing import NDArray
 from fitting._reading.datasets import MEASURABLE
 from fitting._reading.measurements import MEASURED, Measurements
 from jaxactin import InputError
+from jaxactin._internal import PROTOMER_NM
 
 SPREAD = "cap_length_sd"
 _FILAMENTS_PER_TIME = 10
 _ISLANDS_PER_BATCH = 50
+_FAINT_COUNT, _FAINT_LENGTH = 0.3, 0.12
+"""Per filament. The length is a share of the resolution."""
 
 
 class Statistic(NamedTuple):
@@ -26,6 +29,13 @@ class Statistic(NamedTuple):
     times: NDArray[np.float64]
     """The growth times of the filaments behind it, infinite for steady state."""
     weights: NDArray[np.float64]
+
+
+class Ceiling(NamedTuple):
+    statistic: Statistic
+    """The SD of cap length."""
+    error: float
+    """Of its logarithm."""
 
 
 @dataclass
@@ -38,6 +48,7 @@ class Group:
     freedom: float
     """Degrees of freedom of the covariance."""
     row: int
+    ceilings: Sequence[Ceiling] = ()
 
 
 def seen_islands(table: pd.DataFrame, limit: int) -> "pd.Series[Any]":
@@ -111,13 +122,13 @@ def _time_bins(times: "pd.Series[Any]") -> "pd.Series[Any]":
     return times.map(bins).clip(upper=max(number - 1, 0))
 
 
-def _influences(rows: pd.DataFrame, use_spread: bool) -> Iterator[tuple[str, float, Any]]:
+def _influences(rows: pd.DataFrame) -> Iterator[tuple[str, float, Any]]:
     """Each statistic's value, and how far each filament pulls it."""
     for name in (*MEASURABLE, "length"):
         if name in rows and rows[name].count():
             values = rows[name].dropna()
             yield name, values.mean(), values - values.mean()
-            if use_spread and name == "cap_length" and (spread := values.std()) > 0:
+            if name == "cap_length" and (spread := values.std()) > 0:
                 squares = (values - values.mean()) ** 2
                 yield SPREAD, spread, (squares - squares.mean()) / (2 * spread)
     if "count" in rows and rows["count"].sum() > 0:
@@ -130,15 +141,22 @@ def _influences(rows: pd.DataFrame, use_spread: bool) -> Iterator[tuple[str, flo
 
 
 def _group(source: str, rows: pd.DataFrame, use_spread: bool) -> Group:
-    statistics, pulls, counts = [], [], []
+    statistics, pulls, counts, ceilings = [], [], [], []
     for _, in_bin in rows.groupby("bin"):
-        for name, value, influence in _influences(in_bin, use_spread):
+        for name, value, influence in _influences(in_bin):
             behind = in_bin.loc[influence.index]
             shares = behind.growth_time.value_counts(normalize=True)
-            statistics.append(Statistic(name, value, shares.index.to_numpy(), shares.to_numpy()))
+            statistic = Statistic(name, value, shares.index.to_numpy(), shares.to_numpy())
             pull = influence.groupby(behind.filament).sum()
-            counts.append(len(pull))
-            pulls.append(pull / len(influence) * np.sqrt(len(pull) / max(len(pull) - 1, 1)))
+            pull = pull / len(influence) * np.sqrt(len(pull) / max(len(pull) - 1, 1))
+            if name == SPREAD and not use_spread:
+                # A small sample's own tails understate the error of its SD.
+                error = max(float(np.linalg.norm(pull)) / value, 1 / np.sqrt(len(pull)))
+                ceilings.append(Ceiling(statistic, error))
+            else:
+                statistics.append(statistic)
+                counts.append(len(pull))
+                pulls.append(pull)
     concentration, row = float(rows.concentration.iloc[0]), int(rows.row.iloc[0])
     if not statistics or min(counts) < len(statistics) + 2:
         scarce = statistics[int(np.argmin(counts))].name if statistics else "island_length"
@@ -149,9 +167,10 @@ def _group(source: str, rows: pd.DataFrame, use_spread: bool) -> Group:
         )
     matrix = pd.concat(pulls, axis=1).fillna(0).to_numpy()
     covariance = matrix.T @ matrix
-    # Whole numbers that all happen to agree do not make their mean exact.
-    floor = np.where(np.diag(covariance) == 0, 1 / np.square(counts), 0)
-    return Group(concentration, statistics, covariance + np.diag(floor), min(counts) - 1, row)
+    # Whole numbers that nearly all agree understate their error. This gives about the Poisson
+    # limits for up to ten that differ, and from there on it adds nothing.
+    covariance += np.diag(np.maximum(3 / np.square(counts) - 0.3 * np.diag(covariance), 0))
+    return Group(concentration, statistics, covariance, min(counts) - 1, row, ceilings)
 
 
 def _groups_of_means(table: pd.DataFrame) -> Iterator[Group]:
@@ -161,6 +180,23 @@ def _groups_of_means(table: pd.DataFrame) -> Iterator[Group]:
         statistics = [Statistic(name, row[name], times, np.ones(1)) for name in names]
         covariance = np.diag([row[f"{name}_sem"] ** 2 for name in names])
         yield Group(row.concentration, statistics, covariance, np.inf, number)
+
+
+def doubt_faint(groups: Sequence[Group], resolution: float) -> bool:
+    """Take means of hardly anything seen as upper limits, and say if there were any.
+
+    They are of rare events, whose rate falls off too steeply for a simulation to follow.
+    """
+    length = _FAINT_LENGTH * resolution / PROTOMER_NM
+    least = {"n_islands": _FAINT_COUNT, "cap_length": length, "tip_length": length}
+    found = False
+    for group in groups:
+        for i, statistic in enumerate(group.statistics):
+            if statistic.value < least.get(statistic.name, 0):
+                error = 2 * statistic.value + np.sqrt(group.covariance[i, i])
+                group.covariance[i] = group.covariance[:, i] = 0
+                group.covariance[i, i], found = error**2, True
+    return found
 
 
 def summarize(data: Measurements, limit: int, use_spread: bool, warnings: list[str]) -> list[Group]:

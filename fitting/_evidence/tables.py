@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from fitting._evidence.predictions import Predictor
+from fitting._evidence.seen import View
 from fitting._solving.blocks import Block, Coordinates, Misfit, Share
 from fitting._solving.optimize import Point, Vector
 from fitting._solving.surface import Surface
@@ -21,6 +22,8 @@ class TableBlock(Block):
             predictor.values.size
         )
         self._weigh(self._covariance)
+        # What goes unseen makes the island count rise and fall again with rho_c.
+        self.can_fold = predictor.view != View(1, 0)
         # Weights estimated from few filaments make a fit look more precise than it is. For one
         # group this is Rao's correction, and for one statistic per group Meier's.
         groups = predictor.groups
@@ -54,7 +57,9 @@ class TableBlock(Block):
         self.predict = Surface(self.predictor, indices, coordinates.steps, coordinates.upper)
 
     def whiten(self, x: Vector, values: Vector, jacobian: Vector) -> tuple[Vector, Vector]:
-        return self._whitener @ (values - self.predictor.measured), self._whitener @ jacobian
+        measured = self.predictor.measured
+        values, jacobian = values[: measured.size], jacobian[: measured.size]
+        return self._whitener @ (values - measured), self._whitener @ jacobian
 
     def reweigh(self, x: Vector, known: Vector) -> None:
         covariance = self._covariance.copy()

@@ -92,7 +92,7 @@ def comparison(predictor: Predictor, predicted: Any) -> dict[str, list[Any]]:
         "concentration": predictor.concentrations.tolist(),
         "measured": predictor.values.tolist(),
         "error": predictor.errors.tolist(),
-        "fitted": (np.exp(predicted) - predictor.offsets).tolist(),
+        "fitted": (np.exp(predicted[: len(statistics)]) - predictor.offsets).tolist(),
     }
     return columns | ({"growth_time": times} if all(map(math.isfinite, times)) else {})
 

@@ -37,6 +37,8 @@ class Block(ABC):
     """Residuals are weighted as well as is known, but intervals rest on `variance` alone."""
 
     predict: Predictions
+    can_fold = False
+    """Whether distant rates can give the same predictions, however poor the fits between them."""
 
     @abstractmethod
     def whiten(self, x: Vector, values: Vector, jacobian: Vector) -> tuple[Vector, Vector]:

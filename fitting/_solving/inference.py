@@ -57,6 +57,8 @@ def _profiles(
         _revisit(stack, profile, passed.get(axis, []))
         profile.reach_out_to(known)
         edges[axis] = profile.edge(-1), profile.edge(1)
+        if axis in passed and profile.fill_dips():
+            edges[axis] = profile.edge(-1), profile.edge(1)
         known += profile.accepted().values()
         better = min(known, key=lambda point: point.chi_square)
         if not last and stack.significance(best, better) > (2.5 if stack.surfaces else 0.1):

@@ -1,5 +1,6 @@
 """Profile intervals: how far a coordinate can move, the others refitted, before the fit fails."""
 
+import itertools
 import math
 from collections.abc import Iterable
 
@@ -11,6 +12,8 @@ from fitting._solving.optimize import Point, Problem, Vector, evaluate, minimize
 THRESHOLD, JOINT_THRESHOLD = 3.8415, 5.9915
 """The 95% points of chi-square with one and two degrees of freedom."""
 _LONGEST_STRIDE = 2.5
+_MOST_REFINEMENTS = 10
+_HOPELESS = 100
 _REGION_POINTS = 25
 _EXACT = 1e-3
 """A problem with a tolerance under this is cheap to evaluate, and has no noise."""
@@ -56,7 +59,9 @@ class Profile:
         nearest = min(known, key=lambda v: abs(v - value))
         beside = self.solved[nearest].x[self.others]
         guess = beside + np.clip(self._slope(nearest) * (value - nearest), -5, 5)
-        found = minimize(self._restricted(value), guess if start is None else start[self.others])
+        margin = math.inf if self.problem.tolerance < _EXACT else _HOPELESS
+        guess = guess if start is None else start[self.others]
+        found = minimize(self._restricted(value), guess, 2 * self.best.chi_square + margin)
         if found.chi_square == math.inf:
             found = minimize(self._restricted(value), beside)
         x = np.where(self.others, 0, value) + self.directions @ found.x
@@ -92,6 +97,28 @@ class Profile:
                 value = limit if abs(limit - value) <= stride else value + side * stride
                 stride = min(2 * stride, _LONGEST_STRIDE)
             self.at(value)
+
+    def _dip(self, low: float, high: float) -> float | None:
+        """Where the residuals would fit well, if they went straight from one point to the next."""
+        first, last = self.solved[low], self.solved[high]
+        if not all(THRESHOLD < self.rise(value) < math.inf for value in (low, high)):
+            return None
+        line = last.residuals - first.residuals
+        share = -float(first.residuals @ line) / max(float(line @ line), 1e-300)
+        least = first.chi_square - share**2 * float(line @ line)
+        ends = min(first.chi_square, last.chi_square)
+        if 0 < share < 1 and least - self.best.chi_square < (ends - self.best.chi_square) / 2:
+            return low + (high - low) * min(max(share, 0.2), 0.8)
+        return None
+
+    def fill_dips(self) -> bool:
+        """With precise data, a valley can be narrower than a stride. Says if a good one was."""
+        before = len(self.accepted())
+        for _ in range(_MOST_REFINEMENTS):
+            dips = [self._dip(*pair) for pair in itertools.pairwise(sorted(self.solved))]
+            for value in (value for value in dips if value is not None):
+                self.at(value)
+        return len(self.accepted()) > before
 
     def is_barred(self, ceiling: float) -> bool:
         """Whether the best point found lies next to one that ended a walk."""

@@ -69,7 +69,8 @@ def _step(x: Any, gradient: Any, curvature: Any, damping: Any, lower: Any, upper
     return optax.projections.projection_box(optax.apply_updates(x, updates), lower, upper)
 
 
-def minimize(problem: Problem, start: Vector) -> Point:
+def minimize(problem: Problem, start: Vector, hopeless: float = np.inf) -> Point:
+    """Above a `hopeless` chi-square, it goes only after gains that would soon bring it there."""
     best = evaluate(problem, np.clip(start, problem.lower, problem.upper))
     if start.size == 0 or best.chi_square == np.inf:
         return best
@@ -79,7 +80,7 @@ def minimize(problem: Problem, start: Vector) -> Point:
         x = np.asarray(_step(best.x, gradient, curvature, damping, problem.lower, problem.upper))
         step = x - best.x
         promised = -2 * gradient @ step - step @ curvature @ step
-        if abs(promised) < problem.tolerance:
+        if abs(promised) < max(problem.tolerance, (best.chi_square - hopeless) / 10):
             break
         trial = evaluate(problem, x) if promised > 0 else best
         if trial.chi_square < best.chi_square:

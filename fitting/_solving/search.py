@@ -51,13 +51,15 @@ def screened(stack: Stack, best: Point) -> Point:
 def scout(stack: Stack, best: Point) -> tuple[Point, dict[int, list[Vector]]]:
     """Walk each rugged coordinate's valley, and return the best fit and the points passed."""
     passed: dict[int, list[Vector]] = {axis: [] for axis in stack.coordinates.rugged}
+    barrier = math.inf if any(block.can_fold for block in stack.blocks) else _HIGHEST_BARRIER
     for axis in passed:
         for _ in range(3):
             problem = stack.problem
             rough = problem._replace(tolerance=_ROUGH_TOLERANCE) if stack.surfaces else problem
             profile = Profile(rough, best, axis)
-            profile.explore(_HIGHEST_BARRIER)
+            profile.explore(barrier)
             profile.at(float(problem.upper[axis]))
+            profile.fill_dips()
             points = [point for point in profile.solved.values() if point.chi_square < math.inf]
             passed[axis] = [point.x for point in points]
             other = min(points, key=lambda point: point.chi_square)
@@ -65,7 +67,7 @@ def scout(stack: Stack, best: Point) -> tuple[Point, dict[int, list[Vector]]]:
                 break
             best = descend(stack, other.x)
             # From a much worse fit, the walk may have stopped short of its end.
-            if problem.lower[axis] in profile.solved or not profile.is_barred(_HIGHEST_BARRIER):
+            if problem.lower[axis] in profile.solved or not profile.is_barred(barrier):
                 break
     return best, passed
 

@@ -7,7 +7,7 @@ import pytest
 
 import fitting
 import jaxactin as ja
-from benchmarks import calibration, peers
+from benchmarks import calibration, peers, simulated
 from fitting._evidence.steady import steady_state
 from fitting._report import distributions
 from tests.conftest import EXAMPLES
@@ -189,6 +189,27 @@ def test_blurred_islands_give_back_their_rates_and_distributions():
     for name, expected in distributions.expected(sample).items():
         counts = np.array(sample["histograms"][name]["counts"])
         assert abs(np.cumsum(counts - expected)).max() < 2.5 * np.sqrt(counts.sum()), name
+
+
+@pytest.mark.extra
+def test_islands_that_blur_into_one_are_not_taken_for_vectorial_cleavage(gillespie):
+    """The means are also those of rho_c = 3e-6 and omega_c = 8."""
+    table = simulated.blurred_islands(gillespie, peers.steady_growth(1e-2, 1, 300), 200, 0, 250)
+    result = fitting.fit(table, resolution=250)
+    assert_recovers(result, 30, rho_c=1e-2, omega_c=0.3)
+
+
+@pytest.mark.extra
+def test_a_few_glimpses_of_atp_give_only_limits():
+    run = ja.simulate(ja.Model(rho_c=0.2, omega_c=0.54), times=100, n_filaments=150, islands=True)
+    seen = ja.microscope(run, 250).isel(time=0)
+    table = pd.DataFrame({name: seen[name].values for name in ("cap_length", "n_islands")})
+    assert 0 < table.n_islands.sum() < 15
+    result = fitting.fit(table.assign(concentration=1), resolution=250)
+    assert result.undetermined == ["rho_c", "omega_c"]
+    assert result.p_random > 0.05
+    assert result.omega_c.low < 0.54
+    assert any("only as upper limits" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize(("rho_c", "concentration"), [(1e-8, 1), (1e-6, 10), (1e-2, 2)])

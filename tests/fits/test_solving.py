@@ -44,6 +44,17 @@ def test_a_second_optimum_beyond_a_barrier_is_found():
     assert rise == pytest.approx(13, abs=2)
 
 
+@pytest.mark.parametrize("other", [-9.3, -1.6])
+def test_a_narrow_valley_behind_a_high_barrier_joins_the_interval(other):
+    def folded(x):
+        values = [100 * (x[0] + 1) * (x[0] - other), 10 * x[1]]
+        return np.array(values), np.array([[100 * (2 * x[0] + 1 - other), 0], [0, 10]])
+
+    block = Plain(folded)
+    block.can_fold = True
+    np.testing.assert_allclose(solved(block, rugged=[0]).edges[0], [other, -1], atol=0.04)
+
+
 DESIGN, TRUTH = np.array([[8.0, 3], [2, 9], [5, 5]]), np.array([-2, 0.5])
 ERRORS = np.sqrt(np.diag(np.linalg.inv(DESIGN.T @ DESIGN)))
 
