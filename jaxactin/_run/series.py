@@ -39,7 +39,7 @@ def together(jobs: Sequence[Callable[[Workers], T]]) -> list[T]:
 
 
 class Series:
-    """Its arrays keep their largest size, so that a change of rates seldom needs another compilation."""
+    """Its arrays keep their size, so that a change of rates seldom needs another compilation."""
 
     def __init__(self) -> None:
         self.sizes = Sizes()
