@@ -29,6 +29,8 @@ Spare = Callable[[], SpreadBlock]
 """Makes a block that joins the fit only if it is needed."""
 
 _SIMULATED_PER_MEASURED = 16
+_SIMULATED_IN_POOL = 384
+"""Bulk curves are precise. With 128, simulation adds half as much error as a plate's noise."""
 _CLOCK_RECORDS = 400
 
 
@@ -100,7 +102,7 @@ def _curve_block(file: CurveFile, sample: Sample, surface: Surface, clock: Any) 
     measured = len(traces) * instrument.averaged / len(supplies)
     in_pool = isinstance(supplies[0], ja.ClosedPool)
     wanted = (
-        128
+        _SIMULATED_IN_POOL
         if in_pool
         else np.clip(_SIMULATED_PER_MEASURED * measured, 256, 8192 if measured < math.inf else 1024)
     )

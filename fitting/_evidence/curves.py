@@ -144,7 +144,7 @@ class CurveBlock(Comparison):
         is_stated = self.use_errors and levels.white < 1.05
         shares = [
             Share(own),
-            Share(levels.white * white, math.inf if is_stated else self._freedom),
+            Share(levels.white * white, math.inf if is_stated else self._freedom, sets_weight=True),
             Share(drift, min(levels.freedom, self._freedom)),
         ]
         excess = between.excess(

@@ -23,6 +23,8 @@ class Share(NamedTuple):
 
     covariance: Vector
     freedom: float = math.inf
+    sets_weight: bool = False
+    """Whether the same estimate of it also weighs its block against the others."""
 
 
 class Misfit(NamedTuple):
@@ -101,11 +103,19 @@ class Stack:
 
     def shares(self, directions: Vector) -> list[Share]:
         pairs = zip(self.blocks, self.split(directions), strict=True)
-        return [share for block, part in pairs for share in block.variance(part)]
+        total, shares = (directions**2).sum(0) + 1e-300, []
+        for block, part in pairs:
+            others = 1 - (part**2).sum(0) / total
+            for share in block.variance(part):
+                # Meier's correction: a block that looks quiet by chance gets too much weight.
+                factor = np.sqrt(1 + share.sets_weight * 4 * others / max(share.freedom, 2))
+                widened = share.covariance * np.outer(factor, factor)
+                shares.append(share._replace(covariance=widened))
+        return shares
 
     def variance_along(self, direction: Vector) -> tuple[float, float]:
         """With its degrees of freedom, after Satterthwaite."""
-        shares = [(float(c[0, 0]), freedom) for c, freedom in self.shares(direction[:, None])]
+        shares = [(float(c[0, 0]), freedom) for c, freedom, _ in self.shares(direction[:, None])]
         total = max(sum(part for part, _ in shares), 1e-300)
         return total, 1 / max(sum((part / total) ** 2 / freedom for part, freedom in shares), 1e-7)
 

@@ -83,3 +83,18 @@ def test_a_noisy_simulation_gives_the_intervals_and_region_of_its_mean():
     for side in sides:  # the noise moves a chi-square of 6 by about 0.35
         misses = DESIGN @ np.sinh(np.array([across, side]) - TRUTH[:, None])
         np.testing.assert_allclose((misses**2).sum(0), 5.99, atol=4 * 0.35)
+
+
+def test_weights_estimated_from_few_points_widen_the_variance_to_the_real_one():
+    """A mean of six means, each weighted by the variance of its own ten points."""
+    points = np.random.default_rng(0).normal(size=(20_000, 6, 10))
+    errors = points.std(axis=2, ddof=1) / np.sqrt(10)
+    weights = errors**-2 / (errors**-2).sum(axis=1, keepdims=True)
+    real = np.mean((weights * points.mean(axis=2)).sum(axis=1) ** 2)
+
+    block = Plain(None)
+    block.variance = lambda directions: [Share(directions.T @ directions, 9, sets_weight=True)]
+    stack = Stack([block] * 6, None)
+    stack.sizes = [1] * 6
+    claimed = [stack.variance_along(row)[0] for row in (weights * errors)[:1000]]
+    assert np.mean(claimed) == pytest.approx(real, rel=0.1)  # without it, 0.7 times
