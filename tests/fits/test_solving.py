@@ -97,4 +97,4 @@ def test_weights_estimated_from_few_points_widen_the_variance_to_the_real_one():
     stack = Stack([block] * 6, None)
     stack.sizes = [1] * 6
     claimed = [stack.variance_along(row)[0] for row in (weights * errors)[:1000]]
-    assert np.mean(claimed) == pytest.approx(real, rel=0.1)  # without it, 0.7 times
+    assert np.mean(claimed) == pytest.approx(real, rel=0.1)  # about 0.7 times it without
