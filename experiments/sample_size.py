@@ -1,7 +1,14 @@
-"""How many filaments, of which measurement, pin rho_c = 1e-3 within a factor of two."""
+"""What must be measured, on how many filaments, to tell rho_c from 1 and to pin it."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 
 import fitting
 import jaxactin as ja
@@ -13,41 +20,138 @@ DESIGNS = {
     "islands of 40 and up": (["island_length"], 40),
     "cap alone": (["cap_length"], 1),
 }
+RELEASE = {"omega_r": 0.007, "omega_r_tip": 1.8}
+TRACKING_NOISE = 26
+"""In protomers: 0.4 pixels of 178 nm."""
+CANDIDATES = 24
+_WIDEST_DRAWN = 30
 
 
-def reach(sample: xr.Dataset, limit: int) -> float:
+def reach(fit: fitting.Fit) -> float:
     """The factor between the estimate and the farther end of its 95% interval."""
-    found = fitting.fit(sample, detection_limit=limit).rho_c
+    found = fit.rho_c
     if found.low is None or found.high is None:
         return np.inf
     return max(found.high / found.estimate, found.estimate / found.low)
 
 
-def run(small: bool) -> shared.Outcome:
-    sizes, repeats = ([20], 1) if small else ([5, 10, 20, 50, 100, 200], 11)
+def by_design(sizes: list[int], repeats: int) -> xr.DataArray:
+    """The median reach at rho_c = 1e-3, with every protomer resolved."""
     model = ja.Model(rho_c=1e-3)
     grown = ja.simulate(model, times=1000, n_filaments=repeats * max(sizes), islands=True)
     grown = grown.isel(time=0, drop=True)
-    rows = []
-    for columns, limit in DESIGNS.values():
-        tries = range(1 if columns == ["cap_length"] else repeats)  # that one is always unbounded
-        samples = [
-            [grown[columns].isel(filament=slice(i * n, i * n + n)) for i in tries] for n in sizes
-        ]
-        rows.append([np.median([reach(sample, limit) for sample in row]) for row in samples])
-    result = xr.DataArray(rows, {"design": list(DESIGNS), "n_filaments": sizes}, name="factor")
 
-    figure, (axis,) = ja.plot.panels(1, 1)
-    figure.set_size_inches(5.5, 3.4)
-    for design, row, marker in zip(DESIGNS, result.values, "os^x", strict=True):
+    def median(columns: list[str], limit: int, n: int) -> float:
+        tries = range(1 if columns == ["cap_length"] else repeats)  # that one is always unbounded
+        samples = (grown[columns].isel(filament=slice(i * n, i * n + n)) for i in tries)
+        return float(np.median([reach(fitting.fit(s, detection_limit=limit)) for s in samples]))
+
+    rows = [[median(*design, n) for n in sizes] for design in DESIGNS.values()]
+    return xr.DataArray(rows, {"design": list(DESIGNS), "n_filaments": sizes})
+
+
+def typical(features: Any) -> slice:
+    """Of `CANDIDATES` equal groups of rows, the one whose means lie closest to those of all.
+
+    One fit of it stands for the median of many, which would take hours.
+    """
+    centred = features - features.mean(axis=0)
+    means = centred.reshape(CANDIDATES, -1, centred.shape[1]).mean(axis=1)
+    distances = (means @ np.linalg.pinv(centred.T @ centred) * means).sum(axis=1)
+    size, best = len(features) // CANDIDATES, int(distances.argmin())
+    return slice(best * size, best * size + size)
+
+
+def under_microscope(rho_c: float, count: int, resolution: float) -> fitting.Fit:
+    """Cap length and island count, in steady state at 1 µM."""
+    model = ja.Model(rho_c=rho_c)
+    age = 1.5 * shared.settled(model)
+    grown = ja.simulate(model, times=age, n_filaments=CANDIDATES * count, islands=True)
+    seen = ja.microscope(grown, resolution).isel(time=0)
+    table = pd.DataFrame({name: seen[name].values for name in ("cap_length", "n_islands")})
+    chosen = table.iloc[typical(table.to_numpy(float))]
+    return fitting.fit(chosen.assign(concentration=1), resolution=resolution)
+
+
+def by_washouts(rho_c: float, count: int) -> fitting.Fit:
+    """Half the filaments grow for 100 s at 1.5 µM, and half for 400 s. omega_r is fitted too."""
+    model, times, experiments = ja.Model(rho_c=rho_c, **RELEASE), np.arange(0, 600, 5), []
+    for grown_for in (100, 400):
+        protocol = ja.Protocol([(0, 1.5), (grown_for, 0)])
+        settings: Any = {"n_filaments": CANDIDATES * (count // 2), "seed": grown_for}
+        lengths = ja.simulate(model, concentration=protocol, times=grown_for + times, **settings)
+        true = lengths.length.values
+        true = true[typical(true[:, [10, 40, -1]] - true[:, :1])]
+        noisy = np.random.default_rng(grown_for).normal(true, TRACKING_NOISE)
+        filament, time = (grid.ravel() for grid in np.meshgrid(range(len(true)), times))
+        traces = pd.DataFrame({"filament": filament, "time": time, "length": noisy.T.ravel()})
+        units = {"time": "s", "length": "protomers"}
+        data = fitting.Data(traces, "length", start_time=grown_for, free=["offset"], units=units)
+        experiments.append(fitting.Experiment([data], protocol))
+    held = {"omega_r_tip": RELEASE["omega_r_tip"]}
+    return fitting.fit_experiments(experiments, held, free=["rho_c", "omega_r"])
+
+
+INSTRUMENTS: dict[str, Callable[[float, int], fitting.Fit]] = {
+    "30 nm": functools.partial(under_microscope, resolution=30),
+    "250 nm": functools.partial(under_microscope, resolution=250),
+    "washouts": by_washouts,
+}
+
+
+def by_instrument(names: list[str], counts: list[int], rho_c: list[float]) -> xr.Dataset:
+    coordinates = {"instrument": names, "measured": counts, "rho_c": rho_c}
+    found = []
+    for name, count, rho in itertools.product(names, counts, rho_c):
+        fit = INSTRUMENTS[name](rho, count)
+        found.append((reach(fit), fit.p_random))
+        print(
+            f"{name}, {count} filaments, {rho:g}: {fit.rho_c}, p = {fit.p_random:.2g}", flush=True
+        )
+    reaches, p = np.array(found, float).T.reshape(2, len(names), len(counts), -1)
+    return xr.Dataset(
+        {"reach": (list(coordinates), reaches), "p_random": (list(coordinates), p)}, coordinates
+    )
+
+
+def draw_designs(axis: Axes, factor: xr.DataArray) -> None:
+    sizes = factor.n_filaments.values
+    for design, row, marker in zip(DESIGNS, factor.values, "os^x", strict=True):
         bounded = np.isfinite(row)
         label = design if bounded.any() else f"{design}: never bounded"
         axis.plot(sizes, np.where(bounded, row, np.nan), marker=marker, label=label)
-    axis.axhline(2, color="0.4", ls=":")
-    axis.set(xscale="log", ylim=(1, 5), xlabel="filaments", ylabel="ρ_c known within a factor of")
+    axis.set(xscale="log", ylim=(1, 5), xlabel="filaments", title="ρ_c = 1e-3, without blur")
     axis.set_xticks(sizes, map(str, sizes))
-    axis.legend(fontsize="small", frameon=False)
-    return figure, result.to_dataset()
+
+
+def draw_instruments(axis: Axes, found: xr.Dataset) -> None:
+    for number, name in enumerate(found.instrument.values):
+        for count, style in zip(found.measured.values[::-1], ("-", "--"), strict=False):
+            own, color = found.sel(instrument=name, measured=count), f"C{number + 4}"
+            heights, label = np.minimum(own.reach, _WIDEST_DRAWN), f"{name}, {count} filaments"
+            axis.plot(own.rho_c, heights, style, marker="o", mfc="white", color=color, label=label)
+            axis.plot(own.rho_c, heights.where(own.p_random < 0.05), "o", color=color)
+    axis.set(xscale="log", yscale="log", xlabel="true ρ_c", title="Filled: told from random")
+    axis.set_yticks([1, 2, 5, 10, _WIDEST_DRAWN], ["1", "2", "5", "10", f"≥ {_WIDEST_DRAWN}"])
+
+
+def run(small: bool) -> shared.Outcome:
+    if small:
+        factor, found = by_design([20], 1), by_instrument(["30 nm"], [20], [1e-2])
+    else:
+        factor = by_design([5, 10, 20, 50, 100, 200], 11)
+        found = by_instrument(list(INSTRUMENTS), [20, 200], [1e-5, 1e-4, 1e-3, 1e-2, 0.1])
+
+    figure, axes = ja.plot.panels(1, 2)
+    figure.set_size_inches(11, 3.6)
+    draw_designs(axes[0], factor)
+    draw_instruments(axes[1], found)
+    for axis in axes:
+        axis.axhline(2, color="0.4", ls=":")
+        axis.set_ylabel("ρ_c known within a factor of")
+    axes[0].legend(fontsize="small", frameon=False)
+    axes[1].legend(fontsize="small", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure, found.assign(factor=factor)
 
 
 if __name__ == "__main__":
