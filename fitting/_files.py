@@ -129,9 +129,7 @@ def _table_file(number: int, data: Data, supply: Supply | None) -> TableFile:
     limit = checks.number("detection_limit", data.detection_limit or 1, "protomers", maximum=1e7)
     view = View(max(math.ceil(limit), 1), checked_resolution(data.resolution or 0))
     warnings, notes = list(table.warnings), list(table.description)
-    groups = summarize(
-        table, view.limit, checks.flag("use_spread", data.use_spread or False), warnings
-    )
+    groups = summarize(table, view, checks.flag("use_spread", data.use_spread or False), warnings)
     if view.resolution and doubt_faint(groups, view.resolution):
         warnings.append(
             "Most filaments show no ATP at this resolution, so their means count only as upper "

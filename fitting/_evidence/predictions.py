@@ -11,7 +11,7 @@ from scipy import linalg
 import jaxactin as ja
 from fitting._evidence import seen
 from fitting._evidence.samples import Effort, Values
-from fitting._evidence.statistics import SPREAD, Group, Statistic
+from fitting._evidence.statistics import LONGEST, SPREAD, Group, Statistic
 from fitting._evidence.steady import steady_state
 from fitting._solving.optimize import Vector
 from fitting._solving.surface import Job, Simulated
@@ -68,6 +68,8 @@ class Predictor:
             if statistic.name == "length":
                 length = growth * (statistic.times @ statistic.weights)
                 rows.append([length, 0, 0, length])
+            elif statistic.name == LONGEST:  # of blurred tables, which the theory only starts off
+                rows.append([statistic.value, 0, 0, 0])
             else:
                 column = _COLUMNS.index(
                     "cap_length" if statistic.name == SPREAD else statistic.name
@@ -132,7 +134,8 @@ class Predictor:
         count = self._filaments(plan, concentration, job.is_rough)
         run = seen.observe(self.series, model, plan, self.view, count, seed, team)
         columns = [run[name] for name in ("cap_length", "tip_length", "n_islands", "length")]
-        moments = np.stack([*columns, columns[0] ** 2.0]).reshape(5, _BATCHES, -1, plan.times.size)
+        columns += [columns[0] ** 2.0, run.get(LONGEST, 0 * columns[0])]
+        moments = np.reshape(columns, (len(columns), _BATCHES, -1, plan.times.size))
         moments = np.concatenate([moments.mean((1, 2))[:, None], moments.mean(2)], axis=1)
         found = [self._statistic(moments, plan, statistic) for statistic in statistics]
         return np.stack(found, axis=1), moments[3, 0, -1]
@@ -147,13 +150,14 @@ class Predictor:
             weights[i] += (
                 np.interp(statistic.times[young], plan.times, unit) @ statistic.weights[young]
             )
-        cap, tip, count, length, cap_squared = moments @ weights
+        cap, tip, count, length, cap_squared, longest = moments @ weights
         return {
             "cap_length": cap,
             "tip_length": tip,
             "n_islands": count,
             "length": np.maximum(length, 0),
             "island_length": np.where(count > 0, cap / np.maximum(count, 1e-100), self.view.limit),
+            LONGEST: longest,
             SPREAD: np.sqrt(np.maximum(cap_squared - cap**2, 0)),
         }[statistic.name]
 

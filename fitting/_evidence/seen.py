@@ -95,6 +95,8 @@ def observe(
     found = seen_islands(start, size, view.resolution, exact=False)
     row, first, length = (part[found[2] >= view.limit] for part in found)
     counts = seen_counts((row, first, length), run["length"].ravel(), view.resolution)
+    counts["longest_island"] = np.zeros(run["length"].size, np.int64)
+    np.maximum.at(counts["longest_island"], row, length)
     seen = {name: values.reshape(count, -1) for name, values in counts.items()}
     return seen | {
         "length": run["length"],

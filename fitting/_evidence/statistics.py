@@ -1,6 +1,7 @@
 """Reducing a table to means and their covariance, with the filament as the independent unit.
 
-Only sums and counts are used, because unbiased measurement noise leaves their means alone.
+Sums and counts are used, because unbiased measurement noise leaves their means alone. Under blur
+they can match several sets of rates, which each filament's longest island then tells apart.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,12 +12,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from fitting._evidence.seen import View
 from fitting._reading.datasets import MEASURABLE
 from fitting._reading.measurements import MEASURED, Measurements
 from jaxactin import InputError
 from jaxactin._internal import PROTOMER_NM
 
-SPREAD = "cap_length_sd"
+SPREAD, LONGEST = "cap_length_sd", "longest_island"
+_BIAS_OF_LONGEST = 0.02
+"""Noise favours the larger of two like islands. A noise of 10% adds under 1%."""
 _FILAMENTS_PER_TIME = 10
 _ISLANDS_PER_BATCH = 50
 _FAINT_COUNT, _FAINT_LENGTH = 0.3, 0.12
@@ -109,6 +113,8 @@ def per_filament(data: Measurements, limit: int, warnings: list[str]) -> pd.Data
     # Beside a filament's own cap or count, its listed islands may be only a sample.
     whole = complete and not {"cap_length", "n_islands"} & set(direct)
     names = ("cap_length", "n_islands") if whole else ("total", "count")
+    if whole:
+        filaments[LONGEST] = grouped.seen.max().fillna(0).where(listed)
     return filaments.assign(**dict(zip(names, sums, strict=True))).reset_index()
 
 
@@ -124,7 +130,7 @@ def _time_bins(times: "pd.Series[Any]") -> "pd.Series[Any]":
 
 def _influences(rows: pd.DataFrame) -> Iterator[tuple[str, float, Any]]:
     """Each statistic's value, and how far each filament pulls it."""
-    for name in (*MEASURABLE, "length"):
+    for name in (*MEASURABLE, "length", LONGEST):
         if name in rows and rows[name].count():
             values = rows[name].dropna()
             yield name, values.mean(), values - values.mean()
@@ -170,6 +176,9 @@ def _group(source: str, rows: pd.DataFrame, use_spread: bool) -> Group:
     # Whole numbers that nearly all agree understate their error. This gives about the Poisson
     # limits for up to ten that differ, and from there on it adds nothing.
     covariance += np.diag(np.maximum(3 / np.square(counts) - 0.3 * np.diag(covariance), 0))
+    covariance += (
+        np.diag([(s.name == LONGEST) * _BIAS_OF_LONGEST * s.value for s in statistics]) ** 2
+    )
     return Group(concentration, statistics, covariance, min(counts) - 1, row, ceilings)
 
 
@@ -188,7 +197,8 @@ def doubt_faint(groups: Sequence[Group], resolution: float) -> bool:
     They are of rare events, whose rate falls off too steeply for a simulation to follow.
     """
     length = _FAINT_LENGTH * resolution / PROTOMER_NM
-    least = {"n_islands": _FAINT_COUNT, "cap_length": length, "tip_length": length}
+    least = dict.fromkeys(("cap_length", "tip_length", LONGEST), length)
+    least["n_islands"] = _FAINT_COUNT
     found = False
     for group in groups:
         for i, statistic in enumerate(group.statistics):
@@ -199,7 +209,7 @@ def doubt_faint(groups: Sequence[Group], resolution: float) -> bool:
     return found
 
 
-def summarize(data: Measurements, limit: int, use_spread: bool, warnings: list[str]) -> list[Group]:
+def summarize(data: Measurements, view: View, use_spread: bool, warnings: list[str]) -> list[Group]:
     if any(name.endswith("_sem") for name in data.table):
         warnings += ["The length has no standard error, and is not used."] * (
             "length" in data.table
@@ -207,7 +217,10 @@ def summarize(data: Measurements, limit: int, use_spread: bool, warnings: list[s
         groups = list(_groups_of_means(data.table))
     else:
         groups = []
-        for _, rows in per_filament(data, limit, warnings).groupby("concentration"):
+        filaments = per_filament(data, view.limit, warnings)
+        if not view.resolution:
+            filaments = filaments.drop(columns=LONGEST, errors="ignore")
+        for _, rows in filaments.groupby("concentration"):
             rows = rows.assign(bin=_time_bins(rows.growth_time))
             followed = rows.groupby("filament").bin.nunique().max() > 1
             parts = [rows] if followed else [part for _, part in rows.groupby("bin")]

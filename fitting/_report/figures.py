@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from fitting._evidence.statistics import LONGEST
 from fitting._report import distributions
 from fitting._report.text import PRODUCT, units_of
 from fitting._result import Estimate, Fit
@@ -100,7 +101,7 @@ def _data_panels(fit: Fit) -> Iterator[Panel]:
         for name in drawn:
             yield functools.partial(_draw_histograms, name=name, samples=samples, title=title)
         for name, own in rows.groupby("observable", sort=False):
-            if name not in drawn or len(own) > 1:
+            if name not in (*drawn, LONGEST) or len(own) > 1:
                 yield functools.partial(_draw_means, rows=own, title=title)
 
 
