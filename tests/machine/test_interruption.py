@@ -7,9 +7,9 @@ import sys
 import pytest
 
 SCRIPT = """if True:
-    import sys, jaxactin as ja
+    import os, sys, jaxactin as ja
     from jaxactin._io import progress
-    progress._Log.advance = lambda _, count: print(count, flush=True)
+    progress._Log.advance = lambda _, count: os.write(1, b"%g\\n" % count)  # whole, from any thread
     settings = {"times": [1e7, 1e8], "n_filaments": 256, "progress": True}
     ja.simulate(ja.Model(), method="exact", threads=int(sys.argv[1]), **settings)
 """
