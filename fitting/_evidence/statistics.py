@@ -19,8 +19,8 @@ from jaxactin import InputError
 from jaxactin._internal import PROTOMER_NM
 
 SPREAD, LONGEST = "cap_length_sd", "longest_island"
-_BIAS_OF_LONGEST = 0.02
-"""Noise favours the larger of two like islands. A noise of 10% adds under 1%."""
+_BIAS_OF_LONGEST = 0.007
+"""Noise favours the larger of two like islands. A noise of 10% adds up to about this share."""
 _FILAMENTS_PER_TIME = 10
 _ISLANDS_PER_BATCH = 50
 _FAINT_COUNT, _FAINT_LENGTH = 0.3, 0.12
@@ -176,9 +176,9 @@ def _group(source: str, rows: pd.DataFrame, use_spread: bool) -> Group:
     # Whole numbers that nearly all agree understate their error. This gives about the Poisson
     # limits for up to ten that differ, and from there on it adds nothing.
     covariance += np.diag(np.maximum(3 / np.square(counts) - 0.3 * np.diag(covariance), 0))
-    covariance += (
-        np.diag([(s.name == LONGEST) * _BIAS_OF_LONGEST * s.value for s in statistics]) ** 2
-    )
+    for i in (i for i, statistic in enumerate(statistics) if statistic.name == LONGEST):
+        # If it was the whole cap in every filament, it may still be a third less in the next.
+        covariance[i, i] += statistics[i].value ** 2 * (_BIAS_OF_LONGEST**2 + 0.1 / counts[i] ** 2)
     return Group(concentration, statistics, covariance, min(counts) - 1, row, ceilings)
 
 
