@@ -34,7 +34,7 @@ CLAIMS = {
         d.diffusivity[0, 0] > 5 * d.diffusivity[0, 1] and d.growth_rate[0, 0] < 0
     ),
     "sample_size": lambda d: (
-        d.factor[0, 0] < 1.5 and np.isinf(d.factor[-1, 0]) and d.p_random.item() < 0.05
+        d.factor[0, 0] < 1.5 and np.isinf(d.factor[-1, 0]) and d.p_random < 0.05 and d.reach < 2
     ),
 }
 
