@@ -22,7 +22,7 @@ class CeilingBlock(Block):
         self._errors = np.hypot([ceiling.error for ceiling in ceilings], _SIMULATION_ERROR)
         spreads = np.array([ceiling.statistic.value for ceiling in ceilings])
         self._highest = np.log1p(spreads) + _SLACK * self._errors
-        self.predict = lambda x: table.predict(x)
+        self.predict = lambda x: table.predict(x)  # the table replaces its own later
 
     def whiten(self, x: Vector, values: Vector, jacobian: Vector) -> tuple[Vector, Vector]:
         own = slice(self.table.predictor.values.size, None)

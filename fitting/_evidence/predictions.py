@@ -11,7 +11,8 @@ from scipy import linalg
 import jaxactin as ja
 from fitting._evidence import seen
 from fitting._evidence.samples import Effort, Values
-from fitting._evidence.statistics import LONGEST, SPREAD, Group, Statistic
+from fitting._evidence.seen import LONGEST
+from fitting._evidence.statistics import SPREAD, Group, Statistic
 from fitting._evidence.steady import steady_state
 from fitting._solving.optimize import Vector
 from fitting._solving.surface import Job, Simulated

@@ -9,6 +9,7 @@ import jaxactin as ja
 from fitting._solving.optimize import Vector
 from jaxactin._internal import Series, Workers, regimes, seen_counts, seen_islands
 
+LONGEST = "longest_island"
 SETTLED = 7
 """Relaxation times after which a cap counts as steady."""
 _MOST_TIMES = 128
@@ -95,8 +96,8 @@ def observe(
     found = seen_islands(start, size, view.resolution, exact=False)
     row, first, length = (part[found[2] >= view.limit] for part in found)
     counts = seen_counts((row, first, length), run["length"].ravel(), view.resolution)
-    counts["longest_island"] = np.zeros(run["length"].size, np.int64)
-    np.maximum.at(counts["longest_island"], row, length)
+    counts[LONGEST] = np.zeros(run["length"].size, np.int64)
+    np.maximum.at(counts[LONGEST], row, length)
     seen = {name: values.reshape(count, -1) for name, values in counts.items()}
     return seen | {
         "length": run["length"],

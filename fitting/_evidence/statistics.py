@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fitting._evidence.seen import View
+from fitting._evidence.seen import LONGEST, View
 from fitting._reading.datasets import MEASURABLE
 from fitting._reading.measurements import MEASURED, Measurements
 from jaxactin import InputError
 from jaxactin._internal import PROTOMER_NM
 
-SPREAD, LONGEST = "cap_length_sd", "longest_island"
+SPREAD = "cap_length_sd"
 _BIAS_OF_LONGEST = 0.007
 """Noise favours the larger of two like islands. A noise of 10% adds up to about this share."""
 _FILAMENTS_PER_TIME = 10
