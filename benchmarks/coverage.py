@@ -43,14 +43,16 @@ def _washout(traces: Any, grown_for: float) -> fitting.Experiment:
     return fitting.Experiment([data], ja.Protocol([(0, 1.5), (grown_for, 0)]))
 
 
-def washout(folder: Path, seed: int, count: int, difference: float = 0) -> Found:
-    traces = simulated.washouts(folder / "gillespie", WASHED, count, seed, difference=difference)
+def washout(folder: Path, seed: int, count: int, difference: float = 0, stalled: int = 0) -> Found:
+    traces = simulated.washouts(
+        folder / "gillespie", WASHED, count, seed, difference=difference, stalled=stalled
+    )
     free, experiment = ["omega_r", "omega_r_tip", "omega_off_adp"], _washout(traces, 300)
     fit = fitting.fit_experiments([experiment], {"omega_r_tip": 1}, free=free, seed=seed)
     yield from _rates(fit, WASHED, *free)
     for name, estimate in sliding_window.analyse(traces, 1.5 * 11.6 - 1.4).items():
         yield f"{name}, sliding window", getattr(WASHED, name), estimate
-    yield "pauses", 0, Estimate(len(fit.experiments[0]["data"][0]["pauses"]), None, None)
+    yield "pauses", stalled, Estimate(len(fit.experiments[0]["data"][0]["pauses"]), None, None)
 
 
 def cooperative(folder: Path, seed: int) -> Found:
@@ -108,6 +110,7 @@ CASES: dict[str, Callable[[Path, int], Found]] = {
     "one-trace": functools.partial(washout, count=1),
     "24-traces": functools.partial(washout, count=24),
     "24-unlike-traces": functools.partial(washout, count=24, difference=0.2),
+    "24-traces-5-pause": functools.partial(washout, count=24, stalled=5),
     "bulk": bulk,
     "young": functools.partial(grown_for, work=peers.steady_growth(1e-4, 1, 400), count=50),
     "near-critical": functools.partial(
@@ -118,6 +121,8 @@ CASES: dict[str, Callable[[Path, int], Found]] = {
     "uncertain-k_on": uncertain_k_on,
     "cooperative": cooperative,
 }
+TWICE = ("24-unlike-traces", "bulk")
+"""A hundred experiments leave these at the edge of the range, where chance decides."""
 
 
 def _on_its_own_core(cores: Any) -> None:
@@ -135,7 +140,7 @@ def report(case: str, outcomes: list[list[list[Any]]]) -> bool:
     for name in dict.fromkeys(row[0] for row in rows):
         truth, estimate, low, high = np.array([row[1:] for row in rows if row[0] == name], float).T
         if name == "pauses":
-            print(f"| {case} | traces cut for a pause: {estimate.sum():.0f} | | | | |")
+            print(f"| {case} | traces that pause: {truth.sum():.0f}, cut: {estimate.sum():.0f} |")
             continue
         low, high = np.nan_to_num(low, nan=0), np.nan_to_num(high, nan=np.inf)
         covered, errors = np.mean((low <= truth) & (truth <= high)), estimate / truth - 1
@@ -150,7 +155,7 @@ def report(case: str, outcomes: list[list[list[Any]]]) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
-    parser.add_argument("--repeats", type=int, default=100)
+    parser.add_argument("--repeats", type=int, help="100, or 200 for " + " and ".join(TWICE))
     parser.add_argument("--keep", type=Path, help="a folder for each fit's result, to resume from")
     options, spawn = parser.parse_args(), multiprocessing.get_context("spawn")
     cores = spawn.Queue()
@@ -170,7 +175,8 @@ def main() -> int:
         peers.compiled("gillespie", folder), peers.compiled("pool", folder)
         keep.mkdir(parents=True, exist_ok=True)
         for case in options.cases:
-            paths = [keep / f"{case}-{seed}.json" for seed in range(options.repeats)]
+            repeats = options.repeats or (200 if case in TWICE else 100)
+            paths = [keep / f"{case}-{seed}.json" for seed in range(repeats)]
             seeds = [seed for seed, path in enumerate(paths) if not path.exists()]
             for seed, outcome in zip(
                 seeds, pool.map(functools.partial(one, case, folder), seeds), strict=True

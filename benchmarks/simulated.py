@@ -25,9 +25,13 @@ def washouts(
     seed: int,
     *,
     difference: float = 0,
+    stalled: int = 0,
     grown_for: float = GROWTH_SECONDS,
 ) -> pd.DataFrame:
-    """Each trace has its own seed length and last frame, and an omega_r that may differ."""
+    """Each trace has its own seed length and last frame, and an omega_r that may differ.
+
+    The first `stalled` traces stand still for 100 to 500 s, from some time in their first 300 s.
+    """
     rng, traces = np.random.default_rng([seed, round(grown_for)]), []
     protocol, before = ja.Protocol([(0, 1.5), (grown_for, 0)]), round(grown_for / FRAME_SECONDS)
     records = before + FRAMES - 1
@@ -38,6 +42,9 @@ def washouts(
         )
         length = peers.gillespie(program, work, 1, int(rng.integers(2**31)))[1]["length"][0]
         length = length[before - 1 :][: rng.integers(80, FRAMES + 1)] * 2.7 / PIXEL_NM
+        if filament <= stalled:
+            start, frames_lost = rng.integers(60), rng.integers(20, 101)
+            length = np.insert(length, start, [length[start]] * frames_lost)[: length.size]
         pixels = (length + rng.uniform(50, 70) + rng.normal(0, PIXEL_NOISE, length.size)).round(2)
         frames = np.arange(1, length.size + 1)
         traces.append(pd.DataFrame({"filament": filament, "frame": frames, "length (px)": pixels}))

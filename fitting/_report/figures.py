@@ -123,7 +123,8 @@ def _draw_region(axis: Axes, pair: Mapping[str, Estimate], outline: Any) -> None
     axis.set(xscale="log", yscale="log", xlabel=_label(across), ylabel=_label(up))
     _logarithmic(axis.xaxis, *axis.get_xlim())
     _logarithmic(axis.yaxis, *axis.get_ylim())
-    axis.legend(**_LEGEND)
+    # Above the panel, where its sample marker cannot be taken for the best fit.
+    axis.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, borderaxespad=0, **_LEGEND)
 
 
 def _oval(pair: Mapping[str, Estimate], correlation: float) -> list[Any]:
