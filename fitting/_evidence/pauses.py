@@ -10,8 +10,11 @@ from fitting._solving.optimize import Vector
 
 _MOST_POINTS = 400
 _FEWEST_POINTS = 5
-_STANDARD_ERRORS = 4.5
-"""By which a stretch must be slower than the model's filaments."""
+_STANDARD_ERRORS = 5.5
+"""By which a stretch must be slower than the model's filaments.
+
+A trace has hundreds of stretches, so 4.5 would cut one clean trace in a thousand.
+"""
 _FASTEST_STALL = 0.25
 """As a share of their speed."""
 
