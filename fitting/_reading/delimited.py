@@ -142,7 +142,7 @@ def _body(
 def _note_comments(
     cells: Cells, comments: dict[int, Row], layout: Layout, vocabulary: Vocabulary
 ) -> None:
-    cells.notes += [f"{len(comments)} comment lines within the table"] * bool(comments)
+    cells.notes += [f"comment lines within the table: {len(comments)}"] * bool(comments)
     if hidden := [n for n, row in comments.items() if row and all(map(is_value, row))]:
         cells.notes.append(f"rows commented out: {listed(hidden)}")
     if layout.header is None:

@@ -21,8 +21,11 @@ T = TypeVar("T")
 Workers = Sequence[Any]
 
 BATCH = 128
-_MOST_KEPT_EDGES = 4096
-"""Room for more costs time, which one run at far-off rates should not pass on to the rest."""
+_EDGES = 4096
+"""Enough for most rates that a search passes, since each other size is another compilation.
+
+Room for more costs time, which one run at far-off rates should not pass on to the rest.
+"""
 
 
 def together(jobs: Sequence[Callable[[Workers], T]]) -> list[T]:
@@ -68,15 +71,14 @@ class Series:
             lattice_length=None,
         )
         plan = plan_for(model)
-        if self.sizes == Sizes():  # with room for the rates to move
+        if not self.sizes.ring:  # with room for the rates to move
             faster = dataclasses.replace(plan.model, omega_off_adp=2 * model.omega_off_adp)
             self.sizes.ring = dataclasses.replace(plan, model=faster).ring_length
-            self.sizes.edges = 1024 * islands
-        self.sizes.edges = min(self.sizes.edges, _MOST_KEPT_EDGES)
+        self.sizes.edges = _EDGES
         plan, _ = engine.settle_concentration(
             dataclasses.replace(plan, proven=self.sizes), workers[0]
         )
         width = min(BATCH * (2 if times.size == 1 else 1), n_filaments)
-        is_fixed = workers[0].platform == "cpu" and plan.most_edges <= 16 * _MOST_KEPT_EDGES
+        is_fixed = workers[0].platform == "cpu" and plan.most_edges <= 16 * _EDGES
         lanes = width if is_fixed else None
         return engine.run_filaments(plan, range(n_filaments), workers, lanes)
