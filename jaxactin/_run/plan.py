@@ -93,8 +93,8 @@ class Plan:
         # Only a fall in concentration undoes much growth. Anything else is left to a rerun.
         fallen = self.on_rates < np.maximum.accumulate(self.on_rates)
         depth = 0 if isinstance(self.supply, ClosedPool) else shrinkage[fallen].sum()
-        depth = min(depth + 6 * math.sqrt(depth), self.tallest, LONGEST_LATTICE - HEADROOM)
-        return size_class(depth + HEADROOM, 256, 4 if depth < 4096 else 2)
+        sites = min(min(depth + 6 * math.sqrt(depth), self.tallest) + HEADROOM, LONGEST_LATTICE)
+        return size_class(sites, 256, 4 if sites <= 4096 else 2)
 
     @property
     def bytes_per_filament(self) -> float:

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from jaxactin._machine.devices import chosen_workers
 from jaxactin._machine.threads import completed_in_threads
 from jaxactin._model import Model
-from jaxactin._protocol import Supply
+from jaxactin._protocol import ClosedPool, Supply
 from jaxactin._run import engine
 from jaxactin._run.decode import Arrays
-from jaxactin._run.plan import Sizes, make_plan
+from jaxactin._run.plan import Plan, Sizes, make_plan
 
 T = TypeVar("T")
 Workers = Sequence[Any]
@@ -26,6 +26,8 @@ _EDGES = 4096
 
 Room for more costs time, which one run at far-off rates should not pass on to the rest.
 """
+_SHALLOW_RING, _DEEP_RING = 1024, 8192
+"""Filaments that shrink far start on the deep one, so that a fit's samples share their kernels."""
 
 
 def together(jobs: Sequence[Callable[[Workers], T]]) -> list[T]:
@@ -39,6 +41,14 @@ def together(jobs: Sequence[Callable[[Workers], T]]) -> list[T]:
     with engine.interruptible(), closing(finishing):
         results = dict(finishing)
     return [results[i] for i in range(len(jobs))]
+
+
+def _roomy_ring(plan: Plan) -> int:
+    """With room for the rates to move."""
+    faster = dataclasses.replace(plan.model, omega_off_adp=2 * plan.model.omega_off_adp)
+    ring = dataclasses.replace(plan, model=faster).ring_length
+    runs_down = isinstance(plan.supply, ClosedPool) and plan.has_adp_monomers
+    return max(ring, _DEEP_RING) if runs_down or ring > _SHALLOW_RING else ring
 
 
 class Series:
@@ -71,9 +81,7 @@ class Series:
             lattice_length=None,
         )
         plan = plan_for(model)
-        if not self.sizes.ring:  # with room for the rates to move
-            faster = dataclasses.replace(plan.model, omega_off_adp=2 * model.omega_off_adp)
-            self.sizes.ring = dataclasses.replace(plan, model=faster).ring_length
+        self.sizes.ring = self.sizes.ring or _roomy_ring(plan)
         self.sizes.edges = _EDGES
         plan, _ = engine.settle_concentration(
             dataclasses.replace(plan, proven=self.sizes), workers[0]
