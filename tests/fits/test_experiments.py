@@ -78,13 +78,13 @@ def test_traces_that_the_model_cannot_follow_are_not_cut_but_complained_of(gille
 def test_of_a_thousand_traces_only_those_that_stall_are_cut():
     rng, time = np.random.default_rng(0), 5.0 * np.arange(100)
     lost = rng.poisson(7.5, (1000, 100))
-    lost[:50, 30:70] = 0
+    lost[::20, 30:70] = 0
     lengths = -np.cumsum(lost, axis=1) + rng.normal(0, 26, lost.shape)
     covariance = 1.5 * np.minimum.outer(time, time)
     expected = Expectation(time, -1.5 * time[None], covariance[None], 26**2)
-    traces = [Trace("", time, values, None, 0) for values in rng.permutation(lengths)]
+    traces = [Trace("", time, values, None, 0) for values in lengths]
     pauses = find_pauses(traces, expected)
-    assert len(pauses) == 50
+    assert [pause.trace for pause in pauses] == list(range(0, 1000, 20))
     assert all(pause.start < 250 < pause.stop for pause in pauses)
 
 
