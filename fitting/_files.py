@@ -16,7 +16,7 @@ from fitting._reading.cells import listed
 from fitting._reading.curves import Curve, read_curve
 from fitting._reading.measurements import Measurements, read_measurements
 from jaxactin import InputError
-from jaxactin._internal import Supply, as_supply, checked_resolution, checks
+from jaxactin._internal import Supply, as_supply, checked_optics, checks
 
 _READING = ("columns", "units", "pixel_size", "frame_interval", "decimal", "encoding", "sheet")
 _OF_CURVES = (
@@ -127,7 +127,7 @@ def _table_file(number: int, data: Data, supply: Supply | None) -> TableFile:
         )
     table = _measurements(data, supply)
     limit = checks.number("detection_limit", data.detection_limit or 1, "protomers", maximum=1e7)
-    view = View(max(math.ceil(limit), 1), checked_resolution(data.resolution or 0))
+    view = View(max(math.ceil(limit), 1), checked_optics(resolution=data.resolution).resolution)
     warnings, notes = list(table.warnings), list(table.description)
     groups = summarize(table, view, checks.flag("use_spread", data.use_spread or False), warnings)
     if view.resolution and doubt_faint(groups, view.resolution):

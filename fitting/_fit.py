@@ -1,6 +1,5 @@
 """The three ways to ask for a fit. They differ only in how the experiments are described."""
 
-import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -21,7 +20,7 @@ from fitting._reading.curves import Curve
 from fitting._reading.measurements import Measurements, read_measurements
 from fitting._result import Fit
 from jaxactin import InputError
-from jaxactin._internal import FIELDS, checked_model
+from jaxactin._internal import FIELDS, checked_model, stated_rates
 
 _CLEAVAGE = ("rho_c", "omega_c")
 
@@ -34,8 +33,7 @@ def _rates(model: Any) -> dict[str, Any]:
     """Those that the user has set."""
     if model is None or isinstance(model, Mapping):
         return rates_in("model", model)
-    rates = dataclasses.asdict(checked_model(model))
-    return {name: value for name, value in rates.items() if value != getattr(ja.Model, name)}
+    return stated_rates(checked_model(model))
 
 
 def fit_experiments(
@@ -133,7 +131,9 @@ def fit(
         raise InputError("rho_c and omega_c are both fixed: leave at least one to fit")
     if fixed.get("omega_c") == 0:
         raise InputError("omega_c is fixed at 0, where nothing is cleaved: give a rate above 0")
-    others = _rates(ja.Model(**table.rates) if model is None else checked_model(model))
+    # A run lists all its rates, which does not mean that the user has set them.
+    of_run = {name: rate for name, rate in table.rates.items() if rate != getattr(ja.Model, name)}
+    others = of_run if model is None else stated_rates(checked_model(model))
     rates = {name: value for name, value in others.items() if name not in _CLEAVAGE}
     rates |= {"rho_c": 0.1}  # a start for when the theory gives none
     data = Data(

@@ -14,7 +14,7 @@ from jaxactin._io import files
 from jaxactin._io.progress import reporting
 from jaxactin._io.text import decode, printable, say
 from jaxactin._io.toml import checked_table, read_toml, supply_from
-from jaxactin._model import FIELDS, checked_model, net_attachment, off_rates
+from jaxactin._model import FIELDS, checked_model, net_attachment, off_rates, stated_rates
 from jaxactin._observables import OBSERVABLES, PYRENE_WEIGHTS, QUANTITIES
 from jaxactin._protocol import Supply, as_supply
 from jaxactin._units import PROTOMER_NM, Unit, Units, plain
@@ -22,7 +22,7 @@ from jaxactin._units import PROTOMER_NM, Unit, Units, plain
 if TYPE_CHECKING:
     from jaxactin._io.storage import check_format, version_attributes
     from jaxactin._machine.devices import on_host
-    from jaxactin._microscope import checked_resolution, seen_counts, seen_islands
+    from jaxactin._microscope import Optics, checked_optics, seen_counts, seen_islands
     from jaxactin._reshaped import filament_dimensions, is_own
     from jaxactin._run.series import BATCH, Series, Workers, together
     from jaxactin._signals import checked_weights, pyrene_of
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "_io.storage": ("check_format", "version_attributes"),
     "_machine.devices": ("on_host",),
-    "_microscope": ("checked_resolution", "seen_counts", "seen_islands"),
+    "_microscope": ("Optics", "checked_optics", "seen_counts", "seen_islands"),
     "_reshaped": ("filament_dimensions", "is_own"),
     "_run.series": ("BATCH", "Series", "Workers", "together"),
     "_signals": ("checked_weights", "pyrene_of"),

@@ -1,6 +1,7 @@
 """The rate constants of a filament."""
 
 from dataclasses import dataclass, fields
+from typing import Any, Self
 
 from jaxactin import _checks
 from jaxactin._observables import QUANTITIES
@@ -8,8 +9,26 @@ from jaxactin._observables import QUANTITIES
 _FASTEST_RATE = 1e12
 
 
+class _RemembersKeywords:
+    """Keeps the names that the constructor was given, apart from the fields and their equality."""
+
+    __slots__ = ("_stated",)
+    _stated: tuple[str, ...]
+
+    def __new__(cls, *_: Any, **keywords: Any) -> Self:
+        instance = super().__new__(cls)
+        object.__setattr__(instance, "_stated", tuple(keywords))
+        return instance
+
+    def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]:
+        return (), dict.fromkeys(self._stated)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__
+
+
 @dataclass(frozen=True, kw_only=True)
-class Model:
+class Model(_RemembersKeywords):
     """The three-state model: each protomer is ATP, ADP-Pi or ADP. Frozen and validated.
 
     Attributes:
@@ -74,6 +93,16 @@ def checked_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise _checks.InputError(f"model must be a jaxactin.Model, got {model!r}")
     return model
+
+
+def stated_rates(model: Model) -> dict[str, float]:
+    """Return the rates that the user has set, even those set to their default values."""
+    rates = {name: getattr(model, name) for name in FIELDS}
+    return {
+        name: rate
+        for name, rate in rates.items()
+        if name in model._stated or rate != getattr(Model, name)
+    }
 
 
 def off_rates(model: Model) -> tuple[float, float, float]:

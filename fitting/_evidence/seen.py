@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxactin as ja
 from fitting._solving.optimize import Vector
-from jaxactin._internal import Series, Workers, regimes, seen_counts, seen_islands
+from jaxactin._internal import Optics, Series, Workers, regimes, seen_counts, seen_islands
 
 LONGEST = "longest_island"
 SETTLED = 7
@@ -93,9 +93,10 @@ def observe(
     start, size = (
         run[name].reshape(run["length"].size, -1) for name in ("island_start", "island_length")
     )
-    found = seen_islands(start, size, view.resolution, exact=False)
-    row, first, length = (part[found[2] >= view.limit] for part in found)
-    counts = seen_counts((row, first, length), run["length"].ravel(), view.resolution)
+    end = run["length"].ravel()
+    visible = seen_islands(start, size, end, Optics(view.resolution), seed, exact=False)
+    row, _, length = visible = visible.where(visible.size >= view.limit)
+    counts = seen_counts(visible, end, view.resolution)
     counts[LONGEST] = np.zeros(run["length"].size, np.int64)
     np.maximum.at(counts[LONGEST], row, length)
     seen = {name: values.reshape(count, -1) for name, values in counts.items()}

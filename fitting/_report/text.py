@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from fitting._result import Estimate, Fit
 
 PRODUCT = "omega_c_sqrt_rho_c"
+POOR_FIT_PHRASE = "The best fit does not describe"
+"""Every warning of misfit has these words, in stored fits too."""
 _UNITS = {PRODUCT: "1/s", "ends": "µM", "exchange_rate": "1/s", "start_time": "s"}
 _TESTS = {"p_random": "cleavage (rho_c = 1)", "p_random_release": "release (rho_r = 1)"}
 _STRONG_CORRELATION = 0.8
@@ -67,12 +69,19 @@ def _remark(fit: "Fit", label: str, estimate: "Estimate") -> str:
 
 def _verdicts(fit: "Fit") -> Iterator[str]:
     yield f"Identifiable: {'yes' if fit.identifiable else 'no'}."
+    is_poor_fit = any(POOR_FIT_PHRASE in warning for warning in fit.warnings)
     for key, what in _TESTS.items():
         found = [
             ("", getattr(fit, key)),
             *((f" in {e['name']}", e.get(key)) for e in fit.experiments),
         ]
         for where, p in ((where, p) for where, p in found if p is not None):
+            if is_poor_fit and p < 0.05:
+                yield (
+                    f"There is no verdict on random {what}{where}, because the model does not "
+                    "describe the data. Any flaw of the experiment could pass for cooperativity."
+                )
+                continue
             yield f"Random {what}{where} is {'rejected' if p < 0.05 else 'not rejected'}: {_p(p)}."
     if fit.p_goodness is not None:
         yield f"Goodness of fit: chi-square {fit.chi_square:.3g}, {_p(fit.p_goodness)}."

@@ -84,7 +84,9 @@ def infer(
     if best.chi_square == math.inf:
         raise NoFitError
     best, passed = search.scout(stack, best)
-    best = search.screened(stack, best)
+    screened = search.screened(stack, best)
+    if screened is not best:  # The points passed so far were fitted to data that are now cut.
+        best, passed = search.scout(stack, screened)
     for attempt in range(_MOST_RESTARTS):
         begin("polish")
         best = search.polish(stack, best)

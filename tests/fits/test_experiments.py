@@ -117,3 +117,26 @@ def test_a_faulty_file_is_refused_before_any_work(cli, tmp_path, monkeypatch, ol
     status, _, errors = cli("fit", tmp_path / "e.toml")
     assert (status, errors.count("\n")) == (1, 1)
     assert message in errors
+
+
+@pytest.mark.parametrize(
+    ("model", "tip_release"),
+    [(ja.Model(omega_r_tip=0), 0), (ja.Model(k_on=10), 2), (ja.Model(), 2)],
+)
+def test_a_rate_set_to_its_default_overrides_the_file(monkeypatch, model, tip_release):
+    monkeypatch.setattr(_pipeline, "run", lambda experiments, model, *_, **__: model)
+    for given in (model, pickle.loads(pickle.dumps(model))):
+        assert fitting.fit(EXAMPLES / "bulk.toml", given).omega_r_tip == tip_release
+    assert ja.Model(**vars(model)) == model
+
+
+@pytest.mark.extra
+def test_stalls_do_not_pass_for_cooperative_release(gillespie):
+    traces = simulated.washouts(gillespie, coverage.WASHED, 24, 0, stalled=5)
+    result = fitting.fit_experiments(
+        [fitting.Experiment([fitting.Data(traces, "length", **CAMERA)], WASHOUT)],
+        {"omega_r_tip": 1},
+        free=["omega_r", "omega_r_tip", "omega_off_adp", "rho_r"],
+    )
+    assert len(result.experiments[0]["data"][0]["pauses"]) == 5
+    assert result.p_random_release > 0.01

@@ -128,6 +128,14 @@ def test_a_fit_that_does_not_describe_the_data_says_so():
     assert complaints(fitting.fit(pd.read_csv(EXAMPLES / "means.csv").assign(concentration=[1, 2])))
 
 
+def test_a_poor_fit_claims_no_cooperativity():
+    assert "is rejected" in fitting.fit(EXAMPLES / "caps.csv").summary()
+    poor = fitting.fit(EXAMPLES / "islands_40_and_up.csv")
+    assert poor.p_random < 0.05
+    assert "is rejected" not in poor.summary()
+    assert "no verdict on random cleavage" in poor.summary()
+
+
 def test_too_few_filaments():
     with pytest.raises(ja.InputError, match="too few"):
         fitting.fit(pd.read_csv(EXAMPLES / "caps.csv")[:2])
