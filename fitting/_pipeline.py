@@ -12,13 +12,13 @@ from fitting._evidence.samples import Effort
 from fitting._evidence.spreads import ALLOWED_DIFFERENCE
 from fitting._evidence.tables import TableBlock
 from fitting._experiments import Experiment
-from fitting._setup.files import File, TableFile, read_all
-from fitting._setup.parameters import Parameters
+from fitting._files import File, TableFile, read_all
+from fitting._parameters import Parameters
 from fitting._report import assemble, weaker
 from fitting._result import Fit
 from fitting._solving.blocks import Stack
 from fitting._solving.inference import Inference, NoFitError, infer
-from fitting._statistics.least_squares import Array
+from fitting._solving.optimize import Vector
 from jaxactin import InputError
 from jaxactin._internal import QUANTITIES, checks, on_host, reporting
 
@@ -46,7 +46,7 @@ class _Progress:
 
 
 def _solve(
-    files: Sequence[File], stack: Stack, parameters: Parameters, start: Array, progress: _Progress
+    files: Sequence[File], stack: Stack, parameters: Parameters, start: Vector, progress: _Progress
 ) -> Inference:
     """Tables go by the theory for as long as that holds."""
     tables = [

@@ -10,40 +10,38 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fitting._statistics.least_squares import Array
+from fitting._solving.optimize import Vector
 
 _MOST_RECORDS = 250
 
 
 class Trace(NamedTuple):
     label: str
-    time: Array
-    values: Array
-    errors: Array | None
+    time: Vector
+    values: Vector
+    errors: Vector | None
     level: int
     """Which of the file's concentrations it had."""
 
-    def where(self, kept: NDArray[np.bool_]) -> "Trace":
+    def before(self, time: float) -> "Trace":
+        kept = slice(int(np.searchsorted(self.time, time)))
         errors = None if self.errors is None else self.errors[kept]
         return self._replace(time=self.time[kept], values=self.values[kept], errors=errors)
-
-    def before(self, time: float) -> "Trace":
-        return self.where(self.time < time)
 
 
 class Bins(NamedTuple):
     """Over (trace, bin). A bin without points has zeros throughout."""
 
-    operator: Array
+    operator: Vector
     """From the records to each mean, along a last axis."""
-    means: Array
-    noise: Array
+    means: Vector
+    noise: Vector
     """A mean's variance if each point has its stated error, or else an error of 1."""
     filled: NDArray[np.bool_]
     levels: NDArray[np.int64]
 
 
-def _dense_early(times: Array, count: int, power: float) -> Array:
+def _dense_early(times: Vector, count: int, power: float) -> Vector:
     """Some of the times, with the first and the last. Most happens at the start of a curve."""
     if times.size <= count:
         return times
@@ -51,11 +49,11 @@ def _dense_early(times: Array, count: int, power: float) -> Array:
     return times[np.round(ranks).astype(int)]
 
 
-def distinct_times(traces: Sequence[Trace]) -> Array:
+def distinct_times(traces: Sequence[Trace]) -> Vector:
     return np.unique(np.concatenate([trace.time for trace in traces]))
 
 
-def record_times(traces: Sequence[Trace], corners: Sequence[float]) -> Array:
+def record_times(traces: Sequence[Trace], corners: Sequence[float]) -> Vector:
     """The traces' own times, or if those are many, some of them and the protocol's corners."""
     times = distinct_times(traces)
     if times.size <= _MOST_RECORDS:
@@ -65,14 +63,14 @@ def record_times(traces: Sequence[Trace], corners: Sequence[float]) -> Array:
     return np.unique(np.concatenate([*chosen, np.clip(corners, times[0], times[-1])]))
 
 
-def interpolation(grid: Array, times: Array) -> tuple[NDArray[np.int64], Array]:
+def interpolation(grid: Vector, times: Vector) -> tuple[NDArray[np.int64], Vector]:
     """The record before each time, and the weight of the one after."""
     place = np.interp(times, grid, np.arange(grid.size))
     before = np.clip(place.astype(int), 0, max(grid.size - 2, 0))
     return before, place - before
 
 
-def binned(traces: Sequence[Trace], grid: Array, most: int, use_errors: bool) -> Bins:
+def binned(traces: Sequence[Trace], grid: Vector, most: int, use_errors: bool) -> Bins:
     times = distinct_times(traces)
     starts = times if times.size <= most else _dense_early(times, most + 1, 1.5)[:-1]
     shape = len(traces), starts.size

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
-from fitting._statistics.least_squares import Array
+from fitting._solving.optimize import Vector
 
 MEMORIES = (1 / 4, 1 / 12, 1 / 36)
 """Of a drift, as shares of a curve's duration."""
@@ -23,7 +23,7 @@ class Scatter(NamedTuple):
     freedom: float
 
 
-def local_scatter(parts: Iterable[tuple[Array, Array, Array, Array]]) -> Scatter:
+def local_scatter(parts: Iterable[tuple[Vector, Vector, Vector, Vector]]) -> Scatter:
     """From each trace's times, residuals and error squares, and its own variance per second.
 
     After Gasser, Sroka and Jennen-Steinmetz (1986).
@@ -44,30 +44,22 @@ def local_scatter(parts: Iterable[tuple[Array, Array, Array, Array]]) -> Scatter
     return Scatter(float(variance), float(2 * (variance / error) ** 2))
 
 
-class NoiseModel(NamedTuple):
-    """Binned residuals and the parts of their covariance.
+class Residuals(NamedTuple):
+    """Of binned traces. Matrices are over (trace, bin, bin), since traces are independent."""
 
-    Matrices are over (trace, bin, bin), since traces are independent.
-    """
-
-    values: Array
-    jacobian: Array
-    known: Array
+    values: Vector
+    jacobian: Vector
+    known: Vector
     """The precision that the fitted coordinates have from elsewhere."""
-    fixed: Array
+    fixed: Vector
     """The covariance that needs no estimate."""
-    white: Array
-    drifts: list[Array]
+    white: Vector
+    drifts: list[Vector]
     """The shapes of the two that do. Drift has one for each of `MEMORIES`."""
-    has_offsets: Array | None
+    has_offsets: Vector | None
     """Which bins each trace's free offset moves."""
 
-    def chi_square(self, white: float) -> float:
-        """Return the residuals' chi-square, with this level of white noise and no drift."""
-        factor = np.linalg.cholesky(self.fixed + white * self.white)
-        return float((np.linalg.solve(factor, self.values[..., None]) ** 2).sum())
-
-    def deviance(self, white: float, drift: Array | float) -> float:
+    def deviance(self, white: float, drift: Vector | float) -> float:
         """By restricted likelihood, which allows for what has been fitted to these points."""
         factor = np.linalg.cholesky(self.fixed + white * self.white + drift)
         columns = [self.values[..., None], self.jacobian]
@@ -81,33 +73,33 @@ class NoiseModel(NamedTuple):
             deviance += np.log(weights).sum()
         residuals, jacobian = solved[..., 0].ravel(), solved[..., 1:].reshape(-1, len(self.known))
         information, score = jacobian.T @ jacobian + self.known, jacobian.T @ residuals
-        left = residuals @ residuals - score @ np.linalg.solve(information, score)
+        left = residuals @ residuals - score @ linalg.lstsq(information, score)[0]
         return float(deviance + np.linalg.slogdet(information)[1] + left)
 
 
 class Levels(NamedTuple):
     white: float
-    drift: Array | float = 0.0
+    drift: Vector | float = 0.0
     """Its covariance."""
     freedom: float = math.inf
     """The drift's: about as many as there are memories of it in the curve."""
 
 
 def likeliest(
-    model: NoiseModel, within: Scatter, bounds: tuple[float, float], *, drifts: bool
+    residuals: Residuals, within: Scatter, bounds: tuple[float, float], *, drifts: bool
 ) -> Levels:
     """`within` is what the points say of the white noise beyond what their bins' means do."""
 
-    def deviance(white: float, drift: Array | float) -> float:
+    def deviance(white: float, drift: Vector | float) -> float:
         extra = within.freedom * (math.log(white) + within.variance / white)
-        return model.deviance(white, drift) + extra
+        return residuals.deviance(white, drift) + extra
 
     low, high = np.log([bounds[0], max(bounds[1], 2 * bounds[0])])
     alone = optimize.minimize_scalar(
         lambda log: deviance(math.exp(log), 0), bounds=(low, high), options={"xatol": 0.02}
     )
     best, lowest = Levels(math.exp(alone.x)), alone.fun - _SIGNIFICANT
-    for memory, shape in zip(MEMORIES, model.drifts, strict=True) if drifts else ():
+    for memory, shape in zip(MEMORIES, residuals.drifts, strict=True) if drifts else ():
         both = optimize.minimize(
             lambda logs, shape: deviance(math.exp(logs[0]), math.exp(logs[1]) * shape),
             [max(alone.x - 1, low), alone.x - 1],

@@ -10,8 +10,8 @@ from scipy import stats
 from fitting._evidence.curves import POOR_FIT, CurveBlock
 from fitting._evidence.priors import Prior
 from fitting._evidence.tables import TableBlock
-from fitting._setup.files import CurveFile, File, TableFile
-from fitting._setup.parameters import Parameters
+from fitting._files import CurveFile, File, TableFile
+from fitting._parameters import Parameters
 from fitting._report import curves, estimates, held, tables
 from fitting._result import PRODUCT, Estimate, Fit
 from fitting._solving.blocks import Misfit, Stack

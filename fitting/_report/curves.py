@@ -7,12 +7,12 @@ import numpy as np
 from scipy import stats
 
 from fitting._evidence.curves import ENOUGH_FOR_SCATTER, POOR_FIT, CurveBlock
-from fitting._setup.files import CurveFile
+from fitting._files import CurveFile
 from fitting._report.estimates import Part, to_first_order
 from fitting._result import Estimate
 from fitting._setup import start_time
 from fitting._solving.blocks import Misfit, Stack
-from fitting._solving.optimize import Point, Array
+from fitting._solving.optimize import Point, Vector
 
 _MOST_POINTS = 20_000
 _VISIBLE_MISFIT = 0.015
@@ -33,7 +33,7 @@ def _linear_estimates(block: CurveBlock, stack: Stack, best: Point, place: int) 
 
 
 def _comparison(
-    file: CurveFile, block: CurveBlock, fitted: list[Array], step: int
+    file: CurveFile, block: CurveBlock, fitted: list[Vector], step: int
 ) -> dict[str, list[Any]]:
     columns: dict[str, list[Any]] = {
         name: [] for name in ("trace", "time", "measured", "error", "fitted")

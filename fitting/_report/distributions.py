@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxactin as ja
 from fitting._evidence import seen
-from fitting._evidence.table_means import per_filament, seen_islands
-from fitting._setup.files import TableFile
+from fitting._evidence.statistics import per_filament, seen_islands
+from fitting._files import TableFile
 from jaxactin._internal import Series, together
 
 _FILAMENTS = 1024

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import stats
 
 from fitting._evidence.tables import TableBlock
-from fitting._setup.files import File
-from fitting._setup.parameters import SMALLEST_RHO, Parameter, Parameters
+from fitting._files import File
+from fitting._parameters import SMALLEST_RHO, Parameter, Parameters
 from fitting._result import Estimate
 from fitting._solving.blocks import Stack
 from fitting._solving.inference import Inference
 from fitting._solving.intervals import Profile
-from fitting._statistics.least_squares import Array
+from fitting._solving.optimize import Vector
 from jaxactin._internal import net_attachment
 
 _WIDEST_IDENTIFIED = 1000
@@ -45,7 +45,7 @@ def labels(parameters: Parameters, experiments: Sequence[str], files: Sequence[F
     return found
 
 
-def to_first_order(stack: Stack, value: float, influence: Array) -> Estimate:
+def to_first_order(stack: Stack, value: float, influence: Vector) -> Estimate:
     """Of a quantity that follows from the weighted residuals by these coefficients."""
     variance, freedom = stack.variance_along(influence)
     reach = float(stats.t.isf(0.025, freedom)) * math.sqrt(variance)

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from fitting._simulation.seen import LONGEST
+from fitting._evidence.seen import LONGEST
 from fitting._report import distributions
 from fitting._report.text import PRODUCT, units_of
 from fitting._result import Estimate, Fit

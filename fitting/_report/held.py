@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fitting._evidence.tables import TableBlock
-from fitting._setup.files import File
-from fitting._setup.parameters import Parameters
+from fitting._files import File
+from fitting._parameters import Parameters
 from fitting._solving.blocks import Block, Stack
 from fitting._solving.inference import Inference
-from fitting._statistics.least_squares import Array
+from fitting._solving.optimize import Vector
 from fitting._solving.surface import Surface
 from jaxactin._internal import regimes
 
@@ -19,7 +19,7 @@ _CHANGE = math.log(1.1)
 _OF_CLEAVED_TIPS = {"omega_off_adp_pi", "omega_off_adp", "omega_r", "rho_r", "omega_r_tip"}
 
 
-def _slopes(block: Block, x: Array, rates: dict[str, float], names: list[str]) -> Array:
+def _slopes(block: Block, x: Vector, rates: dict[str, float], names: list[str]) -> Vector:
     """Of the block's predictions, by the logarithm of each of the names. Only `rates` can move."""
     step = 0.3 if isinstance(block.predict, Surface) else 0.01
     changes = [{}, *({name: value * math.exp(-step)} for name, value in rates.items())]
@@ -32,7 +32,7 @@ def _slopes(block: Block, x: Array, rates: dict[str, float], names: list[str]) -
     return np.nan_to_num(np.column_stack([found.get(name, 0 * base) for name in names]))
 
 
-def _held_rates(file: File, block: Block, parameters: Parameters, x: Array) -> dict[str, float]:
+def _held_rates(file: File, block: Block, parameters: Parameters, x: Vector) -> dict[str, float]:
     """A rho of 1, like a rate of 0, is a choice of model rather than a measurement."""
     supply, moves = (
         parameters.experiments[file.experiment].concentration,
@@ -75,7 +75,7 @@ def sensitivities(
     )
     names, known = (
         list(dict.fromkeys(name for rates in held for name in rates)),
-        dict[int, Array](),
+        dict[int, Vector](),
     )
     if not names:
         return {}

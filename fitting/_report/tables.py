@@ -9,16 +9,16 @@ import numpy as np
 import jaxactin as ja
 from fitting._evidence.curves import POOR_FIT
 from fitting._evidence.predictions import Predictor
-from fitting._evidence.table_means import seen_islands
-from fitting._simulation.steady import steady_state
+from fitting._evidence.statistics import seen_islands
+from fitting._evidence.steady import steady_state
 from fitting._evidence.tables import TableBlock
-from fitting._setup.files import TableFile
+from fitting._files import TableFile
 from fitting._reading.measurements import Measurements
 from fitting._report import distributions
 from fitting._report.estimates import Part
 from fitting._result import Estimate
 from fitting._solving.blocks import Misfit
-from fitting._statistics.least_squares import Array
+from fitting._solving.optimize import Vector
 from jaxactin._internal import regimes
 
 _SHAPE_SLACK = 0.03
@@ -101,7 +101,7 @@ def report(
     file: TableFile,
     block: TableBlock,
     misfit: Misfit | None,
-    x: Array,
+    x: Vector,
     undetermined: list[str],
     product: Estimate | None,
 ) -> Part:

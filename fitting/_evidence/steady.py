@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxactin as ja
-from fitting._statistics.least_squares import Array
+from fitting._solving.optimize import Vector
 from jaxactin._internal import net_attachment, on_host
 
 _LONGEST_TIP = 3e6
@@ -28,7 +28,7 @@ def _solve(rates: Any, growth: Any, limit: Any) -> tuple[Any, Any]:
     return means, jacobian
 
 
-def steady_state(model: ja.Model, concentration: float, limit: int) -> tuple[Array, Array]:
+def steady_state(model: ja.Model, concentration: float, limit: int) -> tuple[Vector, Vector]:
     """Cap, tip, count, mean island and p_0, and their derivatives by log rho_c and log omega_c.
 
     NaN where there is no steady state, or none of a plausible size.

@@ -5,20 +5,20 @@ they can match several sets of rates, which each filament's longest island then 
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import linalg
 
+from fitting._evidence.seen import LONGEST, View
 from fitting._reading.datasets import MEASURABLE
 from fitting._reading.measurements import MEASURED, Measurements
 from jaxactin import InputError
 from jaxactin._internal import PROTOMER_NM
 
-SPREAD, LONGEST = "cap_length_sd", "longest_island"
+SPREAD = "cap_length_sd"
 _BIAS_OF_LONGEST = 0.007
 """Noise favours the larger of two like islands. A noise of 10% adds up to about this share."""
 _FILAMENTS_PER_TIME = 10
@@ -36,14 +36,13 @@ class Statistic(NamedTuple):
 
 
 class Ceiling(NamedTuple):
-    concentration: float
     statistic: Statistic
     """The SD of cap length."""
     error: float
     """Of its logarithm."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Group:
     """Statistics at one concentration, independent of every other group's."""
 
@@ -54,30 +53,6 @@ class Group:
     """Degrees of freedom of the covariance."""
     row: int
     ceilings: Sequence[Ceiling] = ()
-
-
-class TableMeans:
-    """The statistics of all groups as vectors.
-
-    They are compared as log(value + offset), which is nearly linear in log rates and finite at 0.
-    """
-
-    def __init__(self, groups: Sequence[Group]) -> None:
-        self.groups = groups
-        self.statistics = [statistic for group in groups for statistic in group.statistics]
-        self.ceilings = [ceiling for group in groups for ceiling in group.ceilings]
-        self.concentrations = np.array([g.concentration for g in groups for _ in g.statistics])
-        self.rows_by_level = {
-            float(level): np.flatnonzero(self.concentrations == level)
-            for level in self.concentrations
-        }
-        self.values = np.array([statistic.value for statistic in self.statistics])
-        covariance = linalg.block_diag(*(group.covariance for group in groups))
-        self.errors = np.sqrt(np.diag(covariance))
-        self.offsets = np.where(self.values < 3 * self.errors, self.errors, 1e-4 * self.values)
-        shifted = self.values + self.offsets
-        self.transformed = np.log(shifted)
-        self.transformed_covariance = covariance / np.outer(shifted, shifted)
 
 
 def seen_islands(table: pd.DataFrame, limit: int) -> "pd.Series[Any]":
@@ -173,7 +148,6 @@ def _influences(rows: pd.DataFrame) -> Iterator[tuple[str, float, Any]]:
 
 def _group(source: str, rows: pd.DataFrame, use_spread: bool) -> Group:
     statistics, pulls, counts, ceilings = [], [], [], []
-    concentration, row = float(rows.concentration.iloc[0]), int(rows.row.iloc[0])
     for _, in_bin in rows.groupby("bin"):
         for name, value, influence in _influences(in_bin):
             behind = in_bin.loc[influence.index]
@@ -184,11 +158,12 @@ def _group(source: str, rows: pd.DataFrame, use_spread: bool) -> Group:
             if name == SPREAD and not use_spread:
                 # A small sample's own tails understate the error of its SD.
                 error = max(float(np.linalg.norm(pull)) / value, 1 / np.sqrt(len(pull)))
-                ceilings.append(Ceiling(concentration, statistic, error))
+                ceilings.append(Ceiling(statistic, error))
             else:
                 statistics.append(statistic)
                 counts.append(len(pull))
                 pulls.append(pull)
+    concentration, row = float(rows.concentration.iloc[0]), int(rows.row.iloc[0])
     if not statistics or min(counts) < len(statistics) + 2:
         scarce = statistics[int(np.argmin(counts))].name if statistics else "island_length"
         raise InputError(
@@ -216,36 +191,34 @@ def _groups_of_means(table: pd.DataFrame) -> Iterator[Group]:
         yield Group(row.concentration, statistics, covariance, np.inf, number)
 
 
-def _with_faint_as_limits(group: Group, resolution: float) -> Group:
-    """Take means of hardly anything seen as upper limits. Without any, return the same group.
+def doubt_faint(groups: Sequence[Group], resolution: float) -> bool:
+    """Take means of hardly anything seen as upper limits, and say if there were any.
 
     They are of rare events, whose rate falls off too steeply for a simulation to follow.
     """
-    least = dict.fromkeys(
-        ("cap_length", "tip_length", LONGEST), _FAINT_LENGTH * resolution / PROTOMER_NM
-    )
+    length = _FAINT_LENGTH * resolution / PROTOMER_NM
+    least = dict.fromkeys(("cap_length", "tip_length", LONGEST), length)
     least["n_islands"] = _FAINT_COUNT
-    faint = [i for i, s in enumerate(group.statistics) if s.value < least.get(s.name, 0)]
-    covariance = group.covariance.copy()
-    for i in faint:
-        error = 2 * group.statistics[i].value + np.sqrt(covariance[i, i])
-        covariance[i] = covariance[:, i] = 0
-        covariance[i, i] = error**2
-    return replace(group, covariance=covariance) if faint else group
+    found = False
+    for group in groups:
+        for i, statistic in enumerate(group.statistics):
+            if statistic.value < least.get(statistic.name, 0):
+                error = 2 * statistic.value + np.sqrt(group.covariance[i, i])
+                group.covariance[i] = group.covariance[:, i] = 0
+                group.covariance[i, i], found = error**2, True
+    return found
 
 
-def summarize(
-    data: Measurements, limit: int, resolution: float, use_spread: bool, warnings: list[str]
-) -> TableMeans:
-    """Reduce a table that was seen with this detection limit and resolution."""
+def summarize(data: Measurements, view: View, use_spread: bool, warnings: list[str]) -> list[Group]:
     if any(name.endswith("_sem") for name in data.table):
-        if "length" in data.table:
-            warnings.append("The length has no standard error, and is not used.")
+        warnings += ["The length has no standard error, and is not used."] * (
+            "length" in data.table
+        )
         groups = list(_groups_of_means(data.table))
     else:
         groups = []
-        filaments = per_filament(data, limit, warnings)
-        if not resolution:
+        filaments = per_filament(data, view.limit, warnings)
+        if not view.resolution:
             filaments = filaments.drop(columns=LONGEST, errors="ignore")
         for _, rows in filaments.groupby("concentration"):
             rows = rows.assign(bin=_time_bins(rows.growth_time))
@@ -254,12 +227,4 @@ def summarize(
             groups += [_group(data.source, part, use_spread) for part in parts]
     if use_spread and not any(s.name == SPREAD for group in groups for s in group.statistics):
         raise InputError("use_spread needs cap_length for single filaments: leave it out")
-    if not resolution:  # Only blur makes the means ambiguous enough to need ceilings.
-        return TableMeans([replace(group, ceilings=()) for group in groups])
-    limited = [_with_faint_as_limits(group, resolution) for group in groups]
-    if any(new is not old for new, old in zip(limited, groups, strict=True)):
-        warnings.append(
-            "Most filaments show no ATP at this resolution, so their means count only as upper "
-            "limits. Image more finely, or grow them at a higher concentration."
-        )
-    return TableMeans(limited)
+    return groups

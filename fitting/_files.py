@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import jaxactin as ja
-from fitting._simulation.seen import View
-from fitting._evidence.table_means import TableMeans, summarize
-from fitting._experiments import OF_MICROSCOPES, Data, Experiment
+from fitting._evidence.seen import View
+from fitting._evidence.statistics import Group, doubt_faint, summarize
+from fitting._experiments import Data, Experiment
 from fitting._reading.cells import listed
 from fitting._reading.curves import Curve, read_curve
 from fitting._reading.measurements import Measurements, read_measurements
@@ -20,9 +20,7 @@ from jaxactin._internal import Supply, as_supply, checked_optics, checks
 
 _READING = ("columns", "units", "pixel_size", "frame_interval", "decimal", "encoding", "sheet")
 _OF_CURVES = (
-    "drift",
-    "stalls",
-    "bleaching",
+    "free",
     "start_time",
     "scale",
     "offset",
@@ -30,7 +28,7 @@ _OF_CURVES = (
     "find_pauses",
     "pyrene_weights",
 )
-_OF_TABLES = (*OF_MICROSCOPES, "detection_limit", "concentration", "growth_time")
+_OF_TABLES = ("resolution", "detection_limit", "concentration", "growth_time")
 
 
 @dataclass
@@ -48,32 +46,11 @@ class CurveFile(File):
     supplies: list[Supply]
     """Each trace's."""
 
-    @property
-    def is_bulk(self) -> bool:
-        return isinstance(self.supplies[0], ja.ClosedPool) or self.curve.observable == "pyrene"
-
-    @property
-    def averaged(self) -> float:
-        """The number of filaments behind each trace."""
-        if self.data.n_filaments is not None:
-            return checks.integer("n_filaments", self.data.n_filaments)
-        return self.curve.n_filaments or (math.inf if self.is_bulk else 1)
-
-    @property
-    def is_tracked(self) -> bool:
-        """Whether each trace is the length of one filament."""
-        return self.curve.observable == "length" and self.averaged == 1
-
-    @property
-    def frame_interval(self) -> float:
-        intervals = np.concatenate([np.diff(np.unique(t.time)) for t in self.curve.traces])
-        return float(np.median(intervals)) if intervals.size else 0.0
-
 
 @dataclass
 class TableFile(File):
     measurements: Measurements
-    means: TableMeans
+    groups: list[Group]
     view: View
     protocol: ja.Protocol | None
     """If the concentration was not constant, or had ADP monomers."""
@@ -81,7 +58,7 @@ class TableFile(File):
 
 def _given(data: Data, names: Sequence[str]) -> dict[str, Any]:
     values = {name: getattr(data, name) for name in names}
-    return {name: value for name, value in values.items() if value is not None}
+    return {n: v for n, v in values.items() if v is not None and (n != "free" or v)}
 
 
 def _name(source: Any) -> str:
@@ -150,12 +127,14 @@ def _table_file(number: int, data: Data, supply: Supply | None) -> TableFile:
         )
     table = _measurements(data, supply)
     limit = checks.number("detection_limit", data.detection_limit or 1, "protomers", maximum=1e7)
-    optics = checked_optics(**_given(data, OF_MICROSCOPES))
-    view = View(max(math.ceil(limit), 1), optics)
+    view = View(max(math.ceil(limit), 1), checked_optics(resolution=data.resolution).resolution)
     warnings, notes = list(table.warnings), list(table.description)
-    use_spread = checks.flag("use_spread", data.use_spread or False)
-    means = summarize(table, view.limit, optics.resolution, use_spread, warnings)
-    groups = means.groups
+    groups = summarize(table, view, checks.flag("use_spread", data.use_spread or False), warnings)
+    if view.resolution and doubt_faint(groups, view.resolution):
+        warnings.append(
+            "Most filaments show no ATP at this resolution, so their means count only as upper "
+            "limits. Image more finely, or grow them at a higher concentration."
+        )
     for group in groups:
         _agreed(name, supply, group.concentration)
     if supply is not None and (len(set(_levels(supply))) > 1 or supply.adp_fraction):
@@ -169,13 +148,11 @@ def _table_file(number: int, data: Data, supply: Supply | None) -> TableFile:
             "times too small, a false finding of cooperativity. Give the resolution in nm, or "
             "resolution=0 if nothing was blurred."
         )
-    if view.limit > 1:
-        notes.append(f"Islands under {view.limit} protomers count as unseen.")
-    if optics.resolution:
-        notes.append(f"ATP is seen through a blur of {optics.resolution:g} nm.")
+    notes += [f"Islands under {view.limit} protomers count as unseen."] * (view.limit > 1)
+    notes += [f"ATP is seen through a blur of {view.resolution:g} nm."] * (view.resolution > 0)
     if any(group.freedom == math.inf for group in groups):
         notes.append("The errors of the means are taken as exact and independent.")
-    return TableFile(number, data, name, notes, warnings, table, means, view, protocol)
+    return TableFile(number, data, name, notes, warnings, table, groups, view, protocol)
 
 
 def _read(number: int, data: Data, supply: Supply | None) -> File:

@@ -1,16 +1,15 @@
 """Simulating the filaments of a measurement table, as its instrument sees them."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 import jaxactin as ja
-from fitting._evidence.table_means import LONGEST
-from fitting._statistics.least_squares import Array
-from jaxactin._internal import Optics, Order, regimes, seen_counts, seen_islands
+from fitting._solving.optimize import Vector
+from jaxactin._internal import Optics, Series, Workers, regimes, seen_counts, seen_islands
 
+LONGEST = "longest_island"
 SETTLED = 7
 """Relaxation times after which a cap counts as steady."""
 _MOST_TIMES = 128
@@ -21,19 +20,15 @@ _MOST_EVENTS_PER_FILAMENT = 3e5
 class View(NamedTuple):
     limit: int
     """The shortest island that is seen, in protomers."""
-    optics: Optics
-
-    @property
-    def hides_anything(self) -> bool:
-        return self.limit > 1 or self.optics.resolution > 0
+    resolution: float
+    """In nm."""
 
 
 class Course(NamedTuple):
     """How one concentration is simulated."""
 
-    model: ja.Model
     supply: float | ja.Protocol
-    times: Array
+    times: Vector
     settled: float
     """The time from which all records count as steady."""
     method: str
@@ -44,7 +39,7 @@ class Course(NamedTuple):
         return self.events <= _MOST_EVENTS_PER_FILAMENT
 
 
-def _record_times(model: ja.Model, concentration: float, asked: Array) -> tuple[Array, float]:
+def _record_times(model: ja.Model, concentration: float, asked: Vector) -> tuple[Vector, float]:
     cap = settled = regimes.cap_settling_time(model, concentration, SETTLED)
     if not regimes.can_leap(model, concentration):
         # Cleaved tips are common, so it matters whether they have released their phosphate.
@@ -58,7 +53,7 @@ def _record_times(model: ja.Model, concentration: float, asked: Array) -> tuple[
     return np.append(young, settled + cap / 4 * np.arange(samples)), settled
 
 
-def course(model: ja.Model, supply: float | ja.Protocol, asked: Array) -> Course:
+def course(model: ja.Model, supply: float | ja.Protocol, asked: Vector) -> Course:
     """For these growth times, of which the last may be infinite."""
     if np.isfinite(asked).sum() > _MOST_TIMES // 2:
         finite = asked[np.isfinite(asked)]
@@ -67,50 +62,46 @@ def course(model: ja.Model, supply: float | ja.Protocol, asked: Array) -> Course
         )
     if isinstance(supply, ja.Protocol):
         events = model.k_on * max(level for _, level in supply.steps) * asked[-1]
-        return Course(model, supply, asked, math.inf, "leap", events)
+        return Course(supply, asked, math.inf, "leap", events)
     times, settled = _record_times(model, supply, asked)
     method, events = "leap", (model.k_on * supply + model.omega_off_atp) * times[-1]
     if events > 3e4 and not regimes.why_not_fronts(model, supply):
         method, events = "fronts", events * (5 * math.sqrt(model.rho_c) + 1e-3) * times.size
     elif regimes.can_leap(model, supply):
         events /= 4
-    return Course(model, supply, times, settled, method, events)
+    return Course(supply, times, settled, method, events)
 
 
-def _as_seen(run: Mapping[str, Any], view: View, seed: int) -> dict[str, Any]:
-    end, shape = run["length"].ravel(), run["length"].shape
-    start, size = (run[name].reshape(end.size, -1) for name in ("island_start", "island_length"))
-    islands = seen_islands(start, size, end, view.optics, seed, exact=False)
-    islands = islands.where(islands.size >= view.limit)
-    counts = seen_counts(islands, end, view.optics.resolution)
-    counts[LONGEST] = np.zeros(end.size, np.int64)
-    np.maximum.at(counts[LONGEST], islands.row, islands.size)
-    listed = {"island_length": islands.size, "record": islands.row % shape[1]}
-    return {"length": run["length"], **{n: v.reshape(shape) for n, v in counts.items()}, **listed}
-
-
-def order(
-    course: Course,
+def observe(
+    series: Series,
+    model: ja.Model,
+    plan: Course,
     view: View,
-    size: int,
+    count: int,
     seed: int,
-    digest: Callable[[Mapping[str, Array]], Any],
+    team: Workers,
     *,
     islands: bool = False,
-) -> Order:
-    """Order a run, whose counts reach `digest` as the instrument sees them.
-
-    They are over (filament, record). With `islands`, there is also a flat `island_length`, and
-    the `record` that each belongs to.
-    """
-    islands = islands or view.hides_anything
-    return Order(
-        course.model,
-        course.supply,
-        course.times,
-        size,
-        seed,
-        lambda run: digest(_as_seen(run, view, seed) if islands else run),
-        course.method,
-        islands,
+) -> dict[str, Vector]:
+    """Over (filament, record), and with `islands` the flat `island_length` and its `record`."""
+    islands = islands or view != View(1, 0)
+    run = series.run(
+        model, plan.supply, plan.times, count, seed, team, method=plan.method, islands=islands
     )
+    if not islands:
+        return run
+    start, size = (
+        run[name].reshape(run["length"].size, -1) for name in ("island_start", "island_length")
+    )
+    end = run["length"].ravel()
+    visible = seen_islands(start, size, end, Optics(view.resolution), seed, exact=False)
+    row, _, length = visible = visible.where(visible.size >= view.limit)
+    counts = seen_counts(visible, end, view.resolution)
+    counts[LONGEST] = np.zeros(run["length"].size, np.int64)
+    np.maximum.at(counts[LONGEST], row, length)
+    seen = {name: values.reshape(count, -1) for name, values in counts.items()}
+    return seen | {
+        "length": run["length"],
+        "island_length": length,
+        "record": row % plan.times.size,
+    }  # type: ignore[return-value]
