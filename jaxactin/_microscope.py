@@ -22,7 +22,7 @@ _ROWS_AT_ONCE = 256
 _COARSEST_RESOLUTION = 1e5
 _MOST_FALSE_ISLANDS = 1000
 _FALSE_ISLAND_SPACING = 6
-"""False islands lie two to this many resolutions apart, so that they never merge."""
+"""False islands start three to this many resolutions apart, so that they never merge."""
 
 
 class Optics(NamedTuple):

@@ -14,6 +14,7 @@ class _RemembersKeywords:
 
     __slots__ = ("_stated",)
     _stated: tuple[str, ...]
+    """It is missing after pickle protocols 0 and 1, which bypass `__new__`."""
 
     def __new__(cls, *_: Any, **keywords: Any) -> Self:
         instance = super().__new__(cls)
@@ -21,7 +22,7 @@ class _RemembersKeywords:
         return instance
 
     def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]:
-        return (), dict.fromkeys(self._stated)
+        return (), dict.fromkeys(getattr(self, "_stated", ()))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__
@@ -101,7 +102,7 @@ def stated_rates(model: Model) -> dict[str, float]:
     return {
         name: rate
         for name, rate in rates.items()
-        if name in model._stated or rate != getattr(Model, name)
+        if name in getattr(model, "_stated", ()) or rate != getattr(Model, name)
     }
 
 

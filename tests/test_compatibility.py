@@ -9,6 +9,7 @@ import pytest
 
 import fitting
 import jaxactin as ja
+from jaxactin._model import stated_rates
 from tests.conftest import ROOT
 
 STORED = ROOT / "tests" / "data" / "format_1"
@@ -56,3 +57,9 @@ def test_format_1_still_opens(tmp_path):
     assert stored.cap_length.notnull().all()
     settings = {"times": [5, 30], "n_filaments": 3, "output": tmp_path / "s.zarr"}
     assert ja.sweep(ja.Model(), {"rho_c": [0.01, 1]}, **settings).identical(stored)
+
+
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_a_model_keeps_its_rates_through_every_pickle_protocol(protocol):
+    model = pickle.loads(pickle.dumps(ja.Model(k_on=10), protocol))
+    assert stated_rates(pickle.loads(pickle.dumps(model))) == {"k_on": 10}
