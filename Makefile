@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 INSTALL ?= $(BIN)/pip install --quiet
 
-.PHONY: demo test test-extra lint validate benchmark gpu-check calibrate coverage experiments docs
+.PHONY: demo test test-extra lint validate benchmark gpu-check calibrate coverage false-alarms \
+	experiments docs
 
 demo: $(VENV)/.installed
 	mkdir -p output
@@ -41,6 +42,9 @@ calibrate: $(VENV)/.installed
 
 coverage: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.coverage $(ARGS)
+
+false-alarms: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.false_alarms $(ARGS)
 
 experiments: $(VENV)/.installed
 	$(BIN)/python -m experiments $(ARGS)

@@ -78,7 +78,7 @@ def simulated_tables(case: Case, repeats: int, seed: int) -> list[pd.DataFrame]:
 def run_case(case: Case, repeats: int, seed: int) -> dict[str, tuple[float, float]]:
     """For each rate, the median relative error and the share of intervals that cover."""
     fits = [
-        fitting.fit(table, detection_limit=case.detection_limit)
+        fitting.fit(table, detection_limit=case.detection_limit, systematics=False)
         for table in simulated_tables(case, repeats, seed)
     ]
     results: dict[str, Any] = {}

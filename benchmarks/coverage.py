@@ -1,19 +1,14 @@
 """Coverage of the fits, on experiments from the C programs: `python -m benchmarks.coverage`.
 
+The experiments have no flaws, and are fitted without systematic errors.
 Exits non-zero if a rate's 95% intervals cover under 90% or over 99% of 100 experiments or more.
 """
 
 import argparse
-import dataclasses
 import functools
-import json
 import math
-import multiprocessing
-import os
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +17,7 @@ import numpy as np
 import fitting
 import jaxactin as ja
 from benchmarks import peers, simulated, sliding_window
+from benchmarks.repeats import repeating
 from fitting import Estimate
 
 Found = Iterator[tuple[str, float, Estimate]]
@@ -33,22 +29,23 @@ WELLS = {0: 0.0008, 0.1: 0.0011, 0.5: 0.0015}
 """The ends at each share of ADP monomers."""
 
 
+_fit = functools.partial(fitting.fit, systematics=False)
+_fit_experiments = functools.partial(fitting.fit_experiments, systematics=False)
+
+
 def _rates(fit: fitting.Fit, truth: ja.Model, *names: str) -> Found:
     return ((name, getattr(truth, name), fit.parameters[name]) for name in names)
-
-
-def _washout(traces: Any, grown_for: float) -> fitting.Experiment:
-    camera: Any = {"pixel_size": simulated.PIXEL_NM, "frame_interval": simulated.FRAME_SECONDS}
-    data = fitting.Data(traces, "length", start_time=grown_for, free=["offset"], **camera)
-    return fitting.Experiment([data], ja.Protocol([(0, 1.5), (grown_for, 0)]))
 
 
 def washout(folder: Path, seed: int, count: int, difference: float = 0, stalled: int = 0) -> Found:
     traces = simulated.washouts(
         folder / "gillespie", WASHED, count, seed, difference=difference, stalled=stalled
     )
-    free, experiment = ["omega_r", "omega_r_tip", "omega_off_adp"], _washout(traces, 300)
-    fit = fitting.fit_experiments([experiment], {"omega_r_tip": 1}, free=free, seed=seed)
+    free, experiment = (
+        ["omega_r", "omega_r_tip", "omega_off_adp"],
+        simulated.as_washout(traces, 300),
+    )
+    fit = _fit_experiments([experiment], {"omega_r_tip": 1}, free=free, seed=seed)
     yield from _rates(fit, WASHED, *free)
     for name, estimate in sliding_window.analyse(traces, 1.5 * 11.6 - 1.4).items():
         yield f"{name}, sliding window", getattr(WASHED, name), estimate
@@ -58,26 +55,21 @@ def washout(folder: Path, seed: int, count: int, difference: float = 0, stalled:
 def cooperative(folder: Path, seed: int) -> Found:
     truth, program = ja.Model(rho_c=2e-4, omega_r=0.007, omega_r_tip=1.8), folder / "gillespie"
     experiments = [
-        _washout(simulated.washouts(program, truth, 24, seed, grown_for=t), t) for t in (100, 400)
+        simulated.as_washout(simulated.washouts(program, truth, 24, seed, grown_for=t), t)
+        for t in (100, 400)
     ]
     free = ["rho_c", "omega_r"]
-    fit = fitting.fit_experiments(experiments, {"omega_r_tip": 1.8}, free=free, seed=seed)
+    fit = _fit_experiments(experiments, {"omega_r_tip": 1.8}, free=free, seed=seed)
     return _rates(fit, truth, *free)
 
 
 def bulk(folder: Path, seed: int) -> Found:
-    experiments = []
-    for adp_fraction, ends in WELLS.items():
-        pool = ja.ClosedPool(4, ends, 8192, adp_fraction, exchange_rate=0)
-        pyrene, phosphate = simulated.well(folder / "pool", IN_BULK, pool, seed)
-        data = [
-            fitting.Data(pyrene, "pyrene", free=["scale", "offset"]),
-            fitting.Data(phosphate, "n_released"),
-        ]
-        guess = dataclasses.replace(pool, ends=0.001)
-        experiments.append(fitting.Experiment(data, guess, free=["ends"]))
+    experiments = [
+        simulated.as_well(folder / "pool", IN_BULK, ja.ClosedPool(4, ends, 8192, share, 0), seed)
+        for share, ends in WELLS.items()
+    ]
     free = ["omega_c", "omega_r"]
-    fit = fitting.fit_experiments(experiments, {"omega_r_tip": 2}, free=free, seed=seed)
+    fit = _fit_experiments(experiments, {"omega_r_tip": 2}, free=free, seed=seed)
     yield from _rates(fit, IN_BULK, *free)
     yield from (
         ("ends", e, own["ends"]) for e, own in zip(WELLS.values(), fit.experiments, strict=True)
@@ -86,16 +78,14 @@ def bulk(folder: Path, seed: int) -> Found:
 
 def grown_for(folder: Path, seed: int, work: peers.Work, count: int) -> Found:
     table = simulated.caps(folder / "gillespie", work, count, seed)
-    fit = fitting.fit(table.assign(growth_time=work.duration), seed=seed)
+    fit = _fit(table.assign(growth_time=work.duration), seed=seed)
     return _rates(fit, work.model, "rho_c", "omega_c")
 
 
 def blurred(folder: Path, seed: int, rho_c: float, resolution: float) -> Found:
     work = peers.steady_growth(rho_c, 1, 7 / (0.3 * math.sqrt(rho_c)))
     table = simulated.blurred_islands(folder / "gillespie", work, 50, seed, resolution)
-    return _rates(
-        fitting.fit(table, resolution=resolution, seed=seed), work.model, "rho_c", "omega_c"
-    )
+    return _rates(_fit(table, resolution=resolution, seed=seed), work.model, "rho_c", "omega_c")
 
 
 def uncertain_k_on(folder: Path, seed: int) -> Found:
@@ -103,7 +93,7 @@ def uncertain_k_on(folder: Path, seed: int) -> Found:
     model = ja.Model(rho_c=1e-3, k_on=np.random.default_rng(seed).normal(11.6, 1.2))
     work = peers.Work(model, ja.Protocol([(0, 1)]), 800)
     table = simulated.caps(folder / "gillespie", work, 100, seed)
-    return _rates(fitting.fit(table, uncertain={"k_on": 1.2}, seed=seed), model, "rho_c", "omega_c")
+    return _rates(_fit(table, uncertain={"k_on": 1.2}, seed=seed), model, "rho_c", "omega_c")
 
 
 CASES: dict[str, Callable[[Path, int], Found]] = {
@@ -123,10 +113,6 @@ CASES: dict[str, Callable[[Path, int], Found]] = {
 }
 TWICE = ("24-unlike-traces", "bulk")
 """A hundred experiments leave these at the edge of the range, where chance decides."""
-
-
-def _on_its_own_core(cores: Any) -> None:
-    os.sched_setaffinity(0, [cores.get()])
 
 
 def one(case: str, folder: Path, seed: int) -> list[list[Any]]:
@@ -157,32 +143,16 @@ def main() -> int:
     parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
     parser.add_argument("--repeats", type=int, help="100, or 200 for " + " and ".join(TWICE))
     parser.add_argument("--keep", type=Path, help="a folder for each fit's result, to resume from")
-    options, spawn = parser.parse_args(), multiprocessing.get_context("spawn")
-    cores = spawn.Queue()
-    for core in os.sched_getaffinity(0):
-        cores.put(core)
+    options, passed = parser.parse_args(), True
     print(
         "| Case | Rate | Bias | Typical error | Interval, as a factor | Covered |\n"
         + "|---" * 6
         + "|"
     )
-    passed, count = True, len(os.sched_getaffinity(0))
-    with (
-        tempfile.TemporaryDirectory() as name,
-        ProcessPoolExecutor(count, spawn, _on_its_own_core, (cores,)) as pool,
-    ):
-        folder, keep = Path(name), options.keep or Path(name)
-        peers.compiled("gillespie", folder), peers.compiled("pool", folder)
-        keep.mkdir(parents=True, exist_ok=True)
+    with repeating(options.keep) as outcomes_of:
         for case in options.cases:
             repeats = options.repeats or (200 if case in TWICE else 100)
-            paths = [keep / f"{case}-{seed}.json" for seed in range(repeats)]
-            seeds = [seed for seed, path in enumerate(paths) if not path.exists()]
-            for seed, outcome in zip(
-                seeds, pool.map(functools.partial(one, case, folder), seeds), strict=True
-            ):
-                paths[seed].write_text(json.dumps(outcome))
-            passed &= report(case, [json.loads(path.read_text()) for path in paths])
+            passed &= report(case, outcomes_of(one, case, repeats))
     return 0 if passed else 1
 
 

@@ -49,13 +49,17 @@ def _name(text: str) -> str:
 
 def _solving(
     uncertain: Annotated[
-        str | None, Option(help="Standard errors of held rates: k_on=1.2.")
+        str | None, Option(help="Standard errors of held rates or conditions: k_on=1.2,drift=0.")
     ] = None,
+    no_systematics: Annotated[
+        bool, Option("--no-systematics", help="Take every condition as exact.")
+    ] = False,
     seed: Annotated[int | None, Option(help="Seed of the random numbers. Default: 0.")] = None,
 ) -> dict[str, Any]:
     pairs = options.pairs("--uncertain", uncertain)
     errors = {_name(name): options.numbers("--uncertain", value)[0] for name, value in pairs}
-    return {"uncertain": errors} | ({} if seed is None else {"seed": seed})
+    given = {"uncertain": errors, "seed": seed, "systematics": False if no_systematics else None}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 class _Delivery(NamedTuple):
@@ -97,6 +101,15 @@ def fit(
     *,
     delivery: _Delivery,
     resolution: options.Resolution = None,
+    threshold: Annotated[
+        float | None, Option(help="Share of full brightness that counts as ATP. Default: 0.5.")
+    ] = None,
+    label_fraction: Annotated[
+        float | None, Option(help="Share of the ATP protomers with a label. Default: 1.")
+    ] = None,
+    false_islands: Annotated[
+        float | None, Option(help="Mean number per filament. Default: 0.")
+    ] = None,
     detection_limit: Annotated[float, Option(help="Shortest island seen, in protomers.")] = 1,
     use_spread: Annotated[bool, Option("--use-spread", help="Also fit the SD of caps.")] = False,
     concentration: options.Concentration = None,
@@ -127,7 +140,13 @@ def fit(
     else:
         delivery.check(table)
         source = fitting.read_measurements(table, **reading)
-    measuring: Any = {"resolution": resolution, "detection_limit": detection_limit}
+    measuring: Any = {
+        "resolution": resolution,
+        "threshold": threshold,
+        "label_fraction": label_fraction,
+        "false_islands": false_islands,
+        "detection_limit": detection_limit,
+    }
     delivery.deliver(
         fitting.fit(source, fixed=rates, use_spread=use_spread, **measuring, **solving)
     )
@@ -139,13 +158,17 @@ def fit_curve(
     table: _Sources,
     *,
     observable: Annotated[str, Option(help="What was measured: length, n_released, pyrene...")],
-    free: Annotated[str, Option(help="Rates to fit, and any of scale, offset, start_time, ends.")],
+    free: Annotated[str, Option(help="Rates to fit, and any of scale, offset, ends, drift...")],
     supply: Any,
     start_time: Annotated[float, Option(help="Protocol time at the curve's time 0, in s.")] = 0,
     filaments: Annotated[int | None, Option(help="How many a trace averages.")] = None,
-    find_pauses: Annotated[bool, Option(help="Leave out what follows a stall.")] = True,
+    find_pauses: Annotated[bool, Option(help="Screen for pauses, breaks and outliers.")] = True,
     use_spread: Annotated[bool, Option(help="Where the mean trace leaves a rate open.")] = True,
     pyrene_weights: Annotated[str | None, Option(help="Of ATP, ADP-Pi and ADP, by commas.")] = None,
+    residual: Annotated[float | None, Option(help="Share of the actin left by a washout.")] = None,
+    drift: Annotated[float | None, Option(help="Of the stage, in nm/s.")] = None,
+    stalls: Annotated[float | None, Option(help="Share of the time lost to short stalls.")] = None,
+    bleaching: Annotated[float | None, Option(help="Of a bulk signal, in 1/s.")] = None,
     simulated: Annotated[int | None, Option(help="Filaments per simulation.")] = None,
     delivery: _Delivery,
     reading: dict[str, Any],
@@ -166,6 +189,10 @@ def fit_curve(
         pyrene_weights=options.numbers("--pyrene-weights", pyrene_weights)
         if pyrene_weights
         else None,
+        residual=residual,
+        drift=drift,
+        stalls=stalls,
+        bleaching=bleaching,
         n_simulated=simulated,
         **solving,
     )

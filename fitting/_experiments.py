@@ -10,8 +10,16 @@ import jaxactin as ja
 from jaxactin import InputError
 from jaxactin._internal import FIELDS, as_supply, checked_table, checks, read_toml, supply_from
 
-PER_FILE = ("scale", "offset", "start_time")
+OF_CURVES = ("scale", "start_time", "drift", "stalls", "bleaching", "pyrene_weights")
+OF_MICROSCOPES = ("resolution", "threshold", "label_fraction", "false_islands")
+FILE_CONDITIONS = (*OF_CURVES, *OF_MICROSCOPES)
+SAMPLE_CONDITIONS = ("concentration", "residual")
+"""Conditions describe how an experiment was done. Each can be stated, uncertain or free."""
+PER_FILE = ("offset", *FILE_CONDITIONS)
 OF_A_POOL = ("ends", "exchange_rate")
+PER_SAMPLE = (*OF_A_POOL, *SAMPLE_CONDITIONS)
+MAY_BE_UNCERTAIN = (*FIELDS, *SAMPLE_CONDITIONS, *FILE_CONDITIONS)
+_AT_TOP = ("free", "seed", "n_simulated", "systematics")
 
 
 def names_in(what: str, names: Any, valid: Sequence[str]) -> tuple[str, ...]:
@@ -21,10 +29,23 @@ def names_in(what: str, names: Any, valid: Sequence[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(checks.choice(f"name in {what}", name, valid) for name in names))
 
 
-def rates_in(what: str, rates: Any) -> dict[str, Any]:
-    if not isinstance(rates or {}, Mapping):
-        raise InputError(f"{what} must map rates to values, as in {{'k_on': 1.2}}, got {rates!r}")
-    return {checks.choice(f"rate in {what}", name, FIELDS): v for name, v in (rates or {}).items()}
+def values_in(what: str, values: Any, valid: Sequence[str] = FIELDS) -> dict[str, Any]:
+    if not isinstance(values or {}, Mapping):
+        raise InputError(
+            f"{what} must map names to values, as in {{'{valid[0]}': 0.1}}, got {values!r}"
+        )
+    kind = "rate" if valid == FIELDS else "name"
+    return {
+        checks.choice(f"{kind} in {what}", name, valid): value
+        for name, value in (values or {}).items()
+    }
+
+
+def _errors_in(what: str, errors: Any, valid: Sequence[str], free: Sequence[str]) -> dict[str, Any]:
+    errors = values_in(what, errors, valid)
+    for name in sorted(errors.keys() & set(free)):
+        raise InputError(f"{name} is both free and uncertain: drop it from one of the two")
+    return errors
 
 
 @dataclass(frozen=True)
@@ -34,15 +55,25 @@ class Data:
     Attributes:
         file: Anything that the readers read, or what they return.
         signal: An observable, or "pyrene". Without it, the file is a measurement table.
-        free: Any of "scale", "offset" and "start_time". Measured = scale × signal + offset, and
-            each trace has its own offset.
+        free: "offset", and any of the conditions that can be `uncertain`. Measured = scale ×
+            signal + offset, and each trace has its own offset.
+        uncertain: Standard errors that replace the default ones, each in its condition's unit,
+            for "scale", "start_time", "drift", "stalls", "bleaching", "pyrene_weights",
+            "resolution", "threshold", "label_fraction" and "false_islands". 0 says it is known.
         start_time: When, in the experiment's history, the file's own clock reads zero.
         scale: If it is known and not 1.
         offset: If it is known and not 0, in the file's unit.
         n_filaments: How many filaments a trace averages. By default one, or in bulk very many.
-        find_pauses: Whether to look for stalls in traces of one filament's length.
+        find_pauses: Whether to screen traces of one filament's length, for pauses, breaks,
+            outlying frames and ends that go flat at the seed.
+        drift: By which the stage lengthens every trace, in nm/s.
+        stalls: The share of the time that filaments spend in stalls too short to find.
+        bleaching: The rate at which a bulk signal fades, in 1/s.
         pyrene_weights: The brightness of an ATP, ADP-Pi and ADP protomer.
         resolution: Of a table, as for `fit`.
+        threshold: Likewise.
+        label_fraction: Likewise.
+        false_islands: Likewise.
         detection_limit: Likewise.
         use_spread: Likewise. For traces, False forbids using their spread where their mean leaves
             a rate open.
@@ -52,13 +83,20 @@ class Data:
     signal: str | None = None
     _: KW_ONLY
     free: Sequence[str] = ()
+    uncertain: Mapping[str, Any] | None = None
     start_time: float | None = None
     scale: float | None = None
     offset: float | None = None
     n_filaments: int | None = None
     find_pauses: bool | None = None
+    drift: float | None = None
+    stalls: float | None = None
+    bleaching: float | None = None
     pyrene_weights: Sequence[float] | None = None
     resolution: float | None = None
+    threshold: float | None = None
+    label_fraction: float | None = None
+    false_islands: float | None = None
     detection_limit: float | None = None
     use_spread: bool | None = None
     columns: Any = None
@@ -73,6 +111,8 @@ class Data:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "free", names_in("a file's free", self.free, PER_FILE))
+        errors = _errors_in("a file's uncertain", self.uncertain, FILE_CONDITIONS, self.free)
+        object.__setattr__(self, "uncertain", errors or None)
 
 
 @dataclass(frozen=True)
@@ -83,8 +123,12 @@ class Experiment:
         data: Its files.
         concentration: Its whole history, from the seed on. Without it, the files must give theirs.
         name: For the result. By default its number.
-        free: What is fitted for this sample alone: "ends", "exchange_rate" or rates.
+        free: What is fitted for this sample alone: "ends", "exchange_rate", "concentration",
+            "residual" or rates.
         model: Rates in which it differs from the others, held or where the search starts.
+        residual: The share of the actin that a washout leaves behind.
+        uncertain: Standard errors that replace the default ones, for "concentration", as a share
+            of it, and for "residual". 0 says that it is known.
     """
 
     data: Sequence[Data]
@@ -93,22 +137,33 @@ class Experiment:
     name: str | None = None
     free: Sequence[str] = ()
     model: Mapping[str, float] = field(default_factory=dict)
+    residual: float | None = None
+    uncertain: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         data = [self.data] if isinstance(self.data, Data) else self.data
         if not isinstance(data, list | tuple) or {type(one) for one in data} != {Data}:
             raise InputError("an experiment needs its data: give a list of one or more Data")
         supply = None if self.concentration is None else as_supply(self.concentration)
-        free = names_in("an experiment's free", self.free, (*OF_A_POOL, *FIELDS))
-        for name in set(free) & set(OF_A_POOL) if not isinstance(supply, ja.ClosedPool) else ():
-            raise InputError(
-                f"{name} is free, but the concentration is no closed pool: make it one"
-            )
+        free = names_in("an experiment's free", self.free, (*PER_SAMPLE, *FIELDS))
+        for name in free:
+            if name in OF_A_POOL and not isinstance(supply, ja.ClosedPool):
+                raise InputError(
+                    f"{name} is free, but the concentration is no closed pool: make it one"
+                )
         if "ends" in free and isinstance(supply, ja.ClosedPool) and not supply.ends:
             raise InputError("ends is free and starts at 0: give a first guess, in µM")
-        own = ja.Model(**(given := rates_in("an experiment's model", self.model)))
-        checked = {"data": tuple(data), "concentration": supply, "free": free}
-        for name, value in (checked | {"model": {n: getattr(own, n) for n in given}}).items():
+        errors = _errors_in("an experiment's uncertain", self.uncertain, SAMPLE_CONDITIONS, free)
+        rates = values_in("an experiment's model", self.model)
+        model = ja.Model(**rates)
+        checked = {
+            "data": tuple(data),
+            "concentration": supply,
+            "free": free,
+            "model": {name: getattr(model, name) for name in rates},
+            "uncertain": errors or None,
+        }
+        for name, value in checked.items():
             object.__setattr__(self, name, value)
 
 
@@ -131,9 +186,7 @@ def _arguments(content: dict[str, Any], folder: Path) -> dict[str, Any]:
     for key in content:
         if key in FIELDS:
             raise InputError(f"{key} is a rate: move it under [model]")
-        checks.choice(
-            "key", key, ("free", "seed", "n_simulated", "model", "uncertain", "experiment")
-        )
+        checks.choice("key", key, (*_AT_TOP, "model", "uncertain", "experiment"))
     experiments = []
     for number, table in enumerate(
         _tables("experiment", content.pop("experiment", 0), Experiment), 1
@@ -147,8 +200,8 @@ def _arguments(content: dict[str, Any], folder: Path) -> dict[str, Any]:
             )
         except InputError as error:
             raise InputError(f"experiment {table.get('name', number)}: {error}") from None
-    for name in ("model", "uncertain"):
-        checked_table(name, content.setdefault(name, {}), FIELDS, ("free", "seed", "n_simulated"))
+    checked_table("model", content.setdefault("model", {}), FIELDS, _AT_TOP)
+    checked_table("uncertain", content.setdefault("uncertain", {}), MAY_BE_UNCERTAIN, _AT_TOP)
     return content | {"experiments": experiments}
 
 

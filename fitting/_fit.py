@@ -8,17 +8,18 @@ from typing import Any
 import jaxactin as ja
 from fitting import _pipeline
 from fitting._experiments import (
-    OF_A_POOL,
+    MAY_BE_UNCERTAIN,
     PER_FILE,
+    PER_SAMPLE,
     Data,
     Experiment,
     names_in,
-    rates_in,
     read_experiments,
+    values_in,
 )
 from fitting._reading.curves import Curve
 from fitting._reading.measurements import Measurements, read_measurements
-from fitting._result import Fit
+from fitting._result import Estimate, Fit
 from jaxactin import InputError
 from jaxactin._internal import FIELDS, checked_model, stated_rates
 
@@ -32,7 +33,7 @@ def is_experiments_file(source: Any) -> bool:
 def _rates(model: Any) -> dict[str, Any]:
     """Those that the user has set."""
     if model is None or isinstance(model, Mapping):
-        return rates_in("model", model)
+        return values_in("model", model)
     return stated_rates(checked_model(model))
 
 
@@ -43,6 +44,7 @@ def fit_experiments(
     free: Sequence[str] | None = None,
     fixed: Mapping[str, float] | None = None,
     uncertain: Mapping[str, float] | None = None,
+    systematics: bool | None = None,
     n_simulated: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,
@@ -54,8 +56,10 @@ def fit_experiments(
         model: The rates that are held, and where the search for the free ones begins.
         free: The `Model` fields to fit, which all experiments share.
         fixed: Rates to hold at these values, even if they are among the free ones.
-        uncertain: The standard errors of held rates, as in `{"k_on": 1.2}`. They enter the
-            intervals.
+        uncertain: The standard errors of held rates, as in `{"k_on": 1.2}`, which enter the
+            intervals. A condition's, as in `{"drift": 0.1}`, applies wherever an `Experiment` or
+            its `Data` states none.
+        systematics: False takes every condition as exact. By default each has a standard error.
         n_simulated: Filaments per simulation of a curve. By default, enough for the data.
         seed: For the simulations. 0 by default.
         progress: Whether to report it. By default on a terminal and in a notebook.
@@ -69,18 +73,22 @@ def fit_experiments(
     listed = [given["experiments"]] if isinstance(experiments, Experiment) else given["experiments"]
     if not isinstance(listed, list | tuple) or {type(one) for one in listed} != {Experiment}:
         raise InputError("experiments must be a list of fitting.Experiment, or a TOML file")
-    fixed = rates_in("fixed", fixed)
+    fixed = values_in("fixed", fixed)
     rates = given["model"] | _rates(model) | fixed
     names = names_in("free", given.get("free", ()) if free is None else free, FIELDS)
+    chosen = {"seed": seed, "n_simulated": n_simulated, "systematics": systematics}
+    defaults = {"seed": 0, "n_simulated": None, "systematics": True}
+    options: dict[str, Any] = {
+        name: given.get(name, defaults[name]) if value is None else value
+        for name, value in chosen.items()
+    }
     return _pipeline.run(
         listed,
         ja.Model(**rates),
         [name for name in names if name not in fixed],
-        given["uncertain"] | rates_in("uncertain", uncertain),
-        held=set(rates),
-        seed=given.get("seed", 0) if seed is None else seed,
-        n_simulated=given.get("n_simulated") if n_simulated is None else n_simulated,
-        progress=progress,
+        given["uncertain"] | values_in("uncertain", uncertain, MAY_BE_UNCERTAIN),
+        set(rates),
+        _pipeline.Options(**options, progress=progress),
     )
 
 
@@ -91,7 +99,11 @@ def fit(
     fixed: Mapping[str, float] | None = None,
     detection_limit: float = 1,
     resolution: float | None = None,
+    threshold: float | None = None,
+    label_fraction: float | None = None,
+    false_islands: float | None = None,
     uncertain: Mapping[str, float] | None = None,
+    systematics: bool | None = None,
     use_spread: bool = False,
     seed: int | None = None,
     progress: bool | None = None,
@@ -109,17 +121,29 @@ def fit(
         detection_limit: Islands of fewer protomers went unseen and count toward no observable.
         resolution: Of the microscope, in nm, as for `jaxactin.microscope`. 0 says that every
             protomer was resolved.
-        uncertain: As for `fit_experiments`, like `seed` and `progress`.
+        threshold: Of the microscope too, like `label_fraction` and `false_islands`.
+        uncertain: As for `fit_experiments`, like `systematics`, `seed` and `progress`.
         use_spread: Also fit the SD of cap_length between filaments. This identifies both rates
             from caps alone, but only if instrument noise is negligible.
 
     Raises:
         InputError: If the table has too few filaments, or a concentration at which nothing grows.
     """
-    fixed = rates_in("fixed", fixed)
-    shared: dict[str, Any] = {"uncertain": uncertain, "seed": seed, "progress": progress}
+    fixed = values_in("fixed", fixed)
+    shared: dict[str, Any] = {
+        "uncertain": uncertain,
+        "systematics": systematics,
+        "seed": seed,
+        "progress": progress,
+    }
+    optics: dict[str, Any] = {
+        "resolution": resolution,
+        "threshold": threshold,
+        "label_fraction": label_fraction,
+        "false_islands": false_islands,
+    }
     if not isinstance(measurements, Measurements) and is_experiments_file(measurements):
-        if (detection_limit, resolution, use_spread) != (1, None, False):
+        if detection_limit != 1 or use_spread or any(v is not None for v in optics.values()):
             raise InputError(
                 "how a table was measured belongs in the experiments file: move it there"
             )
@@ -136,9 +160,7 @@ def fit(
     others = of_run if model is None else stated_rates(checked_model(model))
     rates = {name: value for name, value in others.items() if name not in _CLEAVAGE}
     rates |= {"rho_c": 0.1}  # a start for when the theory gives none
-    data = Data(
-        table, detection_limit=detection_limit, resolution=resolution, use_spread=use_spread
-    )
+    data = Data(table, detection_limit=detection_limit, use_spread=use_spread, **optics)
     return fit_experiments([Experiment([data])], rates, free=_CLEAVAGE, fixed=fixed, **shared)
 
 
@@ -153,26 +175,31 @@ def fit_curve(
     find_pauses: bool = True,
     use_spread: bool = True,
     pyrene_weights: Sequence[float] | None = None,
+    residual: float | None = None,
+    drift: float | None = None,
+    stalls: float | None = None,
+    bleaching: float | None = None,
     uncertain: Mapping[str, float] | None = None,
+    systematics: bool = True,
     n_simulated: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Fit:
     """Infer chosen rates from the traces of one experiment, with 95% intervals.
 
-    Arguments not listed here are those of `Data` and `fit_experiments`.
+    Arguments not listed here are those of `Data`, `Experiment` and `fit_experiments`.
 
     Args:
         curve: From `read_curve`.
         model: The other rates, and where the search begins. It spans a factor of 1,000 each way.
-        free: The `Model` fields to fit, and any of "scale", "offset", "start_time", "ends" and
-            "exchange_rate". All become attributes of the result.
+        free: The `Model` fields to fit, and whatever `Data` and `Experiment` can have free, such
+            as "scale", "offset", "start_time" or "ends". All become attributes of the result.
         concentration: The experiment's whole history, from the seed on. It may be left out if it
             was constant, and the curve gives each trace's.
     """
     if not isinstance(curve, Curve):
         raise InputError(f"curve must come from read_curve, got {type(curve)}")
-    names = names_in("free", free, (*FIELDS, *PER_FILE, *OF_A_POOL))
+    names = names_in("free", free, (*FIELDS, *PER_FILE, *PER_SAMPLE))
     data = Data(
         curve,
         free=[name for name in names if name in PER_FILE],
@@ -181,16 +208,23 @@ def fit_curve(
         find_pauses=find_pauses,
         use_spread=use_spread,
         pyrene_weights=pyrene_weights,
+        drift=drift,
+        stalls=stalls,
+        bleaching=bleaching,
     )
+    of_sample = [name for name in names if name in PER_SAMPLE]
     result = fit_experiments(
-        [Experiment([data], concentration, free=[name for name in names if name in OF_A_POOL])],
+        [Experiment([data], concentration, free=of_sample, residual=residual)],
         None if model is None else checked_model(model),
         free=[name for name in names if name in FIELDS],
         uncertain=uncertain,
+        systematics=systematics,
         n_simulated=n_simulated,
         seed=seed,
         progress=progress,
     )
-    own = result.experiments[0] | result.experiments[0]["data"][0]
-    result.parameters.update({name: own[name] for name in names if name not in FIELDS})
+    entries = result.experiments[0] | result.experiments[0]["data"][0]
+    for name, entry in entries.items():
+        if isinstance(entry, Estimate) and not entry.fixed:
+            result.parameters[name] = entry
     return result

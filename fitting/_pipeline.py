@@ -1,133 +1,149 @@
-"""The one way from experiments to a `Fit`."""
+"""The one way from experiments to a `Fit`.
+
+    read -> choose parameters -> wire -> screen -> infer -> report
+
+Two further passes can follow, each a whole inference of its own on the same simulations: one that
+adds the spread between traces, and one that gives all points equal weights.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import jaxactin as ja
-from fitting import _setup, _starts
-from fitting._evidence.curves import ENOUGH_FOR_SCATTER, CurveBlock
-from fitting._evidence.samples import Effort
-from fitting._evidence.spreads import ALLOWED_DIFFERENCE
-from fitting._evidence.tables import TableBlock
+from fitting import _stages
+from fitting._evidence.curves import ENOUGH_FOR_SCATTER, CurveEvidence
+from fitting._evidence.spreads import ALLOWED_DIFFERENCE, SpreadEvidence
 from fitting._experiments import Experiment
-from fitting._files import File, TableFile, read_all
-from fitting._parameters import Parameters
+from fitting._presentation.findings import SIGNIFICANCE, TESTS
 from fitting._report import assemble, weaker
+from fitting._report.context import Context
 from fitting._result import Fit
-from fitting._solving.blocks import Stack
-from fitting._solving.inference import Inference, NoFitError, infer
-from fitting._solving.optimize import Vector
+from fitting._setup.files import File, TableFile, read_all
+from fitting._setup.parameters import choose_parameters
+from fitting._setup.wiring import spreads_of, wire
+from fitting._statistics.errors import pooled_p
+from fitting._statistics.objective import Evidence
 from jaxactin import InputError
 from jaxactin._internal import QUANTITIES, checks, on_host, reporting
 
-_STAGES = {"search": 0.35, "polish": 0.75, "intervals": 0.95}
-"""The share of a fit that is usually done by the end of each."""
+_LOOSE = 4.0
+"""A rate whose interval spans more than this factor is worth the risks of using the spread."""
+_SPREAD_FITS = 0.01
+"""The spread is used only if its goodness of fit is above this."""
+_UNEQUAL_ERRORS = 1.2
+"""Error bars within this factor of one another are as good as equal weights."""
+
+
+class Options(NamedTuple):
+    seed: int
+    n_simulated: int | None
+    systematics: bool
+    progress: bool | None
+
+    def checked(self) -> "Options":
+        size = self.n_simulated
+        return Options(
+            checks.integer("seed", self.seed, minimum=0),
+            size
+            if size is None
+            else checks.integer("n_simulated", size, minimum=64, maximum=2**16),
+            checks.flag("systematics", self.systematics),
+            self.progress,
+        )
 
 
 class _Progress:
-    """The simulations cannot be counted ahead, so each does part of what its stage has left."""
+    """The rounds cannot be counted ahead, so each does a share of what is left."""
 
     def __init__(self, advance: Callable[[float], None]) -> None:
-        self.advance, self.done, self.goal = advance, 0.0, 0.0
-        self.span = 0.0, 100.0
+        self._advance, self._left = advance, 100.0
 
-    def begin(self, stage: str) -> None:
-        self.reach(self.goal)
-        self.goal = max(self.goal, self.span[0] + np.ptp(self.span) * _STAGES[stage])
-
-    def reach(self, done: float) -> None:
-        step, self.done = done - self.done, max(done, self.done)
-        self.advance(max(step, 0))
-
-    def tick(self) -> None:
-        self.reach(self.done + (self.goal - self.done) / 25)
+    def step(self, share: float = 0.08) -> None:
+        self._advance(share * self._left)
+        self._left *= 1 - share
 
 
-def _solve(
-    files: Sequence[File], stack: Stack, parameters: Parameters, start: Vector, progress: _Progress
-) -> Inference:
-    """Tables go by the theory for as long as that holds."""
-    tables = [
-        (f, b) for f, b in zip(files, stack.blocks, strict=False) if isinstance(b, TableBlock)
+def _reconsidered(context: Context, evidence: Sequence[Evidence]) -> Context:
+    return dataclasses.replace(context, solution=_stages.solve_again(context.solution, evidence))
+
+
+def _loose_rates(fit: Fit) -> list[str]:
+    return [
+        name
+        for name, rate in fit.parameters.items()
+        if name in fit.model and name in fit.statistical
+        if rate.low is None or rate.high is None or rate.high > _LOOSE * rate.low
     ]
-    axes = [i for i, parameter in enumerate(parameters.all) if parameter.error is None]
-    found = None
-    while True:
-        x = start if found is None else found.best.x
-        failing = [
-            block for _, block in tables if not (block.is_simulated or block.theory_holds(x))
-        ]
-        if found is not None and not failing:
-            break
-        for block in failing:
-            block.simulate(stack.coordinates)
-        try:
-            found = infer(stack, x, axes, progress.begin)
-        except NoFitError:
-            raise InputError(
-                "the model has no steady state near these data, or takes too long to reach it. "
-                "Give growth_time, and check the units and any fixed rate"
-            ) from None
-    for file, block in tables:
-        _starts.check_growth(file, block, found.best.x)  # type: ignore[arg-type]
-    return found
 
 
-def _loose(result: Fit) -> list[str]:
-    """The shared rates that are known to no better than a factor of two each way."""
-    free = ((name, e) for name, e in result.parameters.items() if name in result.correlations)
-    return [name for name, e in free if e.low is None or e.high is None or e.high > 4 * e.low]
+def _undecided_axes(context: Context) -> set[int]:
+    """Return those of the rhos for which a value of 1 is not rejected."""
+    profiles, tested = context.inference.profiles, context.solution.question.space.tested_axes
+    return {axis for axis in tested if profiles[axis].p_at_upper_bound >= SIGNIFICANCE}
 
 
-def _with_spreads(
-    files: Sequence[File],
-    parameters: Parameters,
-    stack: Stack,
-    spares: Sequence[_setup.Spare],
-    found: Inference,
-    result: Fit,
-    progress: _Progress,
-) -> Fit:
-    """If the mean traces leave a rate loose, and the model explains their spread, use that too."""
-    loose = _loose(result)
-    blocks = [block for make in (spares if loose else ()) if (block := make()).size]
-    if not blocks:
-        return result
-    fuller = Stack([*stack.blocks, *blocks], stack.coordinates)
-    found = _solve(files, fuller, parameters, found.best.x, progress)
-    misfits = fuller.misfits(found.best)[len(stack.blocks) :]
-    if assemble.pooled([misfit for misfit in misfits if misfit]) < 0.01:  # type: ignore[operator]
-        return result
-    settled = assemble.result(files, parameters, fuller, found)
-    if result.undetermined == settled.undetermined and _loose(settled) == loose:
-        return result
-    alone = " and ".join(f"{name} = {result.parameters[name].range}" for name in loose)
-    settled.warnings.append(
+def _with_spreads(context: Context, fit: Fit) -> tuple[Context, Fit]:
+    """If the mean traces leave a rate loose, and the model explains their spread, use that too.
+
+    Filaments that differ also spread, so the spread may never be what rejects a rho of 1.
+    """
+    question, loose = context.solution.question, _loose_rates(fit)
+    undecided = _undecided_axes(context)
+    # A rho that may be 1 stays loose whatever the spread says, so it alone is not worth the pass.
+    may_help = set(loose) - {context.labels[axis] for axis in undecided}
+    spreads = spreads_of(question, context.simulator) if may_help else []
+    if not spreads:
+        return context, fit
+    fuller = _reconsidered(context, [*question.evidence, *spreads])
+    pairs = zip(fuller.solution.question.evidence, fuller.inference.errors.misfits, strict=True)
+    misfits = [misfit for data, misfit in pairs if isinstance(data, SpreadEvidence) and misfit]
+    if (pooled_p(misfits) or 0) < _SPREAD_FITS or fuller.inference.doubts:
+        return context, fit
+    if undecided - _undecided_axes(fuller):
+        return context, fit
+    settled = assemble.result(fuller)
+    if fit.undetermined == settled.undetermined and _loose_rates(settled) == loose:
+        return context, fit
+    alone = " and ".join(f"{name} = {fit.parameters[name].range}" for name in loose)
+    warning = (
         f"The mean traces alone give {alone}. The narrower intervals also use the spread between "
         f"traces, which assumes that filaments differ by no more than {ALLOWED_DIFFERENCE:.0%} in "
         "the fitted rates, and in nothing else. use_spread=false leaves it out."
     )
-    return settled
+    tests = {
+        name: max(getattr(fit, name), getattr(settled, name))
+        for name in TESTS.values()
+        if getattr(fit, name) is not None
+    }
+    return fuller, dataclasses.replace(settled, warnings=[*settled.warnings, warning], **tests)
 
 
-def _leans_on_error_bars(block: object) -> bool:
-    if not isinstance(block, CurveBlock) or not block.use_errors:
+def _leans_on_error_bars(data: Evidence) -> bool:
+    if not isinstance(data, CurveEvidence) or not data.use_errors:
         return False
-    errors = np.concatenate([trace.errors for trace in block.traces if trace.errors is not None])
-    return len(block.traces) < ENOUGH_FOR_SCATTER and errors.max() > 1.2 * errors.min()
+    errors = np.concatenate([trace.errors for trace in data.traces if trace.errors is not None])
+    return len(data.traces) < ENOUGH_FOR_SCATTER and errors.max() > _UNEQUAL_ERRORS * errors.min()
 
 
-def _with_measured_growth(files: Sequence[File], free: Sequence[str], held: set[str]) -> list[str]:
-    """Lengths with their growth times measure k_on, unless the user has spoken of it."""
-    tables = (file for file in files if isinstance(file, TableFile))
-    measuring = [
-        f for f in tables if any(s.name == "length" for g in f.groups for s in g.statistics)
+def _with_equal_weights_too(context: Context, fit: Fit) -> Fit:
+    evidence = context.solution.question.evidence
+    if not any(map(_leans_on_error_bars, evidence)):
+        return fit
+    unweighted = [
+        dataclasses.replace(data, use_errors=False)
+        if isinstance(data, CurveEvidence) and _leans_on_error_bars(data)
+        else data
+        for data in evidence
     ]
-    for file in measuring:
-        file.description.append("The lengths, taken without any seed, measure the growth rate.")
-    return [*free, *["k_on"] * (bool(measuring) and "k_on" not in {*held, *free})]
+    return weaker.of(fit, assemble.result(_reconsidered(context, unweighted)))
+
+
+def _measures_growth(file: File) -> bool:
+    return isinstance(file, TableFile) and any(s.name == "length" for s in file.means.statistics)
 
 
 def run(
@@ -135,43 +151,37 @@ def run(
     model: ja.Model,
     free: Sequence[str],
     uncertain: Mapping[str, float],
-    *,
     held: set[str],
-    seed: int,
-    n_simulated: int | None,
-    progress: bool | None,
+    options: Options,
 ) -> Fit:
-    """`held` are the rates that the user has set."""
+    """Fit the experiments. `held` are the rates that the user has set."""
+    options, files = options.checked(), read_all(experiments)
     errors = {
-        n: checks.number(f"the error of {n}", e, QUANTITIES[n].units) for n, e in uncertain.items()
+        name: checks.number(
+            f"the error of {name}", error, QUANTITIES[name].units if name in vars(model) else "1"
+        )
+        for name, error in uncertain.items()
     }
-    seed = checks.integer("seed", seed, minimum=0)
-    if n_simulated is not None:
-        n_simulated = checks.integer("n_simulated", n_simulated, minimum=64, maximum=2**16)
-    files = read_all(experiments)
-    own = {name for experiment in experiments for name in experiment.free}
-    free = _with_measured_growth(files, free, held | errors.keys() | own)
-    if not free and not own:
+    per_experiment = {name for experiment in experiments for name in experiment.free}
+    for file in filter(_measures_growth, files):
+        file.description.append("The lengths, taken without any seed, measure the growth rate.")
+        if "k_on" not in {*held, *errors, *per_experiment, *free}:
+            free = [*free, "k_on"]
+    if not free and not per_experiment:
         raise InputError("no rate is free: name at least one to fit, as in free = ['omega_r']")
-    parameters = Parameters(experiments, model, free, errors)
-    bar = _Progress(lambda _: None)
-    stack, spares = _setup.build(files, parameters, Effort(seed, n_simulated, bar.tick))
-    start, weighted = parameters.start, list(filter(_leans_on_error_bars, stack.blocks))
-    with on_host(), reporting("per cent of the fit", 100, progress) as bar.advance:
-        for file, block in zip(files, stack.blocks, strict=False):
-            if isinstance(file, TableFile) and isinstance(block, TableBlock):
-                _starts.check_growth(file, block, start)
-                start = _starts.from_theory(stack, block, start)
-        bar.span = 0.0, 50.0 if weighted else 100.0
-        found = _solve(files, stack, parameters, start, bar)
-        result = assemble.result(files, parameters, stack, found)
-        result = _with_spreads(files, parameters, stack, spares, found, result, bar)
-        if weighted:
-            for block in (block for block in weighted if isinstance(block, CurveBlock)):
-                block.use_errors = False
-                block.rebin()
-            bar.span = 50.0, 100.0
-            found = _solve(files, stack, parameters, found.best.x, bar)
-            result = weaker.of(result, assemble.result(files, parameters, stack, found, brief=True))
-        bar.reach(100)
-    return dataclasses.replace(result, uncertain=errors)
+    parameters = choose_parameters(experiments, files, model, free, errors, options.systematics)
+    wiring = wire(files, parameters, options.seed, options.n_simulated)
+
+    with (
+        on_host(),
+        threadpool_limits(1, "blas"),  # The matrices are small, and the simulator needs the cores.
+        reporting("per cent of the fit", 100, options.progress) as advance,
+    ):
+        progress = _Progress(advance)
+        wiring = wiring._replace(question=wiring.question._replace(on_round=progress.step))
+        solution = _stages.solve(files, parameters, wiring)
+        context = Context(files, parameters, wiring.simulator, solution)
+        context, fit = _with_spreads(context, assemble.result(context))
+        fit = _with_equal_weights_too(context, assemble.with_sensitivities(fit, context))
+        progress.step(1)
+    return dataclasses.replace(fit, uncertain=errors)

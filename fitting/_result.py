@@ -1,123 +1,144 @@
 """The outcome of a fit, and its forms as text, JSON and xarray."""
 
 import json
-from dataclasses import MISSING, asdict, dataclass, field, fields
+from dataclasses import MISSING, asdict, dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike, NDArray
 
-from fitting._report import text
-from fitting._report.text import PRODUCT as PRODUCT
+import jaxactin as ja
+from fitting._presentation import draws, text
+from fitting._presentation.findings import Estimate, Findings
+from fitting._presentation.wording import units_of
 from jaxactin import InputError
 from jaxactin._internal import check_format, files, version_attributes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+__all__ = ["Estimate", "Fit", "load"]
+
+Estimate.__module__ = __name__  # Pickles name a class by its module, and this one is released.
+
 _NUMBERS = ("p_random", "p_random_release", "p_goodness", "chi_square", "minimum_growth_time")
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """A rate with its 95% interval.
-
-    Attributes:
-        estimate: The best fit.
-        low: None where the data set no lower bound.
-        high: None where they set no upper bound. A rho's interval may end at its limit, 1.
-        fixed: Whether the value was given rather than fitted.
-    """
-
-    estimate: float
-    low: float | None
-    high: float | None
-    fixed: bool = False
-
-    def __str__(self) -> str:
-        if self.fixed:
-            return f"{self.estimate:.4g} (fixed)"
-        return f"{self.estimate:<10.4g} 95%: {self.range}"
-
-    @property
-    def range(self) -> str:
-        """The interval as text."""
-        low, high = ("unbounded" if v is None else f"{v:.4g}" for v in (self.low, self.high))
-        return f"{low} to {high}"
-
-
 @dataclass(frozen=True, repr=False)
-class Fit:
+class Fit(Findings):
     """What every fit returns. Each parameter is also an attribute, as in `.rho_c`.
+
+    Intervals and p-values include the systematic errors.
 
     Attributes:
         parameters: An `Estimate` for each shared rate, and from a table `omega_c_sqrt_rho_c`.
+        statistical: Each `Estimate` without the systematic errors, that is with every uncertain
+            condition and rate held at its best fit. One experiment's is named as in "ends of A1".
+        budget: For each of those, every source's share of its variance, largest first. The share
+            of the data's own noise is called "statistical", and all of them add up to 1.
+        converged: Whether the search and its simulations came to rest. None in a stored fit of a
+            release that did not check.
+        convergence_problems: Why it did not.
+        poor_fit: Whether the model fails to describe the data. Then no small p-value is a finding
+            of cooperativity.
         identifiable: Whether the data bound every fitted rate, to within a factor of 1,000.
+        undetermined: Whatever makes `identifiable` false.
+        p_random: The p-value of random cleavage against cooperative, if rho_c was fitted.
+        p_random_release: The p-value of random release against cooperative, if rho_r was fitted.
+        p_goodness: The p-value of the best fit, if the data leave anything over to test it.
+        chi_square: Of the best fit, before any errors were widened.
         method: "steady-state theory" or "simulation".
         warnings: What a reader of the result must know.
         description: What was read, in which units, and how it was modelled.
-        p_random: The p-value of random cleavage against cooperative, if rho_c was fitted.
-        p_goodness: The p-value of the best fit, if the data leave anything over to test it.
-        chi_square: Of the best fit, before any errors were widened.
         minimum_growth_time: How long filaments without a growth time must have grown, in s.
-        model: Every rate at the best fit.
-        comparison: Columns of measured and fitted values.
-        region: Columns that outline the joint 95% region of two fitted rates.
-        p_random_release: The p-value of random release against cooperative, if rho_r was fitted.
-        experiments: For each, its `name`, its own estimates and `data`. That is a list with each
-            file's estimates, its `pauses`, and `rms`, the residual in the file's unit.
-        undetermined: Whatever makes `identifiable` false.
+        model: Every shared rate at the best fit.
+        experiments: For each, its `name`, its own estimates, the rates of its `model` that differ,
+            and `data`. That lists each file's estimates, `rms`, the residual in the file's unit,
+            and what screening left out: `pauses`, `breaks`, `outliers` and `flat_at_seed`. Under
+            `systematics`, both have the uncertain conditions as the fit leaves them.
         correlations: Between the estimates' logarithms, to first order.
         sensitivities: For the held rates that matter, the relative change in the estimates if one
             were 10% higher.
-        uncertain: The standard errors of held rates that are in the intervals.
+        uncertain: The standard errors that were given for all experiments at once.
+        comparison: Columns of measured and fitted values.
+        region: Columns that outline the joint 95% region of two fitted rates.
+        profiles: The `rise` of chi-square `along` each free rho, or else along the loosest rate,
+            with the best `rates` there. The figure and `draws` are made from these.
         distributions: The histograms of each measurement table, for the figure.
     """
-
-    parameters: dict[str, Estimate]
-    identifiable: bool
-    method: str
-    warnings: list[str]
-    description: list[str]
-    p_random: float | None
-    p_goodness: float | None
-    chi_square: float
-    minimum_growth_time: float | None
-    model: dict[str, float]
-    comparison: dict[str, list[Any]]
-    region: dict[str, list[float]]
-    p_random_release: float | None = None
-    experiments: list[dict[str, Any]] = field(default_factory=list)
-    undetermined: list[str] = field(default_factory=list)
-    correlations: dict[str, dict[str, float]] = field(default_factory=dict)
-    sensitivities: dict[str, dict[str, float]] = field(default_factory=dict)
-    uncertain: dict[str, float] = field(default_factory=dict)
-    distributions: list[dict[str, Any]] = field(default_factory=list)
 
     def __getattr__(self, name: str) -> Estimate:
         if name in self.__dict__.get("parameters", ()):
             return self.parameters[name]
         raise AttributeError(f"the fit has no parameter or attribute {name!r}")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(_with_later_fields(state))
+
     def summary(self) -> str:
-        """The result as text, which is also what printing it shows."""
+        """Return the result as text, which is also what printing it shows."""
         return text.summary(self)
+
+    __str__ = __repr__ = summary
 
     def _repr_html_(self) -> str:
         return text.table(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of an earlier release lacks the later fields."""
-        makers = {own.name: own.default_factory for own in fields(self)}
-        self.__dict__.update(
-            {n: make() for n, make in makers.items() if make is not MISSING} | state
-        )
+    @property
+    def best_model(self) -> ja.Model:
+        """The `Model` of the best fit, with the rates that were held."""
+        return ja.Model(**draws.rates_of(self, None))
 
-    __str__ = __repr__ = summary
+    def draws(self, n: int = 1000, *, seed: int = 0, experiment: str | None = None) -> xr.Dataset:
+        """Draw rates from their joint uncertainty, systematic errors included.
+
+        Where the data leave a rate open, its draws spread evenly over its logarithm, as far as
+        the search went.
+
+        Args:
+            n: The number of draws.
+            seed: Of the random numbers.
+            experiment: The name of an experiment whose own rates should replace the shared ones.
+
+        Returns:
+            A Dataset over `draw`, with a variable for each free or uncertain field of `Model`.
+        """
+        return draws.draws(self, n, seed, experiment)
+
+    def predict(
+        self,
+        *,
+        concentration: float | ja.Protocol | ja.ClosedPool,
+        times: ArrayLike,
+        experiment: str | None = None,
+        n_draws: int = 200,
+        n_filaments: int = 256,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Predict the mean filament under a new condition, with a 95% band.
+
+        The band is that of the mean over many filaments, and takes the new condition as exact.
+
+        Args:
+            concentration: In µM, or its whole history, as for `jaxactin.simulate`.
+            times: When to record, in s.
+            experiment: As for `draws`.
+            n_draws: How many sets of rates are simulated for the band.
+            n_filaments: For each of them, rounded up to a multiple of 128. Their Monte Carlo error
+                adds to the band.
+            seed: Of the random numbers.
+
+        Returns:
+            Each observable and `pyrene`, over `time` and `bound`: "estimate", "low" and "high".
+        """
+        from fitting._presentation.prediction import predict
+
+        return predict(self, concentration, times, experiment, n_draws, n_filaments, seed)
 
     def to_json(self) -> str:
-        """Strict JSON, with each parameter at the top level. `fitting.load` reads it back."""
+        """Return strict JSON, with each parameter at the top level. `fitting.load` reads it."""
         content = asdict(self)
         parameters = content.pop("parameters")
         versions = {"kind": "fit", **version_attributes()}
@@ -128,41 +149,63 @@ class Fit:
         files.write_whole(path, f"{self.to_json()}\n".encode(), overwrite=overwrite)
 
     def to_xarray(self) -> xr.Dataset:
-        """Parameters over `bound` (NaN where unbounded), and the comparison over `point`."""
-        variables: dict[str, Any] = {
-            name: (
-                "bound",
-                np.array([e.estimate, e.low, e.high], float),
-                {"units": text.units_of(name)},
-            )
-            for name, e in self.parameters.items()
-        }
+        """Return parameters over `bound` (NaN where unbounded), and the comparison over `point`.
+
+        A parameter's statistical interval is beside it, as in `omega_c_statistical`.
+        """
+        variables: dict[str, Any] = {}
+        for name, estimate in self.parameters.items():
+            variables[name] = _over_bound(name, estimate)
+            if name in self.statistical:
+                variables[f"{name}_statistical"] = _over_bound(name, self.statistical[name])
         variables |= {name: ("point", _array(column)) for name, column in self.comparison.items()}
         attrs = {
             "kind": "fit",
             "identifiable": int(self.identifiable),
+            "poor_fit": int(self.poor_fit),
+            **({} if self.converged is None else {"converged": int(self.converged)}),
             "method": self.method,
             "warnings": "\n".join(self.warnings),
             "description": "\n".join(self.description),
             **{name: value for name in _NUMBERS if (value := getattr(self, name)) is not None},
             "experiments": json.dumps(asdict(self)["experiments"]),
+            "budget": json.dumps(self.budget),
             **self.model,
             **version_attributes(),
         }
         return xr.Dataset(variables, {"bound": ["estimate", "low", "high"]}, attrs)
 
     def plot(self) -> "Figure":
-        """The data against the fit, and the joint regions. See `jaxactin.plot.save`."""
-        from fitting._report.figures import draw
+        """Draw the data against the fit, each rho's profile and the joint regions.
+
+        `jaxactin.plot.save` writes the figure.
+        """
+        from fitting._presentation.figure import draw
 
         return draw(self)
+
+
+def _with_later_fields(stored: dict[str, Any]) -> dict[str, Any]:
+    """Complete the fields of a fit that an earlier release stored."""
+    defaults = {
+        field.name: field.default if field.default_factory is MISSING else field.default_factory()
+        for field in fields(Fit)
+        if (field.default, field.default_factory) != (MISSING, MISSING)
+    }
+    defaults["poor_fit"] = any("fit does not describe" in text for text in stored["warnings"])
+    return defaults | stored
+
+
+def _over_bound(name: str, estimate: Estimate) -> tuple[str, NDArray[Any], dict[str, str]]:
+    values = np.array([estimate.estimate, estimate.low, estimate.high], float)
+    return "bound", values, {"units": units_of(name)}
 
 
 def _with_estimates(content: dict[str, Any]) -> Any:
     return Estimate(**content) if {"estimate", "low", "high"} <= content.keys() else content
 
 
-def _array(column: list[Any]) -> Any:
+def _array(column: list[Any]) -> NDArray[Any]:
     if any(isinstance(cell, str) for cell in column):
         return np.array([cell or "" for cell in column])
     return np.array(column, float if None in column else None)
@@ -173,9 +216,10 @@ def load(path: files.PathLike) -> Fit:
     try:
         content = json.loads(Path(path).expanduser().read_bytes(), object_hook=_with_estimates)
         check_format(content, path)
-        parameters = {name: own for name, own in content.items() if isinstance(own, Estimate)}
-        fit = Fit(parameters, **{f.name: content[f.name] for f in fields(Fit) if f.name in content})
-        fit.summary(), fit.to_json()  # these fail on anything that is not the number it should be
+        parameters = {name: value for name, value in content.items() if isinstance(value, Estimate)}
+        stored = {field.name: content[field.name] for field in fields(Fit) if field.name in content}
+        fit = Fit(parameters, **_with_later_fields(stored))
+        fit.summary(), fit.to_json()  # These fail on anything that is not the number it should be.
         return fit
     except InputError:
         raise

@@ -24,16 +24,18 @@ if TYPE_CHECKING:
     from jaxactin._machine.devices import on_host
     from jaxactin._microscope import Optics, checked_optics, seen_counts, seen_islands
     from jaxactin._reshaped import filament_dimensions, is_own
-    from jaxactin._run.series import BATCH, Series, Workers, together
+    from jaxactin._run.series import BATCH, Order, Series
     from jaxactin._signals import checked_weights, pyrene_of
+    from jaxactin._times import checked_times
 
 _HOMES = {
     "_io.storage": ("check_format", "version_attributes"),
     "_machine.devices": ("on_host",),
     "_microscope": ("Optics", "checked_optics", "seen_counts", "seen_islands"),
     "_reshaped": ("filament_dimensions", "is_own"),
-    "_run.series": ("BATCH", "Series", "Workers", "together"),
+    "_run.series": ("BATCH", "Order", "Series"),
     "_signals": ("checked_weights", "pyrene_of"),
+    "_times": ("checked_times",),
 }
 
 

@@ -30,7 +30,7 @@ def test_pickles_still_open_and_work():
     assert old["pool"] == ja.ClosedPool(6, 0.0112, 128)
     assert isinstance(old["error"], ja.InputError)
     assert "rho_c" in old["fit"].summary() + old["fit"].to_json()
-    assert old["fit"].plot().axes[-1].get_xlabel() == "rho_c"
+    assert old["fit"].plot().axes[-1].get_xlabel() == r"$\rho_\mathrm{c}$"
     found = fitting.fit_curve(old["curve"], free="k_on", concentration=1).k_on
     assert found.low < 11.4 < found.high
 
@@ -38,7 +38,8 @@ def test_pickles_still_open_and_work():
 @pytest.mark.skipif(pd.__version__ < "3", reason="pandas does not read its later versions' pickles")
 def test_pickled_measurements_give_the_fit_they_gave():
     before = pickle.loads((STORED / "objects.pickle").read_bytes())["fit"]
-    now = fitting.fit(pickle.loads((STORED / "measurements.pickle").read_bytes()))
+    table = pickle.loads((STORED / "measurements.pickle").read_bytes())
+    now = fitting.fit(table, systematics=False)
     for name, estimate in before.parameters.items():
         assert vars(now.parameters[name]) == pytest.approx(vars(estimate), rel=1e-3)
 

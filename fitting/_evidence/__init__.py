@@ -1,1 +1,1 @@
-"""Each kind of data as a block of residuals, and the predictions that it is compared with."""
+"""Each kind of data as weighted residuals, with what is known of their errors."""

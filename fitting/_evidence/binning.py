@@ -10,38 +10,40 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fitting._solving.optimize import Vector
+from fitting._statistics.least_squares import Array
 
 _MOST_RECORDS = 250
 
 
 class Trace(NamedTuple):
     label: str
-    time: Vector
-    values: Vector
-    errors: Vector | None
+    time: Array
+    values: Array
+    errors: Array | None
     level: int
     """Which of the file's concentrations it had."""
 
-    def before(self, time: float) -> "Trace":
-        kept = slice(int(np.searchsorted(self.time, time)))
+    def where(self, kept: NDArray[np.bool_]) -> "Trace":
         errors = None if self.errors is None else self.errors[kept]
         return self._replace(time=self.time[kept], values=self.values[kept], errors=errors)
+
+    def before(self, time: float) -> "Trace":
+        return self.where(self.time < time)
 
 
 class Bins(NamedTuple):
     """Over (trace, bin). A bin without points has zeros throughout."""
 
-    operator: Vector
+    operator: Array
     """From the records to each mean, along a last axis."""
-    means: Vector
-    noise: Vector
+    means: Array
+    noise: Array
     """A mean's variance if each point has its stated error, or else an error of 1."""
     filled: NDArray[np.bool_]
     levels: NDArray[np.int64]
 
 
-def _dense_early(times: Vector, count: int, power: float) -> Vector:
+def _dense_early(times: Array, count: int, power: float) -> Array:
     """Some of the times, with the first and the last. Most happens at the start of a curve."""
     if times.size <= count:
         return times
@@ -49,11 +51,11 @@ def _dense_early(times: Vector, count: int, power: float) -> Vector:
     return times[np.round(ranks).astype(int)]
 
 
-def distinct_times(traces: Sequence[Trace]) -> Vector:
+def distinct_times(traces: Sequence[Trace]) -> Array:
     return np.unique(np.concatenate([trace.time for trace in traces]))
 
 
-def record_times(traces: Sequence[Trace], corners: Sequence[float]) -> Vector:
+def record_times(traces: Sequence[Trace], corners: Sequence[float]) -> Array:
     """The traces' own times, or if those are many, some of them and the protocol's corners."""
     times = distinct_times(traces)
     if times.size <= _MOST_RECORDS:
@@ -63,14 +65,14 @@ def record_times(traces: Sequence[Trace], corners: Sequence[float]) -> Vector:
     return np.unique(np.concatenate([*chosen, np.clip(corners, times[0], times[-1])]))
 
 
-def interpolation(grid: Vector, times: Vector) -> tuple[NDArray[np.int64], Vector]:
+def interpolation(grid: Array, times: Array) -> tuple[NDArray[np.int64], Array]:
     """The record before each time, and the weight of the one after."""
     place = np.interp(times, grid, np.arange(grid.size))
     before = np.clip(place.astype(int), 0, max(grid.size - 2, 0))
     return before, place - before
 
 
-def binned(traces: Sequence[Trace], grid: Vector, most: int, use_errors: bool) -> Bins:
+def binned(traces: Sequence[Trace], grid: Array, most: int, use_errors: bool) -> Bins:
     times = distinct_times(traces)
     starts = times if times.size <= most else _dense_early(times, most + 1, 1.5)[:-1]
     shape = len(traces), starts.size

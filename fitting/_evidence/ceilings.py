@@ -4,32 +4,48 @@ Under blur, the means of a short cap broken into unseen islands are also those o
 vectorial front that trails the tip. That cap would vary several times as much between filaments.
 """
 
+from dataclasses import dataclass, field
+
 import numpy as np
 from scipy import stats
 
-from fitting._evidence.tables import TableBlock
-from fitting._solving.blocks import Block, Misfit
-from fitting._solving.optimize import Point, Vector
+from fitting._evidence.table_means import TableMeans
+from fitting._statistics.least_squares import Array
+from fitting._statistics.objective import BlockErrors, Misfit, Outcome, Residuals, Share, Situation
+from fitting._statistics.sources import Prediction
 
 _SLACK = 2.5
-"""In standard errors. Within it, the spread has no say in the fit."""
+"""Within so many standard errors above the measured spread, it has no say in the fit."""
 _SIMULATION_ERROR = 0.08
+"""The relative error of an SD from a hundred simulated filaments."""
 
 
-class CeilingBlock(Block):
-    def __init__(self, table: TableBlock) -> None:
-        self.table, ceilings = table, table.predictor.ceilings
-        self._errors = np.hypot([ceiling.error for ceiling in ceilings], _SIMULATION_ERROR)
-        spreads = np.array([ceiling.statistic.value for ceiling in ceilings])
-        self._highest = np.log1p(spreads) + _SLACK * self._errors
-        self.predict = lambda x: table.predict(x)  # the table replaces its own later
+@dataclass(frozen=True)
+class SpreadCeilings:
+    """It is its own block, since its weights need no estimate."""
 
-    def whiten(self, x: Vector, values: Vector, jacobian: Vector) -> tuple[Vector, Vector]:
-        own = slice(self.table.predictor.values.size, None)
-        weights = (values[own] > self._highest) / self._errors
-        return weights * (values[own] - self._highest), weights[:, None] * jacobian[own]
+    means: TableMeans
+    source: int
+    own_axes: list[int] = field(default_factory=list)
 
-    def misfit(self, point: Point, leverage: float) -> Misfit | None:
-        if not point.chi_square:
-            return None
-        return Misfit(point.chi_square, 1, float(stats.norm.sf(_SLACK + point.residuals.max())))
+    def weighted(self, situation: Situation) -> "SpreadCeilings":
+        return self
+
+    def residuals(self, x: Array, prediction: Prediction) -> Residuals:
+        ceilings, rows = self.means.ceilings, slice(self.means.values.size, None)
+        errors = np.hypot([ceiling.error for ceiling in ceilings], _SIMULATION_ERROR)
+        highest = np.log1p([ceiling.statistic.value for ceiling in ceilings]) + _SLACK * errors
+        weights = (prediction.values[rows] > highest) / errors
+        return Residuals(
+            weights * (prediction.values[rows] - highest),
+            weights[:, None] * prediction.slopes[rows],
+            np.zeros((len(ceilings), 0)),
+        )
+
+    def errors(self, outcome: Outcome) -> BlockErrors:
+        chi_square = float(outcome.residuals @ outcome.residuals)
+        p = float(stats.norm.sf(_SLACK + outcome.residuals.max()))
+        return BlockErrors(
+            lambda directions: [Share(directions.T @ directions)],
+            Misfit(chi_square, 1, p) if chi_square else None,
+        )

@@ -5,12 +5,13 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
-from fitting._solving.optimize import Vector
+from fitting._statistics.least_squares import Array
 
 MEMORIES = (1 / 4, 1 / 12, 1 / 36)
 """Of a drift, as shares of a curve's duration."""
+_FAINT_DRIFT = 0.03
 _SIGNIFICANT = 4.5
 """The gain in deviance from which a drift is believed. Ordinary scatter often gains a little."""
 
@@ -23,7 +24,7 @@ class Scatter(NamedTuple):
     freedom: float
 
 
-def local_scatter(parts: Iterable[tuple[Vector, Vector, Vector, Vector]]) -> Scatter:
+def local_scatter(parts: Iterable[tuple[Array, Array, Array, Array]]) -> Scatter:
     """From each trace's times, residuals and error squares, and its own variance per second.
 
     After Gasser, Sroka and Jennen-Steinmetz (1986).
@@ -44,22 +45,30 @@ def local_scatter(parts: Iterable[tuple[Vector, Vector, Vector, Vector]]) -> Sca
     return Scatter(float(variance), float(2 * (variance / error) ** 2))
 
 
-class Residuals(NamedTuple):
-    """Of binned traces. Matrices are over (trace, bin, bin), since traces are independent."""
+class NoiseModel(NamedTuple):
+    """Binned residuals and the parts of their covariance.
 
-    values: Vector
-    jacobian: Vector
-    known: Vector
+    Matrices are over (trace, bin, bin), since traces are independent.
+    """
+
+    values: Array
+    jacobian: Array
+    known: Array
     """The precision that the fitted coordinates have from elsewhere."""
-    fixed: Vector
+    fixed: Array
     """The covariance that needs no estimate."""
-    white: Vector
-    drifts: list[Vector]
+    white: Array
+    drifts: list[Array]
     """The shapes of the two that do. Drift has one for each of `MEMORIES`."""
-    has_offsets: Vector | None
+    has_offsets: Array | None
     """Which bins each trace's free offset moves."""
 
-    def deviance(self, white: float, drift: Vector | float) -> float:
+    def chi_square(self, white: float) -> float:
+        """Return the residuals' chi-square, with this level of white noise and no drift."""
+        factor = np.linalg.cholesky(self.fixed + white * self.white)
+        return float((np.linalg.solve(factor, self.values[..., None]) ** 2).sum())
+
+    def deviance(self, white: float, drift: Array | float) -> float:
         """By restricted likelihood, which allows for what has been fitted to these points."""
         factor = np.linalg.cholesky(self.fixed + white * self.white + drift)
         columns = [self.values[..., None], self.jacobian]
@@ -73,33 +82,43 @@ class Residuals(NamedTuple):
             deviance += np.log(weights).sum()
         residuals, jacobian = solved[..., 0].ravel(), solved[..., 1:].reshape(-1, len(self.known))
         information, score = jacobian.T @ jacobian + self.known, jacobian.T @ residuals
-        left = residuals @ residuals - score @ linalg.lstsq(information, score)[0]
+        left = residuals @ residuals - score @ np.linalg.solve(information, score)
         return float(deviance + np.linalg.slogdet(information)[1] + left)
+
+
+class Drift(NamedTuple):
+    """Slow noise, whose correlation falls off exponentially."""
+
+    level: float = 0.0
+    memory: float = 1.0
+    """As a share of the curve's duration."""
 
 
 class Levels(NamedTuple):
     white: float
-    drift: Vector | float = 0.0
-    """Its covariance."""
+    drift: Drift = Drift()
     freedom: float = math.inf
     """The drift's: about as many as there are memories of it in the curve."""
 
 
 def likeliest(
-    residuals: Residuals, within: Scatter, bounds: tuple[float, float], *, drifts: bool
+    model: NoiseModel, within: Scatter, bounds: tuple[float, float], *, drifts: bool
 ) -> Levels:
     """`within` is what the points say of the white noise beyond what their bins' means do."""
 
-    def deviance(white: float, drift: Vector | float) -> float:
+    def deviance(white: float, drift: Array | float) -> float:
         extra = within.freedom * (math.log(white) + within.variance / white)
-        return residuals.deviance(white, drift) + extra
+        return model.deviance(white, drift) + extra
 
     low, high = np.log([bounds[0], max(bounds[1], 2 * bounds[0])])
     alone = optimize.minimize_scalar(
         lambda log: deviance(math.exp(log), 0), bounds=(low, high), options={"xatol": 0.02}
     )
     best, lowest = Levels(math.exp(alone.x)), alone.fun - _SIGNIFICANT
-    for memory, shape in zip(MEMORIES, residuals.drifts, strict=True) if drifts else ():
+    for memory, shape in zip(MEMORIES, model.drifts, strict=True) if drifts else ():
+        white = math.exp(alone.x)
+        if deviance(white, _FAINT_DRIFT * white * shape) > alone.fun:
+            continue  # Not even a little of it helps, so the dear search is spared.
         both = optimize.minimize(
             lambda logs, shape: deviance(math.exp(logs[0]), math.exp(logs[1]) * shape),
             [max(alone.x - 1, low), alone.x - 1],
@@ -109,8 +128,6 @@ def likeliest(
             options={"ftol": 1e-5, "gtol": 0.05, "eps": 1e-4},
         )
         if both.fun < lowest:
-            best, lowest = (
-                Levels(math.exp(both.x[0]), math.exp(both.x[1]) * shape, 2 / memory),
-                both.fun,
-            )
+            white, level = np.exp(both.x).tolist()
+            best, lowest = Levels(white, Drift(level, memory), 2 / memory), both.fun
     return best

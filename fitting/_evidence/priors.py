@@ -1,28 +1,50 @@
-"""A held rate with a standard error is a measurement like any other."""
+"""A rate or a condition with a standard error is a measurement like any other."""
 
-import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
-from fitting._solving.blocks import Block, Misfit
-from fitting._solving.optimize import Point, Vector
+from fitting._statistics.least_squares import Array
+from fitting._statistics.objective import BlockErrors, Outcome, Residuals, Share, Situation
+from fitting._statistics.sources import Prediction
 
 
-class Prior(Block):
-    def __init__(self, name: str, index: int, value: float, error: float) -> None:
-        self.name, self.index, self.value, self.error = name, index, value, error
-        self.predict = self._rate
+def whitener_for(errors: Array, may_be_common: Sequence[bool]) -> Array:
+    """Weigh the slips of one source of error, such as the drift of each of several movies.
 
-    def _rate(self, x: Vector) -> tuple[Vector, Vector]:
-        rate = math.exp(x[self.index])
-        return np.array([rate]), rate * np.eye(1, x.size, self.index)
+    Nobody knows whether such slips are each one's own or common to all. So the n that
+    `may_be_common` get the covariance I + (1 - 1/n) 11', in units of their errors. Their
+    differences are then as uncertain as those of independent slips, and their mean is as uncertain
+    as one common slip.
+    """
+    common = np.array(may_be_common, float)
+    correlation = np.eye(errors.size) + (1 - 1 / max(common.sum(), 1)) * np.outer(common, common)
+    return np.linalg.inv(np.linalg.cholesky(correlation)) / errors
 
-    def whiten(self, x: Vector, values: Vector, jacobian: Vector) -> tuple[Vector, Vector]:
-        return (values - self.value) / self.error, jacobian / self.error
 
-    def misfit(self, point: Point, leverage: float) -> Misfit | None:
-        if leverage > 0.9:  # nothing else speaks to this rate
-            return None
-        chi_square = point.chi_square / (1 - leverage)
-        return Misfit(point.chi_square, 1 - leverage, float(stats.chi2.sf(chi_square, 1)))
+@dataclass(frozen=True)
+class Prior:
+    """All that is given of one source of error. It is its own block, with the stated weights."""
+
+    name: str
+    own_axes: list[int]
+    stated: Array
+    whitener: Array
+    values_and_slopes: Callable[[Array], tuple[Array, Array]]
+    """From all coordinates to the values on `own_axes`, and each one's derivative."""
+    source: None = None
+
+    def weighted(self, situation: Situation) -> "Prior":
+        return self
+
+    def residuals(self, x: Array, prediction: Prediction) -> Residuals:
+        values, slopes = self.values_and_slopes(x)
+        return Residuals(
+            self.whitener @ (values - self.stated),
+            np.zeros((values.size, 0)),
+            self.whitener * slopes,
+        )
+
+    def errors(self, outcome: Outcome) -> BlockErrors:
+        return BlockErrors(lambda directions: [Share(directions.T @ directions)], None)

@@ -41,6 +41,7 @@ class Curve:
         labels: One for each trace.
         starts: The index of each trace's first point.
         concentrations: Each trace's in µM, or None if the source gives no constant one.
+        is_simulated: Whether it is a run of jaxactin's, whose conditions are exact.
     """
 
     observable: str
@@ -55,6 +56,7 @@ class Curve:
     labels: tuple[str, ...] = ("1",)
     starts: tuple[int, ...] = (0,)
     concentrations: tuple[float | None, ...] = (None,)
+    is_simulated: bool = False
 
     @property
     def traces(self) -> list["Curve"]:
@@ -106,6 +108,7 @@ def joined(traces: list[Curve], description: list[str], warnings: list[str]) -> 
         labels=tuple(trace.labels[0] for trace in traces),
         starts=tuple(np.cumsum([0] + [trace.time.size for trace in traces[:-1]]).tolist()),
         concentrations=tuple(trace.concentrations[0] for trace in traces),
+        is_simulated=all(trace.is_simulated for trace in traces),
     )
 
 
@@ -226,6 +229,7 @@ def _traces(table: Table, observable: str, attrs: Mapping[str, Any]) -> Iterator
                 [],
                 labels=(f"{prefix} {label}".strip(),),
                 concentrations=(_constant(table, level[rows]),),
+                is_simulated=attrs.get("is_own", False),
             )
     table.note_unused(used, [])
     time, bars = signals[0].time, signals[0].bars

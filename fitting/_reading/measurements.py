@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,7 @@ class Measurements:
         warnings: What was not used, and why, and what was assumed.
         rates: For a simulated dataset, the other rates that it ran with.
         is_imaged: Whether lengths were in nm, µm or pixels, as a microscope gives them.
+        is_simulated: Whether it is a run of jaxactin's, whose conditions are exact.
     """
 
     table: pd.DataFrame
@@ -52,6 +53,7 @@ class Measurements:
     warnings: list[str]
     rates: dict[str, float] = field(default_factory=dict)
     is_imaged: bool = False
+    is_simulated: bool = False
 
     def __str__(self) -> str:
         return "\n".join([*self.description, *self.warnings])
@@ -204,6 +206,7 @@ def _joined(parts: list[Measurements]) -> Measurements:
         [f"{part.source}: {line}" for part in parts for line in part.warnings],
         parts[0].rates,
         any(part.is_imaged for part in parts),
+        all(part.is_simulated for part in parts),
     )
 
 
@@ -253,6 +256,8 @@ def read_measurements(
         own = vocabulary if dataset is None else Vocabulary(_UNITS, None)
         cells = sources.read_cells(one, own, encoding, sheet)
         cells.warnings += warnings
-        parts.append(_from_table(Table(cells, own, options), given))
-        parts[-1].rates.update({} if dataset is None else datasets.rates_of(dataset))
+        part = _from_table(Table(cells, own, options), given)
+        if dataset is not None:
+            part = replace(part, rates=datasets.rates_of(dataset), is_simulated=one.attrs["is_own"])
+        parts.append(part)
     return parts[0] if len(parts) == 1 else _joined(parts)

@@ -1,1 +1,1 @@
-"""What the user sees of a fit: its result, its text and its figure."""
+"""From what the statistics found, in their coordinates, to a result in rates and sentences."""

@@ -1,178 +1,259 @@
-"""From the solver's findings to a `Fit`."""
+"""Putting the parts of a report together into a `Fit`."""
 
+import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
-from fitting._evidence.curves import POOR_FIT, CurveBlock
 from fitting._evidence.priors import Prior
-from fitting._evidence.tables import TableBlock
-from fitting._files import CurveFile, File, TableFile
-from fitting._parameters import Parameters
-from fitting._report import curves, estimates, held, tables
-from fitting._result import PRODUCT, Estimate, Fit
-from fitting._solving.blocks import Misfit, Stack
-from fitting._solving.inference import Inference
-from fitting._solving.intervals import region
-
-_TESTS = {"rho_c": "p_random", "rho_r": "p_random_release"}
-
-
-def pooled(misfits: Sequence[Misfit]) -> float | None:
-    """Each block's p-value becomes a chi-square of its own degrees of freedom, and those add up."""
-    if len(misfits) < 2:
-        return misfits[0].p if misfits else None
-    freedoms = [max(misfit.freedom, 0.5) for misfit in misfits]
-    total = stats.chi2.isf([max(misfit.p, 1e-300) for misfit in misfits], freedoms).sum()
-    return float(stats.chi2.sf(total, sum(freedoms)))
+from fitting._presentation.findings import PRODUCT, TESTS, Estimate, held_at
+from fitting._report import curves, estimates, held, joint, tables
+from fitting._report.context import Context, FileReport
+from fitting._report.estimates import CleavageProduct
+from fitting._result import Fit
+from fitting._setup.files import CurveFile, TableFile
+from fitting._statistics.budget import error_budget, statistical_profiles
+from fitting._statistics.errors import pooled_p
+from fitting._statistics.objective import POOR_FIT, Misfit
+from fitting._statistics.sources import Simulation
+from jaxactin._internal import FIELDS
 
 
-def _columns(parts: Sequence[dict[str, list[Any]]]) -> dict[str, list[Any]]:
-    """One table for all files, with None where a column does not apply."""
-    names, sizes = dict.fromkeys(itertools.chain(*parts)), [len(part["measured"]) for part in parts]
-    columns = {
-        name: [
-            cell
-            for part, n in zip(parts, sizes, strict=True)
-            for cell in part.get(name, [None] * n)
-        ]
-        for name in names
-    }
-    return columns | (
-        {"file": np.repeat(range(len(parts)), sizes).tolist()} if len(parts) > 1 else {}
-    )
+def _comparison(reports: Sequence[FileReport]) -> dict[str, list[Any]]:
+    """Return one table for all files, with None where a column does not apply."""
+    parts = [report.comparison for report in reports]
+    sizes = [len(part["measured"]) for part in parts]
+    columns: dict[str, list[Any]] = {name: [] for name in itertools.chain(*parts)}
+    for part, size in zip(parts, sizes, strict=True):
+        for name, cells in columns.items():
+            cells += part.get(name, [None] * size)
+    if len(parts) > 1:
+        columns["file"] = np.repeat(range(len(parts)), sizes).tolist()
+    return columns
 
 
-def _outline(parameters: Parameters, found: Inference) -> dict[str, list[float]]:
-    shared = [i for i, p in enumerate(parameters.all) if (p.experiment, p.error) == (None, None)]
-    if len(shared) != 2:
-        return {}
-    across, up = (parameters.all[i].name for i in shared)
-    columns = np.exp(region(found.profiles[shared[0]], shared[1])).T.tolist()
-    return dict(zip((across, f"{up}_low", f"{up}_high"), columns, strict=True))
-
-
-def _correlations(labels: list[str], covariance: Any) -> dict[str, dict[str, float]]:
-    errors = np.sqrt(np.diag(covariance))
-    matrix = np.clip(covariance / np.outer(errors, errors), -1, 1).round(4).tolist()
-    return {
-        label: dict(zip(labels, row, strict=True))
-        for label, row in zip(labels, matrix, strict=True)
-    }
-
-
-def _rival_warnings(parameters: Parameters, labels: list[str], found: Inference) -> list[str]:
-    return [
-        "There is a second, separate fit near "
-        + ", ".join(
-            f"{label} = {parameter.value(value):.2g}"
-            for label, parameter, value in zip(labels, parameters.all, x, strict=True)
+def _experiments(
+    context: Context, values: Sequence[Estimate], reports: Sequence[FileReport]
+) -> list[dict[str, Any]]:
+    """List each experiment's own estimates, and under `data` those of each of its files."""
+    files = [
+        {"file": file.name, **report.entry, "systematics": {}}
+        for file, report in zip(context.files, reports, strict=True)
+    ]
+    experiments: list[dict[str, Any]] = [
+        {"name": name, "model": dict(experiment.model), "systematics": {}}
+        for name, experiment in zip(
+            context.experiment_names, context.parameters.experiments, strict=True
         )
-        + f", with a chi-square higher by {rise:.2g}. "
-        "Choosing between the two leans on the errors being as assumed."
-        for x, rise in found.rivals
     ]
+    for axis, (parameter, estimate) in enumerate(zip(context.parameters.all, values, strict=True)):
+        owners = [files[place] for place in parameter.files]
+        if not owners and parameter.experiment is not None:
+            owners = [experiments[parameter.experiment]]
+        for owner in owners:
+            (owner if parameter.error is None else owner["systematics"])[parameter.name] = estimate
+            if parameter.name in FIELDS:
+                owner["model"][parameter.name] = estimate.estimate
+            if parameter.is_rho:
+                owner[TESTS[parameter.name]] = context.inference.profiles[axis].p_at_upper_bound
+    for file, entry in zip(context.files, files, strict=True):
+        experiments[file.experiment].setdefault("data", []).append(entry)
+    return experiments
 
 
-def _prior_warnings(stack: Stack, misfits: Sequence[Misfit | None], n_files: int) -> list[str]:
-    return [
-        f"The data contradict the value given for {block.name} "
-        f"(p = {misfit.p:.1g}), even with its error. Check it, or make it free."
-        for block, misfit in zip(stack.blocks[n_files:], misfits[n_files:], strict=True)
-        if isinstance(block, Prior) and misfit is not None and misfit.p < POOR_FIT
+def _priors(context: Context) -> dict[str, int]:
+    """Return the block of each source of systematic error."""
+    evidence = context.inference.objective.evidence
+    return {prior.name: block for block, prior in enumerate(evidence) if isinstance(prior, Prior)}
+
+
+def _tensions(context: Context) -> dict[str, Misfit]:
+    """Test each source of systematic error's stated values against the data."""
+    errors, space = context.inference.errors, context.solution.question.space
+    tensions = {name: errors.tension(block, space) for name, block in _priors(context).items()}
+    return {name: misfit for name, misfit in tensions.items() if misfit is not None}
+
+
+def _contradictions(tensions: Mapping[str, Misfit]) -> Iterator[str]:
+    for name, misfit in tensions.items():
+        if misfit.is_poor:
+            yield (
+                f"The best fit does not describe the data with {name} as it is given "
+                f"(p = {misfit.p:.1g}), even within its error. Check it, or make it free."
+            )
+
+
+def _rivals(context: Context) -> Iterator[str]:
+    parameters, profiles = context.parameters.all, context.inference.profiles
+    for tested in context.solution.question.space.tested_axes:
+        if (rival := profiles[tested].rival) is not None:
+            where = ", ".join(
+                f"{context.labels[axis]} = {parameters[axis].value(rival.point.x[axis]):.2g}"
+                for axis in sorted(profiles)
+            )
+            yield (
+                f"There is a second, separate fit near {where}, with a chi-square higher by "
+                f"{rival.rise:.2g}. Choosing between the two leans on the errors being as assumed."
+            )
+
+
+def _file_reports(
+    context: Context, undetermined: Sequence[str], product: Estimate | None
+) -> Iterator[FileReport]:
+    for place, file in enumerate(context.files):
+        if isinstance(file, CurveFile):
+            report = curves.report(context, place, file)
+        else:
+            assert isinstance(file, TableFile)
+            report = tables.report(context, place, file, undetermined, product)
+        where = f"{file.name}: " if len(context.files) > 1 else ""
+        if len(context.experiment_names) > 1:
+            where = f"{context.experiment_names[file.experiment]}, {where}"
+        yield report._replace(
+            description=[*file.description, *report.description],
+            warnings=[where + warning for warning in (*file.warnings, *report.warnings)],
+        )
+
+
+def _statistical(
+    context: Context,
+    values: Sequence[Estimate],
+    product: CleavageProduct | None,
+    full: Estimate | None,
+) -> dict[str, Estimate]:
+    inference = context.inference
+    problem, profiles = statistical_profiles(inference, context.solution.question.space)
+    by_label = {}
+    for axis in sorted(profiles):
+        parameter = context.parameters.all[axis]
+        estimate = estimates.from_profile(parameter, inference.best.x[axis], profiles[axis])
+        estimate = estimates.in_stated_units(context, parameter, estimate)
+        by_label[context.labels[axis]] = estimates.within(estimate, values[axis])
+    if product is not None and full is not None:
+        by_label[PRODUCT] = estimates.within(
+            product.estimate(problem, inference.errors, profiles), full
+        )
+    return by_label
+
+
+def _budget(context: Context, product: CleavageProduct | None) -> dict[str, dict[str, float]]:
+    errors = context.inference.errors
+    influences = {
+        context.labels[axis]: errors.influence[:, axis]
+        for axis in sorted(context.inference.profiles)
+    }
+    if product is not None:
+        of_factors = errors.influence[:, [product.omega_axis, product.rho_axis]]
+        influences[PRODUCT] = of_factors @ [1, 0.5]
+    priors = _priors(context)
+    return {label: error_budget(errors, column, priors) for label, column in influences.items()}
+
+
+def _shared_estimates(context: Context, values: Sequence[Estimate]) -> dict[str, Estimate]:
+    """A table is about rho_c and omega_c, so it lists these two even if they are held."""
+    parameters, shared = context.parameters, dict[str, Estimate]()
+    if any(isinstance(file, TableFile) for file in context.files):
+        shared = {name: held_at(parameters.rates[name]) for name in ("rho_c", "omega_c")}
+    pairs = zip(parameters.all, values, strict=True)
+    return shared | {parameter.name: value for parameter, value in pairs if parameter.is_shared}
+
+
+def _shared_tests(context: Context) -> dict[str, Any]:
+    tests: dict[str, float | None] = dict.fromkeys(TESTS.values())
+    for axis in context.solution.question.space.tested_axes:
+        if (parameter := context.parameters.all[axis]).is_shared:
+            tests[TESTS[parameter.name]] = context.inference.profiles[axis].p_at_upper_bound
+    return tests
+
+
+def result(context: Context) -> Fit:
+    """Report all but the sensitivities, which take further simulations."""
+    product = CleavageProduct.of(context)
+    context = context if product is None else product.centred(context)
+    inference, parameters = context.inference, context.parameters
+    values = [
+        estimates.in_stated_units(context, *pair)
+        for pair in zip(parameters.all, estimates.of_coordinates(context), strict=True)
     ]
-
-
-def result(
-    files: Sequence[File],
-    parameters: Parameters,
-    stack: Stack,
-    found: Inference,
-    *,
-    brief: bool = False,
-) -> Fit:
-    """If `brief`, it leaves out what takes further simulations."""
-    names = [
-        e.name if e.name is not None else str(i) for i, e in enumerate(parameters.experiments, 1)
-    ]
-    labels = estimates.labels(parameters, list(map(str, names)), files)
-    misfits, notes = stack.misfits(found.best), list[str]()
-    values = estimates.of_coordinates(parameters, found)
     undetermined = [
         label
-        for label, p, e in zip(labels, parameters.all, values, strict=True)
-        if estimates.is_open(p, e)
+        for label, parameter, estimate in zip(context.labels, parameters.all, values, strict=True)
+        if estimates.is_undetermined(parameter, estimate)
     ]
-    table_blocks = [block for block in stack.blocks if isinstance(block, TableBlock)]
-    product = estimates.product(parameters, stack, found, table_blocks, values, notes)
-    x = found.best.x
+    shared = _shared_estimates(context, values)
+    model = {**parameters.rates, **{name: value.estimate for name, value in shared.items()}}
+    if product is not None:
+        shared[PRODUCT] = product.estimate(inference.problem, inference.errors, inference.profiles)
+    reports = list(_file_reports(context, undetermined, shared.get(PRODUCT)))
 
-    experiments: list[dict[str, Any]] = [{"name": str(name)} for name in names]
-    shared = {
-        n: Estimate(v := parameters.rates[n], v, v, True)
-        for n in ("rho_c", "omega_c")
-        if table_blocks
-    }
-    tests: dict[str, Any] = dict.fromkeys(_TESTS.values())
-    for index, (parameter, estimate) in enumerate(zip(parameters.all, values, strict=True)):
-        own = None if parameter.experiment is None else experiments[parameter.experiment]
-        if parameter.file is None:
-            (shared if own is None else own)[parameter.name] = estimate
-        if index in found.p_at_bound:
-            (tests if own is None else own)[_TESTS[parameter.name]] = found.p_at_bound[index]
-    shared |= {} if product is None else {PRODUCT: product}
-
-    description, warnings, parts, growth_times = list[str](), list[str](), [], list[float]()
-    for place, (file, block, misfit) in enumerate(zip(files, stack.blocks, misfits, strict=False)):
-        if isinstance(file, CurveFile) and isinstance(block, CurveBlock):
-            own_values = {
-                p.name: e for p, e in zip(parameters.all, values, strict=True) if p.file == place
-            }
-            part = curves.report(file, block, misfit, stack, found.best, place, own_values)
-        elif isinstance(file, TableFile) and isinstance(block, TableBlock):
-            part = tables.report(file, block, misfit, x, undetermined, product)
-        where = f"{names[file.experiment]}, " * (len(names) > 1) + f"{file.name}: "
-        description += [*file.description, *part.description]
-        warnings += [where * (len(files) > 1) + line for line in (*file.warnings, *part.warnings)]
-        experiments[file.experiment].setdefault("data", []).append({"file": file.name} | part.entry)
-        parts.append(part)
-        growth_times += filter(None, [part.minimum_growth_time])
-    warnings += _rival_warnings(parameters, labels, found) + _prior_warnings(
-        stack, misfits, len(files)
-    )
-    if undetermined and (len(files) > 1 or not table_blocks):
+    misfits = [misfit for misfit in inference.errors.misfits if misfit and misfit.freedom]
+    tensions = _tensions(context)
+    misfits += tensions.values()
+    p_goodness, complaints = pooled_p(misfits), list(_contradictions(tensions))
+    files_fit_poorly = any(report.is_poor_fit for report in reports)
+    if p_goodness is not None and p_goodness < POOR_FIT and not (complaints or files_fit_poorly):
+        complaints.append(
+            f"The best fit does not describe the data as a whole (p = {p_goodness:.1g}), although "
+            "no one file stands out. Check the conditions, and the rates that are held."
+        )
+    warnings = [warning for report in reports for warning in report.warnings]
+    warnings += [*complaints, *_rivals(context)]
+    if undetermined and not (len(reports) == 1 and isinstance(context.files[0], TableFile)):
         warnings.append(
             f"These data do not determine {' or '.join(undetermined)}: values anywhere within the "
             "intervals fit about as well. Hold a rate, or measure another signal."
         )
-    notes += ["The intervals include Monte Carlo error."] * bool(stack.surfaces)
-    tested = [misfit for misfit in misfits if misfit is not None and misfit.freedom]
-    fitted = {
-        p.name: p.value(c) for p, c in zip(parameters.all, x, strict=True) if p.experiment is None
-    }
+    warnings += [
+        f"The fit did not converge: {doubt}. Start it nearer the best fit, or free fewer rates."
+        for doubt in inference.doubts
+    ]
+
+    is_simulated = any(
+        isinstance(source, Simulation) for source in context.solution.question.sources
+    )
+    description = [line for report in reports for line in report.description]
+    description += [] if product is None else product.notes
+    description += _included_errors(context, is_simulated)
+    growth_times = [report.minimum_growth_time for report in reports]
     return Fit(
         parameters=shared,
         identifiable=not undetermined,
-        method="simulation" if stack.surfaces else "steady-state theory",
+        method="simulation" if is_simulated else "steady-state theory",
         warnings=warnings,
-        description=description + notes,
-        p_goodness=pooled(tested),
-        chi_square=sum(m.chi_square for m in tested) if tested else found.best.chi_square,
-        minimum_growth_time=max(growth_times, default=None),
-        model=parameters.rates | fitted,
-        comparison=_columns([part.comparison for part in parts]),
-        region=_outline(parameters, found),
-        experiments=experiments,
+        description=description,
+        p_goodness=p_goodness,
+        chi_square=sum(m.chi_square for m in misfits) if misfits else inference.best.chi_square,
+        minimum_growth_time=max(filter(None, growth_times), default=None),
+        model=model,
+        comparison=_comparison(reports),
+        region=joint.region(context),
+        experiments=_experiments(context, values, reports),
         undetermined=undetermined,
-        correlations=_correlations(labels, found.covariance),
-        sensitivities={}
-        if brief
-        else held.sensitivities(files, parameters, stack, found, labels, undetermined),
+        correlations=joint.correlations(context),
         distributions=[
-            own | {"file": i} for i, part in enumerate(parts) for own in part.distributions
+            sample | {"file": place}
+            for place, report in enumerate(reports)
+            for sample in report.distributions
         ],
-        **tests,
+        statistical=_statistical(context, values, product, shared.get(PRODUCT)),
+        budget=_budget(context, product),
+        converged=not inference.doubts,
+        convergence_problems=list(inference.doubts),
+        poor_fit=files_fit_poorly or bool(complaints),
+        profiles=joint.profiles(context),
+        **_shared_tests(context),
     )
+
+
+def _included_errors(context: Context, is_simulated: bool) -> list[str]:
+    sources = [*_priors(context), *(["the Monte Carlo simulation"] if is_simulated else [])]
+    sentences = [f"The intervals include the errors of: {', '.join(sources)}."] if sources else []
+    if not _priors(context).keys() - set(FIELDS):
+        sentences.append("Every condition is taken as exact.")
+    return sentences
+
+
+def with_sensitivities(fit: Fit, context: Context) -> Fit:
+    return dataclasses.replace(fit, sensitivities=held.sensitivities(context, fit.undetermined))

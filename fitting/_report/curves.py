@@ -1,127 +1,161 @@
 """What a result says of one file of curves."""
 
 import math
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, get_args
 
 import numpy as np
-from scipy import stats
 
-from fitting._evidence.curves import ENOUGH_FOR_SCATTER, POOR_FIT, CurveBlock
-from fitting._files import CurveFile
-from fitting._report.estimates import Part, to_first_order
-from fitting._result import Estimate
-from fitting._setup import start_time
-from fitting._solving.blocks import Misfit, Stack
-from fitting._solving.optimize import Point, Vector
+from fitting._evidence.curves import ENOUGH_FOR_SCATTER, CurveBlock
+from fitting._presentation.findings import held_at
+from fitting._report.context import Context, FileReport
+from fitting._report.estimates import to_first_order
+from fitting._screening.flaws import Flaw, FlawKind
+from fitting._setup.files import CurveFile
+from fitting._statistics.least_squares import Array
 
 _MOST_POINTS = 20_000
-_VISIBLE_MISFIT = 0.015
-"""Of the curve's range."""
+"""So many are kept for the figure, which bounds the size of a stored fit."""
+_MOST_NAMED_TRACES = 12
+_WHAT_TRACES_DO = {
+    "pauses": "pause",
+    "breaks": "break",
+    "flat_at_seed": "go flat, as at their seed",
+}
 
 
-def _linear_estimates(block: CurveBlock, stack: Stack, best: Point, place: int) -> dict[str, Any]:
-    scale, offsets = block.linear_terms(block.signal(best.x, *block.predict(best.x)))
+def _linear_estimates(
+    context: Context, place: int, block: CurveBlock, signal: Array
+) -> dict[str, Any]:
+    """Return the scale and the offset, which are no coordinates of the search if they are free."""
+    inference, evidence = context.inference, block.evidence
+    scale, offsets = block.comparison.linear_terms(signal)
     values = {"scale": scale, "offset": float(offsets.mean())}
-    found: dict[str, Any] = {name: Estimate(v, v, v, fixed=True) for name, v in values.items()}
-    for name, (own, by_coordinates) in block.linear_influence(best.x).items():
-        influence = stack.influence(best) @ by_coordinates
-        stack.split(influence)[place] -= own
-        found[name] = to_first_order(stack, values[name], influence)
-    if len(block.all_traces) > 1 and block.instrument.offset is None:
-        found["offsets"] = {t.label: float(o) for t, o in zip(block.traces, offsets, strict=True)}
-    return found
+    estimates: dict[str, Any] = {name: held_at(value) for name, value in values.items()}
+    if evidence.instrument.scale is not None:
+        estimates["scale"] = held_at(evidence.instrument.scale.start)
+    axes = [*inference.objective.predictors[evidence.source].axes, *evidence.own_axes]
+    for name, (by_data, by_axes) in block.comparison.linear_influence(signal).items():
+        influence = inference.errors.influence[:, axes] @ by_axes
+        influence[inference.errors.rows[place]] -= by_data  # Residuals are model minus data.
+        estimates[name] = to_first_order(inference.errors, values[name], influence)
+    if len(evidence.traces) > 1 and evidence.instrument.offset is None:
+        labels = (trace.label for trace in evidence.traces)
+        estimates["offsets"] = dict(zip(labels, offsets.tolist(), strict=True))
+    return estimates
 
 
 def _comparison(
-    file: CurveFile, block: CurveBlock, fitted: list[Vector], step: int
+    file: CurveFile, block: CurveBlock, fitted: Sequence[Array], step: int
 ) -> dict[str, list[Any]]:
-    columns: dict[str, list[Any]] = {
-        name: [] for name in ("trace", "time", "measured", "error", "fitted")
-    }
-    for trace, own in zip(block.traces, fitted, strict=True):
-        shape = 1 if trace.errors is None else trace.errors**2
-        errors = np.sqrt(block.white * shape + block.own_variance(trace))
-        for name, values in zip(
-            list(columns)[1:], (trace.time, trace.values, errors, own), strict=True
-        ):
-            columns[name] += values[::step].tolist()
-        columns["trace"] += [trace.label] * trace.time[::step].size
-    size = len(columns["time"])
-    return {
-        "observable": [file.curve.observable] * size,
-        "unit": [file.curve.unit] * size,
-        **columns,
-    }
+    instrument, columns = block.evidence.instrument, dict[str, list[Any]]()
+    of_filaments = np.diagonal(block.noise.of_one_filament, axis1=1, axis2=2) / instrument.averaged
+    for trace, fit in zip(block.evidence.traces, fitted, strict=True):
+        has_errors = trace.errors is not None and block.evidence.use_errors
+        variances = block.white * (np.square(trace.errors) if has_errors else 1)  # type: ignore[arg-type]
+        variances += np.interp(trace.time, instrument.grid, of_filaments[trace.level])
+        size = trace.time[::step].size
+        rows = {
+            "observable": [file.curve.observable] * size,
+            "unit": [file.curve.unit] * size,
+            "trace": [trace.label] * size,
+            "time": trace.time[::step].tolist(),
+            "measured": trace.values[::step].tolist(),
+            "error": np.sqrt(variances)[::step].tolist(),
+            "fitted": fit[::step].tolist(),
+        }
+        for name, cells in rows.items():
+            columns.setdefault(name, []).extend(cells)
+    return columns
 
 
-def _complaint(block: CurveBlock, misfit: Misfit | None, rms: float) -> str | None:
-    """Without error bars, the yardstick is the scatter from one point to the next."""
-    if misfit is not None:
-        how = f"chi-square is {misfit.chi_square:.3g}, against an expected {misfit.freedom:.0f}"
-        return how if misfit.p < POOR_FIT else None
-    freedom, span = block.left_over(block.leverage), max(np.ptp(t.values) for t in block.traces)
-    if freedom < 1 or block.use_errors or rms < _VISIBLE_MISFIT * span:
-        return None
-    ratio = block.chi_square(max(block.scatter.variance, (span / 1e4) ** 2)) / freedom
-    known = max(sum(max(trace.time.size - 2, 0) for trace in block.traces) / 2, 1)
-    is_poor = ratio > 4 and stats.f.sf(ratio, freedom, known) < POOR_FIT
-    return f"it misses them by {math.sqrt(ratio):.2g} times their scatter" if is_poor else None
+def _flaw_entry(file: CurveFile, flaw: Flaw) -> dict[str, Any]:
+    label = file.curve.labels[flaw.trace]
+    if flaw.kind == "outliers":
+        return {"trace": label, "time": flaw.start}
+    return {"trace": label, "start": flaw.start, "stop": flaw.stop, "left_out_from": flaw.cut}
 
 
-def _pause_warnings(block: CurveBlock) -> list[str]:
-    if block.stalls_too_much:
-        return ["Most of the data stand still where the model moves. None are taken as pauses."]
-    found = [
-        f"{block.all_traces[p.trace].label} ({p.start:.4g} to {p.stop:.4g} s)" for p in block.pauses
-    ]
-    lead = f"{len(found)} of {len(block.all_traces)} traces pause, and are left out from there on"
-    return [f"{lead}: {', '.join(found)}."] if found else []
-
-
-def report(
-    file: CurveFile,
-    block: CurveBlock,
-    misfit: Misfit | None,
-    stack: Stack,
-    best: Point,
-    place: int,
-    own: dict[str, Estimate],
-) -> Part:
-    curve, averaged, start = file.curve, block.instrument.averaged, start_time(file)
-    fitted = block.fitted(block.signal(best.x, *block.predict(best.x)))
-    misses = np.concatenate([t.values - f for t, f in zip(block.traces, fitted, strict=True)])
-    rms, step = float(np.sqrt(np.mean(misses**2))), math.ceil(misses.size / _MOST_POINTS)
-    entry = {
-        "signal": curve.observable,
-        "unit": curve.unit,
-        "n_traces": len(block.all_traces),
-        "start_time": own.get("start_time", Estimate(start, start, start, fixed=True)),
-        **_linear_estimates(block, stack, best, place),
-        "rms": rms,
-        "p_goodness": misfit and misfit.p,
-        "pauses": [
-            {
-                "trace": block.all_traces[p.trace].label,
-                "start": float(p.start),
-                "stop": float(p.stop),
-                "left_out_from": float(p.cut),
-            }
-            for p in block.pauses
-        ],
-    }
-    subject = {1: "one filament", math.inf: "a bulk sample"}.get(
-        averaged, f"the mean of {averaged} filaments"
-    )
-    notes = [f"{'Each trace is taken' if len(block.traces) > 1 else 'Taken'} as {subject}."]
-    if averaged == 1 and len(block.traces) < ENOUGH_FOR_SCATTER:
-        notes[0] += f" Under {ENOUGH_FOR_SCATTER} traces cannot show how much filaments differ."
-    notes += [f"One point in {step} is kept for the figure; all are fitted."] * (step > 1)
-    warnings = _pause_warnings(block)
-    if how := _complaint(block, misfit, rms):
-        seed = "If lengths include a seed, or there is a background, add offset to free. "
-        warnings.append(
-            f"The best fit does not describe the data: {how}. The intervals are widened for that. "
-            + seed * (block.instrument.offset == 0)
-            + "Check the protocol, the start time, the units and the rates that are held."
+def _flaw_warnings(file: CurveFile, flaws: Sequence[Flaw]) -> Iterator[str]:
+    labels = file.curve.labels
+    for kind, what_they_do in _WHAT_TRACES_DO.items():
+        named = [
+            f"{labels[flaw.trace]} ({flaw.start:.4g} to {flaw.stop:.4g} s)"
+            for flaw in flaws
+            if flaw.kind == kind
+        ]
+        if named:
+            yield (
+                f"{len(named)} of {len(labels)} traces {what_they_do}, and are left out from there "
+                f"on: {_first_few(named, kind)}."
+            )
+    outliers = [f"{labels[f.trace]} at {f.start:.4g} s" for f in flaws if f.kind == "outliers"]
+    if outliers:
+        yield (
+            f"{len(outliers)} of {file.curve.time.size} frames lie far from their neighbours, and "
+            f"are left out: {_first_few(outliers, 'outliers')}."
         )
-    return Part(entry, _comparison(file, block, fitted, step), notes, warnings)
+
+
+def _first_few(named: list[str], key: str) -> str:
+    if len(named) <= _MOST_NAMED_TRACES:
+        return ", ".join(named)
+    return f"{', '.join(named[:_MOST_NAMED_TRACES])} and others, which the result lists under {key}"
+
+
+def _description(file: CurveFile, n_traces: int, step: int) -> Iterator[str]:
+    subjects = {1: "one filament", math.inf: "a bulk sample"}
+    subject = subjects.get(file.averaged, f"the mean of {file.averaged} filaments")
+    sentence = f"{'Each trace is taken' if n_traces > 1 else 'Taken'} as {subject}."
+    if file.averaged == 1 and n_traces < ENOUGH_FOR_SCATTER:
+        sentence += f" Under {ENOUGH_FOR_SCATTER} traces cannot show how much filaments differ."
+    yield sentence
+    if step > 1:
+        yield f"One point in {step} is kept for the figure; all are fitted."
+
+
+def report(context: Context, place: int, file: CurveFile) -> FileReport:
+    objective, x = context.inference.objective, context.inference.best.x
+    block, misfit = objective.blocks[place], context.inference.errors.misfits[place]
+    assert isinstance(block, CurveBlock)
+    instrument, traces = block.evidence.instrument, block.evidence.traces
+    signal = instrument.signal(x, *objective.prediction_for(place, x))
+    fitted = block.comparison.fitted(signal, traces)
+    misses = np.concatenate([t.values - fit for t, fit in zip(traces, fitted, strict=True)])
+    step = math.ceil(misses.size / _MOST_POINTS)
+    screening = context.solution.screenings.get(place)
+    flaws = [] if screening is None else screening.flaws
+
+    entry = {
+        "signal": file.curve.observable,
+        "unit": file.curve.unit,
+        "n_traces": len(file.curve.labels),
+        "start_time": held_at(instrument.start_time.start),
+        **_linear_estimates(context, place, block, signal),
+        "rms": float(np.sqrt(np.mean(misses**2))),
+        "p_goodness": misfit and misfit.p,
+    }
+    for kind in get_args(FlawKind):
+        entry[kind] = [_flaw_entry(file, flaw) for flaw in flaws if flaw.kind == kind]
+    warnings = list(_flaw_warnings(file, flaws))
+    if screening is not None and screening.would_cut_most:
+        warnings.append(
+            "Most of the data jump, or stand still where the model moves. That is more likely the "
+            "model's fault than the traces', so they are not cut there."
+        )
+    is_poor = misfit is not None and misfit.is_poor
+    if misfit is not None and is_poor:
+        warnings.append(
+            f"The best fit does not describe the data: chi-square is {misfit.chi_square:.3g}, "
+            f"against an expected {misfit.freedom:.0f}. The intervals are widened for that. "
+            + _remedies(instrument.offset == 0)
+        )
+    description = list(_description(file, len(traces), step))
+    return FileReport(entry, _comparison(file, block, fitted, step), description, warnings, is_poor)
+
+
+def _remedies(lacks_offset: bool) -> str:
+    checks = "Check the protocol, the start time, the units and the rates that are held."
+    if lacks_offset:
+        return f"If lengths include a seed, or there is a background, add offset to free. {checks}"
+    return checks

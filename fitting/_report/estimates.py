@@ -1,117 +1,154 @@
-"""Coordinates and their edges as estimates of rates."""
+"""Coordinates and the ends of their profiles, as estimates of rates and conditions."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
-from scipy import stats
 
-from fitting._evidence.tables import TableBlock
-from fitting._files import File
-from fitting._parameters import SMALLEST_RHO, Parameter, Parameters
-from fitting._result import Estimate
-from fitting._solving.blocks import Stack
-from fitting._solving.inference import Inference
-from fitting._solving.intervals import Profile
-from fitting._solving.optimize import Vector
+from fitting._presentation.findings import Estimate
+from fitting._report.context import Context
+from fitting._setup.files import TableFile
+from fitting._setup.parameters import Parameter
+from fitting._simulation.batch import model_of
+from fitting._statistics.errors import Errors
+from fitting._statistics.least_squares import Array, Problem
+from fitting._statistics.profiles import ProductProfiler, Profile
 from jaxactin._internal import net_attachment
 
 _WIDEST_IDENTIFIED = 1000
+"""A rate whose interval spans more than this factor counts as undetermined."""
 _FAST_GROWTH = 10
+"""Along a ridge, omega_c √rho_c is constant only while growth is this much faster than cleavage."""
+_ON_THE_RIDGE = 0.01
+"""Fits whose chi-square differs by less than this are as good as one another."""
 
 
-class Part(NamedTuple):
-    """One file's share of a result."""
-
-    entry: dict[str, Any]
-    comparison: dict[str, list[Any]]
-    description: list[str]
-    warnings: list[str]
-    distributions: Sequence[dict[str, Any]] = ()
-    minimum_growth_time: float | None = None
-
-
-def labels(parameters: Parameters, experiments: Sequence[str], files: Sequence[File]) -> list[str]:
-    found: list[str] = []
-    for parameter in parameters.all:
-        label = parameter.name
-        if parameter.experiment is not None and len(experiments) > 1:
-            label += f" of {experiments[parameter.experiment]}"
-        if parameter.file is not None and len(files) > 1:
-            label += f" in {files[parameter.file].name}"
-        found.append(label + f" ({len(found) + 1})" * (label in found))
-    return found
+def from_profile(parameter: Parameter, best: float, profile: Profile) -> Estimate:
+    low, high = (end and parameter.value(end.value) for end in (profile.low, profile.high))
+    # A search's bound says nothing of the data, but these bounds are nature's own.
+    if high is None and (parameter.is_rho or parameter.name == "label_fraction"):
+        high = 1.0
+    if low is None and parameter.low == 0:
+        low = 0.0
+    return Estimate(parameter.value(best), low, high)
 
 
-def to_first_order(stack: Stack, value: float, influence: Vector) -> Estimate:
-    """Of a quantity that follows from the weighted residuals by these coefficients."""
-    variance, freedom = stack.variance_along(influence)
-    reach = float(stats.t.isf(0.025, freedom)) * math.sqrt(variance)
-    return Estimate(value, value - reach, value + reach)
+def to_first_order(errors: Errors, value: float, influence: Array) -> Estimate:
+    """Estimate a quantity that follows from the weighted residuals by these coefficients."""
+    half_width = errors.half_width(influence)
+    return Estimate(value, value - half_width, value + half_width)
 
 
-def of_coordinates(parameters: Parameters, found: Inference) -> list[Estimate]:
-    estimates = []
-    for index, (parameter, centre) in enumerate(zip(parameters.all, found.best.x, strict=True)):
-        reach = 1.96 * math.sqrt(found.covariance[index, index])
-        edges = found.edges.get(index) or (
-            centre + math.log1p(-reach) if reach < 1 else None,
-            centre + math.log1p(reach),
-        )
-        low, high = (None if edge is None else parameter.value(edge) for edge in edges)
-        high = min(high or 1.0, 1.0) if parameter.is_rho else high
-        estimates.append(Estimate(parameter.value(centre), low, high))
+def of_coordinates(context: Context) -> list[Estimate]:
+    """The free ones go by their profiles, and the uncertain ones by the covariance."""
+    inference, estimates = context.inference, []
+    for axis, parameter in enumerate(context.parameters.all):
+        best = float(inference.best.x[axis])
+        if axis in inference.profiles:
+            estimates.append(from_profile(parameter, best, inference.profiles[axis]))
+            continue
+        value = parameter.value(best)
+        influence = (parameter.unit or value) * inference.errors.influence[:, axis]
+        half_width = inference.errors.half_width(influence)
+        low, high = max(value - half_width, parameter.low), min(value + half_width, parameter.high)
+        estimates.append(Estimate(value, low, high))
     return estimates
 
 
-def is_open(parameter: Parameter, estimate: Estimate) -> bool:
-    if estimate.low is None or estimate.high is None:
-        return parameter.error is None
-    is_rate = parameter.error is None and not parameter.seconds
-    return is_rate and estimate.high > _WIDEST_IDENTIFIED * estimate.low
+def within(inner: Estimate, outer: Estimate) -> Estimate:
+    """Cut an interval to one that must contain it, but for the error of finding the ends."""
+    lows = [end for end in (inner.low, outer.low) if end is not None]
+    highs = [end for end in (inner.high, outer.high) if end is not None]
+    return Estimate(outer.estimate, max(lows, default=None), min(highs, default=None))
 
 
-def product(
-    parameters: Parameters,
-    stack: Stack,
-    found: Inference,
-    tables: Sequence[TableBlock],
-    values: list[Estimate],
-    notes: list[str],
-) -> Estimate | None:
-    """omega_c sqrt(rho_c), which a cap alone gives. On a ridge, the best fit moves to its middle.
-
-    Along the ridge, the product is constant only while growth is much faster than cleavage.
-    """
-    rho, omega = parameters.shared("rho_c"), parameters.shared("omega_c")
-    if rho is None or omega is None or not tables:
-        return None
-    problem, predictor, profile = stack.problem, tables[0].predictor, found.profiles[rho]
-    growth = net_attachment(predictor.model_at(found.best.x), predictor.concentrations.min())
-    ceiling = math.log(max(growth / _FAST_GROWTH, 1e-300))
-    if is_open(parameters.all[rho], values[rho]):
-        along = np.linspace(math.log(SMALLEST_RHO), 0, 0 if stack.surfaces else 19)
-        lowest = found.best.chi_square + 0.01
-        ridge = [
-            p for p in map(profile.at, along) if p.chi_square <= lowest and p.x[omega] <= ceiling
-        ]
-        if ridge:
-            found.best = sorted(ridge, key=lambda p: p.x[omega] + p.x[rho] / 2)[len(ridge) // 2]
-            for i in (rho, omega):
-                values[i] = dataclasses.replace(values[i], estimate=math.exp(found.best.x[i]))
-        if found.best.x[omega] <= ceiling:
-            problem = problem._replace(
-                upper=np.where(np.arange(len(values)) == omega, ceiling, problem.upper)
-            )
-            notes.append(
-                f"The interval of omega_c·√rho_c assumes omega_c below {math.exp(ceiling):.3g} /s, "
-                "a tenth of the growth rate."
-            )
-    tilted = Profile(problem, found.best, omega, partner=rho)
-    tilted.reach_out_to(
-        p for p in profile.accepted().values() if p.x[omega] <= problem.upper[omega]
+def in_stated_units(context: Context, parameter: Parameter, estimate: Estimate) -> Estimate:
+    """The coordinate of a concentration is a factor. Return µM of the experiment's highest one."""
+    if parameter.name != "concentration":
+        return estimate
+    level = max(
+        f.highest_concentration for f in context.files if f.experiment == parameter.experiment
     )
-    low, high = (None if edge is None else math.exp(edge) for edge in map(tilted.edge, (-1, 1)))
-    return Estimate(math.exp(tilted.centre), low, high)
+    low, high = (end and level * end for end in (estimate.low, estimate.high))
+    return Estimate(level * estimate.estimate, low, high)
+
+
+def is_undetermined(parameter: Parameter, estimate: Estimate) -> bool:
+    if parameter.error is not None:
+        return False
+    if estimate.low is None or estimate.high is None:
+        return True
+    return parameter.unit is None and estimate.high > _WIDEST_IDENTIFIED * estimate.low
+
+
+@dataclasses.dataclass(frozen=True)
+class CleavageProduct:
+    """omega_c √rho_c, which a cap's length gives even where it leaves both factors open."""
+
+    rho_axis: int
+    omega_axis: int
+    highest_omega: float
+    """The logarithm of the largest omega_c that is considered. It is finite only on a ridge."""
+
+    @classmethod
+    def of(cls, context: Context) -> "CleavageProduct | None":
+        """Return None unless there is a table, and both factors are free and shared."""
+        parameters, inference = context.parameters, context.inference
+        axes = {p.name: axis for axis, p in enumerate(parameters.all) if p.is_shared_and_free}
+        table = next((file for file in context.files if isinstance(file, TableFile)), None)
+        if table is None or not {"rho_c", "omega_c"} <= axes.keys():
+            return None
+        rho, omega, x = axes["rho_c"], axes["omega_c"], inference.best.x
+        values = parameters.values(table.experiment, None, x)
+        lowest = min(table.means.rows_by_level) * values["concentration"]
+        ceiling = math.log(max(net_attachment(model_of(values), lowest) / _FAST_GROWTH, 1e-300))
+        product = cls(rho, omega, ceiling)
+        of_rho = from_profile(parameters.all[rho], x[rho], inference.profiles[rho])
+        if is_undetermined(parameters.all[rho], of_rho) and product._ridge(context):
+            return product
+        return cls(rho, omega, math.inf)
+
+    def _ridge(self, context: Context) -> list[Errors]:
+        """Return the fits that are as good as the best, in order of their products."""
+        errors = context.inference.errors
+        points = [
+            point
+            for _, point, _ in context.inference.profiles[self.rho_axis].stations
+            if point.chi_square <= errors.best.chi_square + _ON_THE_RIDGE
+            and point.x[self.omega_axis] <= self.highest_omega
+        ]
+        points.sort(key=lambda point: point.x[self.omega_axis] + point.x[self.rho_axis] / 2)
+        return [dataclasses.replace(errors, best=point) for point in points]
+
+    def centred(self, context: Context) -> Context:
+        """On a ridge, move the best fit from wherever the search stopped to the middle."""
+        if self.highest_omega == math.inf:
+            return context
+        ridge = self._ridge(context)
+        inference = context.inference._replace(errors=ridge[len(ridge) // 2])
+        return dataclasses.replace(context, solution=context.solution._replace(inference=inference))
+
+    def estimate(
+        self, problem: Problem, errors: Errors, profiles: Mapping[int, Profile]
+    ) -> Estimate:
+        upper = problem.upper.copy()
+        upper[self.omega_axis] = min(upper[self.omega_axis], self.highest_omega)
+        profiler = ProductProfiler(
+            problem._replace(upper=upper), errors, self.omega_axis, self.rho_axis
+        )
+        good_fits = [station.point for station in profiles[self.rho_axis].accepted]
+        profile = profiler.interval(
+            profiler.sheared(point) for point in good_fits if np.all(point.x <= upper)
+        )
+        low, high = (end and math.exp(end.value) for end in (profile.low, profile.high))
+        return Estimate(math.exp(profiler.centre), low, high)
+
+    @property
+    def notes(self) -> list[str]:
+        if self.highest_omega == math.inf:
+            return []
+        return [
+            "The interval of omega_c·√rho_c assumes omega_c below "
+            f"{math.exp(self.highest_omega):.3g} /s, a tenth of the growth rate."
+        ]

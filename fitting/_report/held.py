@@ -1,103 +1,98 @@
 """How far the estimates would move if a held rate were wrong."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fitting._evidence.tables import TableBlock
-from fitting._files import File
-from fitting._parameters import Parameters
-from fitting._solving.blocks import Block, Stack
-from fitting._solving.inference import Inference
-from fitting._solving.optimize import Vector
-from fitting._solving.surface import Surface
-from jaxactin._internal import regimes
+from fitting._report.context import Context
+from fitting._setup.files import File
+from fitting._simulation.batch import model_of
+from fitting._simulation.tables import TableSample
+from fitting._statistics.emulator import Emulator
+from fitting._statistics.least_squares import Array
+from fitting._statistics.sources import Job
+from jaxactin._internal import FIELDS, regimes
 
-_CHANGE = math.log(1.1)
+_REPORTED_CHANGE = math.log(1.1)
+_SIMULATED_CHANGE = 0.3
+"""In a rate's logarithm. A smaller change would drown in Monte Carlo noise."""
+_NOTABLE = 0.5
+"""In standard errors of the estimate."""
 _OF_CLEAVED_TIPS = {"omega_off_adp_pi", "omega_off_adp", "omega_r", "rho_r", "omega_r_tip"}
 
 
-def _slopes(block: Block, x: Vector, rates: dict[str, float], names: list[str]) -> Vector:
-    """Of the block's predictions, by the logarithm of each of the names. Only `rates` can move."""
-    step = 0.3 if isinstance(block.predict, Surface) else 0.01
-    changes = [{}, *({name: value * math.exp(-step)} for name, value in rates.items())]
-    if isinstance(block.predict, Surface):
-        source: Any = block.predict.simulate
-        base, *others = source.changed(x, changes)
-    elif isinstance(block, TableBlock):
-        base, *others = (block.predictor.by_theory(x, change)[0] for change in changes)
-    found = {name: (base - other) / step for name, other in zip(rates, others, strict=True)}
-    return np.nan_to_num(np.column_stack([found.get(name, 0 * base) for name in names]))
-
-
-def _held_rates(file: File, block: Block, parameters: Parameters, x: Vector) -> dict[str, float]:
+def _held_rates(context: Context, source: int, file: File) -> dict[str, float]:
     """A rho of 1, like a rate of 0, is a choice of model rather than a measurement."""
-    supply, moves = (
-        parameters.experiments[file.experiment].concentration,
-        parameters.moves(file.experiment),
-    )
-    has_adp = (
-        getattr(supply, "adp_fraction", 0) or getattr(supply, "exchange_rate", math.inf) < math.inf
-    )
-    idle = set() if has_adp else {"k_on_adp"}
-    if isinstance(block, TableBlock) and block.predictor.protocol is None:
-        model = block.predictor.model_at(x)
-        if all(regimes.can_leap(model, level) for level in block.predictor.blocks):
-            idle |= _OF_CLEAVED_TIPS
-    return {
-        name: value
-        for name, value in parameters.held(file.experiment).items()
-        if value and name not in moves and (name, value) not in (("rho_c", 1), ("rho_r", 1))
-        if name not in idle
+    values = context.simulator.values_at[source](context.inference.best.x)
+    supply = context.parameters.experiments[file.experiment].concentration
+    skipped = set(context.parameters.axes(file.experiment))
+    skipped |= {name for name in ("rho_c", "rho_r") if values[name] == 1}
+    exchanges_slowly = getattr(supply, "exchange_rate", math.inf) < math.inf
+    if not getattr(supply, "adp_fraction", 0) and not exchanges_slowly:
+        skipped.add("k_on_adp")
+    sample = context.simulator.samples[source]
+    if isinstance(sample, TableSample) and sample.protocol is None:
+        levels = sample.means.rows_by_level
+        if all(regimes.can_leap(model_of(values), level) for level in levels):
+            skipped |= _OF_CLEAVED_TIPS
+    return {name: values[name] for name in FIELDS if values[name] and name not in skipped}
+
+
+def _slopes(context: Context, held: Mapping[int, Mapping[str, float]]) -> dict[int, Array]:
+    """Return each source's slopes, with a column for the logarithm of each of its held rates."""
+    simulator, x = context.simulator, context.inference.best.x
+    slopes, jobs, changes = {}, [], []
+    for source, rates in held.items():
+        predictor, sample = (
+            context.inference.objective.predictors[source],
+            simulator.samples[source],
+        )
+        if isinstance(predictor, Emulator):
+            # The same job number gives the same random numbers, so much of the noise cancels.
+            size = 2 * min(run.size for run in predictor.runs)
+            jobs += [Job(source, x, size, predictor.n_jobs)] * (len(rates) + 1)
+            lowered = ({n: rate * math.exp(-_SIMULATED_CHANGE)} for n, rate in rates.items())
+            changes += [{}, *lowered]
+        elif isinstance(sample, TableSample):
+            slopes[source] = sample.by_theory(simulator.values_at[source](x), list(rates)).slopes
+    runs = simulator(jobs, changes) if jobs else []
+    for source in {job.source for job in jobs}:
+        base, *others = (
+            run.means for job, run in zip(jobs, runs, strict=True) if job.source == source
+        )
+        slopes[source] = np.column_stack([base - other for other in others]) / _SIMULATED_CHANGE
+    return slopes
+
+
+def sensitivities(context: Context, undetermined: Sequence[str]) -> dict[str, dict[str, float]]:
+    """By held rate, worst first: the relative change in each estimate if it were 10% higher."""
+    objective, errors = context.inference.objective, context.inference.errors
+    held = {
+        source: rates
+        for file, evidence in zip(context.files, objective.evidence, strict=False)
+        if (source := evidence.source) is not None and (rates := _held_rates(context, source, file))
     }
+    names = list(dict.fromkeys(name for rates in held.values() for name in rates))
+    responses = np.zeros((errors.best.residuals.size, len(names)))
+    for source, slopes in _slopes(context, held).items():
+        if np.isfinite(slopes).all():
+            columns = [names.index(name) for name in held[source]]
+            responses[:, columns] += objective.response(source, errors.best.x, slopes)
 
-
-def sensitivities(
-    files: Sequence[File],
-    parameters: Parameters,
-    stack: Stack,
-    found: Inference,
-    labels: list[str],
-    undetermined: list[str],
-) -> dict[str, dict[str, float]]:
-    """By held rate, worst first: the relative change in each estimate if it were 10% higher.
-
-    Changes under half a standard error are left out.
-    """
-    held, x = (
-        [
-            _held_rates(*pair, parameters, found.best.x)
-            for pair in zip(files, stack.blocks, strict=False)
-        ],
-        found.best.x,
-    )
-    names, known = (
-        list(dict.fromkeys(name for rates in held for name in rates)),
-        dict[int, Vector](),
-    )
-    if not names:
-        return {}
-    rows = []
-    for block, rates in zip(stack.blocks, held, strict=False):
-        key = id(block.predict if isinstance(block.predict, Surface) else block)
-        known[key] = known[key] if key in known else _slopes(block, x, rates, names)
-        values, jacobian = block.predict(x)
-        rows.append(block.whiten(x, values, np.hstack([jacobian, known[key]]))[1][:, x.size :])
-    rows.append(np.zeros((sum(stack.sizes[len(files) :]), len(names))))
-    shifts = stack.influence(found.best).T @ np.vstack(rows) * _CHANGE
-    counts = [
-        p.error is None and not p.seconds and label not in undetermined
-        for p, label in zip(parameters.all, labels, strict=True)
+    axes = [
+        axis
+        for axis in context.inference.profiles
+        if context.parameters.all[axis].unit is None and context.labels[axis] not in undetermined
     ]
-    weights = abs(shifts) / np.sqrt(np.diag(found.covariance))[:, None] * np.array(counts)[:, None]
+    shifts = responses.T @ errors.influence[:, axes] * _REPORTED_CHANGE
+    importance = abs(shifts) / np.sqrt(np.diag(errors.covariance)[axes])
     return {
-        names[j]: {
-            labels[i]: float(np.expm1(shifts[i, j]).round(4))
-            for i in np.argsort(-weights[:, j])
-            if weights[i, j] > 0.5
+        names[rate]: {
+            context.labels[axes[column]]: float(np.expm1(shifts[rate, column]).round(4))
+            for column in np.argsort(-importance[rate])
+            if importance[rate, column] > _NOTABLE
         }
-        for j in np.argsort(-weights.max(axis=0))
-        if weights[:, j].max() > 0.5
+        for rate in np.argsort(-importance.max(axis=1, initial=0))
+        if importance[rate].max(initial=0) > _NOTABLE
     }

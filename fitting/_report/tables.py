@@ -1,41 +1,38 @@
 """What a result says of one measurement table."""
 
-import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-import jaxactin as ja
-from fitting._evidence.curves import POOR_FIT
-from fitting._evidence.predictions import Predictor
-from fitting._evidence.statistics import seen_islands
-from fitting._evidence.steady import steady_state
-from fitting._evidence.tables import TableBlock
-from fitting._files import TableFile
-from fitting._reading.measurements import Measurements
-from fitting._report import distributions
-from fitting._report.estimates import Part
-from fitting._result import Estimate
-from fitting._solving.blocks import Misfit
-from fitting._solving.optimize import Vector
+from fitting._evidence.table_means import TableMeans, seen_islands
+from fitting._presentation.findings import Estimate
+from fitting._report import histograms
+from fitting._report.context import Context, FileReport
+from fitting._setup.files import TableFile
+from fitting._simulation.batch import Values, model_of
+from fitting._simulation.steady import steady_state
+from fitting._simulation.tables import TableSample
+from fitting._statistics.least_squares import Array
+from fitting._statistics.sources import Formula
 from jaxactin._internal import regimes
 
 _SHAPE_SLACK = 0.03
 """Measurement noise blurs the distribution by about this share of the islands."""
 
 
-def advice(undetermined: list[str], predictor: Predictor) -> str:
-    measured = {statistic.name for statistic in predictor.statistics} - {"length"}
-    if "island_length" in measured and len(measured) == 1:
+def _advice(undetermined: Sequence[str], file: TableFile) -> str:
+    measured = {statistic.name for statistic in file.means.statistics} - {"length"}
+    if measured == {"island_length"}:
         remedy = "Say which filament each island is from, or add cap_length"
     elif "n_islands" not in measured:
         remedy = "Count the islands of each filament (n_islands) or measure them (island_length)"
     elif len(measured) == 1:
         remedy = "Add cap_length or tip_length"
-    elif predictor.view.resolution:
+    elif file.view.optics.resolution:
         remedy = (
-            f"A resolution of {predictor.view.resolution:g} nm hides too much. "
+            f"A resolution of {file.view.optics.resolution:g} nm hides too much. "
             "Image more finely, or measure more filaments,"
         )
     else:
@@ -46,30 +43,32 @@ def advice(undetermined: list[str], predictor: Predictor) -> str:
     )
 
 
-def minimum_growth_time(
-    predictor: Predictor, model: ja.Model, product: Estimate | None
+def _minimum_growth_time(
+    means: TableMeans, values: Values, product: Estimate | None
 ) -> float | None:
-    """For filaments without a growth time: when the means are within 1% of steady state."""
-    pairs = zip(predictor.concentrations, predictor.statistics, strict=True)
-    steady = {concentration for concentration, s in pairs if np.isinf(s.times).any()}
-    if not steady:
+    """Return when the means are within 1% of steady state, if any filament has no growth time."""
+    pairs = zip(means.concentrations, means.statistics, strict=True)
+    levels = {level * values["concentration"] for level, s in pairs if np.isinf(s.times).any()}
+    if not levels:
         return None
-    time = max(regimes.cap_settling_time(model, concentration, 5) for concentration in steady)
+    time = max(regimes.cap_settling_time(model_of(values), level, 5) for level in levels)
     slower = product.estimate / product.low if product and product.low else 1
     return float(f"{time * slower:.2g}") if math.isfinite(time) else None
 
 
-def island_shape_warning(data: Measurements, model: ja.Model, limit: int) -> str | None:
+def _island_shape_warning(file: TableFile, values: Values) -> str | None:
     """Compare the share of islands above a few lengths with the steady state's."""
-    if "island_length" not in data.table or "island_length_sem" in data.table:
+    table, limit, model = file.measurements.table, file.view.limit, model_of(values)
+    if "island_length" not in table or "island_length_sem" in table:
         return None
-    table = data.table.reset_index()
+    table = table.reset_index()
     table = table.assign(seen=seen_islands(table, limit)).dropna(subset="seen")
     for concentration, rows in table.groupby("concentration"):
-        total = float(steady_state(model, concentration, limit)[0][2])
+        active = concentration * values["concentration"]
+        total = float(steady_state(model, active, limit)[0][2])
         for factor in (0.25, 1, 3):
             size = limit + math.ceil(factor * max(rows.seen.mean() - limit, 1))
-            expected = float(steady_state(model, concentration, size)[0][2]) / max(total, 1e-300)
+            expected = float(steady_state(model, active, size)[0][2]) / max(total, 1e-300)
             larger = rows.seen >= size - 0.5
             pulls = (larger - larger.mean()).groupby(rows.get("filament", rows.index)).sum()
             variance = max((pulls**2).sum(), expected * (1 - expected) * len(rows))
@@ -83,50 +82,59 @@ def island_shape_warning(data: Measurements, model: ja.Model, limit: int) -> str
     return None
 
 
-def comparison(predictor: Predictor, predicted: Any) -> dict[str, list[Any]]:
-    statistics = predictor.statistics
+def _comparison(means: TableMeans, predicted: Array) -> dict[str, list[Any]]:
+    statistics = means.statistics
     times = [float(s.times @ s.weights) for s in statistics]
     columns = {
         "observable": [s.name for s in statistics],
         "unit": ["islands" if s.name == "n_islands" else "protomers" for s in statistics],
-        "concentration": predictor.concentrations.tolist(),
-        "measured": predictor.values.tolist(),
-        "error": predictor.errors.tolist(),
-        "fitted": (np.exp(predicted[: len(statistics)]) - predictor.offsets).tolist(),
+        "concentration": means.concentrations.tolist(),
+        "measured": means.values.tolist(),
+        "error": means.errors.tolist(),
+        "fitted": (np.exp(predicted[: len(statistics)]) - means.offsets).tolist(),
     }
     return columns | ({"growth_time": times} if all(map(math.isfinite, times)) else {})
 
 
 def report(
+    context: Context,
+    place: int,
     file: TableFile,
-    block: TableBlock,
-    misfit: Misfit | None,
-    x: Vector,
-    undetermined: list[str],
+    undetermined: Sequence[str],
     product: Estimate | None,
-) -> Part:
-    predictor, model, warnings = block.predictor, block.predictor.model_at(x), list[str]()
-    if misfit is not None and misfit.p < POOR_FIT:
+) -> FileReport:
+    objective, x = context.inference.objective, context.inference.best.x
+    misfit, source = context.inference.errors.misfits[place], objective.evidence[place].source
+    assert source is not None
+    sample, values = context.simulator.samples[source], context.simulator.values_at[source](x)
+    assert isinstance(sample, TableSample)
+
+    warnings = []
+    if misfit is not None and misfit.is_poor:
         warnings.append(
             f"The best fit does not describe the data (p = {misfit.p:.1g}), so its intervals mean "
-            "little. Check the units, growth time, resolution, detection limit and other rates."
+            "little. Check the units, growth time, resolution, detection limit, labelling and "
+            "other rates."
         )
-    if not block.is_simulated:
-        warnings += filter(None, [island_shape_warning(file.measurements, model, file.view.limit)])
-    if own := [name for name in undetermined if name in predictor.moves]:
-        warnings.append(advice(own, predictor))
-    if (growth_time := minimum_growth_time(predictor, model, product)) is not None:
+    is_by_theory = isinstance(objective.predictors[source], Formula)
+    if is_by_theory and (warning := _island_shape_warning(file, values)):
+        warnings.append(warning)
+    is_poor = bool(warnings)
+    labels = [context.labels[axis] for axis in objective.predictors[source].axes]
+    if left_open := [label for label in undetermined if label in labels]:
+        warnings.append(_advice(left_open, file))
+    if (growth_time := _minimum_growth_time(file.means, values, product)) is not None:
         warnings.append(
             f"The fit assumes steady state: the filaments must have grown for at least "
             f"{growth_time:,g} s. If they did not, give growth_time."
         )
-    compared = comparison(predictor, block.predict(x)[0])
-    rms = np.sqrt(np.mean(np.square(np.subtract(compared["measured"], compared["fitted"]))))
+    comparison = _comparison(file.means, objective.prediction_for(place, x).values)
+    misses = np.subtract(comparison["measured"], comparison["fitted"])
     entry = {
         "signal": None,
         "unit": "protomers",
-        "rms": float(rms),
+        "rms": float(np.sqrt(np.mean(misses**2))),
         "p_goodness": misfit and misfit.p,
     }
-    histograms = list(distributions.measured(file, dataclasses.asdict(model)))
-    return Part(entry, compared, [], warnings, histograms, growth_time)
+    distributions = list(histograms.measured(file, sample, values))
+    return FileReport(entry, comparison, [], warnings, is_poor, distributions, growth_time)

@@ -1,14 +1,14 @@
 """Runs that differ only in their rates, as a fit needs them: as arrays, from the same kernels."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxactin._checks import InputError
 from jaxactin._machine.devices import chosen_workers
 from jaxactin._machine.threads import completed_in_threads
 from jaxactin._model import Model
@@ -16,9 +16,6 @@ from jaxactin._protocol import ClosedPool, Supply
 from jaxactin._run import engine
 from jaxactin._run.decode import Arrays
 from jaxactin._run.plan import Plan, Sizes, make_plan
-
-T = TypeVar("T")
-Workers = Sequence[Any]
 
 BATCH = 128
 _EDGES = 4096
@@ -30,17 +27,18 @@ _SHALLOW_RING, _DEEP_RING = 1024, 8192
 """Filaments that shrink far start on the deep one, so that a fit's samples share their kernels."""
 
 
-def together(jobs: Sequence[Callable[[Workers], T]]) -> list[T]:
-    """Each job gets its share of the workers. More jobs run than workers, to even out the end."""
-    workers = chosen_workers(None, None)
-    teams = [
-        workers[i :: len(jobs)] or [workers[i % len(workers)]]
-        for i in range(min(len(jobs), 2 * len(workers) - 1))
-    ]
-    finishing = completed_in_threads(lambda i, team: jobs[i](team), range(len(jobs)), teams)
-    with engine.interruptible(), closing(finishing):
-        results = dict(finishing)
-    return [results[i] for i in range(len(jobs))]
+class Order(NamedTuple):
+    """One run. In a pool, its filaments are the ones that share the actin."""
+
+    model: Model
+    supply: float | Supply
+    times: NDArray[np.float64]
+    n_filaments: int
+    seed: int
+    digest: Callable[[Arrays], Any]
+    """It reduces the run's arrays to what is kept of them, in the thread that made them."""
+    method: str = "leap"
+    islands: bool = False
 
 
 def _roomy_ring(plan: Plan) -> int:
@@ -55,38 +53,50 @@ class Series:
     """Its arrays keep their size, so that a change of rates seldom needs another compilation."""
 
     def __init__(self) -> None:
-        self.sizes = Sizes()
+        self._sizes: dict[tuple[type, bool], Sizes] = {}
 
-    def run(
-        self,
-        model: Model,
-        supply: float | Supply,
-        times: NDArray[np.float64],
-        n_filaments: int,
-        seed: int,
-        workers: Workers,
-        *,
-        method: str = "leap",
-        islands: bool = False,
-    ) -> Arrays:
-        plan_for = functools.partial(
-            make_plan,
-            concentration=supply,
-            times=times,
-            n_filaments=n_filaments,
-            seed=seed,
-            method=method,
-            islands=islands,
+    def run(self, orders: Sequence[Order]) -> list[Any]:
+        """Return each order's digest, or the `InputError` for which it could not be run."""
+
+        def attempt(number: int, device: Any) -> Any:
+            try:
+                return orders[number].digest(self._arrays(orders[number], device))
+            except InputError as error:
+                return error
+
+        finishing = completed_in_threads(attempt, range(len(orders)), chosen_workers(None, None))
+        with engine.interruptible(), closing(finishing):
+            digests = dict(finishing)
+        return [digests[number] for number in range(len(orders))]
+
+    def _arrays(self, order: Order, device: Any) -> Arrays:
+        if not isinstance(order.supply, ClosedPool):
+            return self._one_run(order, device)
+        pool = dataclasses.replace(order.supply, n_pilot=BATCH)
+        seeds = range(order.seed, order.seed + order.n_filaments // BATCH)
+        runs = [
+            self._one_run(order._replace(supply=pool, n_filaments=BATCH, seed=seed), device)
+            for seed in seeds
+        ]
+        return {name: np.vstack([run[name] for run in runs]) for name in runs[0]}
+
+    def _one_run(self, order: Order, device: Any) -> Arrays:
+        plan = make_plan(
+            order.model,
+            concentration=order.supply,
+            times=order.times,
+            n_filaments=order.n_filaments,
+            seed=order.seed,
+            method=order.method,
+            islands=order.islands,
             lattices=False,
             lattice_length=None,
         )
-        plan = plan_for(model)
-        self.sizes.ring = self.sizes.ring or _roomy_ring(plan)
-        self.sizes.edges = _EDGES
-        plan, _ = engine.settle_concentration(
-            dataclasses.replace(plan, proven=self.sizes), workers[0]
+        kind = type(order.supply), order.islands
+        sizes = self._sizes.setdefault(kind, Sizes(_roomy_ring(plan)))
+        sizes.edges = _EDGES
+        plan, _ = engine.settle_concentration(dataclasses.replace(plan, proven=sizes), device)
+        is_fixed = device.platform == "cpu" and plan.most_edges <= 16 * _EDGES
+        return engine.run_filaments(
+            plan, range(order.n_filaments), [device], BATCH if is_fixed else None
         )
-        width = min(BATCH * (2 if times.size == 1 else 1), n_filaments)
-        is_fixed = workers[0].platform == "cpu" and plan.most_edges <= 16 * _EDGES
-        lanes = width if is_fixed else None
-        return engine.run_filaments(plan, range(n_filaments), workers, lanes)

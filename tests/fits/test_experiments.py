@@ -10,9 +10,7 @@ import pytest
 import fitting
 import jaxactin as ja
 from benchmarks import coverage, simulated
-from fitting import _pipeline
-from fitting._evidence.binning import Trace
-from fitting._evidence.pauses import Expectation, find_pauses
+from fitting import _pipeline, _stages
 from tests.conftest import EXAMPLES
 from tests.fits.test_fit import assert_recovers, complaints
 
@@ -48,7 +46,9 @@ def test_a_mutant_a_pause_and_a_table_in_one_fit(gillespie, tmp_path):
     for e, truth in zip(own, (0.02, 0.3), strict=True):
         assert e.low**2 / e.estimate < truth < e.high**2 / e.estimate < 2 * truth
     (pause,) = result.experiments[0]["data"][0]["pauses"]
-    assert (pause["trace"], pause["start"]) == ("4", pytest.approx(150, abs=30))
+    # At 1.5 protomers a second, a filament takes 52 s to move by three SD of the noise.
+    assert (pause["trace"], pause["start"]) == ("4", pytest.approx(150, abs=52))
+    assert pause["left_out_from"] < 150
     assert result.experiments[1]["data"][0]["pauses"] == []
     assert not complaints(result)
 
@@ -75,19 +75,6 @@ def test_traces_that_the_model_cannot_follow_are_not_cut_but_complained_of(gille
     assert result.experiments[0]["data"][0]["pauses"] == []
 
 
-def test_of_a_thousand_traces_only_those_that_stall_are_cut():
-    rng, time = np.random.default_rng(0), 5.0 * np.arange(100)
-    lost = rng.poisson(7.5, (1000, 100))
-    lost[::20, 30:70] = 0
-    lengths = -np.cumsum(lost, axis=1) + rng.normal(0, 26, lost.shape)
-    covariance = 1.5 * np.minimum.outer(time, time)
-    expected = Expectation(time, -1.5 * time[None], covariance[None], 26**2)
-    traces = [Trace("", time, values, None, 0) for values in lengths]
-    pauses = find_pauses(traces, expected)
-    assert [pause.trace for pause in pauses] == list(range(0, 1000, 20))
-    assert all(pause.start < 250 < pause.stop for pause in pauses)
-
-
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -111,7 +98,7 @@ def test_of_a_thousand_traces_only_those_that_stall_are_cut():
     ],
 )
 def test_a_faulty_file_is_refused_before_any_work(cli, tmp_path, monkeypatch, old, new, message):
-    monkeypatch.setattr(_pipeline, "infer", None)
+    monkeypatch.setattr(_stages, "solve", None)
     shutil.copy(EXAMPLES / "washout.csv", tmp_path)
     (tmp_path / "e.toml").write_text((EXAMPLES / "washout.toml").read_text().replace(old, new))
     status, _, errors = cli("fit", tmp_path / "e.toml")

@@ -1,3 +1,4 @@
+import functools
 import json
 
 import jax
@@ -8,17 +9,22 @@ import pytest
 import fitting
 import jaxactin as ja
 from benchmarks import calibration, peers, simulated
-from fitting._evidence.steady import steady_state
-from fitting._report import distributions
+from fitting._presentation import distributions
+from fitting._simulation.steady import steady_state
 from tests.conftest import EXAMPLES
 
 
 def assert_recovers(result, widest=1.3, **truth):
-    """The truth lies within twice the interval's half-width, about four standard errors."""
+    """The truth lies within twice the interval's half-width, about four standard errors.
+
+    `widest` bounds the ratio of the statistical interval's ends.
+    """
     for name, value in truth.items():
-        e = result.parameters[name]
+        e, statistical = result.parameters[name], result.statistical[name]
         assert e.low**2 / e.estimate <= value <= e.high**2 / e.estimate, (name, e)
-        assert e.high / e.low < widest, (name, e)
+        assert e.low <= statistical.low < statistical.high <= e.high, (name, statistical)
+        assert statistical.high / statistical.low < widest, (name, statistical)
+    assert result.converged
 
 
 def complaints(result):
@@ -36,7 +42,8 @@ def complaints(result):
     ],
 )
 def test_examples_give_back_their_true_rates(name, limit, widest):
-    result = fitting.fit(fitting.read_measurements(EXAMPLES / f"{name}.csv"), detection_limit=limit)
+    table = fitting.read_measurements(EXAMPLES / f"{name}.csv")
+    result = fitting.fit(table, detection_limit=limit, systematics=False)
     assert result.rho_c.low < 1e-3 < result.rho_c.high < widest * result.rho_c.low
     assert result.omega_c.low < 0.3 < result.omega_c.high < widest * result.omega_c.low
     assert (result.identifiable, result.method) == (True, "steady-state theory")
@@ -49,7 +56,7 @@ def test_caps_alone_give_only_the_product():
     result = fitting.fit(EXAMPLES / "caps_only.csv")
     assert not result.identifiable
     assert (result.rho_c.low, result.rho_c.high) == (None, 1)
-    product = result.omega_c_sqrt_rho_c
+    product = result.statistical["omega_c_sqrt_rho_c"]
     assert product.low < 0.3 * 1e-3**0.5 < product.high < 1.3 * product.low
     assert any("n_islands" in warning for warning in result.warnings)
 
@@ -158,7 +165,7 @@ def test_a_result_survives_json_and_converts(tmp_path):
     ja.save(result.to_xarray(), tmp_path / "fit.nc")
     assert ja.load(tmp_path / "fit.nc").rho_c.sel(bound="high") == result.rho_c.high
     assert min(result.region["rho_c"]) < result.rho_c.low
-    assert result.plot().axes[-1].get_xlabel() == "rho_c"
+    assert result.plot().axes[-1].get_xlabel() == r"$\rho_\mathrm{c}$"
 
 
 def test_an_uncertain_rate_widens_the_intervals_and_lengths_measure_it(gillespie):
@@ -166,18 +173,17 @@ def test_an_uncertain_rate_widens_the_intervals_and_lengths_measure_it(gillespie
     observed = peers.gillespie(gillespie, work, 150, 0)[1]
     table = pd.DataFrame({name: observed[name][:, 0] for name in ("cap_length", "n_islands")})
     table = table.assign(concentration=1, growth_time=800)
-    held = fitting.fit(table)
+    fit = functools.partial(fitting.fit, systematics=False)
+    held = fit(table)
     assert held.omega_c.low > 0.33
     # The cap depends on omega_c through J / omega_c, and J = k_on - 1.4.
     assert next(iter(held.sensitivities)) == "k_on"
     assert held.sensitivities["k_on"]["omega_c"] == pytest.approx(1.16 / 10.2, rel=0.05)
-    doubted = fitting.fit(table, uncertain={"k_on": 1.2}).omega_c
+    doubted = fit(table, uncertain={"k_on": 1.2}).omega_c
     assert (doubted.high - doubted.low) / doubted.estimate == pytest.approx(3.92 * 1.2 / 10.2, 0.05)
-    measured = fitting.fit(table.assign(length=observed["length"][:, 0]))
+    measured = fit(table.assign(length=observed["length"][:, 0]))
     assert_recovers(measured, 1.15, k_on=10, omega_c=0.3, rho_c=1e-3)
-    assert complaints(
-        fitting.fit(table.assign(length=observed["length"][:, 0]), fixed={"k_on": 11.6})
-    )
+    assert complaints(fit(table.assign(length=observed["length"][:, 0]), fixed={"k_on": 11.6}))
 
 
 def test_lengths_from_a_microscope_need_its_resolution():

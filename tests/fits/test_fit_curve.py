@@ -62,14 +62,16 @@ def test_growth_gives_k_on_from_several_traces_or_above_a_seed(cli, name):
     )
     found = json.loads(output)
     assert (status, found["warnings"]) == (0, [])
-    assert 10.5 < found["k_on"]["low"] < 11.6 < found["k_on"]["high"] < 13
+    assert 9 < found["k_on"]["low"] < 11.6 < found["k_on"]["high"] < 15
+    assert 10.5 < found["statistical"]["k_on"]["low"] < found["statistical"]["k_on"]["high"] < 13
     assert "seed" not in name or found["offset"]["low"] < 3 < found["offset"]["high"]
 
 
 @pytest.mark.slow
 def test_a_seed_that_is_not_allowed_for_is_pointed_out():
     curve = fitting.read_curve(EXPORTS / "seed_offset.csv", "length")
-    assert "offset" in complaints(fitting.fit_curve(curve, free="k_on", concentration=1))[0]
+    result = fitting.fit_curve(curve, free="k_on", concentration=1, systematics=False)
+    assert "offset" in complaints(result)[0]
 
 
 @pytest.mark.slow
@@ -81,7 +83,10 @@ def test_a_few_small_error_bars_decide_nothing():
     cleaved[1] = 0.0112 * run.n_cleaved[:, 1].mean() + 0.3
     table = pd.DataFrame({"time (s)": times, "n_cleaved (µM)": cleaved, "error": errors})
     result = fitting.fit_curve(
-        fitting.read_curve(table, "n_cleaved"), free="omega_c", concentration=pool
+        fitting.read_curve(table, "n_cleaved"),
+        free="omega_c",
+        concentration=pool,
+        systematics=False,
     )
     assert result.omega_c.low < 0.3 < result.omega_c.estimate
     assert any("equal weights disagree" in warning for warning in result.warnings)

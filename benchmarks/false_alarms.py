@@ -1,0 +1,144 @@
+"""False findings of cooperativity in flawed experiments: `python -m benchmarks.false_alarms`.
+
+Cleavage is random in every experiment, and its flaws are drawn at the sizes that a fit assumes by
+default. Exits non-zero if, of 100 experiments, over 10 have p < 0.05, over 1 has p < 0.001, or
+under 90 hold a true rate in its interval.
+"""
+
+import argparse
+import functools
+import math
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fitting
+import jaxactin as ja
+from benchmarks import peers, simulated
+from benchmarks.coverage import WELLS
+from benchmarks.repeats import repeating
+from benchmarks.simulated import Flaws
+
+RANDOM = ja.Model(omega_r=0.007, omega_r_tip=1.8)
+
+
+def drawn_flaws(seed: int, sample: int, clock_error: float) -> Flaws:
+    """At even seeds all samples share their flaws, and at odd ones each has its own."""
+    rng = np.random.default_rng([seed, sample * (seed % 2)])
+    of_dye = np.random.default_rng([seed, 99])
+    return Flaws(
+        active_actin=rng.normal(1, 0.1),
+        residual=abs(rng.normal(0, 0.005)),
+        drift=rng.normal(0, 0.5),
+        clock_delay=rng.normal(0, clock_error),
+        bleached=rng.normal(0, 0.03),
+        pyrene_weights=tuple(of_dye.normal([0.37, 0.55, 0.75], 0.07)),
+        phosphate_scale=rng.normal(1, 0.05),
+        resolution_factor=rng.normal(1, 0.15),
+        threshold=rng.normal(0.5, 0.1),
+        false_islands=abs(rng.normal(0, 0.15)),
+    )
+
+
+def washouts(programs: Path, seed: int, stall_rate: float = 0, stalled: int = 0) -> fitting.Fit:
+    experiments = []
+    for sample, grown_for in enumerate((100, 400)):
+        flaws = drawn_flaws(seed, sample, simulated.FRAME_SECONDS)._replace(stall_rate=stall_rate)
+        traces = simulated.washouts(
+            programs / "gillespie",
+            RANDOM,
+            24,
+            seed,
+            grown_for=grown_for,
+            stalled=stalled,
+            flaws=flaws,
+        )
+        experiments.append(simulated.as_washout(traces, grown_for))
+    held = {"omega_r_tip": RANDOM.omega_r_tip}
+    return fitting.fit_experiments(experiments, held, free=["rho_c", "omega_r"], seed=seed)
+
+
+def bulk(programs: Path, seed: int) -> fitting.Fit:
+    experiments = [
+        simulated.as_well(
+            programs / "pool",
+            RANDOM,
+            ja.ClosedPool(4, ends, 1024, adp_fraction, exchange_rate=0),
+            seed,
+            drawn_flaws(seed, sample, 10),
+        )
+        for sample, (adp_fraction, ends) in enumerate(WELLS.items())
+    ]
+    held, free = {"omega_r_tip": RANDOM.omega_r_tip}, ["rho_c", "omega_c", "omega_r"]
+    return fitting.fit_experiments(experiments, held, free=free, seed=seed)
+
+
+def islands(programs: Path, seed: int) -> fitting.Fit:
+    work, flaws = peers.steady_growth(1, 1, 100), drawn_flaws(seed, 0, 0)
+    table = simulated.blurred_islands(programs / "gillespie", work, 100, seed, 30, flaws)
+    return fitting.fit(table, resolution=30, seed=seed)
+
+
+CASES: dict[str, Callable[[Path, int], fitting.Fit]] = {
+    "washouts": washouts,
+    "short-stalls": functools.partial(washouts, stall_rate=1 / 400),
+    "long-stalls": functools.partial(washouts, stalled=5),
+    "bulk": bulk,
+    "islands": islands,
+}
+
+
+def trial(case: str, programs: Path, seed: int) -> dict[str, Any]:
+    started = time.perf_counter()
+    fit = CASES[case](programs, seed)
+    rates = {name: rate for name, rate in fit.parameters.items() if name in fit.model}
+    return {
+        "p": fit.p_random,
+        "intervals": {name: [rate.low, rate.high] for name, rate in rates.items()},
+        "poor_fit": fit.poor_fit,
+        "converged": fit.converged,
+        "seconds": time.perf_counter() - started,
+    }
+
+
+def report(case: str, outcomes: list[dict[str, Any]]) -> bool:
+    p, covered = np.array([outcome["p"] for outcome in outcomes]), dict[str, float]()
+    for name in outcomes[0]["intervals"]:
+        intervals = (outcome["intervals"][name] for outcome in outcomes)
+        truth = getattr(RANDOM, name)
+        holds = [(low or 0) <= truth <= (high or math.inf) for low, high in intervals]
+        covered[name] = float(np.mean(holds))
+    cells = [
+        case,
+        len(outcomes),
+        (p < 0.05).sum(),
+        (p < 0.001).sum(),
+        ", ".join(f"{name} {share:.0%}" for name, share in covered.items()),
+        sum(outcome["poor_fit"] for outcome in outcomes),
+        sum(not outcome["converged"] for outcome in outcomes),
+        f"{np.median([outcome['seconds'] for outcome in outcomes]):.0f} s",
+    ]
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    is_calibrated = np.mean(p < 0.05) <= 0.1 and np.mean(p < 0.001) <= 0.01
+    return bool(is_calibrated and min(covered.values()) >= 0.9) or len(outcomes) < 100
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("--repeats", type=int, default=100)
+    parser.add_argument("--keep", type=Path, help="a folder for each fit's result, to resume from")
+    options = parser.parse_args()
+    print("| Case | Fits | p < 0.05 | p < 0.001 | Covered | Poor fit | Not converged | Time |")
+    print("|---" * 8 + "|")
+    with repeating(options.keep) as outcomes_of:
+        passed = [report(case, outcomes_of(trial, case, options.repeats)) for case in options.cases]
+    return 0 if all(passed) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

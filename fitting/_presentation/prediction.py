@@ -1,0 +1,73 @@
+"""What a fitted model predicts for a new condition, with a band from the fit's uncertainty."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import jaxactin as ja
+from fitting._presentation.draws import draws, rates_of
+from fitting._presentation.findings import Findings
+from fitting._statistics.least_squares import Array
+from jaxactin import InputError
+from jaxactin._internal import (
+    BATCH,
+    OBSERVABLES,
+    PYRENE_WEIGHTS,
+    QUANTITIES,
+    Order,
+    Series,
+    as_supply,
+    checked_times,
+    checks,
+    pyrene_of,
+)
+
+_FILAMENTS_FOR_THE_BEST = 8
+"""The best fit's curve gets this many times a draw's filaments, so that it is smooth."""
+_NAMES = (*OBSERVABLES, "pyrene")
+
+
+def _means(counts: Mapping[str, Array]) -> Array:
+    """Return the mean of each signal over the filaments, over (signal, time)."""
+    signals = {**counts, "pyrene": pyrene_of(counts, PYRENE_WEIGHTS)}
+    return np.array([signals[name].mean(axis=0) for name in _NAMES])
+
+
+def predict(
+    fit: Findings,
+    concentration: Any,
+    times: Any,
+    experiment: str | None,
+    n_draws: int,
+    n_filaments: int,
+    seed: int,
+) -> xr.Dataset:
+    supply, times = as_supply(concentration), checked_times(times)
+    n_draws = checks.integer("n_draws", n_draws, minimum=20, maximum=10**5)
+    size = -(-checks.integer("n_filaments", n_filaments, maximum=2**16) // BATCH) * BATCH
+    drawn, best = draws(fit, n_draws, seed, experiment), rates_of(fit, experiment)
+    models = [
+        ja.Model(**best | {name: float(rate) for name, rate in row.items()})
+        for row in drawn.to_dataframe().to_dict("records")  # type: ignore[union-attr]
+    ]
+    orders = [Order(ja.Model(**best), supply, times, _FILAMENTS_FOR_THE_BEST * size, seed, _means)]
+    orders += [
+        Order(model, supply, times, size, seed + number * size, _means)
+        for number, model in enumerate(models, _FILAMENTS_FOR_THE_BEST)
+    ]
+    outcomes = Series().run(orders)
+    for outcome in outcomes:
+        if isinstance(outcome, InputError):
+            raise InputError(f"some rates that fit cannot be simulated here: {outcome}")
+    bounds = np.array([outcomes[0], *np.quantile(outcomes[1:], [0.025, 0.975], axis=0)])
+    variables = {
+        name: (("bound", "time"), bounds[:, row], QUANTITIES[name]._asdict())
+        for row, name in enumerate(_NAMES)
+    }
+    coordinates = {
+        "bound": ["estimate", "low", "high"],
+        "time": ("time", times, QUANTITIES["time"]._asdict()),
+    }
+    return xr.Dataset(variables, coordinates, {"n_draws": n_draws, "n_filaments": size})

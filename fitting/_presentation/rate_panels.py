@@ -1,0 +1,118 @@
+"""The panels of a fit's figure that show what is known of the rates."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from fitting._presentation.data_panels import LEGEND, Panel
+from fitting._presentation.findings import Estimate, Findings
+from fitting._presentation.wording import axis_label
+from fitting._statistics.least_squares import Array
+from fitting._statistics.profiles import JOINT_THRESHOLD, THRESHOLD
+from jaxactin import plot
+from jaxactin._internal import printable
+
+_MOST_PANELS = 3
+_HIGHEST_SHOWN_RISE = 4 * THRESHOLD
+
+
+def _set_logarithmic_ticks(scale: Axis) -> None:
+    low, high = scale.get_view_interval()
+    scale.set_minor_formatter(NullFormatter())
+    if high > 1000 * low:
+        scale.set_major_locator(LogLocator(numticks=5))
+        return
+    scale.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    if high < 3 * low:
+        scale.set_major_locator(MaxNLocator(3))
+    elif high < 30 * low:
+        scale.set_major_locator(LogLocator(subs=(1, 3) if high > 8 * low else (1, 2, 5)))
+
+
+def _draw_profile(axis: Axes, name: str, profiles: Sequence[Mapping[str, Any]]) -> None:
+    for profile, style in zip(profiles, ("-", "--"), strict=False):
+        values = profile["rates"][profile["along"]]
+        smooth = np.geomspace(values[0], values[-1], 400)
+        rise = np.interp(np.log(smooth), np.log(values), np.sqrt(profile["rise"])) ** 2
+        axis.plot(smooth, rise, style, color=plot.COLORS[0], label=profile["weights"])
+    axis.axhline(THRESHOLD, color="0.5", lw=0.8, ls=":", label="95% limit")
+    axis.set(xscale="log", ylim=(0, _HIGHEST_SHOWN_RISE), ylabel=r"$\Delta\chi^2$")
+    axis.set_xlabel(axis_label(name))
+    if (label := profiles[0]["along"]) != name:
+        axis.set_title(printable(label), parse_math=False, usetex=False, fontsize="small")
+    _set_logarithmic_ticks(axis.xaxis)
+    axis.legend(**LEGEND)
+
+
+def _draw_region(axis: Axes, pair: Mapping[str, Estimate], outline: Sequence[Any]) -> None:
+    (across, first), (up, second) = pair.items()
+    axis.fill(*outline, alpha=0.35, lw=1.5, ec=plot.COLORS[0])
+    axis.plot(first.estimate, second.estimate, "k+", ms=10)
+    axis.set(xscale="log", yscale="log", xlabel=axis_label(across), ylabel=axis_label(up))
+    axis.set_title("Joint 95% region", fontsize="small")
+    _set_logarithmic_ticks(axis.xaxis)
+    _set_logarithmic_ticks(axis.yaxis)
+
+
+def _oval(pair: Mapping[str, Estimate], correlation: float) -> list[Array]:
+    """Return a region to first order, but stretched on each side to match the intervals."""
+    angle, outline = np.linspace(0, 2 * np.pi, 100), []
+    for (name, rate), turn in zip(pair.items(), (0, math.acos(correlation)), strict=True):
+        outward = np.cos(angle + turn) * math.sqrt(JOINT_THRESHOLD / THRESHOLD)
+        ends = np.where(outward > 0, rate.high or rate.estimate, rate.low or rate.estimate)
+        side = rate.estimate * (ends / rate.estimate) ** abs(outward)
+        outline.append(np.minimum(side, 1) if name.startswith("rho") else side)
+    return outline
+
+
+def _draw_intervals(axis: Axes, fitted: Mapping[str, Estimate]) -> None:
+    for row, rate in enumerate(fitted.values()):
+        ends = [rate.low or rate.estimate / 100, rate.high or rate.estimate * 100]
+        axis.plot(ends, [row, row], "-" if rate.low and rate.high else ":", color=plot.COLORS[0])
+        axis.plot(rate.estimate, row, "ko", ms=4)
+    axis.set_yticks(np.arange(len(fitted)), [axis_label(name) for name in fitted])
+    axis.set(xscale="log", xlabel="95% interval (dotted: unbounded)", ylim=(-1, len(fitted)))
+    _set_logarithmic_ticks(axis.xaxis)
+
+
+def _profile_panels(fit: Findings) -> Iterator[Panel]:
+    for label in dict.fromkeys(profile["along"] for profile in fit.profiles):
+        if label.startswith("rho"):
+            profiles = [profile for profile in fit.profiles if profile["along"] == label]
+            yield functools.partial(_draw_profile, name=label.split()[0], profiles=profiles)
+
+
+def _region_panels(fit: Findings) -> Iterator[Panel]:
+    """Yield the most telling first: what is unbounded, and then the most correlated pairs."""
+    fitted = {
+        name: rate
+        for name, rate in fit.parameters.items()
+        if name in (*fit.model, "ends") and not rate.fixed and name not in fit.uncertain
+    }
+    if fit.region:
+        (across, values), (up, lows), (_, highs) = fit.region.items()
+        pair = {name: fitted[name] for name in (across, up.removesuffix("_low"))}
+        outline = [*values, *values[::-1]], [*lows, *highs[::-1]]
+        yield functools.partial(_draw_region, pair=pair, outline=outline)
+        return
+    bounded = [name for name in fitted if name in fit.correlations and name not in fit.undetermined]
+    pairs = list(itertools.combinations(bounded, 2))
+    if fitted and (not pairs or len(bounded) < len(fitted) or len(pairs) > _MOST_PANELS):
+        yield functools.partial(_draw_intervals, fitted=fitted)
+    for one, other in sorted(pairs, key=lambda names: -abs(fit.correlations[names[0]][names[1]])):
+        pair = {one: fitted[one], other: fitted[other]}
+        oval = _oval(pair, fit.correlations[one][other])
+        yield functools.partial(_draw_region, pair=pair, outline=oval)
+
+
+def rate_panels(fit: Findings) -> list[Panel]:
+    """Return the profile along each free rho, and as many regions as there is room for."""
+    profiles = list(_profile_panels(fit))
+    return profiles + list(_region_panels(fit))[: max(_MOST_PANELS - len(profiles), 1)]

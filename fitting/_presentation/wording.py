@@ -1,0 +1,83 @@
+"""How results name things: units, symbols for figures, and the sources of systematic error."""
+
+from typing import NamedTuple
+
+from fitting._presentation.findings import PRODUCT
+from jaxactin._internal import QUANTITIES
+
+_UNITS = {
+    PRODUCT: "1/s",
+    "ends": "µM",
+    "exchange_rate": "1/s",
+    "start_time": "s",
+    "drift": "nm/s",
+    "bleaching": "1/s",
+    "resolution": "nm",
+}
+_SYMBOLS = {
+    "k_on": r"$k_\mathrm{on}$",
+    "k_on_adp": r"$k_\mathrm{on,ADP}$",
+    "omega_off_atp": r"$\omega_\mathrm{off,ATP}$",
+    "omega_off_adp_pi": r"$\omega_\mathrm{off,ADP\text{-}Pi}$",
+    "omega_off_adp": r"$\omega_\mathrm{off,ADP}$",
+    "omega_c": r"$\omega_\mathrm{c}$",
+    "rho_c": r"$\rho_\mathrm{c}$",
+    "omega_r": r"$\omega_\mathrm{r}$",
+    "rho_r": r"$\rho_\mathrm{r}$",
+    "omega_r_tip": r"$\omega_\mathrm{r,tip}$",
+    "n_islands": "Islands per filament",
+    "n_adp_pi": "ADP-Pi",
+    "n_cleaved": "Cleaved ATP",
+    "n_released": "Released phosphate",
+    "cap_length_sd": "SD of cap length",
+    "pyrene": "Pyrene fluorescence",
+}
+_PRINTED_UNITS = {"1/s": r"s$^{-1}$", "1/(µM s)": r"µM$^{-1}$ s$^{-1}$"}
+
+
+def units_of(name: str) -> str:
+    return QUANTITIES[name].units if name in QUANTITIES else _UNITS.get(name, "1")
+
+
+def symbol(name: str) -> str:
+    """Return a rate's symbol in Matplotlib's mathematics, or any other name in plain words."""
+    return _SYMBOLS.get(name, name.replace("_", " ").capitalize())
+
+
+def axis_label(name: str) -> str:
+    units = units_of(name)
+    if units in ("1", "islands"):
+        return symbol(name)
+    return f"{symbol(name)} ({_PRINTED_UNITS.get(units, units)})"
+
+
+class ErrorSource(NamedTuple):
+    description: str
+    control: str
+    """The measurement that would remove it."""
+
+
+_ERROR_SOURCES = {
+    "statistical": ErrorSource("statistics", "measure more filaments or wells"),
+    "concentration": ErrorSource(
+        "active actin", "measure how fast this batch grows, or how much of it polymerizes"
+    ),
+    "residual": ErrorSource("actin left after washout", "measure the actin in the outflow"),
+    "drift": ErrorSource("stage drift", "track a fixed mark, and subtract it"),
+    "start_time": ErrorSource("the clock", "time the washout or the mixing with a dye"),
+    "stalls": ErrorSource("short stalls", "repeat with less light or less label"),
+    "bleaching": ErrorSource("bleaching", "read a well of finished polymer alongside"),
+    "pyrene_weights": ErrorSource(
+        "pyrene weights", "calibrate the dye on polymer of each nucleotide state"
+    ),
+    "scale": ErrorSource("the held scale", "calibrate the signal against a standard"),
+    "resolution": ErrorSource("the resolution", "measure it on small beads"),
+    "threshold": ErrorSource("the threshold", "calibrate it on wholly labelled filaments"),
+    "label_fraction": ErrorSource("the labelling", "measure it on wholly labelled filaments"),
+    "false_islands": ErrorSource("false islands", "count the islands of aged filaments"),
+}
+
+
+def error_source(name: str) -> ErrorSource:
+    """Describe a key of a fit's budget. Any other than a condition is an uncertain rate."""
+    return _ERROR_SOURCES.get(name, ErrorSource(name, "measure it more precisely"))

@@ -1,1 +1,0 @@
-"""Least squares, intervals and tests over stacked residuals. Nothing here knows of actin."""

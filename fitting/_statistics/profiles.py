@@ -1,0 +1,243 @@
+"""Profile likelihood: how far one quantity can move, with all else refitted, before the fit fails.
+
+A quantity's interval, the test of its upper bound and any second optimum are all read off the same
+`Profile`, so they cannot disagree.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from fitting._statistics.errors import Errors
+from fitting._statistics.least_squares import Array, Point, Problem, minimize
+
+THRESHOLD = float(stats.chi2.isf(0.05, 1))
+JOINT_THRESHOLD = float(stats.chi2.isf(0.05, 2))
+
+_SCAN_SPACING = 1.5
+"""Between the stations of a scan. In a rho, this moves the predictions by a factor of two."""
+HIGHEST_BARRIER = 15 * THRESHOLD
+"""A scan ends at this rise, unless distant optima are possible."""
+HIGHEST_RIVAL = 5 * THRESHOLD
+"""A second optimum up to this rise is reported, since other errors could make it the best."""
+_LONGEST_STRIDE = 2.5
+_MOST_REFINEMENTS = 10
+
+
+class Station(NamedTuple):
+    """The best fit with the profiled quantity held at `value`."""
+
+    value: float
+    point: Point
+    rise: float
+
+    def remoteness(self, best: Point) -> float:
+        """Return the rise, unless Student's t has flattened that to under half the plain one."""
+        return max(self.rise, (self.point.chi_square - best.chi_square) / 2)
+
+
+class Profile(NamedTuple):
+    stations: list[Station]
+    """In order of their values."""
+    low: Station | None = None
+    high: Station | None = None
+    """The outermost crossings of `THRESHOLD`, or None if there is none within the bounds."""
+
+    @property
+    def best(self) -> Station:
+        return min(self.stations, key=lambda station: station.point.chi_square)
+
+    @property
+    def accepted(self) -> list[Station]:
+        return [station for station in self.stations if station.rise < THRESHOLD]
+
+    @property
+    def p_at_upper_bound(self) -> float:
+        """The p-value of a scanned bound. It is under 0.05 exactly if the interval excludes it.
+
+        Halving it, as is usual on a boundary, would reject values that lie within the interval.
+        """
+        return float(stats.chi2.sf(self.stations[-1].rise, 1))
+
+    @property
+    def rival(self) -> Station | None:
+        """The best local optimum that a barrier separates from the best fit."""
+        place = [station.value for station in self.stations].index(self.best.value)
+        rivals = []
+        for outward in (self.stations[place + 1 :], self.stations[:place][::-1]):
+            barrier = 0.0
+            for station in (station for station in outward if station.rise < math.inf):
+                barrier = max(barrier, station.rise)
+                if station.rise < min(barrier - THRESHOLD, HIGHEST_RIVAL):
+                    rivals.append(station)
+        return min(rivals, key=lambda station: station.point.chi_square, default=None)
+
+
+class Profiler:
+    """Works out the profile of one coordinate of one problem, and remembers the stations solved."""
+
+    def __init__(
+        self, problem: Problem, errors: Errors, axis: int, known: Iterable[Station] = ()
+    ) -> None:
+        self.problem, self.errors, self.axis = problem, errors, axis
+        self.lowest, self.highest = float(problem.lower[axis]), float(problem.upper[axis])
+        self.centre = float(errors.best.x[axis])
+        self._stations = {station.value: station for station in known}
+        self._stations[self.centre] = Station(self.centre, errors.best, 0.0)
+
+    def _problem_at(self, value: float) -> Problem:
+        return self.problem.holding(self.axis, value)
+
+    def _valley_direction(self, point: Point) -> Array:
+        """Return how all coordinates follow this one at their optimum, to first order."""
+        follows = (point.x > self.problem.lower) & (point.x < self.problem.upper)
+        follows[self.axis] = False
+        others = point.jacobian[:, follows]
+        damped = others.T @ others + 0.1 * np.eye(others.shape[1])
+        direction = np.zeros(point.x.size)
+        direction[follows] = -np.linalg.solve(damped, others.T @ point.jacobian[:, self.axis])
+        direction[self.axis] = 1
+        return direction
+
+    def at(self, value: float, start: Array | None = None) -> Station:
+        """Solve a station, from `start` or else by following the valley from the nearest one."""
+        known = self._stations.get(value)
+        if known is not None and start is None:
+            return known
+        possible = (station for station in self._stations.values() if station.rise < math.inf)
+        nearest = min(possible, key=lambda station: abs(station.value - value))
+        if start is None:
+            step = self._valley_direction(nearest.point) * (value - nearest.value)
+            start = nearest.point.x + np.clip(step, -2 * _LONGEST_STRIDE, 2 * _LONGEST_STRIDE)
+        hopeless = 2 * self.errors.best.chi_square + 2 * HIGHEST_BARRIER
+        point = minimize(self._problem_at(value), start, hopeless).point
+        if point.chi_square == math.inf:
+            point = minimize(self._problem_at(value), nearest.point.x, hopeless).point
+        if known is None or point.chi_square < known.point.chi_square:
+            self._stations[value] = Station(value, point, self.errors.rise(point))
+        return self._stations[value]
+
+    @property
+    def profile(self) -> Profile:
+        return Profile([self._stations[value] for value in sorted(self._stations)])
+
+    def scan(self, may_have_distant_optima: bool) -> Profile:
+        """Walk the valley both ways in search of other good fits, and visit the upper bound."""
+        grid = np.append(np.arange(self.highest, self.lowest, -_SCAN_SPACING), self.lowest)
+        for outward in (grid[grid < self.centre], grid[grid > self.centre][::-1]):
+            values = outward.tolist()
+            while values:
+                is_barrier = self.at(values.pop(0)).remoteness(self.errors.best) >= HIGHEST_BARRIER
+                if is_barrier and not may_have_distant_optima:
+                    break
+                if is_barrier and len(values) > 1:  # Every other station will do on high ground.
+                    values.pop(0)
+        self.at(self.highest)
+        # With precise data, a valley can be narrower than the spacing.
+        for _ in range(_MOST_REFINEMENTS):
+            for pair in itertools.pairwise(self.profile.stations):
+                if (dip := self._dip_between(*pair)) is not None:
+                    self.at(dip)
+        return self.profile
+
+    def _dip_between(self, first: Station, second: Station) -> float | None:
+        """Return where the residuals would fit well, if they went straight from one to the next."""
+        if not all(THRESHOLD < station.rise < math.inf for station in (first, second)):
+            return None
+        line = second.point.residuals - first.point.residuals
+        share = -float(first.point.residuals @ line) / max(float(line @ line), 1e-300)
+        at_dip = first.point.chi_square - share**2 * float(line @ line)
+        at_ends = min(first.point.chi_square, second.point.chi_square)
+        if 0 < share < 1 and at_dip < (at_ends + self.errors.best.chi_square) / 2:
+            return first.value + (second.value - first.value) * min(max(share, 0.2), 0.8)
+        return None
+
+    def interval(self, good_fits: Iterable[Point] = ()) -> Profile:
+        """Find both ends. The outermost of some `good_fits` may lie in another valley."""
+        ordered = sorted(good_fits, key=lambda point: point.x[self.axis])
+        for point in ordered[:1] + ordered[-1:]:
+            self.at(float(point.x[self.axis]), point.x)
+        low, high = self.end(-1), self.end(1)
+        return self.profile._replace(low=low, high=high)
+
+    def expected_half_width(self, point: Point) -> float:
+        """Return the distance over which the rise would reach `THRESHOLD`, to first order."""
+        line = point.jacobian @ self._valley_direction(point)
+        slope = max(float(np.linalg.norm(line)), 1e-9)
+        return max(self.errors.half_width(line / slope) / slope, 1e-9) if line.any() else math.inf
+
+    def end(self, side: int, threshold: float = THRESHOLD) -> Station | None:
+        """Return the outermost crossing of `threshold` below (-1) or above (1) the best fit."""
+        limit = self.highest if side > 0 else self.lowest
+        accepted = (station for station in self._stations.values() if station.rise < threshold)
+        inside = max(accepted, key=lambda station: side * station.value)
+        stride = min(1.05 * self.expected_half_width(inside.point), 1.0)
+        while side * (limit - inside.value) > 1e-12:
+            is_last = abs(limit - inside.value) <= stride
+            outside = self.at(limit if is_last else inside.value + side * stride)
+            if outside.rise == math.inf and stride < 0.05:
+                return None  # The model has no predictions beyond here.
+            if outside.rise == math.inf:
+                stride /= 4
+            elif outside.rise < threshold:
+                inside, stride = outside, min(2 * stride, _LONGEST_STRIDE)
+            else:
+                return self._crossing(inside, outside, threshold)
+        return None
+
+    def _crossing(self, inside: Station, outside: Station, threshold: float) -> Station:
+        """The root of the rise is close to linear, so false position needs few stations."""
+
+        def excess(station: Station) -> float:
+            return math.sqrt(min(station.rise, 1e12)) - math.sqrt(threshold)
+
+        for _ in range(2 * _MOST_REFINEMENTS):
+            share = excess(inside) / (excess(inside) - excess(outside))
+            value = inside.value + (outside.value - inside.value) * share
+            nearer = min(inside, outside, key=lambda station: abs(excess(station)))
+            if abs(excess(nearer)) < math.sqrt(self.problem.tolerance):
+                break
+            # Staying off the ends keeps a strongly curved profile from stalling the search.
+            share = min(max(share, 0.03), 0.97)
+            middle = self.at(inside.value + (outside.value - inside.value) * share)
+            inside, outside = (middle, outside) if excess(middle) < 0 else (inside, middle)
+        return Station(value, nearer.point, threshold)
+
+
+class ProductProfiler(Profiler):
+    """Profiles x[axis] + x[partner] / 2, the logarithm of one rate times the root of another.
+
+    That sum takes the place of x[axis] in all its points.
+    """
+
+    def __init__(self, problem: Problem, errors: Errors, axis: int, partner: int) -> None:
+        self._plain, self._partner = problem, partner
+        self._shear = np.eye(errors.best.x.size)
+        self._shear[axis, partner] = 0.5
+        self._inverse_shear = np.linalg.inv(self._shear)
+        sheared = Problem(
+            lambda x: self.sheared(problem.evaluate(self._inverse_shear @ x)),
+            self._shear @ problem.lower,
+            self._shear @ problem.upper,
+            problem.tolerance,
+        )
+        best = self.sheared(errors.best)
+        super().__init__(
+            sheared, Errors(best, errors.rows, errors.blocks, errors.simulation_root), axis
+        )
+
+    def sheared(self, point: Point) -> Point:
+        return point._replace(
+            x=self._shear @ point.x, jacobian=point.jacobian @ self._inverse_shear
+        )
+
+    def _problem_at(self, value: float) -> Problem:
+        """The bounds of the first rate become bounds on its partner."""
+        problem, plain, partner = super()._problem_at(value), self._plain, self._partner
+        problem.lower[partner] = max(plain.lower[partner], 2 * (value - plain.upper[self.axis]))
+        problem.upper[partner] = min(plain.upper[partner], 2 * (value - plain.lower[self.axis]))
+        return problem

@@ -1,0 +1,108 @@
+"""The statistics, on problems with known answers and a function in place of the simulator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from fitting._statistics.inference import Groundwork, Question, infer
+from fitting._statistics.objective import BlockErrors, Residuals, Share, Space
+from fitting._statistics.regions import joint_region
+from fitting._statistics.sources import Formula, Prediction, PredictionError, Run, Simulation
+
+DESIGN, TRUTH = np.array([[8.0, 3], [2, 9], [5, 5]]), np.array([-2, 0.5])
+ERRORS = np.sqrt(np.diag(np.linalg.inv(DESIGN.T @ DESIGN)))
+
+
+@dataclass
+class Zeros:
+    """Data that are all zero, with this real variance."""
+
+    variance: float = 1
+    freedom: float = np.inf
+    source = 0
+    own_axes = ()
+
+    def weighted(self, situation):
+        return self
+
+    def residuals(self, x, prediction):
+        return Residuals(*prediction, np.zeros((prediction.values.size, 0)))
+
+    def errors(self, outcome):
+        return BlockErrors(lambda d: [Share(self.variance * d.T @ d, self.freedom)], None)
+
+
+def solved(function, data=None, tested=(), folds=False, seed=None):
+    """With a seed, the function is known only through the means of noisy samples."""
+    space = Space(
+        np.full(2, -20.0), np.array([0.0, 20]), np.array([0.6, 0.25]), [*tested], [], folds
+    )
+    size = len(function(np.zeros(2))[0])
+
+    def simulate(jobs):
+        runs = []
+        for job in jobs:
+            noise = np.random.default_rng([seed, job.number]).normal(0, 3, (job.size, size))
+            runs.append(Run.of(job, function(job.x)[0] + noise.mean(0), noise))
+        return runs
+
+    exact = PredictionError(np.zeros((1, size)), 1)
+    source = Formula([0, 1], lambda x: Prediction(*function(x)), lambda x: exact)
+    if seed is not None:
+        source = Simulation([0, 1], 64, 128, 1e4)
+    question = Question([data or Zeros()], [source], space, simulate)
+    inference, _ = infer(question, Groundwork(np.zeros(2)), [0, 1])
+    assert not inference.doubts
+    return inference
+
+
+def ends(inference):
+    return np.array([[(p := inference.profiles[i]).low.value, p.high.value] for i in (0, 1)])
+
+
+def two_valleys(x):
+    well = (x[0] + 1) * (x[0] + 12) / 6
+    values = [well, (x[0] + 12) / 3, 10 * (x[1] + x[0] / 2)]
+    return np.array(values), np.array([[(2 * x[0] + 13) / 6, 0], [1 / 3, 0], [5, 10]])
+
+
+@pytest.mark.parametrize(("seed", "tolerance"), [(None, 0.01), (0, 0.3), (1, 0.3)])
+def test_a_second_optimum_beyond_a_barrier_is_found(seed, tolerance):
+    inference = solved(two_valleys, tested=[0], seed=seed)
+    assert inference.best.x[0] == pytest.approx(-12, abs=tolerance)
+    assert inference.profiles[0].rival.value > -3
+    assert inference.profiles[0].p_at_upper_bound < 1e-3
+
+
+@pytest.mark.parametrize("other", [-9.3, -1.6])
+def test_a_narrow_valley_behind_a_high_barrier_joins_the_interval(other):
+    def folded(x):
+        values = [100 * (x[0] + 1) * (x[0] - other), 10 * x[1]]
+        return np.array(values), np.array([[100 * (2 * x[0] + 1 - other), 0], [0, 10]])
+
+    inference = solved(folded, tested=[0], folds=True)
+    np.testing.assert_allclose(ends(inference)[0], [other, -1], atol=0.04)
+
+
+@pytest.mark.parametrize(("variance", "freedom"), [(1, np.inf), (4, 5)])
+def test_a_linear_problem_has_students_intervals(variance, freedom):
+    inference = solved(lambda x: (DESIGN @ (x - TRUTH), DESIGN), Zeros(variance, freedom))
+    reach = stats.t.isf(0.025, freedom) * np.sqrt(variance) * ERRORS
+    np.testing.assert_allclose(
+        ends(inference), TRUTH[:, None] + np.outer(reach, [-1, 1]), atol=2e-3
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_noisy_simulation_gives_the_intervals_and_region_of_its_mean(seed):
+    inference = solved(lambda x: (DESIGN @ np.sinh(x - TRUTH), None), seed=seed)
+    expected = TRUTH[:, None] + np.arcsinh(np.outer(1.96 * ERRORS, [-1, 1]))
+    # The design aims at a Monte Carlo error of 1 / sqrt(40) standard errors.
+    assert (abs(ends(inference) - expected) < 4 / np.sqrt(40) * ERRORS[:, None]).all()
+    outline = joint_region(inference.problem, inference.errors, 0, inference.profiles[0], 1)
+    across, *sides = outline.T
+    for side in sides:
+        misses = DESIGN @ np.sinh(np.array([across, side]) - TRUTH[:, None])
+        np.testing.assert_allclose(np.linalg.norm(misses, axis=0), 2.448, atol=4 / np.sqrt(40))

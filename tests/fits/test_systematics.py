@@ -1,0 +1,161 @@
+"""Flawed experiments from the C programs, and the ways to state, doubt or free a condition."""
+
+import dataclasses
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fitting
+import jaxactin as ja
+from benchmarks import false_alarms, peers, simulated
+from benchmarks.simulated import Flaws
+from fitting import _stages
+from tests.conftest import EXAMPLES
+from tests.fits.test_fit import assert_recovers
+
+RANDOM = false_alarms.RANDOM
+CAPS = EXAMPLES / "caps.csv"
+
+
+def relative_error(estimate):
+    return (estimate.high - estimate.low) / estimate.estimate / 3.92
+
+
+def test_the_active_actin_enters_by_default_and_can_be_declared_known():
+    result, exact = fitting.fit(CAPS), fitting.fit(CAPS, systematics=False)
+    # omega_c goes as the growth rate, 11.6 C - 1.4, so 10% in C is 11.4% in omega_c.
+    expected = np.hypot(1.16 / 10.2, relative_error(exact.omega_c))
+    assert relative_error(result.omega_c) == pytest.approx(expected, rel=0.02)
+    assert vars(result.statistical["omega_c"]) == pytest.approx(vars(exact.omega_c), rel=2e-3)
+    budget = result.budget["omega_c"]
+    assert budget["concentration"] == pytest.approx((1.16 / 10.2 / expected) ** 2, abs=0.01)
+    assert sum(budget.values()) == pytest.approx(1)
+    assert exact.budget["omega_c"] == {"statistical": 1}
+    for words in ("statistical:", "omega_c: active actin", "how fast this batch grows"):
+        assert words in " ".join(result.summary().split())
+
+    assert fitting.fit(CAPS, uncertain={"concentration": 0}).omega_c == exact.omega_c
+    better_known = fitting.Experiment([fitting.Data(CAPS)], uncertain={"concentration": 0.03})
+    narrower = fitting.fit_experiments([better_known], free=["rho_c", "omega_c"]).omega_c
+    expected = np.hypot(0.03 * 11.6 / 10.2, relative_error(exact.omega_c))
+    assert relative_error(narrower) == pytest.approx(expected, rel=0.02)
+
+
+def test_a_free_concentration_is_given_in_micromolar():
+    table = pd.read_csv(CAPS).assign(concentration=2)
+    experiment = fitting.Experiment([fitting.Data(table)], free=["concentration"])
+    found = fitting.fit_experiments([experiment], free=["rho_c"]).experiments[0]["concentration"]
+    assert 0.9 < found.low < 1 < found.high < 1.1
+
+
+def test_the_command_line_and_the_file_switch_them_off(cli, tmp_path):
+    expected = fitting.fit(CAPS, systematics=False).omega_c.high
+    assert (
+        json.loads(cli("fit", CAPS, "--no-systematics", "--json")[1])["omega_c"]["high"] == expected
+    )
+    shutil.copy(CAPS, tmp_path)
+    lines = ["systematics = false", 'free = ["rho_c", "omega_c"]', "[[experiment]]"]
+    (tmp_path / "e.toml").write_text(
+        "\n".join([*lines, "[[experiment.data]]", 'file = "caps.csv"'])
+    )
+    assert fitting.fit(tmp_path / "e.toml").omega_c.high == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_run_of_jaxactins_own_has_none():
+    result = fitting.fit(ja.simulate(ja.Model(rho_c=1e-2), times=300, n_filaments=128))
+    assert result.statistical["omega_c"] == result.omega_c
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("pixel_size = 178", "pixel_size = 178\nbleaching = 1e-4", "does not apply"),
+        ("pixel_size = 178", "pixel_size = 178\nuncertain = { drfit = 1 }", "did you mean 'drift'"),
+        ("pixel_size = 178", "pixel_size = 178\nuncertain = { drift = -1 }", "error of drift"),
+        ('["offset"]', '["drift"]\nuncertain = { drift = 1 }', "both free and uncertain"),
+        ("[300, 0]]", "[300, 2]]\nresidual = 0.02", "needs a washout"),
+        ("[model]", "[uncertain]\nthreshold = 0.1\n[model]", "applies to none"),
+        ("[model]", "systematics = 'no'\n[model]", "systematics"),
+    ],
+)
+def test_a_condition_that_makes_no_sense_is_refused(tmp_path, monkeypatch, old, new, message):
+    monkeypatch.setattr(_stages, "solve", None)
+    shutil.copy(EXAMPLES / "washout.csv", tmp_path)
+    (tmp_path / "e.toml").write_text((EXAMPLES / "washout.toml").read_text().replace(old, new))
+    with pytest.raises(ja.InputError, match=message):
+        fitting.fit(tmp_path / "e.toml")
+
+
+@pytest.mark.slow
+def test_actin_left_by_a_washout_can_be_stated_or_fitted(gillespie):
+    traces = simulated.washouts(gillespie, RANDOM, 24, 0, flaws=Flaws(residual=0.02))
+    stated = simulated.as_washout(traces, 300, residual=0.02)
+    result = fitting.fit_experiments([stated], RANDOM, free=["omega_off_adp"], systematics=False)
+    assert_recovers(result, 1.1, omega_off_adp=5.4)
+    freed = simulated.as_washout(traces, 300, free=["residual"])
+    result = fitting.fit_experiments([freed], RANDOM, free=[], systematics=False)
+    found = result.experiments[0]["residual"]
+    assert 2 * found.low - found.estimate < 0.02 < 2 * found.high - found.estimate < 0.025
+
+
+@pytest.mark.slow
+def test_a_drift_can_be_stated_or_fitted_and_a_gross_one_is_a_misfit(gillespie):
+    traces = simulated.washouts(gillespie, RANDOM, 24, 0, flaws=Flaws(drift=-4))
+    experiment = simulated.as_washout(traces, 300)
+
+    def fit(systematics, **conditions):
+        data = dataclasses.replace(experiment.data[0], **conditions)
+        described = dataclasses.replace(experiment, data=[data])
+        return fitting.fit_experiments(
+            [described], RANDOM, free=["omega_r"], systematics=systematics
+        )
+
+    assert_recovers(fit(False, drift=-4), 1.15, omega_r=0.007)
+    found = fit(False, free=["offset", "drift"]).experiments[0]["data"][0]["drift"]
+    assert -5 < 2 * found.low - found.estimate < -4 < 2 * found.high - found.estimate < -3
+    unaware = fit(True)
+    assert unaware.poor_fit
+    assert any("with drift as it is given" in warning for warning in unaware.warnings)
+
+
+@pytest.mark.extra
+@pytest.mark.parametrize(
+    "flaws", [Flaws(drift=0.5), Flaws(stall_rate=1 / 400), Flaws(clock_delay=5, active_actin=0.85)]
+)
+def test_flawed_washouts_are_not_called_cooperative_at_any_seed(gillespie, flaws):
+    experiments = [
+        simulated.as_washout(
+            simulated.washouts(gillespie, RANDOM, 24, 0, grown_for=t, flaws=flaws), t
+        )
+        for t in (100, 400)
+    ]
+    for seed in (0, 1):
+        result = fitting.fit_experiments(experiments, RANDOM, free=["rho_c", "omega_r"], seed=seed)
+        assert result.p_random > 0.01
+        assert (result.p_random > 0.05) == (result.rho_c.high == 1)
+        assert_recovers(result, 1.3, omega_r=0.007)
+
+
+@pytest.mark.extra
+def test_other_pyrene_weights_and_bleaching_are_not_called_cooperative(pool_program):
+    flaws = Flaws(pyrene_weights=(0.5, 0.65, 0.75), bleached=0.05, clock_delay=15)
+    wells = [
+        simulated.as_well(pool_program, RANDOM, ja.ClosedPool(4, 0.0012, 1024, share, 0), 0, flaws)
+        for share in (0, 0.5)
+    ]
+    result = fitting.fit_experiments(wells, RANDOM, free=["rho_c", "omega_c", "omega_r"])
+    assert result.p_random > 0.01
+    assert_recovers(result, 2, omega_c=0.3, omega_r=0.007)
+    assert not result.poor_fit
+
+
+@pytest.mark.extra
+def test_false_islands_and_stated_sparse_labels_are_not_called_cooperative(gillespie):
+    flaws = Flaws(false_islands=0.3, label_fraction=0.5)
+    table = simulated.blurred_islands(gillespie, peers.steady_growth(1, 1, 100), 100, 0, 30, flaws)
+    result = fitting.fit(table, resolution=30, label_fraction=0.5)
+    assert result.p_random > 0.01
+    assert result.omega_c.low < 0.3 < result.omega_c.high
