@@ -21,10 +21,15 @@ from jax.experimental import topologies
 import jaxactin as ja
 from benchmarks import hlo
 from jaxactin._machine import compiling, limits
-from jaxactin._run import calls, inputs
-from jaxactin._run.plan import make_plan
+from jaxactin._run import batch, calls, inputs, pools
+from jaxactin._run import shapes as sizing
+from jaxactin._run.ensemble import Ensemble
+from jaxactin._run.grid import make_grid
+from jaxactin._run.output import Output
+from jaxactin._run.plan import Work
 from jaxactin.kernels.loops.gpu import GpuLoop
-from jaxactin.kernels.programs import jumps, leaps, pilot, steps, washout
+from jaxactin.kernels.loops.packing import packed
+from jaxactin.kernels.programs import jumps, leaps, steps, washout
 
 Case = tuple[str, str, str]
 """Keys of `CARDS`, `KERNELS` and `OUTPUTS`."""
@@ -63,6 +68,8 @@ class Kernel(NamedTuple):
     unit: str
     most_launches: float
     """Per unit."""
+    is_mixed: bool = False
+    """Whether each lane has rates of its own and a finite seed."""
 
 
 KERNELS = {
@@ -70,8 +77,12 @@ KERNELS = {
     "leap-into-ring": Kernel(leaps.leap_into_ring, "leap", "site", 0.25),
     "exact": Kernel(steps.step_exactly, "exact", "event", 1),
     "washout": Kernel(washout.wash_out, "exact", "site", 1),
-    "pool": Kernel(pilot.share_pool, "exact", "event", 1),
     "fronts": Kernel(jumps.jump, "fronts", "gap", 0.5),
+}
+KERNELS |= {f"mixed-{name}": kernel._replace(is_mixed=True) for name, kernel in KERNELS.items()}
+KERNELS |= {
+    "pool": Kernel(steps.share_pools, "exact", "event", 1),
+    "pool-leap": Kernel(leaps.leap_past_ring, "leap", "site", 0.25),
 }
 OUTPUTS = {"one record": (1, False), "200 records": (200, False), "islands": (200, True)}
 
@@ -138,25 +149,33 @@ def sharding_of(card: Card) -> Any:
     return jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
 
 
-def compile_and_count(kernel: Kernel, records: int, islands: bool, card: Card) -> Counts:
-    """For a long run, as only those are worth a GPU."""
-    pool = ja.ClosedPool(4, 1e-4, adp_fraction=0.1, exchange_rate=0)
-    shares_pool = kernel.program is pilot.share_pool
-    plan = make_plan(
-        ja.Model(rho_c=1e-6),
-        concentration=pool if shares_pool else 1,
-        times=np.linspace(0, 20_000, records + 1)[1:],
-        n_filaments=LANES,
-        seed=0,
-        method=kernel.method,
-        islands=islands,
-        lattices=False,
-        lattice_length=None,
-    )
-    shapes, given = inputs.kernel_inputs(plan, "gpu")
-    shapes = shapes._replace(lanes=LANES, stride=inputs.LONG_STRIDE)
-    extra = inputs.pool_inputs(plan, pool) if shares_pool else inputs.front_growth(plan)
-    arguments = calls.example_arguments(kernel.program, shapes, given, extra)
+def _work(name: str, output: Output) -> Work:
+    """Plan a long run, as only those are worth a GPU, which calls the kernel of this name."""
+    model = ja.Model(rho_c=1e-6)
+    if name.startswith("pool"):
+        pool = ja.ClosedPool(4, 1e-5, adp_fraction=0.1 * (name == "pool"), exchange_rate=0)
+        pilots = [pools.Pilot.of(model, pool, seed, 32, output) for seed in range(LANES // 32)]
+        return pools.pilot_work(pilots, output)
+    kernel, end = KERNELS[name], output.times[-1]
+    history = [(0, 1)] if kernel.method == "fronts" else [(0, 1), (0.9 * end, 0)]
+    protocol = ja.Protocol(history, seed_length=0 if kernel.is_mixed else math.inf)
+    varied = {"omega_c": np.linspace(0.3, 0.4, LANES)} if kernel.is_mixed else {}
+    sizes = 1 if kernel.is_mixed else LANES
+    ensemble = Ensemble.of(model, protocol, varied, end=end, seeds=0, first_filament=0, sizes=sizes)
+    return ensemble.work(output)
+
+
+def compile_and_count(name: str, records: int, islands: bool, card: Card) -> Counts:
+    kernel = KERNELS[name]
+    work = _work(name, Output(np.linspace(0, 20_000, records + 1)[1:], kernel.method, islands))
+    plan, (search, grid), sizes = work.plans[0], make_grid(work.output.times), sizing.Sizes()
+    shapes = sizing.first_guess(work, search, "gpu", sizes)
+    shapes = sizing.for_plan(shapes._replace(lanes=LANES, stride=sizing.LONG_STRIDE), plan, sizes)
+    lanes = inputs.BatchInputs(plan, range(plan.n_lanes), shapes, grid)
+    legs = batch.legs_of(lanes, keeps_whole_ring=False)
+    leg = next(leg for leg in legs if leg.program is kernel.program)
+    leg = leg if leg.extra is None else leg._replace(extra=packed(leg.extra, LANES))
+    arguments = calls.example_arguments(leg, shapes, packed(lanes.inputs(), LANES))
     started = time.perf_counter()
     lowered = compiling.lowered(kernel.program, shapes, "gpu", sharding_of(card), lambda: arguments)
     text = lowered.compile().as_text()
@@ -172,17 +191,17 @@ def compile_and_count(kernel: Kernel, records: int, islands: bool, card: Card) -
 
 def cases(options: argparse.Namespace) -> Iterator[Case]:
     if options.short:
-        yield from (("a100", "leap", "one record"), ("a100", "exact", "200 records"))
+        yield from (("a100", "leap", "one record"), ("a100", "mixed-exact", "200 records"))
         yield "h100", "fronts", "one record"
         return
     for card, name, output in itertools.product(options.cards, options.kernels, OUTPUTS):
-        if (name, output) != ("pool", "islands"):  # a pilot keeps none
+        if not (name.startswith("pool") and output == "islands"):  # A pilot keeps none.
             yield card, name, output
 
 
 def _measure(case: Case) -> Counts:
     card, name, output = case
-    return compile_and_count(KERNELS[name], *OUTPUTS[output], CARDS[card])
+    return compile_and_count(name, *OUTPUTS[output], CARDS[card])
 
 
 def report(measured: Iterable[tuple[Case, Counts]]) -> int:

@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 import jaxactin as ja
+from jaxactin._model import FIELDS_OF_FORMAT_2
 
 Observed = dict[str, NDArray[Any]]
 """Over (filament, record)."""
@@ -67,18 +68,32 @@ def gillespie(
     adp = work.protocol.adp_fraction
     phases = [f"{c * (1 - adp)}+{c * adp}:{stop - start}" for start, stop, c in work.phases()]
     settings = {"filaments": n_filaments, "seed": seed, "records": work.records}
-    rows, timing = _run(program, *phases, **settings, **options, **asdict(work.model))
+    rates = {name: getattr(work.model, name) for name in FIELDS_OF_FORMAT_2}
+    assert ja.Model(**rates) == work.model, "gillespie.c has no pointed end and no nucleation"
+    rows, timing = _run(program, *phases, **settings, **options, **rates)
     rows["n_released"] = rows.n_cleaved - rows.n_adp_pi
     observed = {name: rows[name].to_numpy().reshape(n_filaments, -1) for name in rows}
     return float(timing.split()[3]) / n_filaments, observed
 
 
 def shared_pool(
-    program: Path, model: ja.Model, pool: ja.ClosedPool, duration: float, records: int, seed: int
+    program: Path,
+    model: ja.Model,
+    pool: ja.ClosedPool,
+    duration: float,
+    records: int,
+    seed: int,
+    grain: float = 0,
 ) -> pd.DataFrame:
-    """Means over `n_pilot` filaments at evenly spaced times, from pool.c."""
+    """Return means over the filaments at evenly spaced times, and their `ends`, from pool.c.
+
+    A molecule stands for `grain` µM. By default that makes `n_pilot` filaments of the seeds.
+    """
     settings = asdict(pool) | {"duration": duration, "records": records, "seed": seed}
-    rows, _ = _run(program, filaments=settings.pop("n_pilot"), **settings, **asdict(model))
+    settings |= {"filaments": settings.pop("n_pilot"), "grain": grain}
+    if settings.pop("dilutions"):
+        ((settings["dilute_at"], settings["dilution"]),) = pool.dilutions  # pool.c takes only one.
+    rows, _ = _run(program, **settings, **asdict(model))
     return rows.assign(n_released=rows.n_cleaved - rows.n_adp_pi)
 
 

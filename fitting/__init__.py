@@ -35,11 +35,15 @@ _CONTENTS = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def _imported_on_first_use(name: str) -> Any:
     for module, names in _CONTENTS.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # A type checker that saw this would accept any misspelt name.
+    __getattr__ = _imported_on_first_use
 
 
 def __dir__() -> list[str]:

@@ -1,14 +1,22 @@
 """Describing experiments for a joint fit, in Python or in a TOML file."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import jaxactin as ja
 from jaxactin import InputError
-from jaxactin._internal import FIELDS, as_supply, checked_table, checks, read_toml, supply_from
+from jaxactin._internal import (
+    FIELDS,
+    as_supply,
+    checked_table,
+    checks,
+    rates_from,
+    read_toml,
+    supply_from,
+)
 
 OF_CURVES = ("scale", "start_time", "drift", "stalls", "bleaching", "pyrene_weights")
 OF_MICROSCOPES = ("resolution", "threshold", "label_fraction", "false_islands")
@@ -167,10 +175,10 @@ class Experiment:
             object.__setattr__(self, name, value)
 
 
-def _tables(name: str, value: Any, kind: type) -> list[dict[str, Any]]:
+def _tables(name: str, value: Any, kind: type, *others: str) -> list[dict[str, Any]]:
     if not isinstance(value, list) or not value:
         raise InputError(f"there is no [[{name}]]: add at least one, with double brackets")
-    valid = [own.name for own in dataclasses.fields(kind)]
+    valid = [*(attribute.name for attribute in dataclasses.fields(kind)), *others]
     return [dict(checked_table(f"[{name}]", table, valid)) for table in value]
 
 
@@ -182,25 +190,56 @@ def _data(table: dict[str, Any], folder: Path) -> Data:
     return Data([folder / Path(file).expanduser() for file in files], **table)
 
 
+def _in_well(data: dict[str, Any], well: str) -> dict[str, Any]:
+    """Return a [[experiment.data]] table that reads its signal from the well's column."""
+    signal, columns = data.get("signal"), data.get("columns", {})
+    if signal is None or not isinstance(columns, dict) or signal in columns:
+        raise InputError(
+            "wells names the column that holds each file's signal: give every file a signal, and "
+            "leave that out of its columns"
+        )
+    return data | {"columns": columns | {signal: well}}
+
+
+def _wells(plate: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield an [[experiment]] table for each well, with what is special to it filled in."""
+    wells, shared = plate.pop("wells"), plate.get("concentration", {})
+    if not isinstance(wells, dict) or not wells or not isinstance(shared, dict):
+        raise InputError(
+            "a plate needs each well's total actin in µM, and what their pools share, as in "
+            "wells = { A1 = 3, A2 = 5 } and concentration = { ends = 0 }"
+        )
+    for well, pool in wells.items():
+        yield plate | {
+            "name": f"{plate['name']} {well}" if "name" in plate else well,
+            "concentration": shared | (pool if isinstance(pool, dict) else {"total_actin": pool}),
+            "data": [_in_well(data, well) for data in plate["data"]],
+        }
+
+
+def _experiment(table: dict[str, Any], folder: Path) -> Experiment:
+    keys = {key: value for key, value in table.items() if key not in ("data", "concentration")}
+    data = [_data(dict(file), folder) for file in table["data"]]
+    return Experiment(data, supply_from(table.get("concentration")), **keys)
+
+
 def _arguments(content: dict[str, Any], folder: Path) -> dict[str, Any]:
     for key in content:
         if key in FIELDS:
             raise InputError(f"{key} is a rate: move it under [model]")
         checks.choice("key", key, (*_AT_TOP, "model", "uncertain", "experiment"))
     experiments = []
-    for number, table in enumerate(
-        _tables("experiment", content.pop("experiment", 0), Experiment), 1
-    ):
+    tables = _tables("experiment", content.pop("experiment", None), Experiment, "wells")
+    for number, table in enumerate(tables, 1):
+        name = table.get("name", number)
         try:
-            data = [
-                _data(own, folder) for own in _tables("experiment.data", table.pop("data", 0), Data)
-            ]
-            experiments.append(
-                Experiment(data, supply_from(table.pop("concentration", None)), **table)
-            )
+            table["data"] = _tables("experiment.data", table.get("data"), Data)
+            for sample in _wells(table) if "wells" in table else [table]:
+                name = sample.get("name", number)
+                experiments.append(_experiment(sample, folder))
         except InputError as error:
-            raise InputError(f"experiment {table.get('name', number)}: {error}") from None
-    checked_table("model", content.setdefault("model", {}), FIELDS, _AT_TOP)
+            raise InputError(f"experiment {name}: {error}") from None
+    content["model"] = rates_from(content.get("model", {}), _AT_TOP)
     checked_table("uncertain", content.setdefault("uncertain", {}), MAY_BE_UNCERTAIN, _AT_TOP)
     return content | {"experiments": experiments}
 

@@ -48,7 +48,7 @@ def _tables(files: Sequence[File], wiring: Wiring) -> list[_Table]:
 
 
 def _start(tables: Sequence[_Table], parameters: Parameters, wiring: Wiring) -> Array:
-    start = parameters.start
+    start = wiring.start
     for place, file, evidence, sample in tables:
         values = parameters.values(file.experiment, place, start)
         starts.check_growth(file, sample, values, simulates=False)

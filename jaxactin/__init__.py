@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxactin._checks import InputError
+from jaxactin._errors import InputError
 from jaxactin._machine import forks as _forks  # noqa: F401 - it has to see every fork
 from jaxactin._model import Model
 from jaxactin._protocol import ClosedPool, Protocol
@@ -12,10 +12,10 @@ from jaxactin._version import __version__
 if TYPE_CHECKING:
     from jaxactin import plot, theory
     from jaxactin._io.storage import load, save
-    from jaxactin._microscope import microscope
     from jaxactin._run.simulate import simulate
+    from jaxactin._science.microscope import microscope
+    from jaxactin._science.signals import bulk, pyrene
     from jaxactin._self_test import check
-    from jaxactin._signals import pyrene
     from jaxactin._sweep.run import sweep
 
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "Model",
     "Protocol",
     "__version__",
+    "bulk",
     "check",
     "load",
     "microscope",
@@ -37,22 +38,27 @@ __all__ = [
 
 # JAX and xarray take seconds to import, which `jaxactin --help` should not wait for.
 _HOMES = {
+    "bulk": "_science.signals",
     "check": "_self_test",
     "simulate": "_run.simulate",
-    "pyrene": "_signals",
-    "microscope": "_microscope",
+    "pyrene": "_science.signals",
+    "microscope": "_science.microscope",
     "load": "_io.storage",
     "save": "_io.storage",
     "sweep": "_sweep.run",
 }
 
 
-def __getattr__(name: str) -> Any:
+def _imported_on_first_use(name: str) -> Any:
     if name in _HOMES:
         return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name in __all__:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # A type checker that saw this would accept any misspelt name.
+    __getattr__ = _imported_on_first_use
 
 
 def __dir__() -> list[str]:

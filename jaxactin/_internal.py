@@ -6,41 +6,50 @@ What needs JAX or xarray is imported on first use, since `jaxactin --help` loads
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxactin import _checks as checks
-from jaxactin import _regimes as regimes
-from jaxactin import _units as units
+from jaxactin._arguments import checks, units
+from jaxactin._arguments.units import PROTOMER_NM, Unit, Units, plain
 from jaxactin._cli import options
 from jaxactin._io import files
 from jaxactin._io.progress import reporting
 from jaxactin._io.text import decode, printable, say
-from jaxactin._io.toml import checked_table, read_toml, supply_from
+from jaxactin._io.toml import checked_table, rates_from, read_toml, supply_from
 from jaxactin._model import FIELDS, checked_model, net_attachment, off_rates, stated_rates
-from jaxactin._observables import OBSERVABLES, PYRENE_WEIGHTS, QUANTITIES
 from jaxactin._protocol import Supply, as_supply
-from jaxactin._units import PROTOMER_NM, Unit, Units, plain
+from jaxactin._science.observables import OBSERVABLES, PYRENE_WEIGHTS, QUANTITIES
 
 if TYPE_CHECKING:
+    from jaxactin._arguments.times import checked_times
+    from jaxactin._io.reshaped import filament_dimensions, is_own
     from jaxactin._io.storage import check_format, version_attributes
     from jaxactin._machine.devices import on_host
-    from jaxactin._microscope import Optics, checked_optics, seen_counts, seen_islands
-    from jaxactin._reshaped import filament_dimensions, is_own
+    from jaxactin._run.output import Output
     from jaxactin._run.series import BATCH, Order, Series
-    from jaxactin._signals import checked_weights, pyrene_of
-    from jaxactin._times import checked_times
+    from jaxactin._science import regimes
+    from jaxactin._science.dilution import dilution_at
+    from jaxactin._science.microscope import Optics, checked_optics, seen_counts, seen_islands
+    from jaxactin._science.signals import checked_weights, pyrene_of
 
 _HOMES = {
     "_io.storage": ("check_format", "version_attributes"),
     "_machine.devices": ("on_host",),
-    "_microscope": ("Optics", "checked_optics", "seen_counts", "seen_islands"),
-    "_reshaped": ("filament_dimensions", "is_own"),
+    "_science.microscope": ("Optics", "checked_optics", "seen_counts", "seen_islands"),
+    "_io.reshaped": ("filament_dimensions", "is_own"),
+    "_run.output": ("Output",),
+    "_science.dilution": ("dilution_at",),
     "_run.series": ("BATCH", "Order", "Series"),
-    "_signals": ("checked_weights", "pyrene_of"),
-    "_times": ("checked_times",),
+    "_science.signals": ("checked_weights", "pyrene_of"),
+    "_arguments.times": ("checked_times",),
 }
 
 
-def __getattr__(name: str) -> Any:
+def _imported_on_first_use(name: str) -> Any:
+    if name == "regimes":
+        return importlib.import_module("jaxactin._science.regimes")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"jaxactin.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # A type checker that saw this would accept any misspelt name.
+    __getattr__ = _imported_on_first_use

@@ -3,16 +3,55 @@
 import itertools
 import json
 import math
+import numbers
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 
-from jaxactin import _checks
-from jaxactin._checks import InputError
+from jaxactin._arguments import checks
+from jaxactin._errors import InputError
+
+_LONGEST_SEED = 1e9
+_HIGHEST_DILUTION = 1e12
 
 
 def _fraction(value: float) -> float:
-    return _checks.number("adp_fraction", value, maximum=1)
+    return checks.number("adp_fraction", value, maximum=1)
+
+
+def _seed_length(value: float) -> float:
+    if isinstance(value, float) and value == math.inf:
+        return value
+    length = checks.number("seed_length", value, "protomers", maximum=_LONGEST_SEED)
+    if length != round(length) and isinstance(value, numbers.Real):
+        raise InputError(f"seed_length must be a whole number of protomers, got {value!r}")
+    return round(length)  # A length in nm seldom comes to a whole number.
+
+
+def _dilutions(dilutions: Iterable[tuple[float, float]]) -> tuple[tuple[float, float], ...]:
+    try:
+        pairs = [(time, factor) for time, factor in dilutions]
+    except (TypeError, ValueError):
+        raise InputError(
+            "dilutions must be pairs of (time, factor), as in [(600, 20)], got "
+            f"{reprlib.repr(dilutions)}"
+        ) from None
+    checked = tuple(
+        (
+            checks.number("a dilution's time", time, "s"),
+            checks.number("a dilution's factor", factor, maximum=_HIGHEST_DILUTION),
+        )
+        for time, factor in pairs
+    )
+    for _, factor in checked:
+        if factor < 1:
+            raise InputError(
+                f"a dilution's factor must be 1 or more, got {factor:g}: give 20 for twentyfold"
+            )
+    for (earlier, _), (later, _) in itertools.pairwise(checked):
+        if later <= earlier:
+            raise InputError(f"dilutions must be in order of time, got {later:g} after {earlier:g}")
+    return checked
 
 
 @dataclass(frozen=True, init=False)
@@ -23,12 +62,24 @@ class Protocol:
         steps: Pairs of start time (s) and concentration (µM), in order, the first at time 0.
             `[(0, 1.5), (300, 0)]` grows for 300 s and then washes out.
         adp_fraction: The share of the monomers that is ADP, at every step.
+        seed_length: How many protomers each end can lose below its start. By default the seed is
+            endless.
+
+    Examples:
+        >>> Protocol([(0, 1.5), (300, 0)], seed_length=0).steps
+        ((0.0, 1.5), (300.0, 0.0))
     """
 
     steps: tuple[tuple[float, float], ...]
     adp_fraction: float = 0.0
+    seed_length: float = math.inf
 
-    def __init__(self, steps: Iterable[tuple[float, float]], adp_fraction: float = 0.0) -> None:
+    def __init__(
+        self,
+        steps: Iterable[tuple[float, float]],
+        adp_fraction: float = 0.0,
+        seed_length: float = math.inf,
+    ) -> None:
         try:
             pairs = [(start, concentration) for start, concentration in steps]
         except (TypeError, ValueError):
@@ -37,8 +88,8 @@ class Protocol:
             ) from None
         checked = tuple(
             (
-                _checks.number("a step's start time", start, "s"),
-                _checks.number("concentration", value, "µM"),
+                checks.number("a step's start time", start, "s"),
+                checks.number("concentration", value, "µM"),
             )
             for start, value in pairs
         )
@@ -51,6 +102,7 @@ class Protocol:
                 )
         object.__setattr__(self, "steps", checked)
         object.__setattr__(self, "adp_fraction", _fraction(adp_fraction))
+        object.__setattr__(self, "seed_length", _seed_length(seed_length))
 
 
 @dataclass(frozen=True)
@@ -62,11 +114,19 @@ class ClosedPool:
 
     Attributes:
         total_actin: Free monomers at time 0, in µM.
-        ends: Barbed ends, in µM: 11.2 nM is 0.0112.
+        ends: Seeds, in µM: 11.2 nM is 0.0112. It may be 0 if the model nucleates.
         n_pilot: Filaments in the pilot. Mean length carries the standard error of this many.
         adp_fraction: The share of the monomers that is ADP at time 0.
         exchange_rate: At which a free ADP monomer becomes ATP, in 1/s. A protomer that detaches
             after its cleavage rejoins the pool as ADP.
+        seed_length: How many protomers each end of a seed can lose below its start. By default
+            seeds are endless. A nucleated filament can lose none.
+        dilutions: Pairs of a time in s and a factor, which then divides the concentrations of
+            monomers and ends. A record at that very time follows the dilution.
+
+    Examples:
+        >>> ClosedPool(4, 0.001, dilutions=[(600, 20)]).dilutions
+        ((600.0, 20.0),)
     """
 
     total_actin: float
@@ -74,14 +134,18 @@ class ClosedPool:
     n_pilot: int = 4096
     adp_fraction: float = 0.0
     exchange_rate: float = math.inf
+    seed_length: float = math.inf
+    dilutions: Sequence[tuple[float, float]] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(
-            self, "total_actin", _checks.number("total_actin", self.total_actin, "µM")
+            self, "total_actin", checks.number("total_actin", self.total_actin, "µM")
         )
-        object.__setattr__(self, "ends", _checks.number("ends", self.ends, "µM"))
-        object.__setattr__(self, "n_pilot", _checks.integer("n_pilot", self.n_pilot, maximum=2**16))
+        object.__setattr__(self, "ends", checks.number("ends", self.ends, "µM"))
+        object.__setattr__(self, "n_pilot", checks.integer("n_pilot", self.n_pilot, maximum=2**16))
         object.__setattr__(self, "adp_fraction", _fraction(self.adp_fraction))
+        object.__setattr__(self, "seed_length", _seed_length(self.seed_length))
+        object.__setattr__(self, "dilutions", _dilutions(self.dilutions))
         exchange = self.exchange_rate
         if isinstance(exchange, float) and exchange == math.inf:
             if self.adp_fraction:
@@ -91,7 +155,7 @@ class ClosedPool:
                 )
         else:
             object.__setattr__(
-                self, "exchange_rate", _checks.number("exchange_rate", exchange, "1/s")
+                self, "exchange_rate", checks.number("exchange_rate", exchange, "1/s")
             )
 
 
@@ -101,13 +165,24 @@ Supply = Protocol | ClosedPool
 def as_supply(concentration: "float | Supply") -> Supply:
     if isinstance(concentration, Protocol | ClosedPool):
         return concentration
-    return Protocol([(0, _checks.number("concentration", concentration, "µM"))])
+    return Protocol([(0, checks.number("concentration", concentration, "µM"))])
 
 
 def describe(supply: Supply) -> str:
-    """As JSON: the keyword arguments of the supply's class.
+    """Return the keyword arguments of the supply's class, as JSON.
 
-    Those about ADP monomers are left out at their defaults, so that stored sweeps keep their seeds.
+    Those that the first release lacked are left out at their defaults, so that stored sweeps keep
+    their seeds.
     """
-    unless = {"adp_fraction": 0, "exchange_rate": math.inf}
-    return json.dumps({k: v for k, v in asdict(supply).items() if v != unless.get(k)})
+    defaults = {
+        "adp_fraction": 0,
+        "exchange_rate": math.inf,
+        "seed_length": math.inf,
+        "dilutions": (),
+    }
+    return json.dumps({k: v for k, v in asdict(supply).items() if v != defaults.get(k)})
+
+
+def from_description(text: str) -> Supply:
+    arguments = json.loads(text)
+    return Protocol(**arguments) if "steps" in arguments else ClosedPool(**arguments)

@@ -4,6 +4,7 @@ import io
 import itertools
 import math
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 from matplotlib.axes import Axes
@@ -11,13 +12,14 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from jaxactin._checks import InputError
+from jaxactin._arguments.units import PROTOMER_NM
+from jaxactin._errors import InputError
 from jaxactin._io.files import PathLike, check_figure_path, write_whole
+from jaxactin._io.reshaped import SWEPT, samples, with_records
 from jaxactin._io.text import printable
-from jaxactin._microscope import microscope
-from jaxactin._observables import OBSERVABLES, QUANTITIES
-from jaxactin._reshaped import SWEPT, samples, with_records
-from jaxactin._units import PROTOMER_NM
+from jaxactin._science.microscope import microscope
+from jaxactin._science.observables import OBSERVABLES, QUANTITIES
+from jaxactin._science.signals import bulk
 
 __all__ = ["COLORS", "axis_label", "lattices", "overview", "panels", "save"]
 
@@ -26,7 +28,7 @@ COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00
 
 _STATE_COLORS = {"ATP": "#D55E00", "ADP-Pi": "#9AD0F0", "ADP": "#12395B"}
 _MOST_LEGEND_ENTRIES = 12
-_DRAWN = (*OBSERVABLES, "pyrene")
+_DRAWN = (*OBSERVABLES, "pyrene", "ends")
 _EXTRAS = {"island_distribution": "island_size", "lattice": "site", "brightness": "site"}
 
 
@@ -113,12 +115,55 @@ def _draw_sweep(axis: Axes, values: xr.DataArray, swept: list[str]) -> None:
         error = line.std(axis=1) / math.sqrt(line.shape[1])
         axis.errorbar(values[along], line.mean(axis=1), error, marker="o", ms=3, label=label)
     axis.set(xlabel=axis_label(along), ylabel=f"mean {axis_label(str(values.name))}")
+    _use_logarithms_if_wide(axis)
+
+
+def _listed(values: xr.DataArray) -> list[str]:
+    """Return the coordinates in which the points of a list, or single filaments, differ."""
+    return [
+        name
+        for name in (*SWEPT, "birth_time")
+        if name in values.coords and values[name].dims in (("point",), ("filament",))
+        if name != "concentration" or values[name].dims == ("point",) or _each_its_own(values[name])
+        if values[name].min() < values[name].max()
+    ]
+
+
+def _each_its_own(concentration: xr.DataArray) -> bool:
+    """A few concentrations are those of joined runs, which are drawn side by side instead."""
+    return len(set(concentration.values.tolist())) > _MOST_LEGEND_ENTRIES
+
+
+def _draw_list(axis: Axes, values: xr.DataArray, listed: list[str]) -> None:
+    """Draw a dot for each point or filament at the last record, coloured by any second name."""
+    along, *others = listed
+    (dimension,) = values[along].dims
+    last = values.isel(time=-1, drop=True)
+    means = last.mean([dim for dim in last.dims if dim != dimension])
+    others = [name for name in others if values[name].dims == (dimension,)]
+    style: dict[str, Any] = {"s": 6, "lw": 0, "rasterized": True}
+    if others:
+        shades = values[others[0]]
+        style |= {"c": shades, "norm": "log" if _is_wide(shades.min(), shades.max()) else None}
+    dots = axis.scatter(values[along], means, **style)
+    if others:
+        axis.figure.colorbar(dots, ax=axis, label=axis_label(others[0]))
+    mean = "mean " if last.size > means.size else ""
+    axis.set(xlabel=axis_label(along), ylabel=mean + axis_label(str(values.name)))
+    _use_logarithms_if_wide(axis)
+
+
+def _is_wide(low: Any, high: Any) -> bool:
+    return bool(0 < 30 * low < high)
+
+
+def _use_logarithms_if_wide(axis: Axes) -> None:
     for set_scale, (low, high) in zip(
         (axis.set_xscale, axis.set_yscale),
         (axis.dataLim.intervalx, axis.dataLim.intervaly),
         strict=True,
     ):
-        if 0 < 30 * low < high:
+        if _is_wide(low, high):
             set_scale("log")
 
 
@@ -151,7 +196,8 @@ def overview(dataset: xr.Dataset, *, title: str = "", resolution: float | None =
     """One panel per observable: a run's histograms or time courses, or a sweep's last means.
 
     The result may have been joined with others, selected from, averaged or transposed. Given a
-    `resolution` in nm, a run is drawn as `microscope` sees it.
+    `resolution` in nm, a run is drawn as `microscope` sees it. A paired sweep, and filaments with
+    rates of their own, get a dot each. With nucleation, what is drawn is the `bulk`.
     """
     if resolution is not None:
         seen = microscope(dataset, resolution)
@@ -167,8 +213,10 @@ def overview(dataset: xr.Dataset, *, title: str = "", resolution: float | None =
         )
     if isinstance(dataset, xr.DataArray) and dataset.name is not None:
         dataset = dataset.to_dataset()
+    if isinstance(dataset, xr.Dataset) and "weight" in dataset and "filament" in dataset.dims:
+        dataset = bulk(dataset)
     names = [name for name in _DRAWN if isinstance(dataset, xr.Dataset) and name in dataset]
-    if not names or dataset.attrs.get("kind", "run") not in ("run", "sweep"):
+    if not names or dataset.attrs.get("kind", "run") not in ("run", "sweep", "bulk"):
         raise InputError("only a run or a sweep can be drawn: give what simulate or sweep made")
     if dataset[names[0]].size < 2:
         raise InputError("the dataset has no filaments, times or points to compare: select less")
@@ -183,6 +231,8 @@ def overview(dataset: xr.Dataset, *, title: str = "", resolution: float | None =
             axis.remove()
         elif name in extras:
             _draw_extra(axis, dataset[name])
+        elif listed := _listed(dataset[name]):
+            _draw_list(axis, with_records(dataset[name]), listed)
         elif is_sweep:
             _draw_sweep(axis, with_records(dataset[name]), swept)
         else:

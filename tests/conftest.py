@@ -5,10 +5,14 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+import jaxactin as ja
 from benchmarks import peers
+from jaxactin._run.ensemble import Ensemble
+from jaxactin._run.output import Output
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
@@ -41,6 +45,13 @@ def pytest_unconfigure():
 def python(*arguments, **options):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+
+def planned(protocol, times, n_filaments):
+    """The work of a plain run of the default model, without running it."""
+    output = Output(np.atleast_1d(times).astype(float))
+    groups = {"end": output.times[-1], "seeds": 0, "first_filament": 0, "sizes": n_filaments}
+    return Ensemble.of(ja.Model(), protocol, {}, **groups).work(output)
 
 
 @pytest.fixture(scope="session")

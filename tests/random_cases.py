@@ -1,10 +1,13 @@
 """Seeded random models and protocols, and how they compare with the C programs."""
 
+import dataclasses
+
 import numpy as np
 from scipy import stats
 
 import jaxactin as ja
 from benchmarks import peers
+from jaxactin._model import FIELDS_OF_FORMAT_2, POINTED_FIELDS
 from tests.reference import against_sample
 
 STANDARD_ERRORS = 5
@@ -64,23 +67,96 @@ def against_gillespie(program, seed, method, n_filaments):
     return f"{seed}: {method}, {run.leapt_fraction:.0%} leapt", shares
 
 
-def against_pool(program, seed, n_samples):
-    """Filaments that share a pool are not independent, so whole samples are repeated."""
+def against_mixed_batch(program, seeds, method, n_filaments):
+    """One run has the filaments of several random models in turn, some of them born late."""
+    rngs = [np.random.default_rng(seed) for seed in seeds]
+    models = [random_model(r, 1e-3 if method == "fronts" else r.choice([1, 1e-2])) for r in rngs]
+    levels = [_log_uniform(rng, 2.5 if method == "fronts" else 0.5, 5) for rng in rngs]
+    times, late = np.array([150.0, 300.0, 450.0]), [seed % 2 for seed in seeds]
+    columns = {name: [getattr(model, name) for model in models] for name in FIELDS_OF_FORMAT_2}
+    columns |= {"concentration": levels, "birth_time": 150.0 * np.array(late)}
+    run = ja.simulate(
+        ja.Model(),
+        times=times,
+        n_filaments=n_filaments * len(seeds),
+        per_filament={name: np.tile(values, n_filaments) for name, values in columns.items()},
+        method=method,
+    )
+    shares = []
+    for place, seed in enumerate(seeds):
+        n_records = times.size - late[place]
+        protocol = ja.Protocol([(0, levels[place])])
+        work = peers.Work(models[place], protocol, 150.0 * n_records, n_records)
+        _, expected = peers.gillespie(program, work, n_filaments, seed)
+        for name in run:
+            ours = run[name].values[place :: len(seeds), late[place] :]
+            pairs = zip(ours.T, expected[name].T, strict=True)
+            shares += [against_sample(*pair, STANDARD_ERRORS) for pair in pairs]
+    return f"{seeds[0]} to {seeds[-1]}: {method}, {run.leapt_fraction:.0%} leapt", shares
+
+
+def random_pool(seed):
+    """Return a model, a pool, a duration, and the µM that a molecule of pool.c stands for.
+
+    From seed 12 on there are pointed ends, finite seeds, dilutions and nucleation, and seeds 36 to
+    41 have so few ends that they leap.
+    """
     rng = np.random.default_rng(seed)
     model, actin = random_model(rng), _log_uniform(rng, 1, 10)
     exchange = [np.inf, 0, _log_uniform(rng, 0.003, 0.3)][seed % 3]
-    adp_fraction = rng.uniform(0, 0.6) if exchange < np.inf else 0
+    adp_fraction = rng.uniform(0, 0.6) if exchange < np.inf and seed < 36 else 0
     ends = actin / _log_uniform(rng, 300, 3000)
+    if seed >= 36:
+        actin = _log_uniform(rng, 5, 20)
+        ends = actin / _log_uniform(rng, 4000, 8000)
     pool = ja.ClosedPool(actin, ends, POOL_FILAMENTS, adp_fraction, exchange)
     duration = _log_uniform(rng, 2, 10) / (model.k_on * ends)
+    if 12 <= seed < 36 and seed % 4:
+        actins = ja.Model.both_ends()
+        pointed = {n: getattr(actins, n) * _log_uniform(rng, 0.5, 4) for n in POINTED_FIELDS}
+        model = dataclasses.replace(model, **pointed)
+    if 12 <= seed < 36 and seed % 2:
+        order, atp = rng.uniform(2, 4), actin * (1 - adp_fraction)
+        model = dataclasses.replace(
+            model, k_nucleation=model.k_on * ends**2 / atp**order, nucleation_order=order
+        )
+        pool = dataclasses.replace(pool, ends=ends / 3 * (seed % 4 == 1))
+    if 12 <= seed < 36:
+        dilution = duration * rng.uniform(0.1, 0.5), _log_uniform(rng, 2, 200)
+        dilutions = [dilution] if rng.random() < 0.6 else []
+        seed_length = rng.choice([0, 20, np.inf])
+        pool = dataclasses.replace(pool, dilutions=dilutions, seed_length=seed_length)
+    return model, pool, duration, ends / POOL_FILAMENTS / (4 if model.k_nucleation else 1)
+
+
+def against_pool(program, seed, n_samples):
+    """Filaments that share a pool are not independent, so whole samples are repeated."""
+    model, pool, duration, grain = random_pool(seed)
+    if pool.ends:  # pool.c has a whole number of seeds.
+        grain = pool.ends / round(pool.ends / grain)
     times = np.linspace(0, duration, 9)[1:]
-    theirs = [peers.shared_pool(program, model, pool, duration, 8, i) for i in range(n_samples)]
+    theirs = [
+        peers.shared_pool(program, model, pool, duration, 8, i, grain) for i in range(n_samples)
+    ]
     settings = {"concentration": pool, "times": times, "n_filaments": POOL_FILAMENTS}
-    ours = [ja.simulate(model, seed=i, **settings).mean("filament") for i in range(n_samples)]
+    runs = [ja.simulate(model, seed=i, **settings) for i in range(n_samples)]
+    ours = [ja.bulk(run) for run in runs]
     errors, shares = stats.t.isf(stats.norm.sf(4.5), 2 * n_samples - 2), []
-    for name in ("length", "cap_length", "n_islands", "n_adp_pi", "n_cleaved", "n_released"):
-        a, b = (np.array([sample[name] for sample in side]) for side in (ours, theirs))
-        variance = (a.var(0, ddof=1) + b.var(0, ddof=1) + POOL_FILAMENTS**-2) / n_samples
+    for name in set(ours[0]) - {"tip_length"}:
+        a = np.array([sample[name] for sample in ours])
+        b = np.array([rows.ends * (1 if name == "ends" else rows[name]) for rows in theirs])
+        one_protomer = ours[0].ends.values / POOL_FILAMENTS * (name != "ends")
+        variance = (a.var(0, ddof=1) + b.var(0, ddof=1) + one_protomer**2) / n_samples
         allowed = errors * np.sqrt(variance) + 1e-3 * abs(b.mean(0))
         shares += [(share, 0) for share in abs(a.mean(0) - b.mean(0)) / allowed]
-    return f"{seed}: {adp_fraction:.0%} ADP, exchange at {exchange:.2g} /s", shares
+    features = {
+        f"{pool.adp_fraction:.0%} ADP": pool.adp_fraction,
+        f"exchange at {pool.exchange_rate:.2g} /s": pool.exchange_rate < np.inf,
+        "both ends": model.k_on_pointed,
+        "nucleation": model.k_nucleation,
+        "no seeds": not pool.ends,
+        f"seeds of {pool.seed_length}": pool.ends and pool.seed_length < np.inf,
+        "diluted": pool.dilutions,
+        f"{runs[0].leapt_fraction:.0%} leapt": runs[0].leapt_fraction,
+    }
+    return f"{seed}: {', '.join(text for text, has in features.items() if has)}", shares

@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxactin as ja
 from benchmarks import peers
-from jaxactin import _regimes
+from jaxactin._science import regimes
 from tests import random_cases
 from tests.reference import CASES, REFERENCE, against_reference, against_sample, used_tolerance
 
@@ -63,13 +63,40 @@ def leap():
         {"rho_c": 1, "omega_off_atp": 0, "omega_r_tip": 2},
     ):
         model = ja.Model(**rates)
-        lowest = next(c for c in np.geomspace(0.1, 100, 400) if _regimes.can_leap(model, c))
+        lowest = next(c for c in np.geomspace(0.1, 100, 400) if regimes.can_leap(model, c))
         first = 1.01 * max(
-            _regimes.earliest_leapt_record(model, lowest), _regimes.escape_time(model, lowest)
+            regimes.earliest_leapt_record(model, lowest), regimes.escape_time(model, lowest)
         )
-        last = max(min(_regimes.cap_settling_time(model, lowest), 2000), 3 * first)
+        last = max(min(regimes.cap_settling_time(model, lowest), 2000), 3 * first)
         label = ", ".join(f"{name}={value:g}" for name, value in rates.items())
         yield f"{label}, {lowest:.3g} µM", *compare(model, lowest, [first, last], "leap", "exact")
+
+
+def settled_leap():
+    """Against `exact`, at the lowest concentration that is leapt only between records."""
+    for rates in (
+        {"rho_c": 1},
+        {"rho_c": 0.3},
+        {"rho_c": 0.1},
+        {"rho_c": 0.03},
+        {"rho_c": 1e-2},
+        {"rho_c": 1e-3},
+        {"rho_c": 1, "omega_r_tip": 1.8},
+        {"rho_c": 0.1, "omega_r_tip": 1.8, "omega_r": 0.007},
+        {"rho_c": 1, "omega_c": 2},
+        {"rho_c": 0.05, "omega_c": 2},
+        {"rho_c": 1, "omega_c": 0.05},
+        {"rho_c": 1, "omega_r": 0.3, "rho_r": 0.01},
+        {"rho_c": 1, "omega_r": 2, "rho_r": 1e-6},
+        {"rho_c": 1, "omega_off_atp": 10, "omega_r": 1},
+    ):
+        model, levels = ja.Model(**rates), np.geomspace(0.1, 100, 400)
+        lowest = levels[regimes.can_leap_between_records(model, levels)][0]
+        settling = regimes.tip_settling_time(model) + regimes.escape_time(model, lowest)
+        first = settling + 1000 / (model.k_on * lowest - model.omega_off_atp)
+        label = ", ".join(f"{name}={value:g}" for name, value in rates.items())
+        times = [first, 5 * first]
+        yield f"{label}, {lowest:.3g} µM", *compare(model, lowest, times, "leap", "exact")
 
 
 def fronts():
@@ -77,10 +104,10 @@ def fronts():
     for rho_c, concentration in itertools.product((1e-8, 1e-6, 1e-4, 1e-3), (0.41, 1, 10, 100)):
         model, growth = ja.Model(rho_c=rho_c), 11.6 * concentration - 1.4
         label = f"rho_c={rho_c:g}, {concentration:g} µM"
-        if _regimes.why_not_fronts(model, concentration):
+        if regimes.why_not_fronts(model, concentration):
             print(f"| {label} | refused | | |")
             continue
-        settled = _regimes.cap_settling_time(model, concentration)
+        settled = regimes.cap_settling_time(model, concentration)
         last = min(settled, SITES_PER_RUN / 256 / growth)
         times = sorted({1010 / growth, last / 4, last})
         yield f"{label}, against leap", *compare(model, concentration, times, "fronts", "leap")
@@ -106,11 +133,21 @@ def random():
             yield label, 8192, shares
 
 
+def mixed():
+    """Eight random models in each run, each filament with its own rates, against gillespie.c."""
+    with tempfile.TemporaryDirectory() as folder:
+        program = peers.compiled("gillespie", Path(folder))
+        for first, method in itertools.product((0, 8), ("leap", "exact", "fronts")):
+            seeds = range(first, first + 8)
+            label, shares = random_cases.against_mixed_batch(program, seeds, method, 4096)
+            yield label, 8 * 4096, shares
+
+
 def pools():
     """Random closed pools against pool.c."""
     with tempfile.TemporaryDirectory() as folder:
         program = peers.compiled("pool", Path(folder))
-        for seed in range(12):
+        for seed in range(42):
             label, shares = random_cases.against_pool(program, seed, 48)
             yield label, 48 * random_cases.POOL_FILAMENTS, shares
 
@@ -127,12 +164,18 @@ def gpu_form():
                 programs["gillespie"], seed, method, 8192
             )
             yield label, 8192, shares
-        label, shares = random_cases.against_pool(programs["pool"], 2, 48)
-        yield label, 48 * random_cases.POOL_FILAMENTS, shares
+        label, shares = random_cases.against_mixed_batch(
+            programs["gillespie"], range(8), "leap", 1024
+        )
+        yield label, 8 * 1024, shares
+        for seed in (2, 13, 36):
+            label, shares = random_cases.against_pool(programs["pool"], seed, 16)
+            yield label, 16 * random_cases.POOL_FILAMENTS, shares
 
 
 def main():
-    tables = {table.__name__: table for table in (reference, leap, fronts, random, pools, gpu_form)}
+    every = reference, leap, settled_leap, fronts, random, mixed, pools, gpu_form
+    tables = {table.__name__: table for table in every}
     worst = 0.0
     for name in sys.argv[1:] or tables:
         print(f"\n| {name} | Filaments | Mean | SD |\n|---|---|---|---|")

@@ -7,9 +7,9 @@ vectorial front that trails the tip. That cap would vary several times as much b
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import stats
 
 from fitting._evidence.table_means import TableMeans
+from fitting._statistics import tails
 from fitting._statistics.least_squares import Array
 from fitting._statistics.objective import BlockErrors, Misfit, Outcome, Residuals, Share, Situation
 from fitting._statistics.sources import Prediction
@@ -44,7 +44,7 @@ class SpreadCeilings:
 
     def errors(self, outcome: Outcome) -> BlockErrors:
         chi_square = float(outcome.residuals @ outcome.residuals)
-        p = float(stats.norm.sf(_SLACK + outcome.residuals.max()))
+        p = float(tails.normal_p(_SLACK + outcome.residuals.max()))
         return BlockErrors(
             lambda directions: [Share(directions.T @ directions)],
             Misfit(chi_square, 1, p) if chi_square else None,

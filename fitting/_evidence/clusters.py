@@ -1,8 +1,8 @@
 """Errors from the scatter between traces, which hold however the filaments differ."""
 
 import numpy as np
-from scipy import stats
 
+from fitting._statistics import tails
 from fitting._statistics.least_squares import Array
 from fitting._statistics.objective import Misfit, Share, Unabsorbed
 
@@ -51,5 +51,5 @@ def misfit_of_the_mean(residuals: Array, shapes: Unabsorbed) -> Misfit:
     expected = float(np.trace(covariance))
     freedom = expected**2 / float((covariance**2).sum())
     ratio = float(shapes.residuals @ shapes.residuals) / expected
-    p = stats.f.sf(ratio, freedom, freedom * scatter.freedom)
+    p = tails.f_p(ratio, freedom, freedom * scatter.freedom)
     return Misfit(ratio * freedom, freedom, float(p))

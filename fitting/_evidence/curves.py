@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg
 
 from fitting._evidence import clusters, noise
 from fitting._evidence.binning import Bins, Trace, binned, interpolation
 from fitting._evidence.comparison import Comparison, per_trace
 from fitting._evidence.instrument import Instrument
+from fitting._statistics import tails
 from fitting._statistics.least_squares import Array
 from fitting._statistics.objective import BlockErrors, Misfit, Outcome, Residuals, Share, Situation
 from fitting._statistics.sources import Prediction
@@ -249,10 +250,8 @@ class CurveBlock:
         """Test against the error bars, or else against the scatter between neighbouring points."""
         if self.evidence.use_errors:
             chi_square = estimate.model.chi_square(1)
-            return Misfit(chi_square, left_over, float(stats.chi2.sf(chi_square, left_over)))
+            return Misfit(chi_square, left_over, tails.chi_square_p(chi_square, left_over))
         chi_square = estimate.model.chi_square(max(estimate.local.variance, estimate.bounds[0]))
         # Neighbouring differences overlap, so they have half as many degrees of freedom as points.
         known = max(sum(max(trace.time.size - 2, 0) for trace in self.evidence.traces) / 2, 1)
-        return Misfit(
-            chi_square, left_over, float(stats.f.sf(chi_square / left_over, left_over, known))
-        )
+        return Misfit(chi_square, left_over, tails.f_p(chi_square / left_over, left_over, known))

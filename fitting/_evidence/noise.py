@@ -11,7 +11,8 @@ from fitting._statistics.least_squares import Array
 
 MEMORIES = (1 / 4, 1 / 12, 1 / 36)
 """Of a drift, as shares of a curve's duration."""
-_FAINT_DRIFT = 0.03
+_FAINT_DRIFT, _PROMISING = 0.15, 1.0
+"""A drift is searched for only if one of this size, beside the white noise, gains so much."""
 _SIGNIFICANT = 4.5
 """The gain in deviance from which a drift is believed. Ordinary scatter often gains a little."""
 
@@ -112,20 +113,20 @@ def likeliest(
 
     low, high = np.log([bounds[0], max(bounds[1], 2 * bounds[0])])
     alone = optimize.minimize_scalar(
-        lambda log: deviance(math.exp(log), 0), bounds=(low, high), options={"xatol": 0.02}
+        lambda log: deviance(math.exp(log), 0), bounds=(low, high), options={"xatol": 0.04}
     )
     best, lowest = Levels(math.exp(alone.x)), alone.fun - _SIGNIFICANT
     for memory, shape in zip(MEMORIES, model.drifts, strict=True) if drifts else ():
         white = math.exp(alone.x)
-        if deviance(white, _FAINT_DRIFT * white * shape) > alone.fun:
-            continue  # Not even a little of it helps, so the dear search is spared.
+        if deviance(white, _FAINT_DRIFT * white * shape) > alone.fun - _PROMISING:
+            continue
         both = optimize.minimize(
             lambda logs, shape: deviance(math.exp(logs[0]), math.exp(logs[1]) * shape),
             [max(alone.x - 1, low), alone.x - 1],
             args=(shape,),
             method="L-BFGS-B",
             bounds=[(low, high), (alone.x - 12, high + 5)],
-            options={"ftol": 1e-5, "gtol": 0.05, "eps": 1e-4},
+            options={"ftol": 1e-4, "gtol": 0.3, "eps": 1e-4},
         )
         if both.fun < lowest:
             white, level = np.exp(both.x).tolist()

@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special, stats
+from scipy import special
 
 from fitting._evidence.binning import Bins, Trace, binned
 from fitting._evidence.curves import ENOUGH_FOR_SCATTER, CurveEvidence
+from fitting._statistics import tails
 from fitting._statistics.least_squares import Array
 from fitting._statistics.objective import BlockErrors, Misfit, Outcome, Residuals, Share, Situation
 from fitting._statistics.sources import Prediction
@@ -136,5 +137,5 @@ class SpreadBlock:
         left_over = max(outcome.residuals.size - outcome.leverage, 1)
         return BlockErrors(
             lambda directions: [Share(directions.T @ directions)],
-            Misfit(chi_square, left_over, float(stats.chi2.sf(chi_square, left_over))),
+            Misfit(chi_square, left_over, tails.chi_square_p(chi_square, left_over)),
         )

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import stats
 
 from fitting._evidence.table_means import TableMeans
+from fitting._statistics import tails
 from fitting._statistics.least_squares import Array
 from fitting._statistics.objective import BlockErrors, Misfit, Outcome, Residuals, Share, Situation
 from fitting._statistics.sources import Prediction
@@ -69,7 +69,7 @@ class TableBlock:
         if left_over < 0.5 and chi_square < 1:
             return None
         left_over = max(left_over, 1)
-        p = float(stats.f.sf(chi_square / factor / left_over, left_over, freedom))
+        p = tails.f_p(chi_square / factor / left_over, left_over, freedom)
         return Misfit(chi_square, left_over, p) if math.isfinite(p) else None
 
     def errors(self, outcome: Outcome) -> BlockErrors:

@@ -1,5 +1,7 @@
 """What a fitted model predicts for a new condition, with a band from the fit's uncertainty."""
 
+import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +19,7 @@ from jaxactin._internal import (
     PYRENE_WEIGHTS,
     QUANTITIES,
     Order,
+    Output,
     Series,
     as_supply,
     checked_times,
@@ -27,11 +30,14 @@ from jaxactin._internal import (
 _FILAMENTS_FOR_THE_BEST = 8
 """The best fit's curve gets this many times a draw's filaments, so that it is smooth."""
 _NAMES = (*OBSERVABLES, "pyrene")
+_LARGEST_POOL = 128
 
 
-def _means(counts: Mapping[str, Array]) -> Array:
-    """Return the mean of each signal over the filaments, over (signal, time)."""
+def _means(counts: Mapping[str, Array], n_pools: int, in_bulk: bool) -> Array:
+    """Return each signal over (signal, time), as a mean over filaments or in µM of the sample."""
     signals = {**counts, "pyrene": pyrene_of(counts, PYRENE_WEIGHTS)}
+    if in_bulk:
+        return np.array([(signals[n] * counts["weight"]).sum(axis=0) / n_pools for n in _NAMES])
     return np.array([signals[name].mean(axis=0) for name in _NAMES])
 
 
@@ -52,18 +58,24 @@ def predict(
         ja.Model(**best | {name: float(rate) for name, rate in row.items()})
         for row in drawn.to_dataframe().to_dict("records")  # type: ignore[union-attr]
     ]
-    orders = [Order(ja.Model(**best), supply, times, _FILAMENTS_FOR_THE_BEST * size, seed, _means)]
-    orders += [
-        Order(model, supply, times, size, seed + number * size, _means)
-        for number, model in enumerate(models, _FILAMENTS_FOR_THE_BEST)
-    ]
+    in_bulk = isinstance(supply, ja.ClosedPool) and best["k_nucleation"] > 0
+    if isinstance(supply, ja.ClosedPool):
+        supply = dataclasses.replace(supply, n_pilot=_LARGEST_POOL)
+
+    def order(model: ja.Model, n_filaments: int, number: int) -> Order:
+        digest = functools.partial(_means, n_pools=n_filaments // _LARGEST_POOL, in_bulk=in_bulk)
+        return Order(model, supply, Output(times), n_filaments, seed + number * size, digest)
+
+    orders = [order(ja.Model(**best), _FILAMENTS_FOR_THE_BEST * size, 0)]
+    orders += [order(model, size, n) for n, model in enumerate(models, _FILAMENTS_FOR_THE_BEST)]
     outcomes = Series().run(orders)
     for outcome in outcomes:
         if isinstance(outcome, InputError):
             raise InputError(f"some rates that fit cannot be simulated here: {outcome}")
     bounds = np.array([outcomes[0], *np.quantile(outcomes[1:], [0.025, 0.975], axis=0)])
+    units = {"units": "µM"} if in_bulk else {}
     variables = {
-        name: (("bound", "time"), bounds[:, row], QUANTITIES[name]._asdict())
+        name: (("bound", "time"), bounds[:, row], QUANTITIES[name]._asdict() | units)
         for row, name in enumerate(_NAMES)
     }
     coordinates = {

@@ -52,6 +52,11 @@ def _refuse_mixed_rates(dataset: xr.Dataset, may_be_lost: tuple[str, ...]) -> No
     for name in FIELDS:
         if name in dataset.variables and np.unique(dataset[name]).size > 1:
             raise InputError(f"the dataset has several values of {name}: select one with .sel")
+    if "weight" not in dataset and np.any(dataset.get("birth_time", 0)):
+        raise InputError(
+            "the dataset's filaments were born late, which a fit cannot follow: simulate them "
+            "without birth_time"
+        )
     for name, _ in _study(dataset).get("over", []):
         if name in FIELDS and name not in (*dataset.variables, *may_be_lost):
             raise InputError(
@@ -85,7 +90,7 @@ def _with_concentration(dataset: xr.Dataset) -> xr.Dataset:
 def _note_joins(dataset: xr.Dataset, warnings: list[str]) -> None:
     swept = {name for name, _ in _study(dataset).get("over", [])}
     others = set(dataset.dims) - swept - {"filament", "time", "island", "site"}
-    others -= {"island_size", "tip_size"}
+    others -= {"island_size", "tip_size", *(["point"] if swept else [])}
     repeats = "filament" in dataset.indexes and not dataset.indexes["filament"].is_unique
     if is_own(dataset) and (others or repeats):
         values = np.unique(dataset.get("concentration", []))
@@ -177,6 +182,8 @@ def measurement_frame(dataset: xr.Dataset, names: list[str], warnings: list[str]
 
 def curve_frame(dataset: xr.Dataset, observable: str, warnings: list[str]) -> pd.DataFrame:
     """Of a run, the mean at each concentration. Otherwise a trace for each filament."""
+    if "weight" in dataset and "filament" in dataset.dims:  # Their plain mean would be wrong.
+        dataset = ja.bulk(dataset)
     if observable == "pyrene" and {"length", "cap_length", "n_adp_pi"} <= set(dataset):
         dataset = dataset.assign(pyrene=ja.pyrene(dataset))
     if observable not in dataset.data_vars or "time" not in dataset[observable].dims:
@@ -189,7 +196,8 @@ def curve_frame(dataset: xr.Dataset, observable: str, warnings: list[str]) -> pd
     _note_joins(dataset, warnings)
     own, steady = is_own(dataset), _steady_supply(dataset)
     dims = [str(dim) for dim in dataset[observable].dims if dim != "time"]
-    if own and "filament" not in (*dataset.dims, *dataset.variables):
+    is_bulk = dataset.attrs.get("kind") == "bulk"
+    if own and not is_bulk and "filament" not in (*dataset.dims, *dataset.variables):
         warnings.append(
             "The dataset is averaged over an unknown number of filaments, and counts as one "
             "filament's trace unless n_filaments is given."
@@ -205,6 +213,8 @@ def curve_frame(dataset: xr.Dataset, observable: str, warnings: list[str]) -> pd
     history = pd.util.hash_pandas_object(frame.filter(["time", "concentration"]), index=False)
     frame["sample"] = history.groupby(frame.trace).transform("sum").factorize()[0]
     attrs["n_filaments"] = int(frame.groupby("sample").trace.nunique().min()) if len(frame) else 1
+    if is_bulk:
+        attrs["n_filaments"] = int(dataset.attrs.get("n_filaments", 1))
     frame = frame.drop(columns="trace").groupby(["sample", "time"]).mean().reset_index()
     if np.isnan(steady or 0) and frame["sample"].nunique() == 1:
         frame = frame.drop(columns="concentration", errors="ignore")

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage
 
 from fitting._evidence.binning import Trace
 from fitting._screening.flaws import Flaw, without
+from fitting._statistics import tails
 from fitting._statistics.least_squares import Array
 
 _STANDARD_DEVIATIONS = 6
@@ -39,7 +40,7 @@ def find_jumps(traces: Sequence[Trace]) -> list[Flaw]:
         return []
     steps = np.concatenate([_excess_steps(trace) for trace in long_enough.values()])
     # A high quantile holds even if most steps are zero, as with lengths in whole pixels.
-    step_sd = np.quantile(abs(steps), 0.85) / stats.norm.isf(0.075)
+    step_sd = np.quantile(abs(steps), 0.85) / tails.normal_at(0.075)
     step_sd = step_sd or float(np.sqrt(np.mean(steps**2)))
     # No sudden change of speed counts as a jump, as long as filaments are seen to move that fast.
     top_speed = np.median([abs(_speeds(trace)).max() for trace in long_enough.values()])

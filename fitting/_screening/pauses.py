@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from fitting._evidence.binning import Trace, interpolation
 from fitting._screening.flaws import Flaw
+from fitting._statistics import tails
 from fitting._statistics.least_squares import Array
 
 _MOST_POINTS = 400
@@ -102,7 +102,7 @@ def _noise_factors(all_windows: Sequence[dict[int, _Windows]]) -> dict[int, floa
             is_crowded = together.transform("size") >= _ENOUGH_WINDOWS
             speeding = speeding - (together.transform("median") * is_crowded).to_numpy()
             middle, high = np.quantile(speeding, [0.5, 0.9])
-            variance = ((high - middle) / stats.norm.isf(0.1)) ** 2
+            variance = ((high - middle) / tails.normal_at(0.1)) ** 2
             factor = max(1 + (variance - 1) * np.median((noise + wander) / noise), 1)
         factors[width] = factor
     return factors

@@ -134,7 +134,7 @@ def _curve_file(number: int, data: Data, supply: Supply | None) -> CurveFile:
     if curve.unit == "a.u." and "scale" not in data.free and data.scale is None:
         raise InputError(f"{name} is in arbitrary units, which need a scale: add scale to free")
     is_total = curve.unit.endswith("M") or curve.unit == "fraction"
-    if is_total and not (isinstance(supply, ja.ClosedPool) and supply.ends and supply.total_actin):
+    if is_total and not (isinstance(supply, ja.ClosedPool) and supply.total_actin):
         raise InputError(
             f"{curve.observable} in {curve.unit} is a total over all filaments: "
             "give their concentration, as a ClosedPool or with --ends"

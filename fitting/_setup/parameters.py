@@ -16,10 +16,14 @@ from fitting._setup.systematics import PYRENE_NAMES, Condition
 from fitting._statistics.least_squares import Array
 from fitting._statistics.objective import Space
 from jaxactin import InputError
-from jaxactin._internal import FIELDS, QUANTITIES, checks
+from jaxactin._internal import FIELDS, QUANTITIES, checks, stated_rates
 
 SMALLEST_RHO = 1e-9
 _SEARCH_FACTOR = 1e3
+"""A rate is sought within this factor of its start. One of nucleation moves with its order too."""
+_HIGHEST_ORDER = 10
+_TYPICAL = {"exchange_rate": 0.01, "k_nucleation": 1e-8} | stated_rates(ja.Model.both_ends())
+"""Where the search starts for a rate that is switched off."""
 _MOST_STANDARD_ERRORS = 5
 """An uncertain value stays this close to the stated one. To go that far is itself a misfit."""
 _STEP, _RHO_STEP = 0.25, 0.6
@@ -126,8 +130,13 @@ def _rate(name: str, values: Mapping[str, float], free: Sequence[str]) -> Parame
     start = values[name]
     if name.startswith("rho"):
         return Parameter(name, max(start, SMALLEST_RHO), SMALLEST_RHO, 1)
+    if name == "nucleation_order":
+        # The nucleation rate goes as exp(order log C), and log C is about 2.
+        return Parameter(name, start, min(start, 1), max(start, _HIGHEST_ORDER), unit=0.5)
     if not 0 < start < math.inf:
-        start = 0.01 if name == "exchange_rate" else 1.0
+        start = _TYPICAL.get(name, 1.0)
+    if name == "k_nucleation":
+        return Parameter(name, start, start / _SEARCH_FACTOR**3, start * _SEARCH_FACTOR**3)
     # A front must be far faster than a random reaction to do the same work.
     rho = name.replace("omega", "rho")
     wider = 100 if rho != name and (rho in free or values.get(rho, 1) < 1) else 1

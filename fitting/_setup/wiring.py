@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import jaxactin as ja
 from fitting._evidence import binning
 from fitting._evidence.ceilings import SpreadCeilings
 from fitting._evidence.curves import ENOUGH_FOR_SCATTER, CurveEvidence
@@ -16,6 +15,7 @@ from fitting._evidence.priors import Prior, whitener_for
 from fitting._evidence.spreads import SpreadEvidence, spread_evidence, step_contrasts
 from fitting._evidence.tables import TableEvidence
 from fitting._setup.files import CurveFile, File, TableFile
+from fitting._setup.nucleation import nucleation_start
 from fitting._setup.parameters import Parameters
 from fitting._setup.systematics import PYRENE_NAMES, signed
 from fitting._simulation.batch import BatchSimulator
@@ -44,6 +44,7 @@ class Wiring(NamedTuple):
     question: Question
     """Its evidence has one entry for each file, in order, and then those that only constrain."""
     simulator: BatchSimulator
+    start: Array
     theories: dict[int, Formula]
     """For the source of each table, the steady state, which may stand in for its simulation."""
 
@@ -123,6 +124,7 @@ def _curve(
         np.maximum(records + clock.start, 0),
         supplies,
         "actin" if curve.unit == "fraction" else per,
+        file.averaged == math.inf,
         contrasts,
     )
     is_pyrene = curve.observable == "pyrene"
@@ -184,16 +186,19 @@ def wire(
     evidence, constraints = dict[int, Evidence](), list[Evidence]()
     samples: list[CurveSample | TableSample] = []
     sources, values_at, theories = [], [], {}
+    start = nucleation_start(files, parameters)
 
-    def add(sample: Any, experiment: int, place: int | None, most: float) -> None:
+    def add(
+        sample: Any, experiment: int, place: int | None, most: float, smallest: int = BATCH
+    ) -> None:
         # Three times a user's size, since a prediction pools about so many runs.
-        least, most = (3 * n_simulated,) * 2 if n_simulated else (BATCH, max(most, BATCH))
+        least, most = (3 * n_simulated,) * 2 if n_simulated else (smallest, max(most, smallest))
         axes = list(parameters.axes(experiment, place).values())
-        sources.append(Simulation(axes, BATCH, least, most))
+        sources.append(Simulation(axes, smallest, least, most))
         values_at.append(functools.partial(parameters.values, experiment, place))
         samples.append(sample)
 
-    for number, experiment in enumerate(parameters.experiments):
+    for number in range(len(parameters.experiments)):
         own_files = {place: file for place, file in enumerate(files) if file.experiment == number}
         recordings: list[Recording] = []
         for place, file in own_files.items():
@@ -204,10 +209,10 @@ def wire(
                 )
                 recordings.append(recording)
         if recordings:
-            curves = CurveSample(recordings, parameters.values(number, None, parameters.start))
-            in_pool = isinstance(experiment.concentration, ja.ClosedPool)
-            most = _MOST_IN_POOL if in_pool else _MOST_FILAMENTS
-            add(curves, number, None, min(most, _MOST_EVENTS / curves.events(curves.start)))
+            curves = CurveSample(recordings, parameters.values(number, None, start))
+            most: float = _MOST_IN_POOL if curves.pool_size else _MOST_FILAMENTS
+            most = min(most, _MOST_EVENTS / curves.events(curves.start))
+            add(curves, number, None, most, curves.smallest_run)
         for place, file in own_files.items():
             if isinstance(file, TableFile):
                 source, axes = len(sources), parameters.axes(number, place)
@@ -228,7 +233,7 @@ def wire(
         parameters.space._replace(may_have_distant_optima=folds),
         simulator,
     )
-    return Wiring(question, simulator, theories)
+    return Wiring(question, simulator, start, theories)
 
 
 def spreads_of(question: Question, simulator: BatchSimulator) -> list[SpreadEvidence]:

@@ -50,7 +50,7 @@ def actual_supply(stated: Supply, values: Values) -> Supply:
         left_behind = values.get("residual", 0.0) * max(before - level, 0)
         steps.append((start, active_share * (level + left_behind)))
         before = level
-    return ja.Protocol(steps, stated.adp_fraction)
+    return ja.Protocol(steps, stated.adp_fraction, stated.seed_length)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,10 +9,11 @@ import numpy as np
 import jaxactin as ja
 from fitting._evidence.table_means import LONGEST
 from fitting._statistics.least_squares import Array
-from jaxactin._internal import Optics, Order, regimes, seen_counts, seen_islands
+from jaxactin._internal import Optics, Order, Output, regimes, seen_counts, seen_islands
 
 SETTLED = 7
 """Relaxation times after which a cap counts as steady."""
+_COUNTS = ("length", "cap_length", "tip_length", "n_islands")
 _MOST_TIMES = 128
 _MOST_EVENTS_PER_FILAMENT = 3e5
 """In exact steps. A leapt protomer costs about a quarter of one."""
@@ -107,10 +108,8 @@ def order(
     return Order(
         course.model,
         course.supply,
-        course.times,
+        Output(course.times, course.method, islands, wanted=_COUNTS),
         size,
         seed,
         lambda run: digest(_as_seen(run, view, seed) if islands else run),
-        course.method,
-        islands,
     )

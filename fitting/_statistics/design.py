@@ -17,6 +17,8 @@ _RUNS_PER_PRECISION = 8
 """The precision wanted at one point is spread over about so many runs, which give slopes too."""
 DECISIVE_RISE = 6.0
 """Up to about this rise in chi-square, a point can decide an interval or a verdict."""
+_STATISTICAL_SLACK = 6.0
+"""Only the intervals without systematic errors gain from a best fit that is surer than this."""
 _SLOPE_SLACK = 8.0
 """A point one step aside serves only for a slope, so its variance may be this much larger."""
 _MOST_RUNS_PER_PATCH = 24
@@ -33,6 +35,8 @@ class KeyPoint(NamedTuple):
     """How much worse it fits than the best, as a chi-square."""
     needs_slopes: bool
     """Whether the conclusion also needs the predictions around it."""
+    care: float = 1.0
+    """Its variance must be this many times smaller than usual."""
 
 
 class Request(NamedTuple):
@@ -54,11 +58,11 @@ def first_jobs(number: int, source: Simulation, start: Array, space: Space) -> l
 def _targets(key_points: Sequence[KeyPoint], axes: list[int], space: Space) -> tuple[Array, Array]:
     """Return the points to be sure of, and by what factor each may be less sure than the best."""
     points, slacks = [], []
-    for x, rise, needs_slopes in key_points:
+    for x, rise, needs_slopes, care in key_points:
         # An error of a quarter of a point's own distance from the data changes no conclusion.
         slack = max(min((rise / DECISIVE_RISE) ** 3, _SIMULATED_PER_MEASURED * rise / 16), 1)
         points.append(x)
-        slacks.append(slack)
+        slacks.append(slack / care)
         for step in np.diag(space.steps)[axes] if needs_slopes else ():
             points += [np.clip(x + side * step, space.lower, space.upper) for side in (-1, 1)]
             slacks += [slack * _SLOPE_SLACK * max(rise / DECISIVE_RISE, 1)] * 2
@@ -133,7 +137,7 @@ def next_jobs(
     for patch_number in dict.fromkeys(patches.tolist()):
         patch, rows = emulator.patch(patch_number), np.flatnonzero(patches == patch_number)
         whole, unabsorbed = _worth(number, objective, best, patch, space)
-        worth = np.where(rows[:, None] == 0, whole, unabsorbed)
+        worth = np.maximum(unabsorbed, (rows[:, None] == 0) * whole / _STATISTICAL_SLACK)
         # Where samples scatter more than at the best fit, so would data that came from there.
         precisions = np.minimum(per_measured * worth, most) / slacks[rows, None]
         runs, of_patch = _greedy_runs(patch, positions[rows], precisions, source.smallest_run)

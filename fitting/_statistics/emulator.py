@@ -27,8 +27,10 @@ _BLENDED = 10.0
 
 That is within about a step of their border.
 """
-_ENOUGH_DEVIATIONS = 1536
+_ENOUGH_DEVIATIONS = 1024
 """So many samples give a covariance whose inverse is good to a few per cent."""
+_FEWEST_DEVIATIONS = 32
+"""A run may give as few as one, so these are gathered from however far away."""
 _NEARBY = 2.5
 """Runs that are farther away than this may scatter differently."""
 
@@ -103,7 +105,8 @@ class Emulator:
         distances = np.linalg.norm(self.positions - position, axis=1)
         chosen, count = [], 0
         for index in np.argsort(distances, kind="stable"):
-            if count >= enough or distances[index] > distances.min() + _NEARBY:
+            is_far = distances[index] > distances.min() + _NEARBY
+            if count >= enough or (is_far and count >= _FEWEST_DEVIATIONS):
                 break
             chosen.append(self.runs[index].deviations)
             count += len(chosen[-1])

@@ -2,12 +2,13 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, special, stats
+from scipy import linalg, special
 
+from fitting._statistics import tails
 from fitting._statistics.least_squares import Array, Point
 from fitting._statistics.objective import (
     BlockErrors,
@@ -19,6 +20,7 @@ from fitting._statistics.objective import (
     Unabsorbed,
     situations,
 )
+from fitting._statistics.roughness import Roughness
 
 _VAGUE_PRECISION = 1e-3
 """Every coordinate is given this much, so that an undetermined one has a finite variance."""
@@ -54,6 +56,7 @@ class Errors:
     blocks: Sequence[BlockErrors]
     simulation_root: Array
     """A root R of the covariance R R' that the predictions' own error gives the residuals."""
+    roughness: Callable[[Array], float]
 
     @property
     def misfits(self) -> list[Misfit | None]:
@@ -89,6 +92,8 @@ class Errors:
         between the two points. Its root is then Student's t, which is converted to a normal z.
         """
         plain_rise = point.chi_square - self.best.chi_square
+        if 0 < plain_rise < math.inf:
+            plain_rise -= self.roughness(point.x)
         line = point.residuals - self.best.residuals
         if not 0 < plain_rise < math.inf or not line.any():
             return max(plain_rise, 0.0)
@@ -124,13 +129,13 @@ class Errors:
         chi_square = float(residuals @ np.linalg.solve(covariance, residuals))
         # The data's own misfits have the rest of each direction, which must not count twice.
         share = float(np.mean(lengths[is_tested] ** 2))
-        p = float(stats.chi2.sf(chi_square, residuals.size))
+        p = tails.chi_square_p(chi_square, residuals.size)
         return Misfit(share * chi_square, share * residuals.size, p)
 
     def half_width(self, influence: Array) -> float:
         """Of the 95% interval of a quantity that follows from the residuals by these weights."""
         variance, freedom = self.variance_along(influence)
-        return float(stats.t.isf(0.025, freedom)) * math.sqrt(variance)
+        return tails.t_at(0.025, freedom) * math.sqrt(variance)
 
 
 def estimate_errors(objective: Objective, best: Point, space: Space) -> Errors:
@@ -168,7 +173,7 @@ def estimate_errors(objective: Objective, best: Point, space: Space) -> Errors:
         )
         for block, situation, rows in zip(objective.blocks, at_best, objective.rows, strict=True)
     ]
-    return Errors(best, objective.rows, blocks, simulation_root)
+    return Errors(best, objective.rows, blocks, simulation_root, Roughness(objective, best))
 
 
 def pooled_p(misfits: Sequence[Misfit]) -> float | None:
@@ -176,5 +181,5 @@ def pooled_p(misfits: Sequence[Misfit]) -> float | None:
     if len(misfits) < 2:
         return misfits[0].p if misfits else None
     freedoms = [max(misfit.freedom, 0.5) for misfit in misfits]
-    total = stats.chi2.isf([max(misfit.p, 1e-300) for misfit in misfits], freedoms).sum()
-    return float(stats.chi2.sf(total, sum(freedoms)))
+    total = tails.chi_square_at([max(misfit.p, 1e-300) for misfit in misfits], freedoms).sum()
+    return float(tails.chi_square_p(total, sum(freedoms)))

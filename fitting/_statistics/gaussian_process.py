@@ -8,6 +8,7 @@ a k(x)' (a K + D)^-1 y, and its variance a k(x, x) - a² k(x)' (a K + D)^-1 k(x)
 Distances are in steps. Each component is measured in the SD that one sample has along it.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -32,6 +33,7 @@ Principal components pick out whatever noise happens to be large, which would pa
 """
 _MOST_COMPONENTS = 24
 """Smooth curves need far fewer. The rest hold only noise."""
+_PRIOR_SAMPLES = 8
 _LEAST_NOISE_RATIO = 0.25
 """A run's samples count as scattering at least this share as much as those at the centre."""
 
@@ -116,13 +118,23 @@ class GaussianProcess:
         columns[:, 0] += self.level
         return columns
 
+    @functools.cached_property
+    def _gains(self) -> Array:
+        return self.amplitudes**2 / (1 + np.outer(self.spectrum.eigenvalues, self.amplitudes))
+
     def variances(self, positions: Array) -> Array:
         """Return how unsure the components are, over (position, component)."""
         sites = self._sites_of(positions)
         projected = _kernel(sites, self.sites) @ self.spectrum.basis
-        gains = self.amplitudes**2 / (1 + np.outer(self.spectrum.eigenvalues, self.amplitudes))
         prior = np.outer(2 + (sites**2).sum(axis=1), self.amplitudes)
-        return np.maximum(prior - projected**2 @ gains, 0)
+        return np.maximum(prior - projected**2 @ self._gains, 0)
+
+    def variances_of_change(self, one: Array, other: Array) -> Array:
+        """Return how unsure each component's difference between two positions is."""
+        sites, signs = self._sites_of(np.array([one, other])), np.array([1, -1])
+        projected = signs @ _kernel(sites, self.sites) @ self.spectrum.basis
+        prior = signs @ _kernel(sites, sites) @ signs * self.amplitudes
+        return np.maximum(prior - projected**2 @ self._gains, 0)
 
     def covariance(self, positions: Array, component: int) -> Array:
         sites, amplitude = self._sites_of(positions), self.amplitudes[component]
@@ -146,7 +158,14 @@ def regress(
     units = np.sqrt(variances + 0.05 * np.median(variances) + 1e-4 * variances.mean() + 1e-30)
     means = np.array([run.means for run in runs]) / units
     totals = np.array([run.variances for run in runs]) @ units**-2
-    noise_ratios = np.maximum(totals / max(variances @ units**-2, 1e-6), _LEAST_NOISE_RATIO)
+    counts, ratios = (
+        np.array([len(run.deviations) for run in runs]),
+        totals / max(variances @ units**-2, 1e-6),
+    )
+    # A ratio from only a few samples is drawn toward 1.
+    noise_ratios = np.maximum(
+        (counts * ratios + _PRIOR_SAMPLES) / (counts + _PRIOR_SAMPLES), _LEAST_NOISE_RATIO
+    )
     noise = noise_ratios / [run.size for run in runs]
 
     level = np.average(means, axis=0, weights=1 / noise)

@@ -29,10 +29,20 @@ from fitting._statistics.sources import Job, Predictor, Run, Simulation, Simulat
 MOST_ROUNDS = 40
 _MOST_REWEIGHINGS = 5
 _MOST_RESTARTS = 4
+_HANDFUL = 8
 _EXTRAPOLATED_STEPS = 7
 """A round may look this far beyond the runs so far. For a rate that is a factor of six."""
-_EMULATED_TOLERANCE, _EXACT_TOLERANCE = 2e-3, 1e-6
+_BORDERLINE, _CARE = 2.0, 3.0
+"""A test whose rise is within the first factor of the threshold gets the second times the runs.
+
+Otherwise Monte Carlo error could tip its verdict.
+"""
+_FARTHEST_GUESS = 4.0
+"""In steps."""
+_EMULATED_TOLERANCE, _EXACT_TOLERANCE = 1e-2, 1e-6
 """In chi-square. The first is far below the Monte Carlo error, and the second gives four digits."""
+_SETTLED_GAIN = 1.0
+"""Weights that were estimated this close to the best fit need not be estimated again."""
 _NEGLIGIBLE_GAIN = 0.1
 """A fit that is better by no more than this changes no interval noticeably."""
 _SURE = 1.5
@@ -116,6 +126,12 @@ def _problem(objective: Objective, space: Space) -> Problem:
     return Problem(objective.evaluate, lower, upper, tolerance)
 
 
+def _is_far_from_runs(predictors: Sequence[Predictor], x: Array) -> bool:
+    """Say whether some emulator is less sure there than a handful of samples would make it."""
+    emulators = (predictor for predictor in predictors if isinstance(predictor, Emulator))
+    return any(emulator.error_near(x).size < _HANDFUL for emulator in emulators)
+
+
 def _search(question: Question, groundwork: Groundwork) -> tuple[Objective, Problem, Minimum]:
     """The weights depend on the fit and the fit on the weights, so the two are found in turn."""
     predictors: list[Predictor] = [
@@ -125,13 +141,14 @@ def _search(question: Question, groundwork: Groundwork) -> tuple[Objective, Prob
     x, precisions = groundwork.start, None
     if not all(np.isfinite(predictor.predict(x).values).all() for predictor in predictors):
         raise NoFitError
-    for turn in range(_MOST_REWEIGHINGS):
+    for _ in range(_MOST_REWEIGHINGS):
         objective = estimate_noise(question.evidence, predictors, x, precisions)
         problem = _problem(objective, question.space)
         minimum = minimize(problem, x)
         gain = objective.evaluate(x).chi_square - minimum.point.chi_square
         x, precisions = minimum.point.x, objective.precisions(minimum.point)
-        if turn and gain < 1:
+        # A start that is far off will be simulated before its weights matter.
+        if gain < _SETTLED_GAIN or _is_far_from_runs(predictors, x):
             break
     return objective, problem, minimum
 
@@ -181,7 +198,12 @@ def _key_points(
         at_lower = (x <= problem.lower) & (problem.lower > space.lower)
         return bool((at_lower | ((x >= problem.upper) & (problem.upper < space.upper))).any())
 
-    points = [KeyPoint(best.x, 0.0, needs_slopes=True)]
+    at_bounds = [scan.stations[-1] for scan in scans.values()]
+    borderline = [
+        s for s in at_bounds if THRESHOLD / _BORDERLINE < s.rise < THRESHOLD * _BORDERLINE
+    ]
+    points = [KeyPoint(best.x, 0.0, needs_slopes=True, care=_CARE if borderline else 1)]
+    points += [KeyPoint(s.point.x, 0.0, needs_slopes=False, care=_CARE) for s in borderline]
     for station in (station for scan in scans.values() for station in scan.stations):
         rise = station.remoteness(best)
         if is_at_frontier(station.point.x) and rise < math.inf:
@@ -190,6 +212,23 @@ def _key_points(
     for profile in profiles.values():
         ends = profile.low or profile.accepted[0], profile.high or profile.accepted[-1]
         points += [KeyPoint(end.point.x, end.rise, needs_slopes=False) for end in ends]
+    return points
+
+
+def _along_valleys(problem: Problem, space: Space, best: Point, rise: float) -> list[KeyPoint]:
+    """Guess the ends of the free coordinates' intervals, to first order.
+
+    Along a flat valley, the slope over one step is mostly Monte Carlo noise, which makes the valley
+    look narrow and the search crawl. Runs at its ends give the true slope.
+    """
+    precision = best.jacobian.T @ best.jacobian + np.diag((_FARTHEST_GUESS * space.steps) ** -2)
+    covariance, points = np.linalg.inv(precision), []
+    for axis in sorted(set(range(best.x.size)) - set(space.uncertain_axes)):
+        reach = covariance[axis] * math.sqrt(THRESHOLD / covariance[axis, axis])
+        reach /= max(abs(reach / space.steps).max() / _FARTHEST_GUESS, 1)
+        for end in (best.x - reach, best.x + reach):
+            x = np.clip(end, problem.lower, problem.upper)
+            points.append(KeyPoint(x, max(rise, 2 * THRESHOLD), needs_slopes=False))
     return points
 
 
@@ -230,7 +269,9 @@ def _round(
     gain = objective.evaluate(groundwork.start).chi_square - best.chi_square
     has_moved = abs((best.x - groundwork.start) / space.steps).max() > 1
     centre = KeyPoint(best.x, min(gain, 5 * THRESHOLD) * has_moved, needs_slopes=True)
-    request = _requests(question, objective, best, [centre])
+    request = _requests(
+        question, objective, best, [centre, *_along_valleys(problem, space, best, centre.rise)]
+    )
     if request.jobs and request.shortfall > _ROUGHLY_SURE and not is_last and not n_scans:
         return _Round(best.x, request.jobs)
 

@@ -4,19 +4,20 @@ A quantity's interval, the test of its upper bound and any second optimum are al
 `Profile`, so they cannot disagree.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
+from fitting._statistics import tails
 from fitting._statistics.errors import Errors
 from fitting._statistics.least_squares import Array, Point, Problem, minimize
 
-THRESHOLD = float(stats.chi2.isf(0.05, 1))
-JOINT_THRESHOLD = float(stats.chi2.isf(0.05, 2))
+THRESHOLD = float(tails.chi_square_at(0.05, 1))
+JOINT_THRESHOLD = float(tails.chi_square_at(0.05, 2))
 
 _SCAN_SPACING = 1.5
 """Between the stations of a scan. In a rho, this moves the predictions by a factor of two."""
@@ -61,7 +62,7 @@ class Profile(NamedTuple):
 
         Halving it, as is usual on a boundary, would reject values that lie within the interval.
         """
-        return float(stats.chi2.sf(self.stations[-1].rise, 1))
+        return tails.chi_square_p(self.stations[-1].rise, 1)
 
     @property
     def rival(self) -> Station | None:
@@ -175,7 +176,7 @@ class Profiler:
         limit = self.highest if side > 0 else self.lowest
         accepted = (station for station in self._stations.values() if station.rise < threshold)
         inside = max(accepted, key=lambda station: side * station.value)
-        stride = min(1.05 * self.expected_half_width(inside.point), 1.0)
+        stride = min(1.1 * self.expected_half_width(inside.point), 1.0)
         while side * (limit - inside.value) > 1e-12:
             is_last = abs(limit - inside.value) <= stride
             outside = self.at(limit if is_last else inside.value + side * stride)
@@ -225,10 +226,12 @@ class ProductProfiler(Profiler):
             self._shear @ problem.upper,
             problem.tolerance,
         )
-        best = self.sheared(errors.best)
-        super().__init__(
-            sheared, Errors(best, errors.rows, errors.blocks, errors.simulation_root), axis
+        in_sheared = dataclasses.replace(
+            errors,
+            best=self.sheared(errors.best),
+            roughness=lambda x: errors.roughness(self._inverse_shear @ x),
         )
+        super().__init__(sheared, in_sheared, axis)
 
     def sheared(self, point: Point) -> Point:
         return point._replace(

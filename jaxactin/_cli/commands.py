@@ -9,12 +9,12 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 import jaxactin as ja
-from jaxactin import _checks
-from jaxactin._checks import InputError
+from jaxactin._arguments import checks
 from jaxactin._cli import options
+from jaxactin._errors import InputError
 from jaxactin._io.files import check_distinct, check_figure_path, check_writable
 from jaxactin._io.text import printable, say
-from jaxactin._observables import OBSERVABLES
+from jaxactin._science.observables import OBSERVABLES
 
 _SECONDS_TO_CONNECT = 20
 
@@ -28,12 +28,21 @@ def _record_times(duration: float | None, records: int | None, times: str | None
         if records is not None:
             raise InputError("--records needs --duration")
         return None
-    count = _checks.integer("--records", 1 if records is None else records, maximum=10**7)
-    duration = _checks.number("--duration", duration)
+    count = checks.integer("--records", 1 if records is None else records, maximum=10**7)
+    duration = checks.number("--duration", duration)
     return [duration * i / count for i in range(1, count)] + [duration]
 
 
+def _bulk_summary(run: Any) -> str:
+    """Nucleated filaments stand for different concentrations, so their plain mean says little."""
+    last = ja.bulk(run).isel(time=-1)
+    title = f"The sample at {float(last.time):g} s, in µM, from {run.n_filaments:,} filaments"
+    return "\n".join([title, *(f"{name:12}{float(last[name]):12.4g}" for name in last)])
+
+
 def _summary(run: Any) -> str:
+    if "weight" in run:
+        return _bulk_summary(run)
     last = run.isel(time=-1)
     shares = f"{run.leapt_fraction:.1%} leapt, {run.exact_fraction:.1%} stepped exactly"
     rows = (
@@ -74,6 +83,7 @@ def simulate(
     lattice_length: Annotated[int | None, Option(help="Default: automatic.")] = None,
     batch_size: Annotated[int | None, Option(help="Default: suits the device.")] = None,
     pyrene: Annotated[bool, Option("--pyrene", help="Store the pyrene signal too.")] = False,
+    load: Annotated[float | None, Option(help="Force against the barbed end, in pN.")] = None,
     placement: dict[str, Any],
     force: options.Force = False,
     rates: dict[str, float],
@@ -82,11 +92,11 @@ def simulate(
     if pyrene and method == "fronts":
         raise InputError("--pyrene needs ADP-Pi, which fronts does not follow: use --method leap")
     record_times = _record_times(duration, records, times)
-    _checks.integer("--filaments", filaments)
+    checks.integer("--filaments", filaments)
     if output is not None:
         check_writable(output, overwrite=force)
     run = ja.simulate(
-        ja.Model(**rates),
+        ja.Model(**rates).under_load(load or 0),
         concentration=1.0 if supply is None else supply,
         times=record_times,
         n_filaments=filaments,
@@ -131,7 +141,7 @@ def sweep(
     *,
     placement: dict[str, Any],
 ) -> None:
-    """Run a grid of simulations. The same command resumes an interrupted one."""
+    """Run a grid or a list of simulations. The same command resumes an interrupted one."""
     if output is None and not dry_run:
         raise InputError("sweep needs somewhere to write: add -o study.zarr")
     from jaxactin._sweep.preview import preview

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxactin._checks import InputError
 from jaxactin._cli import commands
+from jaxactin._errors import InputError
 from jaxactin._io.text import printable, say
 from jaxactin._version import __version__
 

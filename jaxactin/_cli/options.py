@@ -8,10 +8,10 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxactin._checks import InputError
-from jaxactin._model import FIELDS, Model
-from jaxactin._observables import QUANTITIES
+from jaxactin._errors import InputError
+from jaxactin._model import FIELDS, Model, stated_rates
 from jaxactin._protocol import ClosedPool, Protocol
+from jaxactin._science.observables import QUANTITIES
 
 Command = Callable[..., None]
 
@@ -24,7 +24,7 @@ Steps = Annotated[
 ]
 Ends = Annotated[
     float | None,
-    typer.Option(help="Barbed ends in µM. Makes --concentration the total of a closed pool."),
+    typer.Option(help="Seeds in µM, or 0. Makes --concentration the total of a closed pool."),
 ]
 Resolution = Annotated[
     float | None, typer.Option(help="The microscope's, in nm: full width at half maximum.")
@@ -55,11 +55,10 @@ def sharing(**groups: Callable[..., Any]) -> Callable[[Command], Command]:
     return extend
 
 
-def rates(**given: float | None) -> dict[str, float]:
-    """An option for each `Model` field."""
+def rates(both_ends: bool = False, **given: float | None) -> dict[str, float]:
+    """Return the rates that are given. There is an option for each `Model` field."""
     found = {name: value for name, value in given.items() if value is not None}
-    Model(**found)
-    return found
+    return stated_rates(Model.both_ends(**found) if both_ends else Model(**found))
 
 
 def _rate_option(name: str) -> inspect.Parameter:
@@ -70,7 +69,15 @@ def _rate_option(name: str) -> inspect.Parameter:
     return inspect.Parameter(name, kind, default=None, annotation=annotation)
 
 
-rates.__signature__ = inspect.Signature(list(map(_rate_option, FIELDS)))  # type: ignore[attr-defined]
+_BOTH_ENDS = inspect.Parameter(
+    "both_ends",
+    inspect.Parameter.KEYWORD_ONLY,
+    default=False,
+    annotation=Annotated[
+        bool, typer.Option("--both-ends", help="Give the pointed end its measured rates.")
+    ],
+)
+rates.__signature__ = inspect.Signature([_BOTH_ENDS, *map(_rate_option, FIELDS)])  # type: ignore[attr-defined]
 
 
 def numbers(option: str, text: str, separator: str = ",") -> list[float]:
@@ -89,6 +96,11 @@ def pairs(option: str, text: str | None) -> list[tuple[str, str]]:
     return [(name.strip(), value.strip()) for name, _, value in parts]
 
 
+def _timed_values(option: str, text: str) -> Any:
+    """Read pairs such as `0:1.5,300:0`. The supply's own class checks that they are pairs."""
+    return [numbers(option, pair, ":") for pair in text.split(",")]
+
+
 def supply(
     concentration: Concentration = None,
     steps: Steps = None,
@@ -97,23 +109,39 @@ def supply(
     exchange_rate: Annotated[
         float | None, typer.Option(help="Of free ADP monomers in a pool, in 1/s. Default: at once.")
     ] = None,
+    seed_length: Annotated[
+        int | None, typer.Option(help="Protomers that a seed's end can lose. Default: endless.")
+    ] = None,
+    dilutions: Annotated[
+        str | None, typer.Option(help="Of a closed pool, as TIME:FACTOR with times in s: 600:20.")
+    ] = None,
 ) -> Protocol | ClosedPool | None:
-    """None if nothing is given."""
+    """Return the supply of monomers that the options describe, or None if none is given."""
     if steps is not None and (concentration is not None or ends is not None):
         raise InputError("--protocol sets the concentration: drop --concentration and --ends")
+    seed = math.inf if seed_length is None else seed_length
     if ends is not None:
         if concentration is None:
             raise InputError("--ends needs --concentration, the total actin of the pool")
-        exchange = math.inf if exchange_rate is None else exchange_rate
-        return ClosedPool(concentration, ends, adp_fraction=adp_fraction, exchange_rate=exchange)
-    if exchange_rate is not None:
-        raise InputError("--exchange-rate is that of a closed pool: give --ends as well")
+        return ClosedPool(
+            concentration,
+            ends,
+            adp_fraction=adp_fraction,
+            exchange_rate=math.inf if exchange_rate is None else exchange_rate,
+            seed_length=seed,
+            dilutions=() if dilutions is None else _timed_values("--dilutions", dilutions),
+        )
+    for option, value in (("--exchange-rate", exchange_rate), ("--dilutions", dilutions)):
+        if value is not None:
+            raise InputError(f"{option} is that of a closed pool: give --ends as well")
     if steps is not None:
-        given: Any = [numbers("--protocol", step, ":") for step in steps.split(",")]
-        return Protocol(given, adp_fraction)
-    if concentration is None and adp_fraction:
-        raise InputError("--adp-fraction needs --concentration or --protocol")
-    return None if concentration is None else Protocol([(0, concentration)], adp_fraction)
+        return Protocol(_timed_values("--protocol", steps), adp_fraction, seed)
+    if concentration is not None:
+        return Protocol([(0, concentration)], adp_fraction, seed)
+    if adp_fraction or seed_length is not None:
+        option = "--adp-fraction" if adp_fraction else "--seed-length"
+        raise InputError(f"{option} needs --concentration or --protocol")
+    return None
 
 
 def placement(threads: Threads = None, devices: Devices = None) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Finding what is missing or damaged in a sweep's store."""
 
+import functools
 import json
 import math
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from jaxactin._io.metadata import Document
 from jaxactin._io.progress import reporting
 
 Chunk = tuple[int, ...]
-"""A point's indices, and then the number of a chunk of its filaments."""
+"""A chunk's place along each dimension of the points, and then along `filament`."""
 
 _QUIET_BELOW = 2000
 
@@ -32,15 +33,25 @@ class Findings:
     """These three are the damage."""
     is_checked: bool = False
     """Whether the chunks could be."""
+    chunk_shape: list[int] = field(default_factory=list)
 
     def describe(self, root: Document | None) -> str:
         parts = [f"the file {name}" for name in self.metadata]
         parts += [f"the values of {name}" for name in self.coordinates]
         if self.chunks and root is not None:
-            over = json.loads(root["attributes"]["study"])["over"]
-            first = (f"{n}={own[i]:g}" for (n, own), i in zip(over, self.chunks[0], strict=False))
-            parts.append(f"{len(self.chunks):,} chunks of results, the first at {', '.join(first)}")
+            first = _first_point(root, self.chunks[0], self.chunk_shape)
+            parts.append(f"{len(self.chunks):,} chunks of results, the first at {first}")
         return "; ".join(parts)
+
+
+def _first_point(root: Document, chunk: Chunk, chunk_shape: list[int]) -> str:
+    over = json.loads(root["attributes"]["study"])["over"]
+    places = [place * size for place, size in zip(chunk, chunk_shape, strict=True)]
+    if isinstance(over[0][1], dict):
+        return f"point {places[0]}"
+    return ", ".join(
+        f"{name}={values[i]:g}" for (name, values), i in zip(over, places, strict=False)
+    )
 
 
 def chunk_path(store: Path, name: str, index: Chunk) -> Path:
@@ -76,9 +87,15 @@ def _holds(store: Path, name: str, test: Callable[[Any], Any]) -> bool:
 def _damaged_coordinates(store: Path, arrays: dict[str, Document], study: Document) -> list[str]:
     expected = dict(study["over"]) | {"filament": range(study["n_filaments"])}
     expected |= {"time": study["times"]} if study["times"] else {}
+    expected |= {"point": range(metadata.points_shape(study)[0])}
+
+    def is_as_expected(values: Any, array: Any) -> bool:
+        if isinstance(values, dict):
+            return bool(metadata.digest_of(array[...]) == values["sha256"])
+        return np.array_equal(array[...], values)
+
     tests: dict[str, Callable[[Any], Any]] = {
-        name: lambda array, values=values: np.array_equal(array[...], values)  # type: ignore[misc]
-        for name, values in expected.items()
+        name: functools.partial(is_as_expected, values) for name, values in expected.items()
     }
     last = study["times"] and study["times"][-1]
     tests["end_time"] = lambda a: np.all(a[...] > 0 if last is None else a[...] == last)
@@ -93,9 +110,11 @@ def _damaged_coordinates(store: Path, arrays: dict[str, Document], study: Docume
     ]
 
 
-def _has_all_islands(store: Path, chunk: Chunk, size: int) -> bool:
+def _has_all_islands(store: Path, chunk: Chunk, chunk_shape: list[int]) -> bool:
     """How many chunks its islands take varies, so they are counted."""
-    region: Any = (*chunk[:-1], slice(chunk[-1] * size, (chunk[-1] + 1) * size))
+    region = tuple(
+        slice(i * size, (i + 1) * size) for i, size in zip(chunk, chunk_shape, strict=True)
+    )
 
     def adds_up(lengths: Any) -> Any:
         caps = zarr.open_array(store / "cap_length", mode="r")[region]
@@ -114,13 +133,15 @@ def _differs(own: Document | None, gathered: Document, name: str) -> bool:
 
 def _is_as_written(arrays: dict[str, Document], study: Document) -> bool:
     """A part of a sweep that xarray has saved keeps the attributes, but not the layout."""
-    shape = [*(len(values) for _, values in study["over"]), study["n_filaments"]]
+    shape = [*metadata.points_shape(study), study["n_filaments"]]
     if not {"finished", "length"} <= arrays.keys() or arrays["finished"]["shape"] != shape:
         return False
-    chunks = [*[1] * len(study["over"]), _chunk_shape(arrays["finished"])[-1]]
+    chunks = _chunk_shape(arrays["finished"])
     records = len(study["times"] or [0])
     codecs = [codec["name"] for codec in arrays["length"]["codecs"]][:2]
-    is_plain = arrays["finished"]["data_type"] == "bool" and codecs == ["bytes", "zstd"]
+    # Chunks of several points are the sweep's own only if they have its checksums.
+    is_own = math.prod(chunks[:-1]) == 1 or arrays["length"]["codecs"][-1]["name"] == "crc32c"
+    is_plain = is_own and arrays["finished"]["data_type"] == "bool" and codecs == ["bytes", "zstd"]
     return (
         is_plain
         and _chunk_shape(arrays["length"]) == [*chunks, records]
@@ -149,8 +170,11 @@ def inspect(store: Path, root: Document, progress: bool | None = None) -> Findin
         return found
     found.is_checked = True
     found.coordinates = _damaged_coordinates(store, arrays, study)
-    marks, size = arrays["finished"], _chunk_shape(arrays["finished"])[-1]
-    shape = *marks["shape"][:-1], math.ceil(marks["shape"][-1] / size)
+    marks = arrays["finished"]
+    found.chunk_shape = _chunk_shape(marks)
+    shape = tuple(
+        -(-whole // part) for whole, part in zip(marks["shape"], found.chunk_shape, strict=True)
+    )
     results = {n: own for n, own in arrays.items() if len(own["shape"]) == len(shape) + 1}
     show = progress if math.prod(shape) >= _QUIET_BELOW else False
     with reporting("chunks checked", math.prod(shape), show) as advance:
@@ -163,7 +187,10 @@ def inspect(store: Path, root: Document, progress: bool | None = None) -> Findin
                 and all(
                     _is_whole(chunk_path(store, n, (*chunk, 0)), own) for n, own in results.items()
                 )
-                and ("island_length" not in arrays or _has_all_islands(store, chunk, size))
+                and (
+                    "island_length" not in arrays
+                    or _has_all_islands(store, chunk, found.chunk_shape)
+                )
             ):
                 found.finished.add(chunk)
             else:

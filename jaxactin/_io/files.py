@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxactin._checks import InputError, choice
+from jaxactin._arguments.checks import InputError, choice
 
 PathLike = str | os.PathLike[str]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from jaxactin._observables import attributes
+from jaxactin._science.observables import attributes
 
 
 def labelled(

@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import psutil
 
-from jaxactin._checks import InputError
+from jaxactin._errors import InputError
 
 _HEARTBEAT, _STALE = 10, 120
 """In seconds."""

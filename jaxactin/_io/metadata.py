@@ -5,16 +5,19 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from jaxactin._io.files import replace_with
-from jaxactin._model import FIELDS
-from jaxactin._observables import QUANTITIES
+from jaxactin._model import FIELDS, FIELDS_OF_FORMAT_2
+from jaxactin._science.observables import QUANTITIES
 
 Document = dict[str, Any]
 
 ROOT = "zarr.json"
 COPY = "finished/root.json"
 """Within an array's folder, where Zarr takes no notice of it."""
-_GUARDED = (*FIELDS, "kind", "study", "complete", "method", "seed", "n_filaments", "lattice_length")
+_GUARDED = ("kind", "study", "complete", "method", "seed", "n_filaments", "lattice_length")
 _VERSIONS = ("format_version", "jaxactin_version", "jax_version", "written_by")
 
 
@@ -26,6 +29,16 @@ def read(path: Path) -> Document | None:
     return document if isinstance(document, dict) else None
 
 
+def digest_of(values: ArrayLike) -> str:
+    return hashlib.sha256(np.asarray(values, "<f8").tobytes()).hexdigest()
+
+
+def points_shape(study: Document) -> list[int]:
+    """Return the shape of a stored study's points. A list keeps a digest in place of its values."""
+    columns = [values for _, values in study["over"]]
+    return [columns[0]["size"]] if isinstance(columns[0], dict) else list(map(len, columns))
+
+
 def arrays_in(root: Document) -> dict[str, Document]:
     """jaxactin's own. Users may add others."""
     gathered = (root.get("consolidated_metadata") or {}).get("metadata", {})
@@ -33,7 +46,9 @@ def arrays_in(root: Document) -> dict[str, Document]:
 
 
 def _checksum(root: Document) -> str:
-    guarded = {name: root["attributes"].get(name) for name in (*_GUARDED, *_VERSIONS)}
+    attributes = root["attributes"]
+    of_model = FIELDS_OF_FORMAT_2 if attributes["format_version"] == 2 else (*FIELDS, "coordinates")
+    guarded = {name: attributes.get(name) for name in (*of_model, *_GUARDED, *_VERSIONS)}
     frame = [root["zarr_format"], root["node_type"], root["consolidated_metadata"]["kind"]]
     content = json.dumps([frame, guarded, arrays_in(root)], sort_keys=True)
     return hashlib.sha256(content.encode()).hexdigest()[:16]

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-from jaxactin import _checks
+from jaxactin._arguments import checks
 from jaxactin._io.text import say
 
 
@@ -17,7 +17,7 @@ def reporting(
     unit: str, total: int, show: bool | None, done: int = 0
 ) -> Iterator[Callable[[float], None]]:
     """Yield a function to call with each amount finished. `show=None` means for a person only."""
-    show = None if show is None else _checks.flag("progress", show)
+    show = None if show is None else checks.flag("progress", show)
     terminal = sys.stderr is not None and not sys.stderr.closed and sys.stderr.isatty()
     shell = (
         sys.modules["IPython"].get_ipython()

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxactin._checks import InputError
+from jaxactin._errors import InputError
 from jaxactin._io.files import PathLike, check_writable, write_whole
 from jaxactin._version import FORMAT_VERSION, SWEEP_FORMAT_VERSION, __version__
 

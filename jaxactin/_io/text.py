@@ -6,7 +6,7 @@ import errno
 import os
 import sys
 
-from jaxactin._checks import InputError
+from jaxactin._errors import InputError
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -6,9 +6,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
 
-from jaxactin import _checks
-from jaxactin._checks import InputError
+from jaxactin._arguments import checks
+from jaxactin._errors import InputError
 from jaxactin._io.text import decode
+from jaxactin._model import FIELDS, Model, stated_rates
 from jaxactin._protocol import ClosedPool, Protocol
 
 T = TypeVar("T")
@@ -39,8 +40,17 @@ def checked_table(
     for key in value:
         if key in at_top and key not in valid:
             raise InputError(f"{key} is under [{name}]: move it above the first table")
-        _checks.choice(f"[{name}] key", key, valid)
+        checks.choice(f"[{name}] key", key, valid)
     return value
+
+
+def rates_from(table: Any, at_top: Collection[str] = ()) -> dict[str, Any]:
+    """Return the rates of a [model] table, which may also have `both_ends` and a `load` in pN."""
+    rates = dict(checked_table("model", table, (*FIELDS, "both_ends", "load"), at_top))
+    has_both_ends = checks.flag("both_ends", rates.pop("both_ends", False))
+    load = checks.number("load", rates.pop("load", 0), "pN")
+    model = Model.both_ends(**rates) if has_both_ends else Model(**rates)
+    return stated_rates(model.under_load(load) if load else model)
 
 
 def supply_from(value: Any, at_top: Collection[str] = ()) -> Any:
@@ -52,5 +62,7 @@ def supply_from(value: Any, at_top: Collection[str] = ()) -> Any:
     kind: Any = Protocol if "steps" in value else ClosedPool
     given = checked_table("concentration", value, [field.name for field in fields(kind)], at_top)
     if kind is ClosedPool and not {"total_actin", "ends"} <= given.keys():
-        raise InputError("a closed pool needs both total_actin and ends: add the missing one")
+        raise InputError(
+            "a closed pool needs both total_actin and ends, which may be 0: add the missing one"
+        )
     return kind(**given)

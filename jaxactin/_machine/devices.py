@@ -12,8 +12,8 @@ from typing import Any
 
 import jax
 
-from jaxactin import _checks
-from jaxactin._checks import InputError
+from jaxactin._arguments import checks
+from jaxactin._errors import InputError
 from jaxactin._machine.forks import refuse_if_forked
 from jaxactin._machine.limits import cores
 from jaxactin.kernels.loops.compiler import kernel_settings
@@ -76,7 +76,7 @@ def chosen_workers(devices: DeviceChoice, threads: int | None) -> list[Any]:
         _warn_of_an_unused_card()
     if threads is None:
         threads = max(cores(), len(chosen)) if on_cpu else _THREADS_PER_GPU * len(chosen)
-    threads = _checks.integer("threads", threads, maximum=4096)
+    threads = checks.integer("threads", threads, maximum=4096)
     return [chosen[i % len(chosen)] for i in range(threads)]
 
 
@@ -97,7 +97,7 @@ def on_host() -> Iterator[None]:
 
 
 def checked_batch_size(batch_size: int | None) -> int | None:
-    return None if batch_size is None else _checks.integer("batch_size", batch_size, maximum=2**20)
+    return None if batch_size is None else checks.integer("batch_size", batch_size, maximum=2**20)
 
 
 def memory_of(device: Any) -> float:
@@ -109,4 +109,4 @@ def kernel_form(device: Any) -> str:
     """Which way of looping a device gets. The variable lets a CPU test the GPU's."""
     if device.platform != "cpu":
         return "gpu"
-    return _checks.choice(FORM_VARIABLE, os.environ.get(FORM_VARIABLE, "cpu"), ("cpu", "gpu"))
+    return checks.choice(FORM_VARIABLE, os.environ.get(FORM_VARIABLE, "cpu"), ("cpu", "gpu"))

@@ -1,125 +1,158 @@
-"""Taking one batch of filaments through the kernels, from its seeds to its arrays."""
+"""Taking one batch of lanes through the kernels, from their seeds to their arrays."""
 
-import functools
-import math
-from collections.abc import Callable
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxactin._machine.compiling import Program
-from jaxactin._model import off_rates
-from jaxactin._protocol import Protocol
 from jaxactin._run import decode, spares
-from jaxactin._run.calls import Calls, Phase
+from jaxactin._run.calls import Calls, Leg
 from jaxactin._run.decode import Arrays
-from jaxactin._run.inputs import records_crossed
-from jaxactin._run.plan import Plan
+from jaxactin._run.inputs import BatchInputs, records_crossed
+from jaxactin._run.output import Output
+from jaxactin._run.schedule import LEAP, WASHOUT
+from jaxactin._science.ends import Floats
 from jaxactin.kernels import tally
-from jaxactin.kernels.loops.ring import HEADROOM
 from jaxactin.kernels.programs import jumps, leaps, steps, washout
-from jaxactin.kernels.programs.state import Shapes
+from jaxactin.kernels.programs.ledger import LOGGED
 
-_SHORTEST_WASHOUT = 256
-"""Protomers that may leave. Fewer are not worth a kernel of their own."""
+_FEWEST_DEEP_SITES = 192
+"""Fewer are not worth emptying the ring for."""
 
 
 class EdgesTooManyError(Exception):
     """The log of edges had no room for them all."""
 
 
-def _program(plan: Plan, number: int) -> Program:
-    stretch = plan.stretches[number]
-    if stretch.leaps:
-        return leaps.leap_past_ring
-    is_washout = isinstance(plan.supply, Protocol) and stretch.on_atp + stretch.on_adp == 0
-    if is_washout and plan.durations[number] * max(off_rates(plan.model)) >= _SHORTEST_WASHOUT:
-        return washout.wash_out
-    return steps.step_exactly
+class BatchResult(NamedTuple):
+    arrays: Arrays
+    """These are views of memory that the next batch takes back."""
+    logs: Floats | None
+    """What each pool has logged, over (pool, segment, `LOGGED`)."""
 
 
-def _sites_past_ring(plan: Plan, number: int, shapes: Shapes) -> float:
-    """How many sites of a leap are sure to lie below all that the ring holds at its end."""
-    on, off, duration = plan.on_rates[number], plan.model.omega_off_atp, plan.durations[number]
-    least = (on - off) * duration - 8 * math.sqrt((on + off) * duration)
-    return (least - (shapes.ring - HEADROOM)) // shapes.stride * shapes.stride
+def _leap_legs(batch: BatchInputs, number: int, keeps_whole_ring: bool) -> Iterator[Leg]:
+    """Yield the legs of one leap. Sites that are sure to stay bypass the ring."""
+    plan = batch.plan
+    depth = plan.depth[batch.variant]
+    if keeps_whole_ring or plan.in_pool:
+        depth = np.maximum(depth, batch.shapes.ring)
+    leap, n_deep = batch.leap(number, depth)
+    if number + 1 == len(plan.schedule.methods):
+        everything = leap._replace(deep_until=np.inf + leap.stop)
+        yield Leg(leaps.leap_past_ring, number + 1, everything, is_last=True)
+        return
+    if n_deep >= _FEWEST_DEEP_SITES:
+        yield Leg(leaps.leap_past_ring, number + 1, leap)
+    yield Leg(leaps.leap_into_ring, number + 1, leap)
 
 
-def phases(plan: Plan, shapes: Shapes) -> list[Phase]:
-    """The kernels that take a batch from its seeds to the end of the last stretch."""
-    found, last = [Phase(steps.step_exactly, 0)], len(plan.stretches)
+def legs_of(batch: BatchInputs, keeps_whole_ring: bool) -> list[Leg]:
+    """Return the kernels that take a batch from its seeds to its last record."""
+    stepping = Leg(steps.step_exactly, 0)
+    if batch.shapes.pool_lanes:
+        stepping = Leg(steps.share_pools, 0, batch.sharing())
+    legs, end = [stepping], 0
 
-    def step_to(end: int, *, buries: bool = False) -> None:
-        if found[-1].program is steps.step_exactly:
-            found.pop()
-        found.append(Phase(steps.step_exactly, end, buries=buries))
+    def step_to(end: int, *, buries: bool = False, is_last: bool = False) -> None:
+        if legs[-1].program is stepping.program:
+            legs.pop()
+        legs.append(stepping._replace(end=end, buries=buries, is_last=is_last))
 
-    for number in range(last):
-        program, end = _program(plan, number), number + 1
-        if program is steps.step_exactly:
-            step_to(end)
-        elif program is washout.wash_out:
-            found.append(Phase(program, end))
-        elif end == last:
-            step_to(number, buries=True)
-            return [*found, Phase(program, end, is_last=True)]
+    for method, run in itertools.groupby(batch.plan.schedule.methods):
+        start, end = end, end + len(list(run))
+        if method == WASHOUT:
+            legs += [Leg(washout.wash_out, number + 1) for number in range(start, end)]
+        elif method == LEAP:
+            for number in range(start, end):
+                for leg in _leap_legs(batch, number, keeps_whole_ring):
+                    if leg.program is leaps.leap_past_ring:
+                        step_to(number, buries=True)
+                    legs.append(leg)
         else:
-            if (deep := _sites_past_ring(plan, number, shapes)) > 0:
-                step_to(number, buries=True)
-                found.append(Phase(program, end, deep))
-            found.append(Phase(leaps.leap_into_ring, end))
-    step_to(last, buries=True)
-    return [*found[:-1], found[-1]._replace(is_last=True)]
+            step_to(end)
+    if not legs[-1].is_last:
+        step_to(end, buries=True, is_last=True)
+    if batch.plan.output.method == "fronts":
+        legs.append(Leg(jumps.jump, 0, batch.growth()))
+    return legs
 
 
 class Batches:
     """Runs one batch after another in the same memory."""
 
-    def __init__(self, plan: Plan, calls: Calls) -> None:
-        self.plan, self.calls = plan, calls
-        self.phases = phases(plan, calls.shapes)
-        calls.prepare([jumps.jump] * (plan.method == "fronts") + [p.program for p in self.phases])
+    def __init__(self, output: Output, calls: Calls) -> None:
+        self.calls = calls
         # A run clears only the slots of its own records, so one with more would find leftovers.
-        self._kind = calls.shapes, calls.device, plan.method == "fronts", plan.times.size
-        self.memory: tuple[Any, Any] | None = spares.take(self._kind)
+        self.kind = calls.shapes, calls.device, output.method == "fronts", output.times.size
+        self._memory: tuple[Any, Any] | None = spares.take(self.kind)
+        self._last: tuple[BatchInputs, bool, list[Leg], list[Leg]] | None = None
 
     def close(self) -> None:
-        if self.memory is not None:
-            spares.give(self._kind, self.memory)
+        if self._memory is not None:
+            spares.give(self.kind, self._memory)
 
-    def run(self, first: int, count: int, reached: Callable[[float], None]) -> Arrays:
-        """The arrays are views of memory that the next run takes back."""
-        plan, calls = self.plan, self.calls
-        memory, self.memory = self.memory, None
-        batch, gaps = memory or (calls.allocate(steps.step_exactly), None)
+    def _prepared(self, batch: BatchInputs, keeps_whole_ring: bool) -> tuple[list[Leg], list[Leg]]:
+        """Send the inputs, and return the legs on the lattice and any leg of `fronts`."""
+        last = self._last
+        if last and last[1] == keeps_whole_ring and batch.differs_only_in_streams(last[0]):
+            self.calls.change_streams(batch.lanes.stream)
+            return last[2:]
+        legs = self.calls.prepare(batch.inputs(), legs_of(batch, keeps_whole_ring))
+        n_lattice = len(legs) - (legs[-1].program is jumps.jump)
+        self._last = batch, keeps_whole_ring, legs[:n_lattice], legs[n_lattice:]
+        return self._last[2:]
+
+    def run(
+        self,
+        batch: BatchInputs,
+        count: int,
+        keeps_whole_ring: bool,
+        reached: Callable[[float], None],
+    ) -> BatchResult:
+        """Simulate the batch, of whose lanes the first `count` are real."""
+        calls, output = self.calls, batch.plan.output
+        legs, jumping = self._prepared(batch, keeps_whole_ring)
+        memory, self._memory = self._memory, None
+        state, gaps = memory or (calls.allocate(steps.step_exactly), None)
         seed_end = None
-        for phase in self.phases:
-            batch, first = calls.run(phase, batch, reached=reached, first=first), -1
-            if plan.lattices and seed_end is None and phase.buries:
-                stack = batch.unpacked().stack
+        for number, leg in enumerate(legs):
+            state = calls.run(leg, state, reached=reached, begins=number == 0)
+            if output.lattices and seed_end is None and leg.buries:
+                stack = state.unpacked().stack
                 seed_end = np.asarray(stack.length - stack.height)[:count]
-        if plan.method == "fronts":
-            phase, gaps = Phase(jumps.jump, 0), gaps or calls.allocate(jumps.jump)
-            most = self._gaps_per_call
-            gaps = calls.run(phase, gaps, calls.extra, batch, reached=reached, first=0, most=most)
-        self.memory = batch, gaps
+        for leg in jumping:
+            # A gap costs a reading for each record that its front lives through.
+            most = max(calls.most // (2 + 2 * records_crossed(batch.plan)), 1)
+            gaps = gaps or calls.allocate(jumps.jump)
+            gaps = calls.run(leg, gaps, state, reached=reached, begins=True, most=most)
+        self._memory = state, gaps
+        return BatchResult(
+            _arrays(output, state, gaps, count, seed_end), _logs(batch, state, count)
+        )
 
-        tables = np.asarray((gaps or batch).large[-1])[:, : plan.times.size, :count]
-        found = dict(zip(tally.OBSERVED, tables.transpose(0, 2, 1), strict=False))
-        if plan.edge_kinds:
-            logs = [batch.unpacked().table.edges, *([gaps.unpacked().sums.edges] if gaps else [])]
-            logs = jax.tree.map(np.asarray, logs)
-            if any(log.counts.max() > log.words[0].size for log in logs):
-                raise EdgesTooManyError
-            edges = decode.edges(logs, count, plan.times.size)
-            if plan.islands:
-                found |= decode.islands(edges, found)
-            if seed_end is not None:
-                found["stack"] = decode.stacks(edges, found["length"], seed_end)
-        return found
 
-    @functools.cached_property
-    def _gaps_per_call(self) -> int:
-        """A gap costs a reading for each record that its front lives through."""
-        return max(self.calls.most // (2 + 2 * records_crossed(self.plan)), 1)
+def _arrays(output: Output, state: Any, gaps: Any, count: int, seed_end: Any) -> Arrays:
+    tables = np.asarray((gaps or state).large[-1])[:, : output.times.size, :count]
+    counts = dict(zip(tally.OBSERVED, tables.transpose(0, 2, 1), strict=False))
+    arrays = {name: counts[name] for name in output.variables}
+    if output.edge_kinds:
+        logs = [state.unpacked().table.edges, *([gaps.unpacked().sums.edges] if gaps else [])]
+        logs = jax.tree.map(np.asarray, logs)
+        if any(log.counts.max() > log.words[0].size for log in logs):
+            raise EdgesTooManyError
+        edges = decode.edges(logs, count, output.times.size)
+        if output.islands:
+            arrays |= decode.islands(edges, counts)
+        if seed_end is not None:
+            arrays["stack"] = decode.stacks(edges, counts["length"], seed_end)
+    return arrays
+
+
+def _logs(batch: BatchInputs, state: Any, count: int) -> Floats | None:
+    if not batch.shapes.pool_lanes:
+        return None
+    shape = count // batch.shapes.pool_lanes, len(batch.plan.schedule.methods) + 1, len(LOGGED)
+    return np.array(np.asarray(state.unpacked().ledger.log)[: np.prod(shape)]).reshape(shape)

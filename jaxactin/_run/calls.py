@@ -1,41 +1,41 @@
-"""One plan's kernels on one device, called until their work is done."""
+"""The kernels of one shape on one device, each called until its work is done."""
 
+import dataclasses
 import functools
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxactin._machine import compiling
 from jaxactin._machine.compiling import Program
 from jaxactin._machine.threads import stop_if_called_off
 from jaxactin.kernels.loops.compiler import kernel_settings
 from jaxactin.kernels.loops.packing import Packed, packed
-from jaxactin.kernels.programs import jumps, lattice, pilot
+from jaxactin.kernels.programs import jumps, lattice
 from jaxactin.kernels.programs.state import Inputs, Shapes, Task
 
 _WORK_PER_CALL = {"cpu": 2**22, "gpu": 2**28}
 """Sites or events of all lanes together: a fraction of a second, which Ctrl-C has to wait."""
 _MOST_PER_LANE = 2**15
-_SMALL_INPUT = 4
-_BLANKS: dict[Program, Any] = {jumps.jump: jumps.blank_jumps, pilot.share_pool: pilot.blank_pilot}
+_TASK = packed(Task._make([np.int32(0), np.int64(0), np.False_, np.False_, np.False_]), 1)
 
 
 class RingTooShortError(Exception):
     """Shrinkage has reached a site that was no longer kept."""
 
 
-class Phase(NamedTuple):
-    """A program's share of a run. `Task` explains the fields."""
+class Leg(NamedTuple):
+    """A program's share of a batch. `Task` explains `end`, `buries` and `is_last`."""
 
     program: Program
     end: int
-    limit: float = math.inf
-    """It stops after this many sites, done or not."""
+    extra: Any = None
+    """What the program takes beside the inputs: a `Leap`, a `Sharing` or a `Growth`."""
     buries: bool = False
     is_last: bool = False
 
@@ -47,80 +47,95 @@ def _shapes_of(blank: Callable[[Shapes], Any], shapes: Shapes) -> Packed[Any]:
 
 
 def _state_shapes(program: Program, shapes: Shapes) -> Packed[Any]:
-    return _shapes_of(_BLANKS.get(program, lattice.blank_batch), shapes)
+    return _shapes_of(jumps.blank_jumps if program is jumps.jump else lattice.blank_batch, shapes)
 
 
-_TASK = packed(Task._make([np.int32(0), np.int64(0), np.False_, np.int32(0), np.False_]), 1)
-
-
-def example_arguments(program: Program, shapes: Shapes, inputs: Inputs, extra: Any) -> Any:
-    """What a program's kernel takes. `extra` is the `Growth` or the `Pool`."""
-    others = [packed(extra, _SMALL_INPUT)] if program in _BLANKS else []
-    if program is jumps.jump:
+def example_arguments(leg: Leg, shapes: Shapes, inputs: Packed[Inputs]) -> tuple[Any, ...]:
+    """Return arguments with the shapes and types that the kernel of a packed leg takes."""
+    others = [] if leg.extra is None else [leg.extra]
+    if leg.program is jumps.jump:
         others.append(_shapes_of(lattice.blank_batch, shapes))
-    return _state_shapes(program, shapes), np.int32(0), packed(inputs, _SMALL_INPUT), _TASK, *others
+    state = _state_shapes(leg.program, shapes)
+    return state, np.int32(0), inputs, _TASK, *others
 
 
 class Calls:
-    def __init__(self, shapes: Shapes, inputs: Inputs, extra: Any, device: Any) -> None:
-        self.shapes, self.device, self._given = shapes, device, (inputs, extra)
-        # Sent once: sending them with each call would cost a short run much of its time.
-        constants = np.int32(0), packed(inputs, _SMALL_INPUT), extra and packed(extra, _SMALL_INPUT)
-        self._zero, self._inputs, self.extra = jax.device_put(constants, device)
+    def __init__(self, shapes: Shapes, device: Any) -> None:
+        self.shapes, self.device = shapes, device
+        self._zero = jax.device_put(np.int32(0), device)
         self._kernels: dict[Program, Any] = {}
+        self._inputs: Any = None
+        self._words: Any = None
         budget = _WORK_PER_CALL["cpu" if device.platform == "cpu" else "gpu"] // shapes.lanes
         self.most = min(max(budget // shapes.stride, 1) * shapes.stride, _MOST_PER_LANE)
 
     def allocate(self, program: Program) -> Packed[Any]:
-        """Zeroed memory for a program's state."""
+        """Return zeroed memory for a program's state."""
 
         def zeros(like: Any) -> Any:
-            if self.device.platform == "cpu":  # which needs no compilation
+            if self.device.platform == "cpu":  # That needs no compilation.
                 return jax.device_put(np.zeros(like.shape, like.dtype), self.device)
             return jnp.zeros(like.shape, like.dtype, device=self.device)
 
         return jax.tree.map(zeros, _state_shapes(program, self.shapes))
 
-    def _request(self, program: Program) -> Any:
-        example = functools.partial(example_arguments, program, self.shapes, *self._given)
-        return compiling.request(program, self.shapes, self.device, example)
+    def _request(self, leg: Leg) -> Any:
+        example = functools.partial(example_arguments, leg, self.shapes, self._inputs)
+        return compiling.request(leg.program, self.shapes, self.device, example)
 
-    def prepare(self, programs: Iterable[Program]) -> None:
-        for program in programs:
-            self._request(program)
+    def prepare(self, inputs: Inputs, legs: Sequence[Leg]) -> list[Leg]:
+        """Send a batch's inputs once for all its calls, and have its kernels compile side by side.
 
-    def _kernel(self, program: Program) -> Any:
+        Returns:
+            The legs with their `extra` on the device.
+        """
+        bundle = packed(inputs, self.shapes.lanes)
+        extras = {id(leg.extra): leg.extra for leg in legs if leg.extra is not None}
+        extras = {key: packed(extra, self.shapes.lanes) for key, extra in extras.items()}
+        self._words, (self._inputs, extras) = (
+            bundle.words,
+            jax.device_put((bundle, extras), self.device),
+        )
+        legs = [leg._replace(extra=extras.get(id(leg.extra))) for leg in legs]
+        for leg in legs:
+            if leg.program not in self._kernels:
+                self._request(leg)
+        return legs
+
+    def change_streams(self, streams: NDArray[np.uint64]) -> None:
+        """Go on to other filaments of the same kind. Their streams come first among the inputs."""
+        words = np.concatenate([streams.view(np.int64), self._words[streams.size :]])
+        self._inputs = dataclasses.replace(self._inputs, words=words)
+
+    def _kernel(self, leg: Leg) -> Any:
         while True:
             stop_if_called_off()
-            if program in self._kernels:
-                return self._kernels[program]
+            if leg.program in self._kernels:
+                return self._kernels[leg.program]
             try:
-                self._kernels[program] = self._request(program).result(timeout=0.2)
-            except (TimeoutError, CancelledError):  # the latter if another run was interrupted
+                self._kernels[leg.program] = self._request(leg).result(timeout=0.2)
+            except (TimeoutError, CancelledError):  # The latter is from another run's Ctrl-C.
                 continue
 
     def run(
         self,
-        phase: Phase,
+        leg: Leg,
         state: Any,
         *others: Any,
         reached: Callable[[float], None],
-        first: int = -1,
+        begins: bool,
         most: int | None = None,
     ) -> Any:
         """`reached` is told the lanes' mean time whenever there is more to do."""
-        limit = phase.limit
-        while limit > 0:
-            work = int(min(most or self.most, limit))
-            words = np.array([phase.end, work, phase.buries, first, phase.is_last])
+        others = others if leg.extra is None else (leg.extra, *others)
+        while True:
+            words = np.array([leg.end, most or self.most, leg.buries, begins, leg.is_last])
             task: Packed[Task] = Packed(words, [], _TASK.tree, _TASK.small)
-            kernel = self._kernel(phase.program)
-            state, status = kernel(state, self._zero, self._inputs, task, *others)
+            state, status = self._kernel(leg)(state, self._zero, self._inputs, task, *others)
             done, too_short, time = np.asarray(status).tolist()
             if too_short:
                 raise RingTooShortError
             if done:
-                break
+                return state
             reached(time)
-            limit, first = limit - work, -1
-        return state
+            begins = False

@@ -1,18 +1,17 @@
 """Labelling results as xarray Datasets."""
 
-from dataclasses import asdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from jaxactin import _checks
+from jaxactin._arguments import checks
 from jaxactin._io.labels import labelled
 from jaxactin._io.storage import version_attributes
-from jaxactin._protocol import describe
 from jaxactin._run.decode import ADP, EMPTY, Arrays
-from jaxactin._run.plan import Plan
+from jaxactin._run.output import Output
 
 
 def storable_seed(seed: int) -> int | str:
@@ -20,26 +19,21 @@ def storable_seed(seed: int) -> int | str:
     return seed if seed < 2**63 else str(seed)
 
 
-def run_attributes(plan: Plan) -> dict[str, Any]:
-    """The arguments that runs and sweeps share, in types that netCDF and Zarr can hold."""
+def run_attributes(output: Output, seed: int, n_filaments: int) -> dict[str, Any]:
+    """Return the arguments that runs and sweeps share, in types that netCDF and Zarr can hold."""
     return {
-        "method": plan.method,
-        "seed": storable_seed(plan.seed),
-        "n_filaments": plan.n_filaments,
-        "lattice_length": plan.lattice_length or "automatic",
+        "method": output.method,
+        "seed": storable_seed(seed),
+        "n_filaments": n_filaments,
+        "lattice_length": output.lattice_length or "automatic",
         **version_attributes(),
     }
-
-
-def leapt_fraction(plan: Plan) -> float:
-    end = float(plan.times[-1])
-    return max(1 - plan.exact_time / end, 0.0) if end else 0.0
 
 
 def _histograms(values: NDArray[np.int64]) -> NDArray[np.float64]:
     """Per-filament frequency of each value, over (time, value)."""
     size = max(int(values.max()), 1) + 1
-    _checks.fits_in_memory(8 * size * values.shape[1], "the distributions", "give fewer times")
+    checks.fits_in_memory(8 * size * values.shape[1], "the distributions", "give fewer times")
     counts = [np.bincount(values[:, i].ravel(), minlength=size) for i in range(values.shape[1])]
     return np.stack(counts) / len(values)
 
@@ -57,30 +51,24 @@ def _lattices(stack: NDArray[np.int8], length: NDArray[np.int64]) -> tuple[Any, 
     return lattices, sites
 
 
-def run_dataset(plan: Plan, arrays: Arrays, concentration: NDArray[np.float64]) -> xr.Dataset:
+def run_dataset(
+    output: Output, arrays: Arrays, conditions: Mapping[str, Any], attrs: Mapping[str, Any]
+) -> xr.Dataset:
+    """`conditions` are the coordinates that describe the run, each with its dimension."""
     both = ("filament", "time")
-    variables: dict[str, Any] = {name: (both, arrays[name]) for name in plan.variables}
-    coordinates: dict[str, Any] = {
-        "filament": np.arange(plan.n_filaments),
-        "time": plan.times,
-        "concentration": ("time", concentration),
-    }
-    if plan.islands:
+    names = [*output.variables, *(["weight"] if "weight" in arrays else [])]
+    variables: dict[str, Any] = {name: (both, arrays[name]) for name in names}
+    coordinates = {"filament": np.arange(len(arrays["length"])), "time": output.times, **conditions}
+    if output.islands:
+        for name in ("island_length", "island_start"):
+            if name in arrays:
+                variables[name] = (*both, "island"), arrays[name]
         islands, tips = _histograms(arrays["island_length"]), _histograms(arrays["tip_length"])
-        variables |= {n: ((*both, "island"), arrays[n]) for n in ("island_length", "island_start")}
         variables["island_distribution"] = (("time", "island_size"), islands[:, 1:])
         variables["tip_distribution"] = (("time", "tip_size"), tips)
         coordinates["island_size"] = np.arange(1, islands.shape[1])
         coordinates["tip_size"] = np.arange(tips.shape[1])
-    if plan.lattices:
+    if output.lattices:
         lattices, coordinates["site"] = _lattices(arrays["stack"], arrays["length"])
         variables["lattice"] = ((*both, "site"), lattices)
-    attrs = {
-        "kind": "run",
-        **asdict(plan.model),
-        "protocol": describe(plan.supply),
-        "leapt_fraction": leapt_fraction(plan),
-        "exact_fraction": 1 - leapt_fraction(plan),
-        **run_attributes(plan),
-    }
     return labelled(variables, coordinates, attrs)

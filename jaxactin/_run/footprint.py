@@ -5,14 +5,14 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from jaxactin import _checks
-from jaxactin._checks import InputError
+from jaxactin._arguments import checks
+from jaxactin._errors import InputError
 from jaxactin._machine import devices
-from jaxactin._run.plan import Plan
+from jaxactin._run.plan import Work
 from jaxactin.kernels.loops.gpu import MOST_STACKED, GpuLoop
 from jaxactin.kernels.programs.state import Shapes
 from jaxactin.kernels.programs.table import n_levels
-from jaxactin.kernels.tally import COUNTS
+from jaxactin.kernels.tally import COUNTS, OBSERVED
 
 _CPU_LANES = (128, 32, 8, 1)
 """128 lanes keep a block's working set in a core's own cache."""
@@ -31,19 +31,29 @@ def _ring_bytes(shapes: Shapes) -> int:
     return 8 * shapes.layout.per_lane
 
 
-def device_bytes(plan: Plan, shapes: Shapes, device: Any) -> int:
+def device_bytes(work: Work, shapes: Shapes, device: Any) -> int:
     """Per lane: the ring, the table and its read-out, the edges, and a block's temporaries."""
-    per_record = 3 * 8 * len(COUNTS) + 4 * n_levels(shapes) + 8 * len(plan.variables)
+    per_record = 3 * 8 * len(COUNTS) + 4 * n_levels(shapes) + 8 * len(OBSERVED)
     scratch = 2**12 if devices.kernel_form(device) == "cpu" else 2**18
-    if plan.method == "fronts":
+    if work.output.method == "fronts":
         per_record, scratch = per_record + 80, max(scratch, 2**16)
         scratch += 2**16 * min(shapes.readings - 1, MOST_STACKED)
+    scratch += 2**8 * _segments_per_lane(work)  # Their table is rounded up by up to eight times.
     return _ring_bytes(shapes) + per_record * shapes.slots + 32 * shapes.edges + scratch
 
 
-def host_bytes(plan: Plan, shapes: Shapes) -> float:
+def _segments_per_lane(work: Work) -> int:
+    """Return the rows that a lane adds to the table, which alike lanes share."""
+    return max(
+        math.ceil(len(plan.schedule.methods) * min(plan.end.size / plan.n_lanes, 1))
+        for plan in work.plans
+    )
+
+
+def host_bytes(work: Work, shapes: Shapes) -> float:
     """Per lane: the arrays that come back, and what decoding islands and lattices takes."""
-    return (3 if plan.edge_kinds else 1) * plan.bytes_per_filament + 64 * shapes.edges
+    results = max(plan.bytes_per_lane for plan in work.plans)
+    return (3 if shapes.edge_kinds else 1) * results + 64 * shapes.edges
 
 
 def _most_lanes(shapes: Shapes) -> int:
@@ -56,21 +66,34 @@ def _most_lanes(shapes: Shapes) -> int:
     return (_LARGEST_ARRAY - 1) // max(per_lane)
 
 
-def batch_lanes(plan: Plan, shapes: Shapes, workers: Sequence[Any], count: int) -> int:
-    """The widest batch that fits, unless a narrower one holds a worker's whole share."""
+def _mostly_counts(work: Work) -> bool:
+    """Say whether nearly all the work is leaps or jumps to a single record."""
+    leapt = sum(plan.leapt_fraction.mean() * plan.n_lanes for plan in work.plans) / work.n_lanes
+    return work.output.times.size == 1 and bool(leapt > 0.9)
+
+
+def batch_lanes(work: Work, shapes: Shapes, workers: Sequence[Any]) -> int:
+    if all(plan.pools is not None and plan.pools.size == plan.n_lanes for plan in work.plans):
+        return 1  # Each plan is one pool, and a batch always holds that.
+    return widest_batch(work, shapes, workers, work.n_lanes)
+
+
+def widest_batch(work: Work, shapes: Shapes, workers: Sequence[Any], count: int) -> int:
+    """Return the widest that fits, unless a narrower one holds a worker's share of the lanes."""
     device = workers[0]
-    on_device, on_host = device_bytes(plan, shapes, device), host_bytes(plan, shapes)
+    on_device, on_host = device_bytes(work, shapes, device), host_bytes(work, shapes)
     sizes: tuple[int, ...]
     if device.platform == "cpu":
         sizes, fitting = _CPU_LANES, _CPU_BATCH_BYTES / (on_device + on_host)
         share = math.ceil(count / len(workers))
-        if plan.times.size == 1 and plan.exact_time < 0.1 * plan.times[-1]:
+        if _mostly_counts(work):
             sizes = (_COUNTING_LANES, *sizes[1:])
     else:
         sizes, share = _GPU_LANES, math.ceil(count / len(set(workers)))
         room = min(devices.memory_of(d) / 2 / n for d, n in collections.Counter(workers).items())
-        fitting = min(room / on_device, _checks.spare_memory() / 2 / len(workers) / on_host)
-    narrowest = 8 if plan.tallest > _WORTH_FEWER_LANES else 32
+        fitting = min(room / on_device, checks.spare_memory() / 2 / len(workers) / on_host)
+    tallest = max(plan.tallest.max() for plan in work.plans)
+    narrowest = 8 if tallest > _WORTH_FEWER_LANES else 32
     holding = min((size for size in sizes if size >= max(share, narrowest)), default=sizes[0])
     most = min(fitting, holding, _most_lanes(shapes))
     return next((size for size in sizes if size <= most), 1)
@@ -92,34 +115,35 @@ def _check_indices(shapes: Shapes, name: str) -> None:
         )
 
 
-def check(plan: Plan, shapes: Shapes, workers: Sequence[Any]) -> None:
-    """Each device against its own memory, and the host against its own."""
-    on_host = len(workers) * shapes.lanes * host_bytes(plan, shapes)
+def check(work: Work, shapes: Shapes, workers: Sequence[Any]) -> None:
+    """Hold each device to its own memory, and the host to its own."""
+    remedy, name = ("lower n_pilot", "n_pilot") if shapes.pool_lanes else (_REMEDY, "batch_size")
+    on_host = len(workers) * shapes.lanes * host_bytes(work, shapes)
     for device, count in collections.Counter(workers).items():
-        needed = count * shapes.lanes * device_bytes(plan, shapes, device)
+        needed = count * shapes.lanes * device_bytes(work, shapes, device)
         if device.platform == "cpu":
             on_host += needed
-        elif shapes.lanes == 1:  # a wider batch is halved once the device rejects it
-            _check_device(needed, device, "one filament", _REMEDY)
-    _checks.fits_in_memory(on_host, "the batches under way", _REMEDY)
-    _check_indices(shapes, "batch_size")
+        elif _is_narrowest(shapes):  # A wider batch is halved once the device rejects it.
+            _check_device(needed, device, _narrowest(shapes), remedy)
+    checks.fits_in_memory(on_host, "the batches under way", remedy)
+    _check_indices(shapes, name)
 
 
-def check_pilot(shapes: Shapes, device: Any) -> None:
-    needed, what = shapes.lanes * (_ring_bytes(shapes) + 2**12), "the pool's pilot"
-    if device.platform == "cpu":
-        _checks.fits_in_memory(needed, what, "lower n_pilot")
-    else:
-        _check_device(needed, device, what, "lower n_pilot")
-    _check_indices(shapes._replace(records=1), "n_pilot")
+def _is_narrowest(shapes: Shapes) -> bool:
+    return shapes.lanes <= max(shapes.pool_lanes, 1)
 
 
-def after_rejection(error: RuntimeError, shapes: Shapes, device: Any) -> int:
-    """The width to try after a device has failed, if that was for want of memory."""
+def _narrowest(shapes: Shapes) -> str:
+    return "one pool's pilot" if shapes.pool_lanes else "one filament"
+
+
+def after_rejection(error: Exception, shapes: Shapes, device: Any) -> int:
+    """Return the width to try after a device has failed, if that was for want of memory."""
     if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
         raise error
-    if shapes.lanes == 1:
+    if _is_narrowest(shapes):
+        remedy = "lower n_pilot" if shapes.pool_lanes else _REMEDY
         raise InputError(
-            f"{device} has no memory left for even one filament: free some, or {_REMEDY}"
+            f"{device} has no memory left for even {_narrowest(shapes)}: free some, or {remedy}"
         ) from error
     return shapes.lanes // 2

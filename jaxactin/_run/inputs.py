@@ -1,111 +1,159 @@
-"""A plan as the kernels take it. Arrays are padded to a few sizes, so that kernels are reused."""
+"""A batch as the kernels take it. Arrays are padded to a few sizes, so that kernels are reused."""
 
-import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from jaxactin._model import off_rates
-from jaxactin._protocol import ClosedPool
-from jaxactin._run.grid import make_grid
-from jaxactin._run.plan import Plan
-from jaxactin._sizes import size_class
+from jaxactin._run.plan import Lanes, Plan
+from jaxactin._run.schedule import Indices
+from jaxactin._science.ends import EndRates, Floats
 from jaxactin.kernels.fronts import Growth
-from jaxactin.kernels.loops.gpu import MOST_STACKED
+from jaxactin.kernels.leap import Leap
 from jaxactin.kernels.pool import Pool
+from jaxactin.kernels.programs.ledger import Sharing
 from jaxactin.kernels.programs.state import Inputs, Shapes
 from jaxactin.kernels.protomer import Rates, Reaction
-from jaxactin.kernels.tip import Supply
+from jaxactin.kernels.slots import SINGLE, Grid
+from jaxactin.kernels.tip import Segment
 
 _CANDIDATE_AGE = 4.0
 """In relaxation times. One protomer in 3,000 is still ATP at this age."""
 _RAREST_CANDIDATE = 1e-6
-_SHORTEST_GPU_RING = 1024
-"""Its blocks are longer, and need more headroom."""
-_SHORT_STRIDE, LONG_STRIDE = 512, 4096
 
 
-def _real(value: Any) -> Any:
-    return np.asarray(value, np.float64)
+def _reciprocal(values: Floats) -> Any:
+    return 1 / np.maximum(values, 1e-100)
 
 
-def _reciprocal(value: float) -> Any:
-    return _real(1 / max(value, 1e-100))
+def _reaction(omega: Any, rho: Any) -> Reaction:
+    return Reaction(_reciprocal(omega), 1 - rho, _reciprocal(omega * rho))
 
 
-def _reaction(omega: float, rho: float) -> Reaction:
-    return Reaction(_reciprocal(omega), _real(1 - rho), _reciprocal(rho))
-
-
-def _gaps(plan: Plan) -> float:
-    return float(front_growth(plan).candidate_hazard * plan.on_rates[-1] * plan.times[-1])
+def candidate_hazard(plan: Plan) -> Floats:
+    """Return `Growth.candidate_hazard` for each variant."""
+    rates = plan.rates
+    within_run = rates.rho_c * rates.omega_c * (plan.end - plan.schedule.birth)
+    return np.maximum(
+        np.minimum(_CANDIDATE_AGE * np.sqrt(rates.rho_c), within_run), _RAREST_CANDIDATE
+    )
 
 
 def records_crossed(plan: Plan, rarity: float = 1) -> int:
-    """The most records that a front lives through, in a gap of so many times the mean size."""
-    rate = float(front_growth(plan).candidate_hazard) * max(plan.model.omega_c, 1e-100)
-    ends = np.searchsorted(plan.times, plan.times + rarity / rate)
-    return int((ends - np.arange(ends.size)).max())
+    """Return the most records that a front lives through, in a gap of so many mean sizes."""
+    slowest = (candidate_hazard(plan) * np.maximum(plan.rates.omega_c, 1e-100)).min()
+    times = plan.output.times
+    return int((np.searchsorted(times, times + rarity / slowest) - np.arange(times.size)).max())
 
 
-def _readings_per_check(plan: Plan) -> int:
-    """About half of what the longest of a wide block's gaps needs."""
-    if (half := records_crossed(plan, 8)) <= 4:
-        return 1 if plan.times.size == 1 else 4
-    return size_class(half, MOST_STACKED, 3)
+class BatchInputs:
+    """Some of a plan's lanes. The last one, or the last pool, is repeated to fill the batch."""
 
+    def __init__(self, plan: Plan, lanes: range, shapes: Shapes, grid: Grid) -> None:
+        self.plan, self.shapes, self._grid = plan, shapes, grid
+        index, unit = lanes.start + np.arange(shapes.lanes), max(shapes.pool_lanes, 1)
+        self._index = np.where(index < lanes.stop, index, lanes.stop - unit + index % unit)
+        self.lanes: Lanes = plan.lanes.at(self._index)
+        self.variant = self.lanes.variant[0] if shapes.alike else self.lanes.variant
 
-def kernel_inputs(plan: Plan, form: str) -> tuple[Shapes, Inputs]:
-    """The shapes are a first guess, and for a single lane."""
-    model, (search, grid) = plan.model, make_grid(plan.times)
-    size = size_class(len(plan.stretches) + 2, 4096, 8)
-    columns = _real([stretch[:3] for stretch in plan.stretches]).T
-    key: Any = np.random.SeedSequence(plan.seed).generate_state(2, np.uint32)
-    inputs = Inputs(
-        key=key,
-        rates=Rates(
-            _real(off_rates(model)),
-            _real(model.omega_r_tip),
-            _reaction(model.omega_c, model.rho_c),
-            _reaction(model.omega_r, model.rho_r),
-        ),
-        grid=grid,
-        segments=Supply(*np.pad(columns, [(0, 0), (0, size - len(plan.stretches))], "edge")),
-    )
-    # Each phase works half a stride in vain, on average.
-    work = plan.on_rates @ plan.durations / len(plan.stretches)
-    is_long = work > 4 * LONG_STRIDE or (plan.method == "fronts" and _gaps(plan) > 4 * LONG_STRIDE)
-    ring = plan.ring_length if form == "cpu" else max(2 * plan.ring_length, _SHORTEST_GPU_RING)
-    shapes = Shapes(
-        lanes=1,
-        ring=max(ring, plan.proven.ring),
-        segments=size,
-        records=grid.times.size - 1,
-        search=search,
-        adp=plan.has_adp_monomers,
-        edge_kinds=plan.edge_kinds,
-        edges=size_class(max(plan.most_edges, plan.proven.edges), 256, 4) if plan.edge_kinds else 0,
-        stride=LONG_STRIDE if form == "gpu" and is_long else _SHORT_STRIDE,
-        readings=_readings_per_check(plan) if form == "gpu" and plan.method == "fronts" else 1,
-    )
-    return shapes, inputs
+    @cached_property
+    def _rates(self) -> EndRates:
+        return self.plan.rates.at(self.variant)
 
+    def differs_only_in_streams(self, other: "BatchInputs") -> bool:
+        if self.plan is not other.plan or self.plan.pools is not None:
+            return False
+        names = "variant", "birth", "floor"
+        return all(np.array_equal(getattr(self.lanes, n), getattr(other.lanes, n)) for n in names)
 
-def front_growth(plan: Plan) -> Growth:
-    model = plan.model
-    spontaneous = model.rho_c * model.omega_c
-    hazard = min(_CANDIDATE_AGE * math.sqrt(model.rho_c), spontaneous * plan.times[-1])
-    return Growth(
-        start=_real(plan.stretches[-1].stop),
-        on=_real(plan.stretches[-1].on_atp),
-        off=_real(model.omega_off_atp),
-        front_wait=_reciprocal(model.omega_c - spontaneous),
-        spontaneous_wait=_reciprocal(spontaneous),
-        candidate_hazard=_real(max(hazard, _RAREST_CANDIDATE)),
-    )
+    @cached_property
+    def _table_layout(self) -> tuple[Indices, Indices]:
+        """The variants that have rows in the table of segments, and which of them each lane uses.
 
+        Each pool needs rows of its own, even a repeated one, since its log is laid out alike.
+        """
+        if size := self.shapes.pool_lanes:
+            return self.lanes.variant[::size], np.arange(self.shapes.lanes) // size
+        variants, places = np.unique(self.lanes.variant, return_inverse=True)
+        return variants, places
 
-def pool_inputs(plan: Plan, pool: ClosedPool) -> Pool:
-    exchange = min(pool.exchange_rate, 1e100)
-    values = pool.total_actin, pool.ends, pool.adp_fraction, exchange
-    return Pool(*map(_real, (*values, plan.model.k_on, plan.model.k_on_adp)))
+    def _column(self, values: Floats) -> Any:
+        """Lay rows of segments end to end. A lane that has finished looks at one row more."""
+        column = np.zeros(self.shapes.segments)
+        rows = column[: len(values) * (values.shape[1] + 1)].reshape(len(values), -1)
+        rows[:, :-1], rows[:, -1] = values, values[:, -1]
+        return column
+
+    def inputs(self) -> Inputs:
+        schedule, rates, (variants, places) = self.plan.schedule, self._rates, self._table_layout
+        lanes: Any = self.lanes
+        off: Any = rates.omega_off_atp, rates.omega_off_adp_pi, rates.omega_off_adp
+        grid: Any = self._grid
+        if self.shapes.search == SINGLE:
+            grid = grid._replace(first=self.plan.end[self.variant])
+        columns = schedule.stop, schedule.on_atp, schedule.on_adp
+        return Inputs(
+            stream=lanes.stream,
+            birth=lanes.birth,
+            floor=lanes.floor,
+            first_row=(places * (len(schedule.methods) + 1)).astype(np.int32),  # type: ignore[arg-type]
+            rates=Rates(
+                off,
+                rates.omega_r_tip,  # type: ignore[arg-type]
+                _reaction(rates.omega_c, rates.rho_c),
+                _reaction(rates.omega_r, rates.rho_r),
+            ),
+            grid=grid,
+            segments=Segment(*(self._column(column[variants]) for column in columns)),
+        )
+
+    def leap(self, number: int, depth: Floats) -> tuple[Leap, float]:
+        """Return a leapt segment whose last `depth` sites stay in the ring.
+
+        Also return the fewest sites that any lane is expected to draw before those.
+        """
+        schedule, variant = self.plan.schedule, self.variant
+        start = schedule.stop[variant, number - 1] if number else schedule.birth[variant]
+        stop, on, off, released_at_tip, slowing = (
+            column[variant, number]
+            for column in (
+                schedule.stop,
+                schedule.on_atp,
+                schedule.leap.off,
+                schedule.leap.released_at_tip,
+                schedule.slowing,
+            )
+        )
+        decay, net = np.maximum(slowing, 1e-30), on - off
+        last_net = net * np.exp(-decay * (stop - start))
+        # Four SD to spare will do, since a lane that still runs short is noticed and run again.
+        kept = depth + 4 * np.sqrt(depth * (on + off) / net)
+        deep_until = stop - np.log1p(kept * decay / last_net) / decay
+        n_deep = -net * np.expm1(-decay * (deep_until - start)) / decay
+        columns: Any = start, stop, deep_until, on, off, released_at_tip, slowing
+        return Leap(*columns), float(n_deep.min())
+
+    def growth(self) -> Growth:
+        schedule, rates, variant = self.plan.schedule, self._rates, self.variant
+        spontaneous = rates.rho_c * rates.omega_c
+        columns: Any = (
+            schedule.stop[variant, -1],
+            schedule.on_atp[variant, -1],
+            rates.omega_off_atp,
+            _reciprocal(rates.omega_c - spontaneous),
+            _reciprocal(spontaneous),
+            candidate_hazard(self.plan)[variant],
+        )
+        return Growth(*columns)
+
+    def sharing(self) -> Sharing:
+        pools = self.plan.pools
+        assert pools is not None
+        which = self._index[:: pools.size] // pools.size
+        of_lanes: Any = (
+            self._rates.k_on,
+            self._rates.k_on_adp,
+            *(column[self._index] for column in (pools.seeds, pools.born_from, pools.born_until)),
+        )
+        of_segments = (self._column(column[which]) for column in (pools.dilution, pools.foresight))
+        return Sharing(Pool(*pools.constants[which].T), *of_lanes, *of_segments)

@@ -1,204 +1,179 @@
-"""A run's arguments, checked and turned into a schedule and array sizes, before any work."""
+"""Lanes that can share batches, and estimates of the room that they need."""
 
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxactin import _checks, _regimes
-from jaxactin._checks import InputError
-from jaxactin._model import Model, checked_model, off_rates
-from jaxactin._observables import OBSERVABLES
-from jaxactin._protocol import ClosedPool, Protocol, Supply, as_supply
-from jaxactin._run import schedule
-from jaxactin._run.schedule import Stretch
-from jaxactin._sizes import size_class
-from jaxactin._times import checked_times
+from jaxactin._machine.sizes import size_class
+from jaxactin._run.output import LONGEST_LATTICE, Output
+from jaxactin._run.schedule import Indices, Schedule
+from jaxactin._run.streams import Words
+from jaxactin._science.ends import EndRates, Floats
 from jaxactin.kernels.loops.ring import HEADROOM
 
-METHODS = ("leap", "exact", "fronts")
-LONGEST_LATTICE = 2**24
-_NEED_RELEASE = ("n_adp_pi", "n_released", "tip_state")
-_MOST_EVENTS = 2e9  # kernels count in int32
-_MOST_FRONT_EVENTS = 1e10  # its tallies hold 36 bits
+NO_FLOOR = -(2**31)
+_SPARE_DEPTH = 24
+"""A growing end all but never retreats by so many protomers."""
 
 
-@dataclass
-class Sizes:
-    """What has proved necessary so far, in a pool's pilot or in earlier runs of a series."""
+class Lanes(NamedTuple):
+    variant: Indices
+    stream: Words
+    birth: Floats
+    floor: NDArray[np.int32]
+    """The least length that the seed allows, or `NO_FLOOR`."""
+    row: Indices
+    """Where its results go."""
 
-    ring: int = 0
-    edges: int = 0
+    def at(self, index: Any) -> "Lanes":
+        return Lanes(*(column[index] for column in self))
+
+
+class Pools(NamedTuple):
+    """The closed pools of a plan, each of which `size` neighbouring lanes share."""
+
+    size: int
+    numbers: Indices
+    """Of each among all the pools of its `Work`."""
+    constants: Floats
+    """Over (pool, field of `kernels.pool.Pool`)."""
+    dilution: Floats
+    foresight: Floats
+    """These two are over (pool, segment). They and the rest are as in `ledger.Sharing`."""
+    seeds: Floats
+    born_from: Floats
+    born_until: Floats
+
+
+def floor_of(seed_length: float) -> int:
+    return NO_FLOOR if seed_length == np.inf else -int(seed_length)
 
 
 @dataclass(frozen=True)
 class Plan:
-    model: Model
-    supply: Supply
-    times: NDArray[np.float64]
-    n_filaments: int
-    seed: int
-    method: str
-    islands: bool
-    lattices: bool
-    lattice_length: int | None
-    stretches: list[Stretch]
-    proven: Sizes = field(default_factory=Sizes)
+    """`rates`, `end` and the schedule are over variants. Lanes of like work lie side by side."""
+
+    output: Output
+    rates: EndRates
+    end: Floats
+    schedule: Schedule
+    lanes: Lanes
+    has_adp_monomers: bool
+    pools: Pools | None = None
+    in_pool: bool = False
+    """Whether the attachment rates are those of a pool, be it shared here or known already."""
 
     @property
-    def variables(self) -> list[str]:
-        names = [*OBSERVABLES, "tip_state"]
-        return [n for n in names if self.method != "fronts" or n not in _NEED_RELEASE]
-
-    @property
-    def has_adp_monomers(self) -> bool:
-        if isinstance(self.supply, ClosedPool):
-            return self.supply.exchange_rate < math.inf
-        return self.supply.adp_fraction > 0
-
-    @property
-    def edge_kinds(self) -> int:
-        return 2 if self.lattices else int(self.islands)
+    def n_lanes(self) -> int:
+        return self.lanes.row.size
 
     @cached_property
-    def durations(self) -> NDArray[np.float64]:
-        return np.diff([0.0, *(stretch.stop for stretch in self.stretches)])
+    def leapt_fraction(self) -> Floats:
+        """Of each variant's simulated time. The front sampler counts as a leap."""
+        schedule = self.schedule
+        leapt = schedule.durations @ schedule.is_leap + (self.end - schedule.stop[:, -1])
+        return np.asarray(leapt / np.maximum(self.end - schedule.birth, 1e-300))
 
     @cached_property
-    def on_rates(self) -> NDArray[np.float64]:
-        return np.array([stretch.on_atp + stretch.on_adp for stretch in self.stretches])
+    def attachments(self) -> Floats:
+        """A bound on the mean number of each variant's, in the segments of its schedule."""
+        return np.asarray((self.schedule.on * self.schedule.durations).sum(axis=1))
 
-    @property
-    def exact_time(self) -> float:
-        return float(self.durations[[not stretch.leaps for stretch in self.stretches]].sum())
+    @cached_property
+    def tallest(self) -> Floats:
+        """A generous bound on each variant's number of sites above the seed."""
+        net = np.maximum(self.schedule.on - self.rates.slowest_off[:, None], 0)
+        lifetimes = np.maximum(self.schedule.slowing * self.schedule.durations, 1e-9)
+        growth = (net * self.schedule.durations * -np.expm1(-lifetimes) / lifetimes).sum(axis=1)
+        return np.asarray(growth + 8 * np.sqrt(2 * self.attachments) + 16)
 
-    @property
-    def tallest(self) -> float:
-        """A generous bound on the number of sites above the seed."""
-        growth = float(np.maximum(self.on_rates - min(off_rates(self.model)), 0) @ self.durations)
-        margin = 8 * math.sqrt(2 * self.on_rates @ self.durations) + 16
-        if isinstance(self.supply, ClosedPool) and self.supply.ends > 0:
-            growth = min(growth, self.supply.total_actin / self.supply.ends)
-        return float(growth + margin)
+    @cached_property
+    def _shrinkage(self) -> Floats:
+        """The most that each variant loses in each segment, on average."""
+        speed = np.maximum(self.rates.fastest_off[:, None] - self.schedule.on, 0)
+        return speed * self.schedule.durations
+
+    @cached_property
+    def depth(self) -> Floats:
+        """A guess at how many of its newest sites each variant may lose again.
+
+        Only a fall in concentration undoes much growth. Anything else is left to a rerun.
+        """
+        if self.output.lattice_length is not None:
+            return np.full(self.end.size, float(self.output.lattice_length))
+        highest_so_far = np.maximum.accumulate(self.schedule.on, axis=1)
+        has_fallen = self.schedule.on < highest_so_far
+        if self.in_pool:  # A pool that is used up stops at the critical concentration.
+            has_fallen = self.schedule.on < self.rates.slowest_off[:, None]
+        lost = (self._shrinkage * has_fallen).sum(axis=1)
+        return np.minimum(lost + 6 * np.sqrt(lost) + _SPARE_DEPTH, self.tallest)
 
     @property
     def ring_length(self) -> int:
         """A first guess. Lengths fall into classes, so that few kernels are compiled."""
-        if self.lattice_length is not None:
-            return size_class(self.lattice_length + HEADROOM, 256, 2)
-        shrinkage = np.maximum(max(off_rates(self.model)) - self.on_rates, 0) * self.durations
-        # Only a fall in concentration undoes much growth. Anything else is left to a rerun.
-        fallen = self.on_rates < np.maximum.accumulate(self.on_rates)
-        depth = 0 if isinstance(self.supply, ClosedPool) else shrinkage[fallen].sum()
-        sites = min(min(depth + 6 * math.sqrt(depth), self.tallest) + HEADROOM, LONGEST_LATTICE)
-        return size_class(sites, 256, 4 if sites <= 4096 else 2)
+        sites = min(self.depth.max() + HEADROOM, LONGEST_LATTICE)
+        is_coarse = sites <= 4096 and self.output.lattice_length is None
+        return size_class(sites, 256, 4 if is_coarse else 2)
 
-    @property
-    def bytes_per_filament(self) -> float:
-        per_record = 8.0 * len(self.variables)
-        if self.islands:
-            per_record += 24 * self.most_islands
-        if self.lattices:
-            lost = np.maximum(max(off_rates(self.model)) - self.on_rates, 0) @ self.durations
-            per_record += 2 * (self.tallest + float(lost))
-        return per_record * self.times.size
-
-    @property
+    @cached_property
     def most_islands(self) -> float:
-        on = self.on_rates.max()
-        typical = on * min(1 / max(self.model.omega_c, 1e-100), self.times[-1])
-        typical = min(typical, 1 + self.model.rho_c * self.model.omega_c * on * self.times[-1] ** 2)
-        typical += max(s.on_adp for s in self.stretches) * min(
-            1 / max(self.model.omega_c, 1e-100), self.times[-1]
-        )
-        return float(typical + 6 * math.sqrt(typical) + 4)
+        rates, on = self.rates, self.schedule.on.max(axis=1)
+        lifetime = np.minimum(1 / np.maximum(rates.omega_c, 1e-100), self.end)
+        started = 1 + rates.rho_c * rates.omega_c * on * self.end**2
+        typical = np.minimum(on * lifetime, started) + self.schedule.on_adp.max(axis=1) * lifetime
+        return float(typical.max() + 6 * np.sqrt(typical.max()) + 4)
+
+    @property
+    def bytes_per_lane(self) -> float:
+        """Of its results."""
+        output, per_record = self.output, 0.0
+        if output.islands:
+            per_record += 24 * self.most_islands
+        if output.lattices:
+            per_record += 2 * float((self.tallest + self._shrinkage.sum(axis=1)).max())
+        return output.least_bytes_per_filament + per_record * output.times.size
 
     @property
     def most_edges(self) -> float:
         """A guess. A protomer logs at most one edge of each kind, and a front one per record."""
-        at_all_records = (2 * self.most_islands + self.lattices * self.tallest) * self.times.size
-        if self.method == "fronts":
-            return at_all_records
-        return min(at_all_records, self.edge_kinds * 1.2 * float(self.on_rates @ self.durations))
+        output = self.output
+        per_record = 2 * self.most_islands + output.lattices * float(self.tallest.max())
+        if output.method == "fronts":
+            return per_record * output.times.size
+        return min(per_record * output.times.size, output.edge_kinds * 1.2 * self.attachments.max())
 
 
-def _constant(supply: Supply) -> float | None:
-    values = {value for _, value in supply.steps} if isinstance(supply, Protocol) else set()
-    return values.pop() if len(values) == 1 else None
+@dataclass(frozen=True)
+class Work:
+    """All the plans for some filaments, with one output.
 
+    The first `n_filaments` rows of results are their barbed ends. The rows after those are the
+    pointed ends of the filaments that `with_pointed_end` lists.
+    """
 
-def _fronts_concentration(model: Model, supply: Supply, uses_lattice: bool) -> float:
-    concentration = _constant(supply)
-    if uses_lattice:
-        need = "no lattice, so it takes neither lattices nor lattice_length"
-    elif concentration is None:
-        need = "a constant concentration"
-    elif supply.adp_fraction:
-        need = "ATP monomers alone"
-    elif (need := _regimes.why_not_fronts(model, concentration) or "") == "":
-        return concentration
-    raise InputError(f"method='fronts' needs {need}. Use method='leap'")
+    plans: list[Plan]
+    n_filaments: int
+    with_pointed_end: Indices
 
+    @property
+    def output(self) -> Output:
+        return self.plans[0].output
 
-def make_plan(
-    model: Model,
-    *,
-    concentration: float | Supply,
-    times: Any,
-    n_filaments: int,
-    seed: int,
-    method: str,
-    islands: bool,
-    lattices: bool,
-    lattice_length: int | None,
-) -> Plan:
-    model, supply = checked_model(model), as_supply(concentration)
-    method = _checks.choice("method", method, METHODS)
-    if lattice_length is not None:
-        most = LONGEST_LATTICE - HEADROOM
-        lattice_length = _checks.integer("lattice_length", lattice_length, maximum=most)
-    if method == "fronts":
-        steady = _fronts_concentration(model, supply, lattices or lattice_length is not None)
-    if times is None:
-        if (constant := _constant(supply)) is None:
-            raise InputError("times must be given when the concentration changes during the run")
-        times = _regimes.steady_time(model, constant, with_release=method != "fronts")
-    times = checked_times(times)
+    @property
+    def n_lanes(self) -> int:
+        return self.n_filaments + self.with_pointed_end.size
 
-    if isinstance(supply, Protocol):
-        highest = max(value for *_, value in schedule.phases(supply, times[-1]))
-    else:
-        highest = supply.total_actin
-    adp = (
-        highest
-        if supply.adp_fraction or getattr(supply, "exchange_rate", math.inf) < math.inf
-        else 0
-    )
-    events = max(model.k_on * highest, model.k_on_adp * adp, *off_rates(model)) * float(times[-1])
-    if not events <= (limit := _MOST_FRONT_EVENTS if method == "fronts" else _MOST_EVENTS):
-        raise InputError(
-            f"times up to {times[-1]:g} s mean up to {events:.2g} protomers per filament at this "
-            f"concentration and these rates; method={method!r} takes {limit:.0g}. Shorten times"
-        )
+    @property
+    def bytes_per_filament(self) -> float:
+        return max(plan.bytes_per_lane for plan in self.plans) * self.n_lanes / self.n_filaments
 
-    if isinstance(supply, ClosedPool):
-        stretches = schedule.pool_schedule(model, supply, times[-1])
-    elif method == "fronts":
-        stretches = schedule.fronts_schedule(model, steady, times)
-    else:
-        stretches = schedule.lattice_schedule(model, supply, times, leap=method == "leap")
-    return Plan(
-        model=model,
-        supply=supply,
-        times=times,
-        n_filaments=_checks.integer("n_filaments", n_filaments, maximum=2**31 - 2**20),
-        seed=_checks.integer("seed", seed, minimum=0),
-        method=method,
-        islands=_checks.flag("islands", islands),
-        lattices=_checks.flag("lattices", lattices),
-        lattice_length=lattice_length,
-        stretches=stretches,
-    )
+    @property
+    def leapt_fraction(self) -> Floats:
+        """Of each filament's barbed end."""
+        by_row = np.empty(self.n_lanes)
+        for plan in self.plans:
+            by_row[plan.lanes.row] = plan.leapt_fraction[plan.lanes.variant]
+        return by_row[: self.n_filaments]

@@ -1,104 +1,207 @@
-"""Cutting a run into segments, each either leapt or stepped exactly."""
+"""Cutting runs into segments, each either leapt or stepped exactly, for many variants at once.
 
-import math
+A variant's segments follow from its own rates and conditions, and never from another's.
+"""
+
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxactin import _regimes
-from jaxactin._checks import InputError
-from jaxactin._model import Model, net_attachment
-from jaxactin._protocol import ClosedPool, Protocol
+from jaxactin._run.output import Output
+from jaxactin._science import regimes
+from jaxactin._science.ends import EndRates, Floats
+from jaxactin._science.regimes import LeapRates
+
+EXACT, LEAP, WASHOUT, POOL = range(1, 5)
+"""How a segment is simulated. 0 marks one that a variant does not have."""
 
 _LEAST_GROWTH_PER_RECORD = 8
+"""A leapt filament never shrinks, which records only a few protomers apart would show."""
 _SHORTEST_LEAP = 128
-_MOST_POOL_STEPS = 1_000_000
+SHORTEST_SETTLED_LEAP = 400
+"""In protomers. A shorter leap, or a shorter one that exact steps must follow, saves no time."""
+_SHORTEST_WASHOUT = 256
+"""In protomers that may leave. Fewer are not worth a kernel of their own."""
+
+Indices = NDArray[np.int64]
 
 
-class Stretch(NamedTuple):
-    """Lasts from the end of the stretch before it, or from time 0."""
+class Conditions(NamedTuple):
+    """What some variants go through. All but `phase_starts` have a first axis over them."""
 
-    stop: float
-    on_atp: float
-    on_adp: float
-    """The attachment rates."""
-    leaps: bool = False
-
-
-def _stretch(model: Model, stop: float, concentration: float, adp_fraction: float = 0) -> Stretch:
-    adp = concentration * adp_fraction
-    return Stretch(stop, model.k_on * (concentration - adp), model.k_on_adp * adp)
+    rates: EndRates
+    phase_starts: Floats
+    levels: Floats
+    """The concentration in each phase."""
+    adp_fraction: Floats
+    birth: Floats
+    end: Floats
 
 
-def phases(protocol: Protocol, end: float) -> Iterator[tuple[float, float, float]]:
-    """Start, stop and concentration of each step that begins before `end`, or of the first."""
-    steps = [step for step in protocol.steps if step[0] < end] or [protocol.steps[0]]
-    stops = [start for start, _ in steps[1:]] + [end]
-    for (start, concentration), stop in zip(steps, stops, strict=True):
-        yield start, stop, concentration
+class Schedule(NamedTuple):
+    """The segments of some variants. Arrays are over (variant, segment), but for `birth`."""
+
+    methods: tuple[int, ...]
+    birth: Floats
+    stop: Floats
+    on_atp: Floats
+    on_adp: Floats
+    """These two are the attachment rates. A leap that slows starts at them."""
+    leap: LeapRates
+    slowing: Floats
+
+    @property
+    def start(self) -> Floats:
+        return np.column_stack([self.birth, self.stop[:, :-1]])
+
+    @property
+    def durations(self) -> Floats:
+        return self.stop - self.start
+
+    @property
+    def on(self) -> Floats:
+        return self.on_atp + self.on_adp
+
+    @property
+    def is_leap(self) -> NDArray[np.bool_]:
+        return np.equal(self.methods, LEAP)
 
 
-def _warmed_up(
-    model: Model, concentration: float, start: float, records: NDArray[np.float64], soonest: float
-) -> float:
-    """When exact steps may end, given that no record is approximated before `soonest`."""
-    early = records[records < start + soonest]
-    return max(start + _regimes.escape_time(model, concentration), float(early.max(initial=start)))
+class _Phase(NamedTuple):
+    """One phase as each variant has it, which is not before its birth or after its end."""
+
+    rates: EndRates
+    level: Floats
+    start: Floats
+    stop: Floats
+    end: Floats
 
 
-def lattice_schedule(
-    model: Model, protocol: Protocol, times: NDArray[np.float64], *, leap: bool
-) -> list[Stretch]:
-    stretches = []
-    for start, stop, concentration in phases(protocol, times[-1]):
-        records = times[slice(*np.searchsorted(times, [start, stop], side="right"))]
-        warm, stretch = stop, _stretch(model, stop, concentration, protocol.adp_fraction)
-        # A leap has no ADP monomers, whose tips would leave at other rates.
-        may_leap = leap and not protocol.adp_fraction and _regimes.can_leap(model, concentration)
-        if may_leap and _regimes.can_leap_release(model, concentration):
-            soonest = _regimes.earliest_leapt_record(model, concentration)
-            warm = _warmed_up(model, concentration, start, records, soonest)
-            growth = net_attachment(model, concentration) * (stop - warm)
-            # A leapt filament never shrinks, which records only a few protomers apart would show.
-            if growth < max(_SHORTEST_LEAP, _LEAST_GROWTH_PER_RECORD * int(np.sum(records > warm))):
-                warm = stop
-        stretches.append(stretch._replace(stop=warm))
-        if warm < stop:
-            stretches.append(stretch._replace(leaps=True))
-    return stretches
+def _warmed_up(phase: _Phase, times: Floats, soonest: Floats) -> Floats:
+    """Return when exact steps may end, if no record is to be approximated sooner than this."""
+    escaped = phase.start + regimes.escape_time(phase.rates, phase.level)
+    if times.size == 1:
+        latest_early = np.where(phase.end < phase.start + soonest, phase.end, 0)
+        return np.maximum(escaped, latest_early * (phase.stop == phase.end))
+    n_early = np.minimum(
+        np.searchsorted(times, phase.start + soonest), np.searchsorted(times, phase.stop, "right")
+    )
+    return np.maximum(escaped, np.append(0, times)[n_early])
 
 
-def fronts_schedule(
-    model: Model, concentration: float, times: NDArray[np.float64]
-) -> list[Stretch]:
-    """The exact steps that come before the front sampler takes over."""
-    soonest = 1000 / net_attachment(model, concentration)
-    warm = min(_warmed_up(model, concentration, 0, times, soonest), times[-1])
-    return [_stretch(model, warm, concentration)]
+def _leap_through_records(phase: _Phase, output: Output) -> Floats:
+    """Return from when each variant could leap to the phase's end, or NaN if it cannot."""
+    net, times = phase.rates.k_on * phase.level - phase.rates.omega_off_atp, output.times
+    if not output.precise_tips:
+        start = phase.start + regimes.escape_time(phase.rates, phase.level)
+        return np.where(net * (phase.stop - start) >= _SHORTEST_LEAP, start, np.nan)
+    start = _warmed_up(phase, times, regimes.earliest_leapt_record(phase.rates, phase.level))
+    n_records = np.searchsorted(times, phase.stop, "right") - np.searchsorted(times, start, "right")
+    shortest = np.maximum(_SHORTEST_LEAP, _LEAST_GROWTH_PER_RECORD * n_records)
+    holds = regimes.can_leap(phase.rates, phase.level) & (net * (phase.stop - start) >= shortest)
+    return np.where(holds, start, np.nan)
 
 
-def pool_schedule(model: Model, pool: ClosedPool, end: float) -> list[Stretch]:
-    """Steps short enough to follow the pool to about 0.05%, at the rates of time 0."""
-    has_adp = pool.exchange_rate < math.inf
-    decay = max(model.k_on, model.k_on_adp * has_adp) * pool.ends
-    if decay * end > 0.1 * _MOST_POOL_STEPS:
-        raise InputError(
-            f"times reach {end:g} s, but ends={pool.ends:g} µM use up the pool within "
-            f"{1 / decay:.2g} s: shorten the run, and check that ends is in µM"
+def _leaps(phase: _Phase, may_leap: NDArray[np.bool_], output: Output) -> Iterator[Floats]:
+    """Yield the start and then the stop of each leap, with NaN for the variants that lack it.
+
+    Where no record may lie within a leap, exact steps precede each record and the phase's end.
+    """
+    through = np.where(may_leap, _leap_through_records(phase, output), np.nan)
+    yield from (through, through * 0 + phase.stop)
+    between = may_leap & np.isnan(through)
+    if not between.any() or not output.precise_tips:
+        return
+    net = phase.rates.k_on * phase.level - phase.rates.omega_off_atp
+    escaped = phase.start + regimes.escape_time(phase.rates, phase.level)
+    settling = regimes.tip_settling_time(phase.rates)
+    first, last, times = phase.start[between].min(), phase.stop[between].max(), output.times
+    edges = np.concatenate([[first], times[(times > first) & (times < last)], [last]])
+    for gap in np.flatnonzero(np.diff(edges) * net[between].max() >= SHORTEST_SETTLED_LEAP):
+        start = np.maximum(edges[gap], escaped)
+        stop = np.minimum(edges[gap + 1], phase.stop) - settling
+        is_worthwhile = between & (net * (stop - start) >= SHORTEST_SETTLED_LEAP)
+        yield from (np.where(is_worthwhile, time, np.nan) for time in (start, stop))
+
+
+def most_segments(conditions: Conditions, times: Floats) -> int:
+    """Return a bound on the columns that `protocol_schedules` works with."""
+    fastest = conditions.rates.k_on.max() * conditions.levels.max()
+    n_gaps = int(np.sum(np.diff(times, prepend=0) * fastest >= SHORTEST_SETTLED_LEAP))
+    return 5 * conditions.phase_starts.size + 2 * n_gaps
+
+
+def _by_methods(methods: NDArray[np.int8]) -> Iterator[tuple[Indices, Indices]]:
+    """Yield the variants that have the same sequence of methods, and the columns that each has."""
+    columns = np.argsort(methods == 0, axis=1, kind="stable")
+    sequences = np.take_along_axis(methods, columns, axis=1)
+    as_words = sequences.view(f"V{sequences.shape[1]}")[:, 0]
+    _, kinds, counts = np.unique(as_words, return_inverse=True, return_counts=True)
+    for variants in np.split(np.argsort(kinds, kind="stable"), np.cumsum(counts)[:-1]):
+        yield variants, columns[variants, : np.count_nonzero(methods[variants[0]])]
+
+
+def protocol_schedules(
+    conditions: Conditions, output: Output
+) -> Iterator[tuple[Indices, Schedule]]:
+    """Yield each set of variants that has the same sequence of methods, and their schedule."""
+    rates, starts, levels, adp_fraction, birth, end = conditions
+    starts = starts[: max(int(np.searchsorted(starts, end.max())), 1)]
+    levels, by_phase = levels[:, : starts.size], rates.at((slice(None), None))
+    phase_start = np.maximum(starts, birth[:, None])
+    phase_stop = np.minimum(np.append(starts[1:], np.inf), end[:, None])
+    # A leap has no ADP monomers, whose tips would leave at other rates.
+    may_leap = (phase_stop > phase_start) & (adp_fraction[:, None] == 0) & (output.method == "leap")
+    if may_leap.any():
+        may_leap &= regimes.can_leap_between_records(by_phase, levels)
+
+    stops, phases, is_leap = [], [], []
+    with np.errstate(invalid="ignore"):
+        for number, has_leaps in enumerate(may_leap.any(axis=0).tolist()):
+            phase = _Phase(
+                rates, levels[:, number], phase_start[:, number], phase_stop[:, number], end
+            )
+            cuts = list(_leaps(phase, may_leap[:, number], output)) if has_leaps else []
+            stops += [*cuts, phase.stop]
+            phases += [number] * (len(cuts) + 1)
+            is_leap += [False, True] * (len(cuts) // 2) + [False]
+    reached = np.fmax.accumulate(np.column_stack([birth, *stops]), axis=1)
+    durations, stop = np.diff(reached, axis=1), reached[:, 1:]
+
+    on_atp = (by_phase.k_on * levels * (1 - adp_fraction[:, None]))[:, phases]
+    on_adp = (by_phase.k_on_adp * levels * adp_fraction[:, None])[:, phases]
+    washes_out = (on_atp + on_adp == 0) & (durations * by_phase.fastest_off >= _SHORTEST_WASHOUT)
+    methods = np.where(is_leap, LEAP, np.where(washes_out, WASHOUT, EXACT)) * (durations > 0)
+    methods[~methods.any(axis=1), 0] = EXACT  # A run of no duration still needs a segment.
+    leap = LeapRates(*[np.zeros(levels.shape)] * 3)
+    if may_leap.any():
+        leap = LeapRates(*(np.where(may_leap, r, 0) for r in regimes.leap_rates(by_phase, levels)))
+
+    for variants, columns in _by_methods(methods.astype(np.int8)):
+        cells, of_phase = (variants[:, None], columns), np.array(phases)[columns]
+        schedule = Schedule(
+            methods=tuple(methods[variants[0], columns[0]].tolist()),
+            birth=birth[variants],
+            stop=stop[cells],
+            on_atp=on_atp[cells],
+            on_adp=on_adp[cells],
+            leap=LeapRates(*(rate[variants[:, None], of_phase] for rate in leap)),
+            slowing=np.zeros(columns.shape),
         )
-    lifetime = 1 / decay if decay else math.inf
-    exchange = 1 / pool.exchange_rate if pool.adp_fraction and pool.exchange_rate else math.inf
+        yield variants, schedule
 
-    def longest(now: float) -> float:
-        scale = min(lifetime, exchange if now < 8 * exchange else math.inf)
-        return (0.04 if now < 6 * lifetime else 0.1) * scale
 
-    stops, step = [0.0], longest(0) / 20
-    while stops[-1] < end:
-        # Each step extrapolates from the one before, so it may be only twice as long.
-        step = min(2 * step, longest(stops[-1]))
-        stops.append(min(stops[-1] + step, end))
-    first = _stretch(model, 0, pool.total_actin, pool.adp_fraction)
-    return [Stretch(stop, first.on_atp, first.on_adp) for stop in stops[1:] or stops]
+def fronts_schedule(conditions: Conditions, output: Output) -> Schedule:
+    """Return the exact steps that come before the front sampler takes over."""
+    rates, level, end = conditions.rates, conditions.levels[:, 0], conditions.end
+    on = rates.k_on * level
+    # The sampler misplaces a few protomers, which is 0.1% of a filament from 1,000 on.
+    soonest = 1000 / (on - rates.omega_off_atp)
+    warm = _warmed_up(_Phase(rates, level, conditions.birth, end, end), output.times, soonest)
+    none = np.zeros((on.size, 1))
+    stop = np.minimum(warm, end)[:, None]
+    return Schedule(
+        (EXACT,), conditions.birth, stop, on[:, None], none, LeapRates(none, none, none), none
+    )

@@ -9,19 +9,20 @@ from collections.abc import Generator
 from concurrent.futures import CancelledError
 from typing import Any
 
-from jaxactin._checks import InputError
+from jaxactin._errors import InputError
 from jaxactin._machine.devices import chosen_workers
-from jaxactin._sweep import tasks as local
-from jaxactin._sweep.study import Study, Task
-from jaxactin._sweep.tasks import Outcome
+from jaxactin._sweep import jobs
+from jaxactin._sweep.chunks import Task
+from jaxactin._sweep.jobs import Outcome
+from jaxactin._sweep.study import Study
 from jaxactin._version import __version__
 
 _SECONDS_BETWEEN_LOOKS, _SECONDS_TO_FETCH = 1, 60
 
 
-def run_pickled(job: bytes) -> Outcome:
-    *arguments, devices = pickle.loads(job)
-    return local.run_task(*arguments, chosen_workers(devices, threads=1))  # type: ignore[call-arg]
+def run_pickled(message: bytes) -> Outcome:
+    job, batch_size, devices = pickle.loads(message)
+    return jobs.run_job(job, batch_size, chosen_workers(devices, threads=1))
 
 
 def _portable_functions() -> tuple[Any, Any]:
@@ -87,11 +88,22 @@ class Cluster:
             warnings.warn("the cluster has no workers, so the sweep waits for one", stacklevel=4)
         self._is_waiting = not present
 
+    def _wait_for_any(self, futures: list[Any]) -> None:
+        """Wait until one is done, or it is time to look at the workers again."""
+        from distributed import wait
+
+        if not futures:
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
+            return
+        # `wait` goes through the current client, and the user's need not be the default one.
+        with self.client.as_current(), contextlib.suppress(TimeoutError):
+            wait(futures, _SECONDS_BETWEEN_LOOKS, "FIRST_COMPLETED")
+
     def finishing(
         self, study: Study, tasks: list[Task], batch_size: int | None
     ) -> Generator[tuple[Task, Outcome], None, None]:
         """Results come back to the caller, so that workers need no shared disk."""
-        from distributed import KilledWorker, wait
+        from distributed import KilledWorker
 
         waiting = collections.deque(tasks)
         running: dict[Any, tuple[Task, set[str]]] = {}
@@ -105,20 +117,12 @@ class Cluster:
                         waiting.appendleft(task)
                 while waiting and len(running) < 2 * sum(self._threads.values()):
                     task = waiting.popleft()
-                    job = (
-                        study.plan(task.point),
-                        task.filaments,
-                        study.label(task.point),
-                        batch_size,
-                        self.devices,
-                    )
+                    job = study.job(task.points(study.points.shape), task.filaments)
+                    message = pickle.dumps((job, batch_size, self.devices))
                     options = {"pure": False, "workers": list(self._threads)}
-                    future = self.client.submit(self._run, pickle.dumps(job), **options)
+                    future = self.client.submit(self._run, message, **options)
                     running[future] = task, set(self._threads)
-                with contextlib.suppress(TimeoutError):
-                    wait(
-                        list(running), _SECONDS_BETWEEN_LOOKS, "FIRST_COMPLETED"
-                    ) if running else time.sleep(_SECONDS_BETWEEN_LOOKS)
+                self._wait_for_any(list(running))
                 for future in [future for future in running if future.done()]:
                     # Its worker may die before the result is fetched, which the next look finds.
                     with contextlib.suppress(TimeoutError):

@@ -1,41 +1,40 @@
-"""A grid of runs, from arguments to Dataset."""
+"""A grid or a list of runs, from arguments to Dataset."""
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from jaxactin import _checks
-from jaxactin._checks import InputError
+from jaxactin._arguments import checks
+from jaxactin._errors import InputError
 from jaxactin._io.files import PathLike, check_place
 from jaxactin._io.progress import reporting
 from jaxactin._machine.devices import DeviceChoice, checked_batch_size, chosen_workers
+from jaxactin._machine.threads import completed_in_threads
 from jaxactin._model import Model
 from jaxactin._protocol import ClosedPool, Protocol
-from jaxactin._sweep import store
+from jaxactin._sweep import jobs, store
+from jaxactin._sweep.chunks import Task
 from jaxactin._sweep.cluster import Cluster
-from jaxactin._sweep.study import Study
-from jaxactin._sweep.tasks import locally
+from jaxactin._sweep.study import CHUNK_FILAMENTS, Study
 
 
 def _check_room(study: Study, path: Path | None) -> None:
     """First by what the study needs at the least, which is known without planning its points."""
     if path is None:
         remedy = "give output= to stream it to disk, or lower n_filaments"
-        _checks.fits_in_memory(study.least_bytes, "this sweep", remedy)
-        _checks.fits_in_memory(study.output_bytes, "this sweep", remedy)
+        checks.fits_in_memory(study.least_bytes, "this sweep", remedy)
+        checks.fits_in_memory(study.output_bytes, "this sweep", remedy)
         return
     if not path.exists() and hasattr(os, "statvfs"):
-        disk, plan = os.statvfs(path.parent), study.example
-        n_files = math.prod(study.shape) * (len(plan.variables) + 1)
+        disk, n_variables = os.statvfs(path.parent), len(study.variables)
+        n_files = math.ceil(study.total_filaments / CHUNK_FILAMENTS) * (n_variables + 1)
         # However well they compress, counts that vary take a bit each, and a file takes a block.
-        needed = max(
-            study.least_bytes / 64 / len(plan.variables), n_files * min(disk.f_frsize, 512)
-        )
+        needed = max(study.least_bytes / 64 / n_variables, n_files * min(disk.f_frsize, 512))
         room = disk.f_bavail * disk.f_frsize
         if disk.f_blocks and (needed > room or (disk.f_files and n_files > disk.f_favail)):
             raise InputError(
@@ -46,10 +45,23 @@ def _check_room(study: Study, path: Path | None) -> None:
     study.survey  # noqa: B018 - so that a bad point is refused before anything is written
 
 
+def _locally(
+    study: Study, tasks: list[Task], batch_size: int | None, workers: Sequence[Any]
+) -> Generator[tuple[Task, jobs.Outcome], None, None]:
+    def run(task: Task, team: Sequence[Any]) -> jobs.Outcome:
+        job = study.job(task.points(study.points.shape), task.filaments)
+        return jobs.run_job(job, batch_size, team)
+
+    # With fewer tasks than workers, several workers share the batches of one task.
+    n_teams = max(min(len(workers), len(tasks)), 1)
+    return completed_in_threads(run, tasks, [workers[i::n_teams] for i in range(n_teams)])
+
+
 def sweep(
     model: Model,
     over: Mapping[str, Iterable[float]],
     *,
+    paired: bool = False,
     concentration: float | Protocol | ClosedPool | None = None,
     times: float | Iterable[float] | None = None,
     n_filaments: int = 1024,
@@ -64,11 +76,13 @@ def sweep(
     devices: DeviceChoice = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Simulate every point of a grid. Arguments not listed here are those of `simulate`.
+    """Simulate every point of a grid or a list. Arguments not listed are those of `simulate`.
 
     Args:
         model: The rates that are not swept.
         over: Values for any `Model` fields and "concentration". Each becomes a dimension.
+        paired: Take the values as a list of points, such as draws from a prior, and not as the axes
+            of a grid. Each name then becomes a coordinate on the one dimension `point`.
         concentration: If it is not swept. 1 µM by default.
         times: Without it, each point runs to its own steady state, at `end_time`.
         output: A Zarr store that results stream to. Calling again resumes it, and redoes
@@ -81,11 +95,24 @@ def sweep(
 
     Raises:
         InputError: If any point is invalid, or `output` holds another study or is being written.
+
+    Examples:
+        >>> over = {"rho_c": [0.01, 1], "omega_c": [0.3, 0.1]}
+        >>> sweep(Model(), over, paired=True, times=[20, 60], n_filaments=8).length.dims
+        ('point', 'filament', 'time')
     """
-    progress = None if progress is None else _checks.flag("progress", progress)
-    settings = {"method": method, "islands": islands, "lattice_length": lattice_length}
     study = Study(
-        model, over, concentration, times, seed, progress, n_filaments=n_filaments, **settings
+        model,
+        over,
+        paired=paired,
+        concentration=concentration,
+        times=times,
+        n_filaments=n_filaments,
+        seed=seed,
+        method=method,
+        islands=islands,
+        lattice_length=lattice_length,
+        progress=progress,
     )
     batch_size = checked_batch_size(batch_size)
     if client is not None and not hasattr(client, "submit"):
@@ -104,16 +131,16 @@ def sweep(
         if cluster is not None and not results.attrs["complete"]:
             cluster.look()
         platforms = [device.platform for device in local] if cluster is None else cluster.platforms
-        tasks = results.unfinished(study.task_size(batch_size, platforms))
-        done = study.n_filaments - sum(len(task.filaments) for task in tasks)
-        advance = stack.enter_context(reporting("filaments", study.n_filaments, progress, done))
+        tasks = results.unfinished(study.job_size(batch_size, platforms))
+        done = study.total_filaments - sum(task.n_filaments for task in tasks)
+        advance = stack.enter_context(reporting("filaments", study.total_filaments, progress, done))
         if cluster is None:
-            finishing = locally(study, tasks, batch_size, local)
+            finishing = _locally(study, tasks, batch_size, local)
         else:
             finishing = cluster.finishing(study, tasks, batch_size)
         for task, outcome in stack.enter_context(closing(finishing)):
             results.write(task, *outcome)
-            advance(len(task.filaments))
+            advance(task.n_filaments)
         results.mark_complete()
 
     dataset = xr.open_dataset(results.location, engine="zarr", consolidated=False)

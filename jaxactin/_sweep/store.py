@@ -15,14 +15,17 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
-from jaxactin._checks import InputError
+from jaxactin._errors import InputError
 from jaxactin._io import damage, lock, metadata
 from jaxactin._io.files import replace_with
-from jaxactin._io.storage import check_format, version_attributes
-from jaxactin._observables import QUANTITIES, attributes
-from jaxactin._run.dataset import run_attributes, storable_seed
+from jaxactin._io.storage import check_format
+from jaxactin._run.dataset import run_attributes
 from jaxactin._run.decode import Arrays
-from jaxactin._sweep.study import Study, Task
+from jaxactin._science.observables import QUANTITIES, attributes
+from jaxactin._sweep import chunks
+from jaxactin._sweep.chunks import Task
+from jaxactin._sweep.jobs import writer
+from jaxactin._sweep.study import Study
 from jaxactin._version import SWEEP_FORMAT_VERSION
 
 _ISLANDS_PER_CHUNK = 256
@@ -30,30 +33,37 @@ _IN_FULL: Any = {"write_empty_chunks": True}
 """Or else a chunk that is missing could not be told from one of zeros."""
 
 
-def writer() -> str:
-    """The versions that the numbers of this process depend on."""
-    return "jaxactin {jaxactin_version} with JAX {jax_version}".format(**version_attributes())
-
-
 def _coordinates(study: Study) -> dict[str, tuple[tuple[str, ...], Any]]:
-    axes: dict[str, Any] = study.axes | {"filament": np.arange(study.example.n_filaments)}
-    axes |= {} if study.times is None else {"time": study.times}
-    each = {"point_seed": "seeds", "leapt_fraction": "leapt", "end_time": "end_times"}
-    found = {name: (tuple(study.axes), getattr(study.survey, own)) for name, own in each.items()}
-    return {name: ((name,), np.asarray(values)) for name, values in axes.items()} | found
+    points, survey = study.points, study.survey
+    axes = {"filament": np.arange(study.n_filaments)}
+    axes |= {"point": np.arange(points.size)} if points.paired else {}
+    axes |= {} if study.times is None else {"time": study.times}  # type: ignore[dict-item]
+    planned = {
+        "point_seed": survey.seeds,
+        "leapt_fraction": survey.leapt,
+        "end_time": survey.end_times,
+    }
+    return {
+        **{n: (("point" if points.paired else n,), values) for n, values in points.columns.items()},
+        **{name: ((name,), values) for name, values in axes.items()},
+        **{n: (points.dimensions, values.reshape(points.shape)) for n, values in planned.items()},
+    }
 
 
 def _attributes(study: Study) -> dict[str, Any]:
+    swept = study.points.columns
     attrs = {"kind": "sweep", "complete": 0, "study": json.dumps(study.definition())}
-    attrs |= {name: rate for name, rate in asdict(study.model).items() if name not in study.axes}
-    own = {"seed": storable_seed(study.seed), "format_version": SWEEP_FORMAT_VERSION}
-    return attrs | run_attributes(study.example) | own | {"written_by": writer()}
+    attrs |= {name: rate for name, rate in asdict(study.model).items() if name not in swept}
+    if study.points.paired:  # This has xarray open them as coordinates on `point`.
+        attrs["coordinates"] = " ".join(swept)
+    attrs |= run_attributes(study.output, study.seed, study.n_filaments)
+    return attrs | {"format_version": SWEEP_FORMAT_VERSION, "written_by": writer()}
 
 
 def blank(study: Study) -> dict[str, Any]:
     """A new store's contents. They are made in memory, since on disk Zarr needs hard links."""
     contents: dict[str, Any] = {}
-    group, plan = zarr.create_group(MemoryStore(contents)), study.example
+    group, n_records = zarr.create_group(MemoryStore(contents)), study.output.times.size
 
     def add(name: str, dimensions: tuple[str, ...], **layout: Any) -> None:
         layout |= {"compressors": (ZstdCodec(), Crc32cCodec()), "config": _IN_FULL}
@@ -61,16 +71,16 @@ def blank(study: Study) -> dict[str, Any]:
             name, dimension_names=dimensions, attributes={**attributes(name)}, **layout
         )
 
-    for name, (own, values) in _coordinates(study).items():
-        add(name, own, data=values)
-    dimensions = (*study.axes, "filament", "time", "island")
-    shape = (*study.shape, plan.n_filaments, plan.times.size, 1)
-    chunks = (*(1,) * len(study.axes), study.chunk_size, plan.times.size, _ISLANDS_PER_CHUNK)
+    for name, (over, values) in _coordinates(study).items():
+        add(name, over, data=values)
+    dimensions = (*study.points.dimensions, "filament", "time", "island")
+    shape = (*study.points.shape, study.n_filaments, n_records, 1)
+    chunks = (*study.chunk_shape, n_records, _ISLANDS_PER_CHUNK)
     # Floats, so that whatever has not been computed reads as NaN.
     unknown = {"dtype": "float64", "fill_value": np.nan}
-    for name in plan.variables:
+    for name in study.variables:
         add(name, dimensions[:-1], shape=shape[:-1], chunks=chunks[:-1], **unknown)
-    if plan.islands:
+    if study.output.islands:
         add("island_length", dimensions, shape=shape, chunks=chunks, **unknown)
     add("finished", dimensions[:-2], shape=shape[:-2], chunks=chunks[:-2], dtype="bool")
     return contents
@@ -103,22 +113,10 @@ class Store:
         else:
             metadata.write_root(self.path, self.attrs)
 
-    def unfinished(self, task_size: int) -> list[Task]:
-        """Neighbouring chunks make one task, up to `task_size` filaments."""
-        marks, tasks = self.arrays["finished"], list[Task]()
-        size, total = marks.chunks[-1], marks.shape[-1]
-        for chunk in np.ndindex(*marks.shape[:-1], math.ceil(total / size)):
-            if chunk not in self.finished:
-                point, start, stop = (
-                    chunk[:-1],
-                    chunk[-1] * size,
-                    min((chunk[-1] + 1) * size, total),
-                )
-                follows = tasks and (tasks[-1].point, tasks[-1].filaments.stop) == (point, start)
-                if follows and stop - tasks[-1].filaments.start <= task_size:
-                    start = tasks.pop().filaments.start
-                tasks.append(Task(point, range(start, stop)))
-        return tasks
+    def unfinished(self, job_size: int) -> list[Task]:
+        """The chunks are the store's own, which may be those of an earlier format."""
+        marks = self.arrays["finished"]
+        return chunks.unfinished_tasks(marks.shape, marks.chunks, self.finished, job_size)
 
     def _note_writer(self, author: str) -> None:
         first = "jaxactin {jaxactin_version} with JAX {jax_version}".format(**self.attrs)
@@ -132,7 +130,16 @@ class Store:
 
     def write(self, task: Task, arrays: Arrays, author: str) -> None:
         self._note_writer(author)
-        region = (*task.point, slice(task.filaments.start, task.filaments.stop))
+        filaments, first_row = slice(task.filaments.start, task.filaments.stop), 0
+        for points in task.regions:
+            shape = *chunks.shape_of(points), len(task.filaments)
+            rows = slice(first_row, first_row := first_row + math.prod(shape))
+            parts = {
+                n: values[rows].reshape(*shape, *values.shape[1:]) for n, values in arrays.items()
+            }
+            self._write_region((*points, filaments), parts)
+
+    def _write_region(self, region: tuple[slice, ...], arrays: Arrays) -> None:
         for name, values in arrays.items():
             if name == "n_released" and name not in self.arrays:
                 continue  # a store of format 1, where it is n_cleaved - n_adp_pi
@@ -202,7 +209,7 @@ def _repair(path: Path, root: metadata.Document, study: Study) -> damage.Finding
         found = damage.inspect(path, root, study.progress)
         said = "; ".join(filter(None, (said, found.describe(root))))
     if said:
-        warnings.warn(f"{path} is damaged, and this is made again: {said}", stacklevel=5)
+        warnings.warn(f"{path} is damaged; recomputing {said}", stacklevel=5)
     if found.chunks:
         attrs["complete"] = 0
         metadata.write_root(path, attrs)
@@ -235,5 +242,5 @@ def on_disk(path: Path, study: Study) -> Iterator[Store]:
         found = _repair(path, root, study)
         if not found.is_checked:
             raise InputError(f"{path} is a copy with another layout: give the sweep's own store")
-        _clear_unfinished(path, found.finished, len(study.shape) + 1)
+        _clear_unfinished(path, found.finished, len(study.points.shape) + 1)
         yield Store(path, root["attributes"], found.finished)

@@ -1,181 +1,202 @@
-"""A grid of runs, validated as a whole and cut into tasks."""
+"""A sweep, validated as a whole, and the sizes of its chunks and jobs."""
 
 import dataclasses
 import functools
-import hashlib
-import itertools
-import json
-import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxactin import _checks
-from jaxactin._checks import InputError
+from jaxactin._arguments import checks
+from jaxactin._arguments.times import checked_times
+from jaxactin._errors import InputError
 from jaxactin._io.progress import reporting
-from jaxactin._model import FIELDS, Model, checked_model
-from jaxactin._observables import QUANTITIES
-from jaxactin._protocol import as_supply, describe
-from jaxactin._run.dataset import leapt_fraction
+from jaxactin._model import Model, checked_model
+from jaxactin._protocol import ClosedPool, as_supply, describe
+from jaxactin._run import pools
 from jaxactin._run.footprint import WIDEST_GPU_BATCH
-from jaxactin._run.plan import Plan, make_plan
-from jaxactin._times import checked_times
+from jaxactin._run.output import checked_output
+from jaxactin._run.plan import Work
+from jaxactin._run.simulate import MOST_FILAMENTS
+from jaxactin._science.ends import Floats
+from jaxactin._sweep.jobs import Job
+from jaxactin._sweep.points import Indices, Points, point_seeds, stated_rates
 
-Point = tuple[int, ...]
-
-_MOST_POINTS, _QUIET_BELOW = 1_000_000, 1000
-_CHUNK_FILAMENTS = 4096
+_QUIET_BELOW = 1000
+_SURVEYED_AT_ONCE = 2**14
+CHUNK_FILAMENTS = 4096
 _CHUNK_BYTES = 2**26
-_GPU_TASK_BYTES = 2**30
-
-
-class Task(NamedTuple):
-    point: Point
-    filaments: range
+_FEWEST_CHUNKS, _FEWEST_JOBS = 32, 16
+"""Points are packed only as far as leaves so many, so that an interruption loses little."""
+_CPU_JOB_FILAMENTS = 8192
+"""So many sort into batches of like work, with little padding."""
+_GPU_JOB_BYTES = 2**30
 
 
 class Survey(NamedTuple):
-    """What planning finds, over the points."""
+    """What planning finds. The arrays are over the points, flattened."""
 
-    seeds: NDArray[np.int64]
-    leapt: NDArray[np.float64]
-    end_times: NDArray[np.float64]
+    seeds: Indices
+    leapt: Floats
+    end_times: Floats
     bytes_per_filament: float
     """The most."""
 
 
-def _axis(name: str, values: Any) -> list[float]:
-    _checks.choice("sweep axis", name, (*FIELDS, "concentration"))
-    if isinstance(values, str) or not np.iterable(values):
-        raise InputError(f"the sweep over {name} needs a list of values, got {values!r}")
-    values = list(itertools.islice(values, _MOST_POINTS + 1))
-    checked = [_checks.number(name, value, QUANTITIES[name].units) for value in values]
-    if not checked or len(set(checked)) < len(checked):
-        raise InputError(f"the sweep over {name} needs at least one value and no repeats")
-    return checked
-
-
-def _stated_rates(model: Model) -> dict[str, float]:
-    """k_on_adp is left out at its default, so that sweeps of format 1 keep their seeds."""
-    rates = {name: getattr(model, name) for name in FIELDS}
-    return {k: v for k, v in rates.items() if (k, v) != ("k_on_adp", Model.k_on_adp)}
-
-
 class Study:
-    """Everything that decides a sweep's numbers. `settings` are keywords of `simulate`."""
+    """Everything that decides a sweep's numbers."""
 
     def __init__(
         self,
         model: Model,
         over: Mapping[str, Iterable[float]],
-        concentration: Any,
-        times: Any,
-        seed: int,
+        *,
+        paired: bool = False,
+        concentration: Any = None,
+        times: Any = None,
+        n_filaments: int = 1024,
+        seed: int = 0,
+        method: str = "leap",
+        islands: bool = False,
+        lattice_length: int | None = None,
         progress: bool | None = None,
-        **settings: Any,
     ) -> None:
-        if not isinstance(over, Mapping) or not over:
-            raise InputError("over must map names to values, as in {'rho_c': [0.01, 0.1]}")
-        if "concentration" in over and concentration is not None:
+        self.model, self.points = checked_model(model), Points.of(over, paired)
+        if "concentration" in self.points.columns and concentration is not None:
             raise InputError("concentration is both set and swept: give it only once")
-        self.model = checked_model(model)
-        self.axes = {name: _axis(name, values) for name, values in over.items()}
-        self.shape = tuple(map(len, self.axes.values()))
-        if math.prod(self.shape) > _MOST_POINTS:
-            raise InputError(f"over has more than {_MOST_POINTS:,} points: split the study")
         self.supply = as_supply(1.0 if concentration is None else concentration)
+        if times is None and isinstance(self.supply, ClosedPool):
+            raise InputError("times must be given when the concentration changes during the run")
         self.times = None if times is None else checked_times(times)
-        self.seed = _checks.integer("seed", seed, minimum=0)
-        self.settings = settings
-        self.example = self.plan((0,) * len(self.shape))
-        self.progress = progress
+        records = np.zeros(1) if self.times is None else self.times
+        self.output = checked_output(records, method, islands, False, lattice_length)
+        self.n_filaments = checks.integer("n_filaments", n_filaments, maximum=MOST_FILAMENTS)
+        self.seed = checks.integer("seed", seed, minimum=0)
+        self.progress = None if progress is None else checks.flag("progress", progress)
+
+    @property
+    def nucleates(self) -> bool:
+        return bool(np.any(self.points.columns.get("k_nucleation", self.model.k_nucleation)))
+
+    @property
+    def variables(self) -> list[str]:
+        return [*self.output.variables, *(["weight"] if self.nucleates else [])]
+
+    def _job(self, numbers: Indices, filaments: range, seeds: Indices, end_times: Floats) -> Job:
+        label = self.points.label(int(numbers[0]))
+        return Job(
+            model=self.model,
+            supply=self.supply,
+            values=self.points.values(numbers),
+            seeds=seeds,
+            end_times=end_times,
+            output=self.output if self.times is not None else self._to_latest(end_times),
+            n_filaments=self.n_filaments,
+            filaments=filaments,
+            with_weights=self.nucleates,
+            label=label if numbers.size == 1 else f"{label} or one of {numbers.size - 1:,} others",
+        )
+
+    def _to_latest(self, end_times: Floats) -> Any:
+        return dataclasses.replace(self.output, times=np.array([end_times.max()]))
+
+    def job(self, numbers: Indices, filaments: range) -> Job:
+        return self._job(
+            numbers, filaments, self.survey.seeds[numbers], self.survey.end_times[numbers]
+        )
+
+    def checked_work(self, numbers: Indices) -> tuple[Work, Floats]:
+        """Plan one filament of each of the points, and return that with their end times."""
+
+        def label(place: int) -> str:
+            return f"at {self.points.label(int(numbers[place]))}: "
+
+        end_times = np.full(numbers.size, self.output.times[-1])
+        job = self._job(numbers, range(1), 0 * numbers, end_times)
+        if isinstance(self.supply, ClosedPool):
+            return pools.pilot_work(job.pilots(2, label), job.output), end_times
+        job.ensemble().check(job.output, label)
+        if self.times is None:
+            end_times = job.ensemble().settling_times(job.output.method, label)
+            job = self._job(numbers, range(1), 0 * numbers, end_times)
+            job.ensemble().check(job.output, label)
+        return job.ensemble().work(job.output), end_times
 
     @functools.cached_property
     def survey(self) -> Survey:
-        """Plan every point. The ends of the axes come first, since faults are likeliest there."""
-        for axis, size in enumerate(self.shape):
-            self.plan(tuple(size - 1 if i == axis else 0 for i in range(len(self.shape))))
-        seeds, (leapt, ends, sizes) = np.empty(self.shape, np.int64), np.empty((3, *self.shape))
-        show = self.progress if seeds.size >= _QUIET_BELOW else False
-        with reporting("points planned", seeds.size, show) as advance:
-            for point in self.points():
-                plan = self.plan(point)
-                seeds[point], leapt[point] = plan.seed, leapt_fraction(plan)
-                ends[point], sizes[point] = plan.times[-1], plan.bytes_per_filament
-                advance(1)
-        return Survey(seeds, leapt, ends, float(sizes.max()))
+        """Plan every point, and refuse any that is invalid."""
+        size, most_bytes = self.points.size, 0.0
+        leapt, end_times = np.empty((2, size))
+        block = 64 if isinstance(self.supply, ClosedPool) else _SURVEYED_AT_ONCE
+        show = self.progress if size >= _QUIET_BELOW else False
+        with reporting("points planned", size, show) as advance:
+            for first in range(0, size, block):
+                numbers = np.arange(first, min(first + block, size))
+                work, end_times[numbers] = self.checked_work(numbers)
+                leapt[numbers] = work.leapt_fraction[:: work.n_filaments // numbers.size]
+                most_bytes = max(most_bytes, work.bytes_per_filament)
+                advance(numbers.size)
+        seeds = point_seeds(self.points, self.model, self.supply, self.seed)
+        return Survey(seeds, leapt, end_times, most_bytes)
 
     @property
-    def bytes_per_filament(self) -> float:
-        return self.survey.bytes_per_filament
+    def total_filaments(self) -> int:
+        return self.points.size * self.n_filaments
 
     @property
     def least_bytes(self) -> float:
-        return self.n_filaments * self.example.bytes_per_filament
-
-    def points(self) -> Iterator[Point]:
-        return np.ndindex(self.shape)
-
-    def values(self, point: Point) -> dict[str, float]:
-        return {name: axis[i] for (name, axis), i in zip(self.axes.items(), point, strict=True)}
-
-    def label(self, point: Point) -> str:
-        return ", ".join(f"{name}={value:g}" for name, value in self.values(point).items())
-
-    def plan(self, point: Point) -> Plan:
-        rates = self.values(point)
-        supply = as_supply(rates.pop("concentration", self.supply))
-        try:
-            model = dataclasses.replace(self.model, **rates)
-            # From the point's values rather than its place, so that the grid can change around it.
-            identity = json.dumps(
-                [self.seed, list(_stated_rates(model).values()), describe(supply)]
-            )
-            seed = int.from_bytes(hashlib.sha256(identity.encode()).digest()[:8]) >> 1
-            return make_plan(
-                model,
-                concentration=supply,
-                times=self.times,
-                seed=seed,
-                lattices=False,
-                **self.settings,
-            )
-        except InputError as error:
-            raise InputError(f"at {self.label(point)}: {error}") from None
-
-    @property
-    def n_filaments(self) -> int:
-        return math.prod(self.shape) * self.example.n_filaments
+        """This is known without planning any point."""
+        return self.total_filaments * self.output.least_bytes_per_filament
 
     @property
     def output_bytes(self) -> float:
-        return self.n_filaments * self.bytes_per_filament
+        return self.total_filaments * self.survey.bytes_per_filament
 
     @property
-    def chunk_size(self) -> int:
-        """Filaments that are stored together. The same on every device, so that any can resume."""
-        fitting = max(int(_CHUNK_BYTES / self.bytes_per_filament) // 128 * 128, 16)
-        return min(self.example.n_filaments, _CHUNK_FILAMENTS, fitting)
+    def _work_per_point(self) -> int:
+        """In filaments. A pool's pilot has to be simulated, however few of them are kept."""
+        return max(self.n_filaments, getattr(self.supply, "n_pilot", 0))
 
-    def task_size(self, batch_size: int | None, platforms: Sequence[str]) -> int:
-        """Filaments that are simulated together, by workers on these platforms."""
-        wanted = batch_size or 0
+    @property
+    def chunk_shape(self) -> tuple[int, ...]:
+        """Over the points' dimensions and `filament`. It is the same on every device."""
+        fitting = max(int(_CHUNK_BYTES / self.survey.bytes_per_filament) // 128 * 128, 16)
+        most = min(CHUNK_FILAMENTS, fitting)
+        room = max(min(most // self._work_per_point, self.points.size // _FEWEST_CHUNKS), 1)
+        shape: list[int] = []
+        for size in reversed(self.points.shape):
+            # Equal parts leave no chunk at the edge nearly empty.
+            shape.insert(0, -(-size // -(-size // room)))
+            room = max(room // size, 1)
+        return *shape, min(self.n_filaments, most)
+
+    def job_size(self, batch_size: int | None, platforms: Sequence[str]) -> int:
+        """Return how many filaments workers on these platforms should simulate together.
+
+        A job is never less than one chunk.
+        """
+        each, total = self.survey.bytes_per_filament, self.total_filaments
         if set(platforms) - {"cpu"}:
-            # Each worker has a task under way and one waiting to be written.
-            room = min(_GPU_TASK_BYTES, _checks.spare_memory() / (4 * len(platforms)))
-            fitting = max(int(room / self.bytes_per_filament), 1)
-            wanted = max(wanted, min(WIDEST_GPU_BATCH, 1 << (fitting.bit_length() - 1)))
-        return min(self.example.n_filaments, max(self.chunk_size, wanted))
+            # Each worker has a job under way and one waiting to be written.
+            room = min(_GPU_JOB_BYTES, checks.spare_memory() / (4 * len(platforms)))
+            fitting = 1 << (max(int(room / each), 1).bit_length() - 1)
+            wanted = min(WIDEST_GPU_BATCH, fitting, max(total // len(platforms), self.n_filaments))
+        else:
+            share = total // max(_FEWEST_JOBS, 2 * len(platforms))
+            wanted = min(_CPU_JOB_FILAMENTS, int(_CHUNK_BYTES / each), share)
+        return max(wanted * self.n_filaments // self._work_per_point, batch_size or 0)
 
     def definition(self) -> dict[str, Any]:
-        """Equal for two studies exactly if their results are."""
+        """Return a description that is equal for two studies exactly if their results are."""
+        swept = self.points.columns
         return {
-            "model": {k: v for k, v in _stated_rates(self.model).items() if k not in self.axes},
-            "over": [[name, values] for name, values in self.axes.items()],
-            "concentration": None if "concentration" in self.axes else describe(self.supply),
+            "model": {k: v for k, v in stated_rates(self.model).items() if k not in swept},
+            "over": self.points.definition(),
+            "concentration": None if "concentration" in swept else describe(self.supply),
             "times": None if self.times is None else self.times.tolist(),
             "seed": self.seed,
-            **{name: getattr(self.example, name) for name in self.settings},
+            "n_filaments": self.n_filaments,
+            "method": self.output.method,
+            "islands": self.output.islands,
+            "lattice_length": self.output.lattice_length,
         }

@@ -4,9 +4,9 @@ import inspect
 from pathlib import Path
 from typing import Any
 
-from jaxactin import _checks
-from jaxactin._checks import InputError
-from jaxactin._io.toml import checked_table, read_toml, supply_from
+from jaxactin._arguments import checks
+from jaxactin._errors import InputError
+from jaxactin._io.toml import checked_table, rates_from, read_toml, supply_from
 from jaxactin._model import FIELDS, Model
 from jaxactin._sweep.run import sweep
 
@@ -23,15 +23,18 @@ def _arguments(content: dict[str, Any]) -> dict[str, Any]:
     for key in content:
         if key in FIELDS:
             raise InputError(f"{key} is a rate: move it under [model] or [sweep]")
-        _checks.choice("key", key, (*_DEFAULTS, "model", "sweep"))
-    rates = checked_table("model", content.pop("model", {}), FIELDS, _DEFAULTS)
+        checks.choice("key", key, (*_DEFAULTS, "model", "sweep"))
+    written = content.pop("model", {})
+    rates = rates_from(written, _DEFAULTS)
     over = checked_table("sweep", content.pop("sweep", {}), (*FIELDS, "concentration"), _DEFAULTS)
     if not over:
         raise InputError(
             "there is nothing to sweep: add [sweep] and a list, as in rho_c = [0.1, 1]"
         )
-    for name in rates.keys() & over.keys():
+    for name in written.keys() & over.keys():
         raise InputError(f"{name} is under both [model] and [sweep]: give it only once")
+    if written.get("load") and {"k_on", "k_on_adp"} & over.keys():
+        raise InputError("load would not act on an on-rate that is swept: drop one of the two")
     content["concentration"] = supply_from(content.get("concentration"), _DEFAULTS)
     return _DEFAULTS | content | {"model": Model(**rates), "over": over}
 

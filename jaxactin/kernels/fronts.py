@@ -13,7 +13,7 @@ from jaxactin.kernels import random
 
 
 class Growth(NamedTuple):
-    """Steady growth from `start`."""
+    """Each lane's steady growth from `start`."""
 
     start: Array
     on: Array

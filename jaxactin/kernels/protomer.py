@@ -21,7 +21,8 @@ class Reaction(NamedTuple):
     mean_wait: Array
     induced_share: Array
     """1 - rho."""
-    inverse_rho: Array
+    unaided_wait: Array
+    """The mean wait over rho."""
 
     def clock(self, start: Array, neighbour: Array, draw: Array) -> Array:
         """When a protomer that may react from `start` does, given when its neighbour does.
@@ -30,13 +31,15 @@ class Reaction(NamedTuple):
         omega from then on.
         """
         draw = draw.astype(jnp.float64)
-        unaided = start + draw * (self.mean_wait * self.inverse_rho)
+        unaided = start + draw * self.unaided_wait
         held_back = self.induced_share * jnp.maximum(neighbour - start, 0)
         return jnp.minimum(unaided, start + held_back + draw * self.mean_wait)
 
 
 class Rates(NamedTuple):
-    off: Array
+    """Each lane has its own."""
+
+    off: tuple[Array, Array, Array]
     """Detachment rates of an ATP, ADP-Pi and ADP tip."""
     tip_release: Array
     cleavage: Reaction

@@ -8,33 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_KEY_PARITY = 0x1BD11BDA
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _JUST_UNDER = 2.0**-31 * (1 - 2.0**-24)
 _ONE_BITS, _SQRT_HALF_BITS, _EXPONENT_STEP = 0x3F800000, 0x3F3504F3, 1 << 23
 # Minimax fit of (x - log(1 + x)) / x**2 for sqrt(1/2) < 1 + x < sqrt(2), highest power first.
 _LOG_SERIES = 0.14216047, -0.21928103, 0.25387968, -0.33274031, 0.49991741
-
-
-def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> Array:
-    """Threefry-2x32-20 (Salmon et al. 2011), with its two output words packed into one."""
-    words = jnp.append(key, key[0] ^ key[1] ^ jnp.uint32(_KEY_PARITY))
-    rotations = jnp.array(_ROTATIONS, jnp.uint32)
-
-    def one_round(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, y = state[0] + state[1], state[1]
-        y = ((y << rotations[step % 8]) | (y >> (32 - rotations[step % 8]))) ^ x
-        injection = (step // 4 + 1).astype(jnp.uint32)
-        injects = (step % 4 == 3).astype(jnp.uint32)
-        x = x + injects * words[injection % 3]
-        return x, y + injects * (words[(injection + 1) % 3] + injection)
-
-    x, y = jnp.broadcast_arrays(
-        jnp.asarray(first, jnp.uint32) + key[0], jnp.asarray(second, jnp.uint32) + key[1]
-    )
-    x, y = lax.fori_loop(0, 20, one_round, (x, y))
-    return (x.astype(jnp.uint64) << 32) | y.astype(jnp.uint64)
 
 
 def splitmix(stream: Array, position: Array | int) -> Array:

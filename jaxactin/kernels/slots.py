@@ -13,6 +13,7 @@ class Grid(NamedTuple):
     size: Array
     """The number of records, and so the slot of whatever comes after the last."""
     first: Array
+    """The time of the first record. If there is only one, each lane has its own."""
     per_second: Array
     times: Array
     """Padded with infinity."""

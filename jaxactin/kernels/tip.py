@@ -10,8 +10,8 @@ from jaxactin.kernels.protomer import LONG_AGO, Protomer, Rates, attach_atp
 NOTHING, DETACH, RELEASE, ATTACH_ATP, ATTACH_ADP = range(5)
 
 
-class Supply(NamedTuple):
-    """The attachment rates that hold until `stop`."""
+class Segment(NamedTuple):
+    """A part of a run, by the attachment rates that hold until its `stop`."""
 
     stop: Array
     on_atp: Array
@@ -30,15 +30,15 @@ class Draws(NamedTuple):
 class Hazards(NamedTuple):
     """The rate of all events together at an ATP, ADP-Pi and ADP tip, and its reciprocal."""
 
-    supply: Supply
+    segment: Segment
     total: tuple[Array, ...]
     mean_wait: tuple[Array, ...]
 
 
-def hazards(rates: Rates, supply: Supply) -> Hazards:
-    on = supply.on_atp + supply.on_adp
+def hazards(rates: Rates, segment: Segment) -> Hazards:
+    on = segment.on_atp + segment.on_adp
     total = on + rates.off[0], on + (rates.off[1] + rates.tip_release), on + rates.off[2]
-    return Hazards(supply, total, tuple(1 / jnp.maximum(rate, 1e-100) for rate in total))
+    return Hazards(segment, total, tuple(1 / jnp.maximum(rate, 1e-100) for rate in total))
 
 
 def next_time(hazards: Hazards, time: Array, tip: Protomer, draw: Array) -> Array:
@@ -57,17 +57,25 @@ def next_time(hazards: Hazards, time: Array, tip: Protomer, draw: Array) -> Arra
 
 
 def next_event(rates: Rates, hazards: Hazards, time: Array, tip: Protomer, draw: Array) -> Array:
-    """What happens at `time`. Nothing does once the supply has changed."""
+    """Return what happens at `time`. Nothing does once the segment is over."""
 
     def by_state(atp: Array, adp_pi: Array, adp: Array) -> Array:
         return jnp.where(time < tip.cleave, atp, jnp.where(time < tip.release, adp_pi, adp))
 
-    stop, on_atp, on_adp = hazards.supply
+    stop, on_atp, on_adp = hazards.segment
     pick = draw.astype(jnp.float64) * by_state(*hazards.total)
     event = jnp.where(pick < on_atp + on_adp + by_state(*rates.off), DETACH, RELEASE)
     event = jnp.where(pick < on_atp + on_adp, ATTACH_ADP, event)
     event = jnp.where(pick < on_atp, ATTACH_ATP, event)
     return jnp.where(time <= stop, event, NOTHING).astype(jnp.int32)
+
+
+def above_floor(event: Array, length: Array, floor: Array) -> Array:
+    """Call off a detachment from an end that has shrunk to its `floor`, the end of a finite seed.
+
+    The tip there is ADP and has no other reaction, so letting the time pass is exact.
+    """
+    return jnp.where((event == DETACH) & (length <= floor), NOTHING, event)
 
 
 def changed_protomer(

@@ -6,6 +6,7 @@ from the full model as cleaved tips become common, near the critical concentrati
 
 from jaxactin.theory import paper
 from jaxactin.theory._datasets import steady_state, time_course
+from jaxactin.theory._growth import growth_rate
 from jaxactin.theory._steady import SteadyMeans, steady_means
 
-__all__ = ["SteadyMeans", "paper", "steady_means", "steady_state", "time_course"]
+__all__ = ["SteadyMeans", "growth_rate", "paper", "steady_means", "steady_state", "time_course"]

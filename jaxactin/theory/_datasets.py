@@ -9,14 +9,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from jaxactin import _checks, _regimes
-from jaxactin._checks import InputError
+from jaxactin._arguments import checks
+from jaxactin._arguments.times import checked_times
+from jaxactin._errors import InputError
 from jaxactin._io.labels import labelled
 from jaxactin._io.storage import version_attributes
 from jaxactin._machine.devices import on_host
+from jaxactin._machine.sizes import size_class
 from jaxactin._model import Model, positive_growth
-from jaxactin._sizes import size_class
-from jaxactin._times import checked_times
+from jaxactin._science import regimes
 from jaxactin.theory import _steady, _transient
 
 _MOST_WORK = 2e11
@@ -60,11 +61,11 @@ def steady_state(model: Model, concentration: float = 1.0) -> xr.Dataset:
     Raises:
         InputError: If the filament does not grow, or its cap grows without end.
     """
-    concentration = _checks.number("concentration", concentration, "µM")
+    concentration = checks.number("concentration", concentration, "µM")
     growth = positive_growth(model, concentration)
-    _regimes.steady_time(model, concentration)
+    regimes.steady_time(model, concentration)
     needed = _largest_island(model, growth)
-    _checks.fits_in_memory(
+    checks.fits_in_memory(
         200 * needed, f"the distributions at rho_c={model.rho_c:g}", "raise rho_c"
     )
     with on_host():
@@ -82,10 +83,10 @@ def time_course(
     Returns:
         What `steady_state` does, and `length` and `n_cleaved`, over `time`.
     """
-    concentration = _checks.number("concentration", concentration, "µM")
+    concentration = checks.number("concentration", concentration, "µM")
     growth, records = positive_growth(model, concentration), checked_times(times)
     # Past this time, what is left of the approach to steady state is below rounding error.
-    solved = np.minimum(records, _regimes.survival_time(model.omega_c, model.rho_c, 40))
+    solved = np.minimum(records, regimes.survival_time(model.omega_c, model.rho_c, 40))
     grown = growth * solved[-1]
     size = int(min(_largest_island(model, growth), grown + 10 * math.sqrt(grown) + 30))
     padded = size_class(size, 256, 2) if size < 4096 else size
@@ -95,7 +96,7 @@ def time_course(
             f"times up to {records[-1]:g} s with islands of up to {size:,} protomers would take "
             "many minutes: shorten times, or use simulate with method='fronts'"
         )
-    _checks.fits_in_memory(64 * size * records.size, "the distributions", "give fewer times")
+    checks.fits_in_memory(64 * size * records.size, "the distributions", "give fewer times")
 
     state, states = np.zeros((2, padded)), []
     with on_host():

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxactin._checks import InputError
+from jaxactin._arguments.units import converted
+from jaxactin._errors import InputError
 from jaxactin._machine.devices import on_host
-from jaxactin._units import converted
 from jaxactin.kernels.loops.compiler import as_one_function
 
 _E_FOLDS = 45.0

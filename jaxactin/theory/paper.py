@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from jaxactin._checks import InputError
+from jaxactin._arguments.units import converted
+from jaxactin._errors import InputError
 from jaxactin._model import Model, checked_model, positive_growth
-from jaxactin._units import converted
 
 __all__ = [
     "AsymptoticMeans",

@@ -11,7 +11,7 @@ import xarray as xr
 
 import fitting
 import jaxactin as ja
-from jaxactin._times import checked_times
+from jaxactin._arguments.times import checked_times
 
 Q = pint.Quantity
 FIVE_MINUTES = [

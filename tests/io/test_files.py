@@ -71,7 +71,7 @@ def test_permissions_and_links_are_kept(tmp_path):
 def test_a_bad_output_is_refused_before_the_work(cli, tmp_path, monkeypatch, make, message):
     make(path := tmp_path / "out.png")
     (study := tmp_path / "study.toml").write_text("times = 1\n[sweep]\nrho_c = [1]")
-    monkeypatch.setattr("jaxactin._run.engine.run_filaments", None)
+    monkeypatch.setattr("jaxactin._run.engine.run_work", None)
     for command in (["simulate", "--force"], ["sweep", study], ["fit", "none.csv", "--force"]):
         status, _, errors = cli(*command, "-o", path)
         assert (status, message in errors) == (1, True), errors

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxactin._run import streams
 from jaxactin.kernels import random
 from jaxactin.kernels.loops.base import rows
 from jaxactin.kernels.loops.compiler import kernel_settings
@@ -22,26 +23,16 @@ def bits():
     return jnp.asarray(np.random.default_rng(0).integers(0, 2**32, N, np.uint32))
 
 
-@pytest.mark.parametrize(
-    ("key", "counter", "expected"),
-    [
-        ((0, 0), (0, 0), 0x6B200159_99BA4EFE),
-        ((2**32 - 1,) * 2, (2**32 - 1,) * 2, 0x1CB996FC_BB002BE7),
-        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), 0xC4923A9C_483DF7A0),
-    ],
-)
-def test_threefry_matches_its_published_vectors(key, counter, expected):
-    assert int(random.threefry(jnp.array(key, jnp.uint32), *counter)) == expected
-
-
 def test_splitmix_matches_its_published_sequence():
     words = random.splitmix(jnp.uint64(1234567), jnp.arange(3))
     assert words.tolist() == [6457827717110365317, 3203168211198807973, 9817491932198370423]
+    assert streams.splitmix(np.uint64([1234567]), np.arange(3)).tolist() == words.tolist()
 
 
 def test_draws_are_uniform_and_uncorrelated_across_rows_lanes_and_words():
-    streams = random.threefry(jnp.array([1, 2], jnp.uint32), jnp.arange(512), 0)
-    words = np.array(GpuLoop(None, 512).draw_bits(streams, rows(128, 3), 4)) / 2**32
+    seeds, filaments = np.divmod(np.arange(512), 16)
+    lanes = jnp.asarray(streams.lane_streams(seeds.astype(np.uint64), filaments, pointed=False))
+    words = np.array(GpuLoop(None, 512).draw_bits(lanes, rows(128, 3), 4)) / 2**32
     assert stats.kstest(words.ravel(), "uniform").pvalue > 1e-4
     for axis in range(3):
         correlation = np.corrcoef(words.ravel(), np.roll(words, 1, axis).ravel())[0, 1]

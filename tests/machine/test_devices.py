@@ -11,12 +11,10 @@ from jaxactin import _self_test
 from jaxactin._machine import devices, limits
 from jaxactin._run import engine, footprint
 from jaxactin._run.batch import Batches
-from jaxactin._run.plan import make_plan
 from jaxactin._sweep import store
 from jaxactin._sweep.study import Study
-from tests.conftest import ROOT, python
+from tests.conftest import ROOT, planned, python
 
-BARE = {"method": "leap", "islands": False, "lattice_length": None}
 WASHOUT = ja.Protocol([(0, 3), (2000, 0)])
 
 
@@ -30,11 +28,10 @@ class Card:
 
 
 def runner_on(card, count, times=6000):
-    settings = {"concentration": WASHOUT, "times": times, "n_filaments": count, "seed": 0}
-    plan = make_plan(ja.Model(), lattices=False, **settings, **BARE)
-    runner = engine.Runner(plan, [card, card], count, None)
-    footprint.check(plan, runner.shapes, runner.devices)
-    return runner.shapes.lanes, footprint.device_bytes(plan, runner.shapes, card)
+    work = planned(WASHOUT, times, count)
+    runner = engine.Runner(work, [card, card])
+    footprint.check(work, runner.shapes, runner.devices)
+    return runner.shapes.lanes, footprint.device_bytes(work, runner.shapes, card)
 
 
 def test_a_batch_is_held_to_the_cards_memory_and_not_to_the_hosts(monkeypatch):
@@ -55,15 +52,16 @@ def test_a_batch_is_held_to_the_hosts_memory_for_its_results(monkeypatch):
     assert 2 * lanes * 2000 * 64 < 0.5e9
 
 
+@pytest.mark.parametrize("error", [RuntimeError, ValueError])
 @pytest.mark.parametrize("most", [32, 0])
-def test_a_batch_that_the_device_rejects_is_halved(monkeypatch, most):
+def test_a_batch_that_the_device_rejects_is_halved(monkeypatch, most, error):
     settings = {"times": [20, 60], "n_filaments": 200, "method": "exact"}
     expected, create = ja.simulate(ja.Model(), **settings), Batches.__init__
 
-    def rejecting(self, plan, calls):
+    def rejecting(self, output, calls):
         if calls.shapes.lanes > most:
-            raise RuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
-        create(self, plan, calls)
+            raise error("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+        create(self, output, calls)
 
     monkeypatch.setattr(Batches, "__init__", rejecting)
     if most:
@@ -74,12 +72,12 @@ def test_a_batch_that_the_device_rejects_is_halved(monkeypatch, most):
 
 
 def test_a_sweeps_tasks_suit_the_device_and_skip_what_is_done():
-    study = Study(ja.Model(), {"rho_c": [0.1, 1]}, 1, 10, 0, n_filaments=100_000, **BARE)
+    study = Study(ja.Model(), {"rho_c": [0.1, 1]}, times=10, n_filaments=100_000)
     results = store.in_memory(study)
     results.finished.add((1, 2))
-    assert study.task_size(None, ["cpu"] * 2) == 4096
-    tasks = results.unfinished(study.task_size(None, ["gpu"] * 2))
-    assert [(task.point[0], task.filaments.start, task.filaments.stop) for task in tasks] == [
+    assert study.job_size(None, ["cpu"] * 2) == 8192
+    tasks = results.unfinished(study.job_size(None, ["gpu"] * 2))
+    assert [(t.regions[0][0].start, t.filaments.start, t.filaments.stop) for t in tasks] == [
         (0, 0, 65536),
         (0, 65536, 100_000),
         (1, 0, 8192),

@@ -113,7 +113,35 @@ def test_leaps_count_the_phosphate_that_goes_at_the_tip(rates, concentration):
 def test_no_leap_where_it_would_start_fronts_of_release():
     settings = {"times": 100, "n_filaments": 32}
     assert ja.simulate(ja.Model(rho_c=1e-2, rho_r=0.1), **settings).leapt_fraction > 0.9
-    assert ja.simulate(ja.Model(rho_c=1e-2, rho_r=1e-6), **settings).leapt_fraction == 0
+    releasing_at_the_tip = ja.Model(rho_c=1e-2, rho_r=1e-6, omega_r_tip=2)
+    assert ja.simulate(releasing_at_the_tip, **settings).leapt_fraction == 0
+
+
+@pytest.mark.parametrize("rates", [{}, {"rho_c": 0.1}, {"omega_r_tip": 1.8}])
+def test_leaps_past_cleaved_tips_agree_with_exact_steps(rates):
+    leap, exact = (
+        ja.simulate(ja.Model(**rates), times=300, n_filaments=8192, **settings)
+        for settings in ({"method": "leap"}, {"method": "exact", "seed": 1})
+    )
+    assert leap.leapt_fraction > 0.75
+    for name in leap:
+        assert max(against_sample(leap[name], exact[name])) <= 1, name
+
+
+@pytest.mark.parametrize(
+    ("concentration", "omega_r_tip", "measured", "error"),
+    [
+        (1.5, 1.8, 16.013, 0.002),
+        (1, 0, 10.238, 0.002),
+        (0.5, 0, 4.489, 0.001),
+        (0.3, 0, 2.252, 0.001),
+    ],
+)
+def test_the_exact_growth_rate_is_that_of_the_c_program(
+    concentration, omega_r_tip, measured, error
+):
+    growth = ja.theory.growth_rate(ja.Model(omega_r_tip=omega_r_tip), concentration)
+    assert abs(growth - measured) < 4 * error
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import jaxactin as ja
-from jaxactin._microscope import Optics, seen_islands
+from jaxactin._science.microscope import Optics, seen_islands
 
 
 def patterns(seed, typical, rows=3):

@@ -44,7 +44,7 @@ def test_seeds_differ_beyond_32_bits():
 
 
 def test_new_rates_do_not_recompile():
-    simulate()
+    simulate(concentration=2)
     compiled = len(compiling._kernels)
     simulate(ja.Model(rho_c=0.7, omega_c=2, omega_r_tip=1), concentration=3, seed=9)
     assert len(compiling._kernels) == compiled
@@ -110,7 +110,7 @@ factors = st.sampled_from([0, 1e-4, 0.05, 1])
 
 
 @given(
-    model=st.builds(ja.Model, **{n: factors if "rho" in n else rates for n in FIELDS[1:]}),
+    model=st.builds(ja.Model, **{n: factors if "rho" in n else rates for n in FIELDS[1:10]}),
     concentrations=st.tuples(*[st.sampled_from([0, 0.1, 1, 3])] * 2),
     times=st.sampled_from([2, 4, 10, 91]).map(lambda count: np.linspace(0, 45, count)),
     method=st.sampled_from(["leap", "exact"]),

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import jaxactin as ja
 from jaxactin._io import lock
-from jaxactin._sweep import study, tasks
+from jaxactin._sweep import jobs, study
 from tests.conftest import ROOT
 
 OVER = {"rho_c": [0.01, 1]}
@@ -42,8 +42,8 @@ def copy(whole, tmp_path):
 
 @pytest.fixture
 def redone(monkeypatch):
-    labels, run_task = [], tasks.run_task
-    monkeypatch.setattr(tasks, "run_task", lambda *a: labels.append(a[2]) or run_task(*a))
+    labels, run_job = [], jobs.run_job
+    monkeypatch.setattr(jobs, "run_job", lambda *a: labels.append(a[0].label) or run_job(*a))
     return labels
 
 

@@ -12,8 +12,8 @@ from zarr.storage import LocalStore
 
 import jaxactin as ja
 from jaxactin._machine import compiling
-from jaxactin._sizes import size_class
-from jaxactin._sweep import tasks
+from jaxactin._machine.sizes import size_class
+from jaxactin._sweep import jobs
 
 OVER = {"rho_c": [1e-3, 1e-2, 1], "concentration": [1, 1.5, 2, 2.5]}
 SETTINGS = {"times": [50, 200], "n_filaments": 1024, "method": "exact", "seed": 3}
@@ -127,8 +127,8 @@ def test_a_killed_sweep_resumes(start, tmp_path, cli, undisturbed, monkeypatch, 
     assert 0 < done < 12
     assert ((partial.length == undisturbed.length) | partial.length.isnull()).all()
 
-    redone, run_task = [], tasks.run_task
-    monkeypatch.setattr(tasks, "run_task", lambda *a: redone.append(a) or run_task(*a))
+    redone, run_job = [], jobs.run_job
+    monkeypatch.setattr(jobs, "run_job", lambda *a: redone.append(a) or run_job(*a))
     status, _, errors = cli("sweep", tmp_path / "study.toml", "-o", store)
     assert (status, len(redone)) == (0, 12 - done)
     assert "12288/12288 filaments done" in errors

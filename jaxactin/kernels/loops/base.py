@@ -50,6 +50,11 @@ class Marks(NamedTuple):
     below: tuple[Array, ...]
     width: int
 
+    def only(self, lanes: Array) -> "Marks":
+        """Return the marks of the chosen lanes, and none in the others."""
+        own, below = (tuple(jnp.where(lanes, word, 0) for word in words) for words in self[:2])
+        return Marks(own, below, self.width)
+
 
 class Log(NamedTuple):
     """A list that counts what it had no room for. Unused places hold zeros."""
@@ -117,7 +122,7 @@ EVERY = Pick(None, None)
 
 class Loop(ABC):
     steps: int
-    """Exact events in a walk. A lane whose supply ends sits out the rest."""
+    """Exact events in a walk. A lane whose segment ends sits out the rest."""
     block: int
     """Sites that are buried together: a multiple of that."""
     headroom: int
@@ -194,13 +199,15 @@ class Loop(ABC):
         self,
         rates: Rates,
         hazards: tip.Hazards,
+        floor: Array | None,
         walker: Walker,
         stream: Array,
         note: Callable[[Step], T],
     ) -> tuple[Walker, Array, T]:
         """`steps` exact events, the tips before and after each, and what `note` makes of them.
 
-        The tips are over (event, clock, lane), with the clocks that the ring keeps.
+        The tips are over (event, clock, lane), with the clocks that the ring keeps. `floor` is each
+        lane's least length, or None if all seeds are endless.
         """
 
     def read_site(self, ring: Array, site: Array) -> Protomer:

@@ -178,6 +178,7 @@ class CpuLoop(Loop):
         self,
         rates: Rates,
         hazards: tip.Hazards,
+        floor: Array | None,
         walker: Walker,
         stream: Array,
         note: Callable[[Step], T],
@@ -190,7 +191,12 @@ class CpuLoop(Loop):
                 return self.ring.protomer(list(item(tips, i)))
 
             time = self.stage(lambda: tip.next_time(hazards, before, end(), draws.wait))
-            event = self.stage(lambda: tip.next_event(rates, hazards, time, end(), draws.pick))
+
+            def next_event() -> Array:
+                event = tip.next_event(rates, hazards, time, end(), draws.pick)
+                return event if floor is None else tip.above_floor(event, length, floor)
+
+            event = self.stage(next_event)
             changed = self.stage(lambda: tip.changed_protomer(rates, event, time, end(), draws))
             noted = self.stage(lambda: note(Step(time, event, length, end())))
             after = self.stage(lambda: jnp.maximum(height + tip.growth(event), 0))

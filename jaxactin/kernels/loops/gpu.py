@@ -72,14 +72,18 @@ class _Moment(NamedTuple):
     code: Array
     """Eight times the height, plus the event that led there."""
     tip: Protomer
+    spare: Array | None
+    """How many protomers lie above the floor, if there is one."""
 
 
 @jax.jit
 def _decide(
-    rates: Rates, hazards: tip.Hazards, time: Array, end: Protomer, draws: tip.Draws
+    rates: Rates, hazards: tip.Hazards, last: _Moment, draws: tip.Draws
 ) -> tuple[Array, Array, Protomer]:
-    time = tip.next_time(hazards, time, end, draws.wait)
+    end, time = last.tip, tip.next_time(hazards, last.time, last.tip, draws.wait)
     event = tip.next_event(rates, hazards, time, end, draws.pick)
+    if last.spare is not None:
+        event = tip.above_floor(event, last.spare, jnp.int32(0))
     return time, event, tip.changed_protomer(rates, event, time, end, draws)
 
 
@@ -180,13 +184,15 @@ class GpuLoop(Loop):
         self,
         rates: Rates,
         hazards: tip.Hazards,
+        floor: Array | None,
         walker: Walker,
         stream: Array,
         note: Callable[[Step], T],
     ) -> tuple[Walker, Array, T]:
         ring, time, height, length, shortest = walker
         draws = lax.optimization_barrier(self.event_draws(stream, rows(self.steps)))
-        like = _Moment(time, height * 8, self.read_site(ring, height - 1))
+        spare = None if floor is None else length - floor
+        like = _Moment(time, height * 8, self.read_site(ring, height - 1), spare)
 
         def walk_piece(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             (ring, table), first = state, number * _PIECE
@@ -214,13 +220,15 @@ class GpuLoop(Loop):
         first, moments = last.code >> 3, list[_Moment]()
         top = self._read(ring, first - 1 - rows(_PIECE + 1))
         for i in range(_PIECE):
-            time, event, changed = _decide(rates, hazards, last.time, last.tip, sliced(draws, i))
+            time, event, changed = _decide(rates, hazards, last, sliced(draws, i))
             height, end = jnp.maximum((last.code >> 3) + tip.growth(event), 0), sliced(top, 0)
             for depth in range(1, i + 2):
                 end = _where(first - height == depth, sliced(top, depth), end)
             for earlier in moments:
                 end = _where(earlier.code >> 3 == height, earlier.tip, end)
-            last = _Moment(time, height * 8 + event, _where(event >= tip.RELEASE, changed, end))
+            spare = None if last.spare is None else last.spare + tip.growth(event)
+            end = _where(event >= tip.RELEASE, changed, end)
+            last = _Moment(time, height * 8 + event, end, spare)
             moments.append(last)
         return moments
 

@@ -43,7 +43,7 @@ def packed(value: T, most: int) -> Packed[T]:
         leaf.ravel().view(np.int64) if leaf.dtype.itemsize == 8 else leaf.ravel().astype(np.int64)
         for leaf in itertools.compress(leaves, is_small)
     ]
-    traced = any(isinstance(word, jax.Array) for word in words)
+    traced = not all(type(word) is np.ndarray for word in words)
     return Packed(
         (jnp if traced else np).concatenate(words),
         [leaf for leaf, small in zip(leaves, is_small, strict=True) if not small],

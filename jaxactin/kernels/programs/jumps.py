@@ -42,7 +42,6 @@ _N_OBSERVED = 5
 
 
 class Jumps(NamedTuple):
-    filament: Array
     n_gaps: Array
     newest: Candidate
     sums: Sums
@@ -68,14 +67,14 @@ def blank_jumps(shapes: Shapes) -> Jumps:
     counts, tops = jnp.zeros(len(PLANES) * plane, jnp.int64), jnp.zeros(plane, jnp.int64)
     sums = Sums(counts, tops, tables.blank_edges(shapes))
     found = jnp.zeros((_N_OBSERVED, shapes.records, shapes.lanes), jnp.int64)
-    return Jumps(zeros.astype(jnp.uint64), jnp.int64(0), Candidate(*[zeros] * 3), sums, found)
+    return Jumps(jnp.int64(0), Candidate(*[zeros] * 3), sums, found)
 
 
 def _begun(
     loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, growth: Growth, used: Jumps
 ) -> Jumps:
     end = loop.read_site(batch.stack.ring, batch.stack.height - 1)
-    start = jnp.full(shapes.lanes, growth.start)
+    start = jnp.broadcast_to(growth.start, shapes.lanes)
     newest = Candidate(
         batch.stack.length.astype(jnp.float64), start, jnp.maximum(end.cleave, start)
     )
@@ -84,11 +83,11 @@ def _begun(
         tables.cleared(loop, shapes, inputs, used.sums.tops, 1, 0),
         tables.blank_edges(shapes),
     )
-    return Jumps(batch.cursor.filament, jnp.int64(0), newest, sums, used.found)
+    return Jumps(jnp.int64(0), newest, sums, used.found)
 
 
-def _draw_gaps(loop: Loop, growth: Growth, jumps: Jumps) -> _Chain:
-    stream = loop.stage(lambda: random.splitmix(jumps.filament, _GAP_STREAM))
+def _draw_gaps(loop: Loop, inputs: Inputs, growth: Growth, jumps: Jumps) -> _Chain:
+    stream = loop.stage(lambda: random.splitmix(inputs.stream, _GAP_STREAM))
 
     def draw(number: Array) -> fronts.Extent:
         bits = loop.draw_bits(stream, jumps.n_gaps + number, 4)
@@ -153,13 +152,14 @@ def jump(
     growth: Growth,
     batch: Batch,
 ) -> tuple[Jumps, Array]:
-    end = inputs.grid.times[inputs.grid.size - 1]
+    grid = inputs.grid
+    end = grid.first if shapes.search == SINGLE else grid.times[grid.size - 1]
 
     def add_gaps(jumps: Jumps) -> Jumps:
-        chain = _draw_gaps(loop, growth, jumps)
+        chain = _draw_gaps(loop, inputs, growth, jumps)
         slots = loop.stage(lambda: _gap_slots(shapes, inputs, chain))
         sums = _tally_whole(loop, shapes, jumps.sums, chain, slots)
-        readings = random.splitmix(jumps.filament, _READING_STREAM)
+        readings = random.splitmix(inputs.stream, _READING_STREAM)
 
         def read(wanted: Array, lane: Array, pick: Pick, sums: Sums) -> Sums:
             def item() -> Item:
@@ -174,13 +174,13 @@ def jump(
 
         sums = loop.select(effort, read, sums, graded=shapes.search != SINGLE)
         newest = sliced(chain.candidate, -1)
-        return Jumps(jumps.filament, jumps.n_gaps + loop.gaps, newest, sums, jumps.found)
+        return Jumps(jumps.n_gaps + loop.gaps, newest, sums, jumps.found)
 
     def done(jumps: Jumps) -> Array:
-        return jnp.min(jumps.newest.birth) > end
+        return jnp.all(jumps.newest.birth > end)
 
     begin = functools.partial(_begun, loop, shapes, inputs, batch, growth)
-    jumps = only_if(task.first >= 0, begin, jumps)
+    jumps = only_if(task.begins, begin, jumps)
     jumps = loop.until(done, add_gaps, jumps, task.most, loop.gaps)
     jumps = only_if(done(jumps), functools.partial(_observed, loop, shapes, inputs, batch), jumps)
     return jumps, status(done(jumps), jnp.bool_(False), jumps.newest.birth)

@@ -10,6 +10,7 @@ from jaxactin.kernels import random, tally
 from jaxactin.kernels.loops.base import Loop, only_if
 from jaxactin.kernels.programs import counters, readout
 from jaxactin.kernels.programs import table as tables
+from jaxactin.kernels.programs.ledger import Ledger, blank_ledger
 from jaxactin.kernels.programs.state import Cursor, Inputs, Shapes, Stack
 from jaxactin.kernels.programs.table import Table
 from jaxactin.kernels.protomer import LONG_AGO, Protomer
@@ -20,6 +21,8 @@ class Batch(NamedTuple):
     stack: Stack
     cursor: Cursor
     table: Table
+    ledger: Ledger | None
+    """Only lanes that share pools have one."""
     found: Array
     """Where `observe` puts its results."""
 
@@ -30,12 +33,6 @@ def bare_seeds(loop: Loop, shapes: Shapes, ring: Array) -> Stack:
     return Stack(loop.write_sites(ring, zeros - 1, seed), zeros, zeros, zeros, zeros > 0)
 
 
-def first_cursor(shapes: Shapes, inputs: Inputs, first_filament: Array) -> Cursor:
-    zeros = jnp.zeros(shapes.lanes, jnp.int32)
-    filament = random.threefry(inputs.key, first_filament + jnp.arange(shapes.lanes), 0)
-    return Cursor(filament, zeros, jnp.zeros(shapes.lanes), zeros)
-
-
 def blank_ring(shapes: Shapes) -> Array:
     return jnp.zeros(shapes.lanes * shapes.layout.per_lane)
 
@@ -44,17 +41,19 @@ def blank_batch(shapes: Shapes) -> Batch:
     zeros = jnp.zeros(shapes.lanes, jnp.int32)
     return Batch(
         Stack(blank_ring(shapes), zeros, zeros, zeros, zeros > 0),
-        Cursor(zeros.astype(jnp.uint64), zeros, jnp.zeros(shapes.lanes), zeros),
+        Cursor(zeros, jnp.zeros(shapes.lanes), zeros),
         tables.blank_table(shapes),
+        blank_ledger(shapes) if shapes.pool_lanes else None,
         jnp.zeros((len(tally.OBSERVED), shapes.records, shapes.lanes), jnp.int32),
     )
 
 
-def begun(loop: Loop, shapes: Shapes, inputs: Inputs, first: Array, used: Batch) -> Batch:
-    """Start the filaments from number `first` on, in the memory of an earlier batch."""
+def begun(loop: Loop, shapes: Shapes, inputs: Inputs, used: Batch) -> Batch:
+    """Start the filaments, in the memory of an earlier batch."""
+    zeros = jnp.zeros(shapes.lanes, jnp.int32)
     return used._replace(
         stack=bare_seeds(loop, shapes, used.stack.ring),
-        cursor=first_cursor(shapes, inputs, first),
+        cursor=Cursor(zeros, inputs.birth, zeros),
         table=tables.cleared_table(loop, shapes, inputs, used.table),
     )
 
@@ -92,15 +91,14 @@ def make_room(
     return batch._replace(stack=batch.stack._replace(height=height))
 
 
-def stream_of(cursor: Cursor, words_per_position: int) -> Array:
-    stream = random.splitmix(cursor.filament, cursor.segment)
+def stream_of(inputs: Inputs, cursor: Cursor, words_per_position: int) -> Array:
+    stream = random.splitmix(inputs.stream, cursor.segment)
     return random.advanced(stream, cursor.position.astype(jnp.int64) * words_per_position)
 
 
 def moved_on(cursor: Cursor, stop: Array, moves: Array) -> Cursor:
     """At the start of the next segment, in the lanes that move."""
     return Cursor(
-        cursor.filament,
         jnp.where(moves, cursor.segment + 1, cursor.segment),
         jnp.where(moves, stop, cursor.time),
         jnp.where(moves, 0, cursor.position),

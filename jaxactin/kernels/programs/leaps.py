@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxactin.kernels import leap, random
+from jaxactin.kernels import leap as leaping
+from jaxactin.kernels import random
+from jaxactin.kernels.leap import Leap
 from jaxactin.kernels.loops.base import Loop, sliced
 from jaxactin.kernels.programs import counters, lattice
 from jaxactin.kernels.programs import table as tables
@@ -14,8 +17,6 @@ from jaxactin.kernels.programs.lattice import Batch
 from jaxactin.kernels.programs.state import Inputs, Shapes, Stack, Task, status
 from jaxactin.kernels.protomer import Protomer
 from jaxactin.kernels.slots import SINGLE
-
-_Leaping = tuple[Batch, Protomer]
 
 
 class _Chain(NamedTuple):
@@ -27,92 +28,119 @@ class _Chain(NamedTuple):
     size: int
 
 
+class _Progress(NamedTuple):
+    batch: Batch
+    newest: Protomer
+    """The last site that each lane has drawn."""
+    is_finished: Array
+
+
 def _leap(
     loop: Loop,
+    shapes: Shapes,
     inputs: Inputs,
     batch: Batch,
     task: Task,
+    leap: Leap,
     size: int,
-    take: Callable[[Batch, _Chain], _Leaping],
-) -> tuple[Batch, Protomer, Array]:
-    """`take` blocks of `size` sites. Also returns the last site, and whether all lanes are done.
+    take: Callable[[Batch, _Chain], _Progress],
+) -> tuple[_Progress, Array]:
+    """Have `take` deal with one block of `size` sites after another. Say whether all are done."""
+    steady, time_per_site = loop.stage(lambda: (leaping.bunches(leap), 1 / (leap.on - leap.off)))
 
-    All lanes draw the same sites together, some of them past the end of the leap.
-    """
-    stop, on, _ = (column[task.end - 1] for column in inputs.segments)
-    bunches = loop.stage(lambda: leap.bunches(inputs.rates, on))
-
-    def add_block(state: _Leaping) -> _Leaping:
-        batch, below = state
-        cursor = batch.cursor
-        stream = loop.stage(lambda: lattice.stream_of(cursor, 1))
+    def add_block(progress: _Progress) -> _Progress:
+        cursor = progress.batch.cursor
+        stream = loop.stage(lambda: lattice.stream_of(inputs, cursor, 1))
 
         def draw(site: Array) -> tuple[Array, ...]:
-            clocks = loop.draw_bits(stream, site, 2)
-            is_first = cursor.position[0] + site == 0
-            wait = loop.stage(
-                lambda: leap.bunch_wait(bunches, is_first, random.coarse_exponential(*clocks))
-            )
-            return wait, *loop.exponentials(clocks)
+            bits = loop.draw_bits(stream, site, 2)
+
+            def wait() -> Array:
+                drawn = random.coarse_exponential(*bits)
+                # A leap that slows has to cut its waits site by site.
+                return drawn if shapes.slows else leaping.bunch_wait(steady, drawn)
+
+            return loop.stage(wait), *loop.exponentials(bits)
 
         def link(below: Protomer, draws: tuple[Array, ...]) -> Protomer:
-            return leap.next_protomer(inputs.rates, bunches, below, *draws)
+            bunches, (wait, *clock_draws) = steady, draws
+            if shapes.slows:
+                bunches = loop.stage(
+                    lambda: leaping.slowed_bunches(leap, time_per_site, below.birth)
+                )
+                wait = leaping.bunch_wait(bunches, wait)
+            return leaping.next_protomer(inputs.rates, bunches, below, wait, *clock_draws)
 
-        batch, newest = take(batch, _Chain(link, below, draw, size))
-        cursor = cursor._replace(time=newest.birth, position=cursor.position + size)
-        return batch._replace(cursor=cursor), newest
+        return take(progress.batch, _Chain(link, progress.newest, draw, size))
 
-    def done(state: _Leaping) -> Array:
-        return jnp.min(state[1].birth) > stop
+    def done(progress: _Progress) -> Array:
+        return jnp.all(progress.is_finished)
 
     end = loop.read_site(batch.stack.ring, batch.stack.height - 1)
-    start = batch, end._replace(birth=batch.cursor.time)
-    state = loop.until(done, add_block, start, task.most, size)
-    return *state, done(state)
+    cursor = batch.cursor
+    time = jnp.where(cursor.position == 0, leaping.first_birth_from(leap, steady), cursor.time)
+    start = _Progress(batch, end._replace(birth=time), jnp.zeros(shapes.lanes, bool))
+    progress = loop.until(done, add_block, start, task.most, size)
+    return progress, done(progress)
 
 
 def leap_past_ring(
-    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task, leap: Leap
 ) -> tuple[Batch, Array]:
-    """Leap on filaments that are wholly buried, and bury the new sites at once."""
+    """Leap on filaments that are wholly buried, and bury the new sites at once.
+
+    A lane takes a block only if all of it is deep. `leap_into_ring` draws the same sites again.
+    """
     start = batch.cursor.position
 
-    def take(batch: Batch, chain: _Chain) -> _Leaping:
-        below = batch.stack.length + (batch.cursor.position - start)
+    def take(batch: Batch, chain: _Chain) -> _Progress:
+        cursor, table = batch.cursor, batch.table
+        below = batch.stack.length + (cursor.position - start)
         if shapes.search == SINGLE:
             newest, marks = loop.mark_chain(counters.flags(shapes, inputs, None), *chain)
-            table = counters.tally_stayers(loop, shapes, batch.table, marks, below)
+            is_deep = newest.birth <= leap.deep_until
+            table = counters.tally_stayers(loop, shapes, table, marks.only(is_deep), below)
         else:
             block = loop.chain(*chain)
-            table = tables.tally_stayers(loop, shapes, inputs, batch.table, block, None, below)
             newest = sliced(block, -1)
-        return batch._replace(table=table), newest
+            is_deep = newest.birth <= leap.deep_until
+            present = loop.stage(lambda: jnp.where(is_deep, chain.size + 1, 0))
+            table = tables.tally_stayers(loop, shapes, inputs, table, block, present, below)
+        newest = jax.tree.map(lambda new, old: jnp.where(is_deep, new, old), newest, chain.first)
+        position = jnp.where(is_deep, cursor.position + chain.size, cursor.position)
+        batch = batch._replace(
+            cursor=cursor._replace(time=newest.birth, position=position), table=table
+        )
+        return _Progress(batch, newest, ~is_deep | (newest.birth > leap.stop))
 
     size = loop.counted if shapes.search == SINGLE else loop.leapt
-    (stack, cursor, table, found), newest, done = _leap(loop, inputs, batch, task, size, take)
-    # A lane that has stopped short of this length is flagged by the first walk that follows.
-    base = jnp.full_like(stack.base, loop.block)
+    (batch, newest, _), done = _leap(loop, shapes, inputs, batch, task, leap, size, take)
+    # The ring starts anew, with the newest site as the one below all that it will hold.
+    stack, base = batch.stack, jnp.full_like(batch.stack.base, loop.block)
     ring = loop.write_sites(stack.ring, base - 1, sliced(newest, None))
-    stack = Stack(ring, base, base, stack.length + (cursor.position - start), stack.too_short)
-    batch = Batch(stack, cursor, table, found)
+    length = stack.length + (batch.cursor.position - start)
+    batch = batch._replace(stack=Stack(ring, base, base, length, stack.too_short))
     batch = lattice.observed(loop, shapes, inputs, batch, task.is_last & done)
-    return batch, status(done, stack.too_short, cursor.time)
+    return batch, status(done, stack.too_short, batch.cursor.time)
 
 
 def leap_into_ring(
-    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task, leap: Leap
 ) -> tuple[Batch, Array]:
-    """Finish a leap whose last sites may leave later."""
-    stop = inputs.segments.stop[task.end - 1]
+    """Finish a leap whose last sites may leave later. A lane ignores those beyond its end."""
 
-    def take(batch: Batch, chain: _Chain) -> _Leaping:
+    def take(batch: Batch, chain: _Chain) -> _Progress:
         block = sliced(loop.chain(*chain), slice(1, None))
         batch = lattice.make_room(loop, shapes, inputs, batch)
-        stack, born = batch.stack, loop.total(lax.add, (block.birth <= stop).astype(jnp.int32))
+        stack, cursor, newest = batch.stack, batch.cursor, sliced(block, -1)
+        born = loop.total(lax.add, (block.birth <= leap.stop).astype(jnp.int32))
         ring = loop.write_sites(stack.ring, stack.height, block)
-        stack = stack._replace(ring=ring, height=stack.height + born, length=stack.length + born)
-        return batch._replace(stack=stack), sliced(block, -1)
+        batch = batch._replace(
+            stack=stack._replace(ring=ring, height=stack.height + born, length=stack.length + born),
+            cursor=cursor._replace(time=newest.birth, position=cursor.position + chain.size),
+        )
+        return _Progress(batch, newest, newest.birth > leap.stop)
 
-    batch, _, done = _leap(loop, inputs, batch, task, loop.block, take)
-    cursor = lattice.moved_on(batch.cursor, stop, done)
+    (batch, _, _), done = _leap(loop, shapes, inputs, batch, task, leap, loop.block, take)
+    cursor = lattice.moved_on(batch.cursor, leap.stop, done)
     return batch._replace(cursor=cursor), status(done, batch.stack.too_short, cursor.time)

@@ -10,7 +10,7 @@ from jaxactin.kernels.fronts import Gap, Growth
 from jaxactin.kernels.loops.base import Log, Loop, Writes
 from jaxactin.kernels.programs.state import Inputs, Shapes
 from jaxactin.kernels.programs.table import log_span, sum_place, top_place
-from jaxactin.kernels.slots import lookup
+from jaxactin.kernels.slots import SINGLE, lookup
 from jaxactin.kernels.tally import Span
 
 BORN, CLEAVED, PARTLY_BORN, PARTLY_CLEAVED = PLANES = range(4)
@@ -85,12 +85,26 @@ def read_gaps(
 ) -> Sums:
     gap, (growing, crossing) = item.gap, item.windows
     size = gap.candidate.length - gap.below.length
+
+    def of_lane(values: Array) -> Array:
+        return values if shapes.alike else lookup(values, lane)
+
+    on, off, only_record = loop.stage(
+        lambda: (
+            of_lane(growth.on),
+            of_lane(growth.off),
+            of_lane(inputs.grid.first) if shapes.search == SINGLE else None,
+        )
+    )
+    growth = growth._replace(on=on, off=off)  # Readings need no other of its fields.
     all_bunches, most = fronts.n_bunches(growth, size), jnp.max(wanted * item.windows.n_readings)
 
     def advance(before: _Progress) -> _Progress:
         def when() -> tuple[Array, Array]:
             slot = jnp.where(before.slot + 1 == growing.stop, crossing.start, before.slot + 1)
             slot = jnp.where(slot < crossing.stop, slot, inputs.grid.size)
+            if only_record is not None:
+                return slot, jnp.broadcast_to(only_record, slot.shape)
             return slot, lookup(inputs.grid.times, jnp.minimum(slot, inputs.grid.size - 1))
 
         slot, time = loop.stage(when)

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxactin.kernels.loops.ring import Ring
 from jaxactin.kernels.protomer import Rates
-from jaxactin.kernels.slots import SINGLE, Grid
-from jaxactin.kernels.tip import Supply
+from jaxactin.kernels.slots import SINGLE, Grid, lookup
+from jaxactin.kernels.tip import Segment
 
 
 class Shapes(NamedTuple):
@@ -18,11 +18,20 @@ class Shapes(NamedTuple):
     ring: int
     """Sites that a lane can hold: a power of two."""
     segments: int
+    """Rows in the table of segments, rounded up so that kernels are reused."""
     records: int
-    """Both padded."""
+    """The number of record times, rounded up likewise."""
     search: int
     adp: bool
     """Whether ADP monomers may attach."""
+    alike: bool
+    """Whether all lanes are of one variant. Their rates are then scalars, which is faster."""
+    floors: bool
+    """Whether any seed is finite."""
+    slows: bool
+    """Whether leaps slow down, as they do in a closed pool."""
+    pool_lanes: int
+    """So many neighbouring lanes share a pool. With 0, all lanes are independent."""
     edge_kinds: int
     """How many kinds of `tally.edges` are logged: 1 for islands, 2 for lattices."""
     edges: int
@@ -43,11 +52,22 @@ class Shapes(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    key: Array
+    """What a batch is to simulate. The first four are over lanes, as are rates that differ."""
+
+    stream: Array
+    """The random stream from which those of the lane's segments are drawn."""
+    birth: Array
+    floor: Array
+    """The least length that the seed allows."""
+    first_row: Array
+    """Where the lane's segments begin in the table. Lanes that are alike share theirs."""
     rates: Rates
     grid: Grid
-    segments: Supply
-    """The run, cut wherever the attachment rates or the method change. Padded."""
+    segments: Segment
+    """A table of runs, each cut wherever its attachment rates or its method change."""
+
+    def segment(self, number: Array) -> Segment:
+        return Segment(*(lookup(column, self.first_row + number) for column in self.segments))
 
 
 class Task(NamedTuple):
@@ -57,8 +77,8 @@ class Task(NamedTuple):
     most: Array
     buries: Array
     """Whether exact steps end by burying every site."""
-    first: Array
-    """The number of the first filament, if the state is to start afresh, or else -1."""
+    begins: Array
+    """Whether the state is to start afresh."""
     is_last: Array
     """Whether to read out the results when done."""
 
@@ -81,8 +101,6 @@ class Stack(NamedTuple):
 class Cursor(NamedTuple):
     """How far each lane has come."""
 
-    filament: Array
-    """The stream from which those of the segments are drawn."""
     segment: Array
     time: Array
     position: Array

@@ -1,84 +1,90 @@
-"""The kernel that steps a batch of filaments exactly. It also starts and finishes them."""
+"""The kernels that step a batch of filaments exactly. They also start and finish the filaments."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxactin.kernels import tip
-from jaxactin.kernels.loops.base import (
-    Loop,
-    Step,
-    Walker,
-    only_if,
-)
+from jaxactin.kernels.loops.base import Loop, Step, Walker, only_if
 from jaxactin.kernels.programs import counters, lattice, leavers
+from jaxactin.kernels.programs import ledger as ledgers
 from jaxactin.kernels.programs.lattice import Batch
-from jaxactin.kernels.programs.state import Cursor, Inputs, Shapes, Stack, Task, status
-from jaxactin.kernels.slots import SINGLE, lookup
+from jaxactin.kernels.programs.ledger import Sharing
+from jaxactin.kernels.programs.state import Inputs, Shapes, Stack, Task, status
+from jaxactin.kernels.slots import SINGLE
 
-T = TypeVar("T")
 
+def _walk(
+    loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, segment: tip.Segment, active: Array
+) -> Batch:
+    """Take the `active` lanes through one walk of events, and tally the protomers that leave."""
+    stack, cursor, table, ledger, _ = batch
+    counts_adp = ledger is not None and shapes.adp
 
-def walk_on(
-    loop: Loop,
-    inputs: Inputs,
-    supply: tip.Supply,
-    stack: Stack,
-    cursor: Cursor,
-    note: Callable[[Step], T],
-) -> tuple[Stack, Cursor, Array, T]:
+    def note(step: Step) -> tuple[Any, Array | None]:
+        adp_taken = ledgers.adp_taken(step) if counts_adp else None
+        if shapes.search == SINGLE:
+            return counters.leaver_word(shapes, step), adp_taken
+        return leavers.leavers_of(shapes, inputs, step), adp_taken
+
+    # To a lane that waits, every event comes too late.
+    limited = segment._replace(stop=jnp.where(active, segment.stop, -1))
     hazards, stream = loop.stage(
-        lambda: (tip.hazards(inputs.rates, supply), lattice.stream_of(cursor, 2 * loop.steps))
-    )
-    start = Walker(stack.ring, cursor.time, stack.height, stack.length, stack.length)
-    walker, tips, notes = loop.walk(inputs.rates, hazards, start, stream, note)
-    lowest = stack.height - (stack.length - walker.shortest)
-    too_short = stack.too_short | ((stack.base > 0) & (lowest <= stack.base) & (supply.stop >= 0))
-    return (
-        Stack(walker.ring, walker.height, stack.base, walker.length, too_short),
-        cursor._replace(time=walker.time, position=cursor.position + 1),
-        tips,
-        notes,
-    )
-
-
-def step_exactly(
-    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task
-) -> tuple[Batch, Array]:
-    """Lanes go through the segments each at its own pace, and wait only at the last."""
-
-    def note(step: Step) -> Any:
-        if shapes.search == SINGLE:
-            return counters.leaver_word(shapes, step)
-        return leavers.leavers_of(shapes, inputs, step)
-
-    def walk_and_tally(batch: Batch) -> Batch:
-        stack, cursor = batch[:2]
-        active = cursor.segment < task.end
-        supply = loop.stage(
-            lambda: tip.Supply(*(lookup(column, cursor.segment) for column in inputs.segments))
+        lambda: (
+            tip.hazards(inputs.rates, limited),
+            lattice.stream_of(inputs, cursor, 2 * loop.steps),
         )
-        stopped = supply._replace(stop=jnp.where(active, supply.stop, -1))
-        stack, after, tips, notes = walk_on(loop, inputs, stopped, stack, cursor, note)
-        after = lattice.moved_on(after, supply.stop, after.time > supply.stop)
-        cursor = jax.tree.map(lambda new, old: jnp.where(active, new, old), after, cursor)
-        if shapes.search == SINGLE:
-            table = counters.tally_leavers(loop, shapes, batch.table, notes)
-        else:
-            table = leavers.tally_leavers(loop, shapes, inputs, batch.table, tips, notes)
-        return batch._replace(stack=stack, cursor=cursor, table=table)
+    )
+    walker, tips, (notes, adp_taken) = loop.walk(
+        inputs.rates,
+        hazards,
+        inputs.floor if shapes.floors else None,
+        Walker(stack.ring, cursor.time, stack.height, stack.length, stack.length),
+        stream,
+        note,
+    )
+    lowest = stack.height - (stack.length - walker.shortest)
+    too_short = stack.too_short | ((stack.base > 0) & (lowest <= stack.base) & active)
+    stack = Stack(walker.ring, walker.height, stack.base, walker.length, too_short)
+
+    after = cursor._replace(time=walker.time, position=cursor.position + 1)
+    after = lattice.moved_on(
+        after, jnp.maximum(segment.stop, inputs.birth), after.time > segment.stop
+    )
+    cursor = jax.tree.map(lambda new, old: jnp.where(active, new, old), after, cursor)
+    if shapes.search == SINGLE:
+        table = counters.tally_leavers(loop, shapes, table, notes)
+    else:
+        table = leavers.tally_leavers(loop, shapes, inputs, table, tips, notes)
+    if ledger is not None and adp_taken is not None:
+        ledger = ledger._replace(adp_taken=ledger.adp_taken + loop.total(lax.add, adp_taken))
+    return batch._replace(stack=stack, cursor=cursor, table=table, ledger=ledger)
+
+
+def _step(
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task, sharing: Sharing | None
+) -> tuple[Batch, Array]:
+    def walk(batch: Batch) -> Batch:
+        cursor, ledger = batch.cursor, batch.ledger
+        segment = loop.stage(lambda: inputs.segment(cursor.segment))
+        active = cursor.segment < task.end
+        if sharing is not None and ledger is not None:
+            ledger = ledgers.caught_up(loop, shapes, inputs, sharing, batch.stack, cursor, ledger)
+            segment = segment._replace(on_atp=ledger.on_atp, on_adp=ledger.on_adp)
+            active &= cursor.segment == ledger.segment
+        return _walk(loop, shapes, inputs, batch._replace(ledger=ledger), segment, active)
 
     def walk_a_block(batch: Batch) -> Batch:
         if loop.block == loop.steps:
-            return walk_and_tally(batch)
-        return lax.fori_loop(0, loop.block // loop.steps, lambda _, b: walk_and_tally(b), batch)
+            return walk(batch)
+        return lax.fori_loop(0, loop.block // loop.steps, lambda _, b: walk(b), batch)
 
     def arrived(batch: Batch) -> Array:
-        return jnp.min(batch.cursor.segment) == task.end
+        """A pool arrives one walk after its lanes, once its ledger has booked the last segment."""
+        slowest = batch.cursor if batch.ledger is None else batch.ledger
+        return jnp.min(slowest.segment) == task.end
 
     def step(batch: Batch) -> Batch:
         has_arrived = arrived(batch)
@@ -86,12 +92,30 @@ def step_exactly(
         return loop.when(lambda: ~has_arrived, walk_a_block, batch)
 
     def done(batch: Batch) -> Array:
-        return arrived(batch) & (
-            ~task.buries | (jnp.max(batch.stack.height - batch.stack.base) < 0)
-        )
+        is_buried = jnp.max(batch.stack.height - batch.stack.base) < 0
+        return arrived(batch) & (~task.buries | is_buried)
 
-    begin = functools.partial(lattice.begun, loop, shapes, inputs, task.first)
-    batch = only_if(task.first >= 0, begin, batch)
+    def begin(batch: Batch) -> Batch:
+        batch = lattice.begun(loop, shapes, inputs, batch)
+        if sharing is None:
+            return batch
+        return batch._replace(ledger=ledgers.opened(shapes, sharing))
+
+    batch = only_if(task.begins, begin, batch)
     batch = loop.until(done, step, batch, task.most, loop.block)
     batch = lattice.observed(loop, shapes, inputs, batch, task.is_last & done(batch))
     return batch, status(done(batch), batch.stack.too_short, batch.cursor.time)
+
+
+def step_exactly(
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task
+) -> tuple[Batch, Array]:
+    """Lanes go through their segments each at its own pace, and wait only at the last."""
+    return _step(loop, shapes, batch, inputs, task, None)
+
+
+def share_pools(
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task, sharing: Sharing
+) -> tuple[Batch, Array]:
+    """All lanes of a pool finish a segment before the next one's rates are set."""
+    return _step(loop, shapes, batch, inputs, task, sharing)

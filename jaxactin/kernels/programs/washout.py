@@ -15,6 +15,8 @@ from jaxactin.kernels.programs.state import Inputs, Shapes, Stack, Task, status
 from jaxactin.kernels.protomer import LONG_AGO, Protomer
 from jaxactin.kernels.slots import SINGLE
 
+_NEVER = 1e100
+
 
 class _Departure(NamedTuple):
     time: Array
@@ -33,9 +35,9 @@ def _top_block(loop: Loop, stack: Stack) -> tuple[Protomer, Array]:
 def wash_out(
     loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task
 ) -> tuple[Batch, Array]:
-    supply = tip.Supply(*(column[task.end - 1] for column in inputs.segments))
-    hazards = loop.stage(lambda: tip.hazards(inputs.rates, supply))
-    stream = loop.stage(lambda: lattice.stream_of(batch.cursor, 0))
+    segment = loop.stage(lambda: inputs.segment(task.end - 1))
+    hazards = loop.stage(lambda: tip.hazards(inputs.rates, segment))
+    stream = loop.stage(lambda: lattice.stream_of(inputs, batch.cursor, 0))
 
     def peel(state: tuple[Batch, _Departure]) -> tuple[Batch, _Departure]:
         batch, last = state
@@ -51,12 +53,14 @@ def wash_out(
                 lambda: (random.exponential(wait), random.coarse_exponential(wait, pick))
             )
             site = jax.tree.map(lambda clock: rows_at(clock, number[0, 0], len(number)), downward)
-            return length <= stack.length, site, (*waits, random.fine_uniform(pick))
+            return length, site, (*waits, random.fine_uniform(pick))
 
         def link(last: _Departure, row: Any) -> _Departure:
-            exists, site, draws = row
+            length, site, draws = row
             new = loop.stage(lambda: tip.departure(inputs.rates, hazards, last.time, site, *draws))
-            moves = exists & (last.time <= supply.stop)
+            if shapes.floors:
+                new = jnp.where(length > inputs.floor, new[0], _NEVER), new[1]
+            moves = (length <= stack.length) & (last.time <= segment.stop)
             return _Departure(*(jnp.where(moves, *pair) for pair in zip(new, last, strict=True)))
 
         chain = loop.chain(link, last, draw, loop.block)
@@ -64,7 +68,7 @@ def wash_out(
         def leavers() -> tuple[Array, Step]:
             time, release = sliced(chain, slice(1, None))
             length = top_length - rows(loop.block)
-            leaves = (length <= stack.length) & (time <= supply.stop)
+            leaves = (length <= stack.length) & (time <= segment.stop)
             own = sliced(downward, slice(-1))._replace(release=release)
             return leaves, Step(time, jnp.where(leaves, tip.DETACH, tip.NOTHING), length, own)
 
@@ -89,7 +93,7 @@ def wash_out(
         return batch._replace(stack=stack, table=table), sliced(chain, -1)
 
     def done(state: tuple[Batch, _Departure]) -> Array:
-        return jnp.min(state[1].time) > supply.stop
+        return jnp.all(state[1].time > segment.stop)
 
     def end_of(stack: Stack) -> Protomer:
         return loop.stage(lambda: loop.read_site(stack.ring, stack.height - 1))
@@ -98,8 +102,8 @@ def wash_out(
     batch, last = state = loop.until(done, peel, start, task.most, loop.block)
     # The tip that stays may have released its phosphate.
     stack, end = batch.stack, end_of(batch.stack)
-    end = end._replace(release=jnp.where(last.time > supply.stop, last.release, end.release))
+    end = end._replace(release=jnp.where(last.time > segment.stop, last.release, end.release))
     ring = loop.write_sites(stack.ring, loop.after(end.cleave, stack.height) - 1, sliced(end, None))
-    cursor = lattice.moved_on(batch.cursor._replace(time=last.time), supply.stop, done(state))
+    cursor = lattice.moved_on(batch.cursor._replace(time=last.time), segment.stop, done(state))
     batch = batch._replace(stack=stack._replace(ring=ring), cursor=cursor)
-    return batch, status(done(state), stack.too_short, jnp.minimum(cursor.time, supply.stop))
+    return batch, status(done(state), stack.too_short, jnp.minimum(cursor.time, segment.stop))

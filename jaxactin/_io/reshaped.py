@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from jaxactin._checks import InputError
+from jaxactin._arguments.units import converted
+from jaxactin._errors import InputError
 from jaxactin._model import FIELDS
-from jaxactin._observables import QUANTITIES
-from jaxactin._units import converted
+from jaxactin._science.observables import QUANTITIES
 
 SWEPT = ("concentration", *FIELDS)
 _NO_FILAMENTS = {"time", "island", "site", *SWEPT}
@@ -18,7 +18,7 @@ def is_own(dataset: xr.Dataset) -> bool:
     """Whether it was simulated here, as far as its attributes still show."""
     described = (v.attrs.get("long_name") for v in dataset.variables.values())
     known = {quantity.long_name for quantity in QUANTITIES.values()} - {"time"}
-    return dataset.attrs.get("kind") in ("run", "sweep") or not known.isdisjoint(described)
+    return dataset.attrs.get("kind") in ("run", "sweep", "bulk") or not known.isdisjoint(described)
 
 
 def filament_dimensions(dataset: xr.Dataset, name: str, remedy: str) -> list[str]:

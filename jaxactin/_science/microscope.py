@@ -9,10 +9,10 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from jaxactin import _checks
-from jaxactin._checks import InputError
+from jaxactin._arguments import checks
+from jaxactin._arguments.units import PROTOMER_NM
+from jaxactin._errors import InputError
 from jaxactin._io.labels import labelled
-from jaxactin._units import PROTOMER_NM
 
 Integers = NDArray[np.int64]
 
@@ -59,10 +59,10 @@ def checked_optics(**given: Any) -> Optics:
     """Check the settings that are given. One that is None keeps its default."""
     optics = Optics(**{name: value for name, value in given.items() if value is not None})
     optics = Optics(
-        _checks.number("resolution", optics.resolution, "nm", maximum=_COARSEST_RESOLUTION),
-        _checks.number("threshold", optics.threshold, maximum=1),
-        _checks.number("label_fraction", optics.label_fraction, maximum=1),
-        _checks.number("false_islands", optics.false_islands, maximum=_MOST_FALSE_ISLANDS),
+        checks.number("resolution", optics.resolution, "nm", maximum=_COARSEST_RESOLUTION),
+        checks.number("threshold", optics.threshold, maximum=1),
+        checks.number("label_fraction", optics.label_fraction, maximum=1),
+        checks.number("false_islands", optics.false_islands, maximum=_MOST_FALSE_ISLANDS),
     )
     if optics.threshold in (0, 1):
         raise InputError(
@@ -184,7 +184,7 @@ def _brightness(
     margin = math.ceil(_REACH * optics.sigma)
     lowest = np.concatenate([labels.start, specks.start, end]).min()
     sites = np.arange(lowest - margin, end.max() + margin + 1)
-    _checks.fits_in_memory(12 * len(size) * sites.size, "the images", "select fewer filaments")
+    checks.fits_in_memory(12 * len(size) * sites.size, "the images", "select fewer filaments")
     changes = np.zeros((len(size), sites.size), np.float32)
     for stretches, height in ((labels, 1 / optics.label_fraction), (specks, 1)):
         changes[stretches.row, stretches.start - sites[0]] += height
@@ -224,12 +224,12 @@ def microscope(
         as they are seen.
     """
     optics = checked_optics(
-        resolution=_checks.number("resolution", resolution, "nm"),
+        resolution=checks.number("resolution", resolution, "nm"),
         threshold=threshold,
         label_fraction=label_fraction,
         false_islands=false_islands,
     )
-    seed = _checks.integer("seed", seed, minimum=0)
+    seed = checks.integer("seed", seed, minimum=0)
     if not isinstance(run, xr.Dataset) or not {"length", "island_start", "island_length"} <= set(
         run
     ):
@@ -253,7 +253,7 @@ def microscope(
         padded[row, number] = values
         variables[name] = ((*dims, "island"), padded.reshape(*shape, -1))
     coordinates: dict[str, Any] = {}
-    if _checks.flag("images", images):
+    if checks.flag("images", images):
         bright, coordinates["site"] = _brightness(start, size, end, optics, seed)
         variables["brightness"] = ((*dims, "site"), bright.reshape(*shape, -1))
     seen = labelled(variables, coordinates, run.attrs | optics._asdict())

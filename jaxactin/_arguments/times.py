@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxactin import _checks
-from jaxactin._checks import InputError
-from jaxactin._units import converted
+from jaxactin._arguments import checks
+from jaxactin._arguments.units import converted
+from jaxactin._errors import InputError
 
 
 def checked_times(times: Any) -> NDArray[np.float64]:
@@ -21,7 +21,7 @@ def checked_times(times: Any) -> NDArray[np.float64]:
         times = [t if type(t) in (int, float) else converted("times", t, "s") for t in times]
     if np.iterable(times):
         count = (times.stop - times.start) // times.step if isinstance(times, range) else len(times)  # type: ignore[arg-type]
-        _checks.fits_in_memory(500 * count, "times", "give fewer times")
+        checks.fits_in_memory(500 * count, "times", "give fewer times")
     try:
         values = np.atleast_1d(np.asarray(times))
     except ValueError:  # ragged

@@ -51,6 +51,17 @@ QUANTITIES = OBSERVABLES | {
     "omega_r": Quantity("release rate", "1/s"),
     "rho_r": Quantity("release factor beside ATP or ADP-Pi", "1"),
     "omega_r_tip": Quantity("extra release rate at the tip", "1/s"),
+    "k_on_pointed": Quantity("attachment rate constant at the pointed end", "1/(µM s)"),
+    "k_on_adp_pointed": Quantity("pointed attachment rate constant of ADP monomers", "1/(µM s)"),
+    "omega_off_atp_pointed": Quantity("pointed detachment rate of ATP", "1/s"),
+    "omega_off_adp_pi_pointed": Quantity("pointed detachment rate of ADP-Pi", "1/s"),
+    "omega_off_adp_pointed": Quantity("pointed detachment rate of ADP", "1/s"),
+    "k_nucleation": Quantity("nucleation rate at 1 µM of ATP monomers", "µM/s"),
+    "nucleation_order": Quantity("order of nucleation in the ATP monomers", "1"),
+    "birth_time": Quantity("time until which the filament is a bare seed", "s"),
+    "weight": Quantity("concentration of the filaments that this one stands for", "µM"),
+    "ends": Quantity("concentration of filaments", "µM"),
+    "point": Quantity("index of the point", "1"),
 }
 
 

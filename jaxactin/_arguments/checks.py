@@ -1,0 +1,65 @@
+"""Checks on what users pass in. Each error names the argument, the value and the remedy."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Collection
+from typing import Any
+
+from jaxactin._arguments.units import converted
+from jaxactin._errors import InputError as InputError
+from jaxactin._machine import limits
+
+
+def _scalar(value: Any) -> Any:
+    """Unwrap a NumPy, JAX or xarray scalar."""
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def number(name: str, value: Any, unit: str = "1", *, maximum: float = math.inf) -> float:
+    """A finite number from zero to `maximum`, converted if it states another unit."""
+    value = _scalar(converted(name, value, unit))
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_real and 0 <= value <= min(maximum, 1e300)):
+        wanted = "of zero or more" if maximum == math.inf else f"from 0 to {maximum:g}"
+        raise InputError(f"{name} must be a finite number {wanted}, got {reprlib.repr(value)}")
+    return float(value) + 0.0  # turns -0.0 into 0.0
+
+
+def integer(name: str, value: Any, *, minimum: int = 1, maximum: float = math.inf) -> int:
+    value = _scalar(converted(name, value, "1"))
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (is_whole and minimum <= value <= maximum):
+        wanted = f"of {minimum} or more" if maximum == math.inf else f"from {minimum} to {maximum}"
+        raise InputError(f"{name} must be an integer {wanted}, got {reprlib.repr(value)}")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    value = _scalar(value)
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, got {reprlib.repr(value)}")
+    return value
+
+
+def choice(name: str, value: Any, valid: Collection[str]) -> str:
+    if isinstance(value, str) and value in valid:
+        return value
+    nearest = difflib.get_close_matches(str(value).lower(), list(valid), n=1, cutoff=0.5)
+    hint = f"did you mean {nearest[0]!r}? " if nearest else ""
+    raise InputError(f"unknown {name} {value!r}: {hint}Choose from {', '.join(valid)}")
+
+
+def fits_in_memory(n_bytes: float, what: str, remedy: str) -> None:
+    available = spare_memory() if n_bytes > 2**26 else math.inf
+    if n_bytes > available:
+        raise InputError(
+            f"{what} would take {n_bytes / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
+            f"can be spared: {remedy}"
+        )
+
+
+def spare_memory() -> float:
+    """Half of what is free, since assembling and saving a result copy parts of it."""
+    return limits.available_memory() / 2

@@ -1,0 +1,239 @@
+"""Independent filaments under one protocol, in groups that each have their own rates.
+
+A plain run is one group, a sweep has a group for each point, and `per_filament` one per filament.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxactin._errors import InputError
+from jaxactin._model import FIELDS, POINTED_FIELDS, Model
+from jaxactin._protocol import Protocol
+from jaxactin._run import schedule as scheduling
+from jaxactin._run import streams
+from jaxactin._run.output import Output
+from jaxactin._run.plan import Lanes, Plan, Work, floor_of
+from jaxactin._run.schedule import Conditions, Indices, Schedule
+from jaxactin._run.streams import Words
+from jaxactin._science import ends, regimes
+from jaxactin._science.ends import EndRates, Floats
+
+Label = Callable[[int], str]
+"""From the number of a group to the words that start an error about it."""
+
+MOST_EVENTS = 2e9
+"""Kernels count in 32 bits."""
+_MOST_FRONT_EVENTS = 1e10
+"""The tallies of `fronts` hold 36 bits."""
+_CELLS_PER_BLOCK = 2**18
+"""Groups are scheduled in blocks of about so many segments, which bounds the memory needed."""
+_LEAP_COST = 0.3
+"""Of a leapt site, as a share of an exact event."""
+
+
+def _first(is_faulty: NDArray[np.bool_]) -> Indices:
+    return np.flatnonzero(is_faulty)[:1]
+
+
+def too_many_events(end: float, events: float, method: str, limit: float) -> str:
+    return (
+        f"times up to {end:g} s mean up to {events:.2g} protomers per filament at this "
+        f"concentration and these rates; method={method!r} takes {limit:.0g}. Shorten times"
+    )
+
+
+def no_lattices_for_both_ends() -> str:
+    return (
+        "a lattice shows the barbed end alone, and the model has a pointed end: drop lattices, or "
+        "set the pointed end's rates to 0"
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Ensemble:
+    """Every array has a first axis over the groups."""
+
+    rates: Mapping[str, Floats]
+    protocol: Protocol
+    """It gives the times of the phases, the share of ADP monomers and the seed."""
+    levels: Floats
+    """The concentration in each phase, which stands in for the protocol's own."""
+    birth: Floats
+    end: Floats
+    seeds: Words
+    first_filament: Indices
+    sizes: Indices
+
+    @classmethod
+    def of(
+        cls, model: Model, protocol: Protocol, varied: Mapping[str, Floats], **groups: ArrayLike
+    ) -> "Ensemble":
+        """Return groups that differ from the model and the protocol in what is `varied`.
+
+        `groups` gives the last four fields, each as one value or as one for each group.
+        """
+        shape = np.broadcast_shapes(
+            (1,), *(np.shape(v) for v in (*varied.values(), *groups.values()))
+        )
+        levels = np.array([[level for _, level in protocol.steps]])
+        if "concentration" in varied:
+            levels = varied["concentration"][:, None]
+        types = {"end": float, "seeds": np.uint64, "first_filament": np.int64, "sizes": np.int64}
+        columns: dict[str, Any] = {
+            name: np.broadcast_to(np.asarray(groups[name], kind), shape)
+            for name, kind in types.items()
+        }
+        return cls(
+            {
+                name: np.broadcast_to(varied.get(name, getattr(model, name)), shape)
+                for name in FIELDS
+            },
+            protocol,
+            np.broadcast_to(levels, (*shape, len(protocol.steps))),
+            np.broadcast_to(varied.get("birth_time", 0.0), shape),
+            **columns,
+        )
+
+    @property
+    def has_pointed_end(self) -> NDArray[np.bool_]:
+        return np.asarray(np.any([self.rates[name] > 0 for name in POINTED_FIELDS], axis=0))
+
+    @property
+    def is_constant(self) -> bool:
+        return bool((self.levels == self.levels[:, :1]).all())
+
+    def settling_times(self, method: str, label: Label) -> Floats:
+        """Return when each group has reached its steady state, and refuse one that has none."""
+        if not self.is_constant:
+            raise InputError("times must be given when the concentration changes during the run")
+        level, with_release = self.levels[:, 0], method != "fronts"
+        times: Floats = regimes.settling_time(ends.barbed_end(self.rates), level, with_release)
+        if self.has_pointed_end.any():
+            of_pointed = regimes.settling_time(ends.pointed_end(self.rates), level, with_release)
+            times = np.maximum(times, np.where(self.has_pointed_end, of_pointed, 0))
+        for group in _first(times == np.inf):
+            rho_c, omega_c = (self.rates[name][group] for name in ("rho_c", "omega_c"))
+            raise InputError(label(group) + regimes.no_steady_state(rho_c, omega_c, level[group]))
+        return self.birth + times
+
+    def _needs_of_fronts(self, output: Output) -> Iterator[tuple[int | None, str]]:
+        """Yield what the method "fronts" lacks, and the first group that does, unless all do."""
+        if output.lattices or output.lattice_length is not None:
+            yield None, "no lattice, so it takes neither lattices nor lattice_length"
+        if not self.is_constant:
+            yield None, "a constant concentration"
+        if self.protocol.adp_fraction:
+            yield None, "ATP monomers alone"
+        for group in _first(self.has_pointed_end).tolist():
+            yield group, "a model without a pointed end"
+        barbed, level = ends.barbed_end(self.rates), self.levels[:, 0]
+        for group in _first(~regimes.fronts_hold(barbed, level)).tolist():
+            yield group, str(regimes.why_not_fronts(barbed.at(group), level[group]))
+
+    def check(self, output: Output, label: Label) -> None:
+        """Refuse what cannot be simulated."""
+        for group, need in self._needs_of_fronts(output) if output.method == "fronts" else ():
+            where = "" if group is None else label(group)
+            raise InputError(f"{where}method='fronts' needs {need}. Use method='leap'")
+        for group in _first(self.rates["k_nucleation"] > 0):
+            raise InputError(
+                f"{label(group)}filaments nucleate only in a closed pool: give a ClosedPool as the "
+                "concentration, or set k_nucleation to 0"
+            )
+        for group in _first(self.has_pointed_end & output.lattices):
+            raise InputError(label(group) + no_lattices_for_both_ends())
+        starts = np.array([start for start, _ in self.protocol.steps])
+        highest = np.where(starts < np.maximum(self.end, 1e-300)[:, None], self.levels, 0).max(
+            axis=1
+        )
+        fastest = np.zeros(highest.size)
+        for rates in (ends.barbed_end(self.rates), ends.pointed_end(self.rates)):
+            k_on = np.maximum(rates.k_on, rates.k_on_adp * (self.protocol.adp_fraction > 0))
+            fastest = np.maximum(fastest, np.maximum(k_on * highest, rates.fastest_off))
+        limit = _MOST_FRONT_EVENTS if output.method == "fronts" else MOST_EVENTS
+        with np.errstate(over="ignore"):
+            events = fastest * self.end
+        for group in _first(~(events <= limit)):
+            fault = too_many_events(self.end[group], events[group], output.method, limit)
+            raise InputError(label(group) + fault)
+
+    def _conditions(self, rates: EndRates, groups: Any) -> Conditions:
+        end = self.end[groups]
+        return Conditions(
+            rates.at(groups),
+            np.array([start for start, _ in self.protocol.steps]),
+            self.levels[groups],
+            np.full(end.size, self.protocol.adp_fraction),
+            np.minimum(self.birth[groups], end),
+            end,
+        )
+
+    def _plan(
+        self,
+        output: Output,
+        conditions: Conditions,
+        groups: Indices,
+        schedule: Schedule,
+        first_rows: Indices,
+        *,
+        pointed: bool,
+    ) -> Plan:
+        """Lay out the lanes of some groups, the slowest first. A batch waits for its slowest."""
+        events = (
+            np.maximum(schedule.on, conditions.rates.fastest_off[:, None] / 2) * schedule.durations
+        )
+        order = np.argsort(-events @ np.where(schedule.is_leap, _LEAP_COST, 1), kind="stable")
+        sizes = self.sizes[groups[order]]
+        variant = np.repeat(order, sizes)
+        within = np.arange(variant.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        filaments = self.first_filament[groups][variant] + within
+        lanes = Lanes(
+            variant,
+            streams.lane_streams(self.seeds[groups][variant], filaments, pointed=pointed),
+            schedule.birth[variant],
+            np.broadcast_to(np.int32(floor_of(self.protocol.seed_length)), variant.shape),
+            first_rows[groups][variant] + within,
+        )
+        has_adp = self.protocol.adp_fraction > 0
+        return Plan(output, conditions.rates, conditions.end, schedule, lanes, has_adp)
+
+    def _plans(
+        self, output: Output, groups: Indices, first_rows: Indices, *, pointed: bool
+    ) -> Iterator[Plan]:
+        rates = ends.pointed_end(self.rates) if pointed else ends.barbed_end(self.rates)
+        n_columns = scheduling.most_segments(self._conditions(rates, slice(None)), output.times)
+        block_size = max(_CELLS_PER_BLOCK // n_columns, 256)
+        for block in np.split(groups, range(block_size, groups.size, block_size)):
+            conditions = self._conditions(rates, block)
+            if output.method == "fronts":
+                schedules = [
+                    (np.arange(block.size), scheduling.fronts_schedule(conditions, output))
+                ]
+            else:
+                schedules = list(scheduling.protocol_schedules(conditions, output))
+            for variants, schedule in schedules:
+                alike = block[variants]
+                yield self._plan(
+                    output,
+                    self._conditions(rates, alike),
+                    alike,
+                    schedule,
+                    first_rows,
+                    pointed=pointed,
+                )
+
+    def work(self, output: Output) -> Work:
+        """Plan every filament. Their rows are in the order of the groups."""
+        n_filaments, has_pointed_end = int(self.sizes.sum()), self.has_pointed_end
+        first_rows = np.cumsum(self.sizes) - self.sizes
+        plans = list(self._plans(output, np.arange(self.sizes.size), first_rows, pointed=False))
+        if not has_pointed_end.any():
+            return Work(plans, n_filaments, np.zeros(0, np.int64))
+        sizes = self.sizes * has_pointed_end
+        first_rows = n_filaments + np.cumsum(sizes) - sizes
+        plans += self._plans(output, np.flatnonzero(has_pointed_end), first_rows, pointed=True)
+        return Work(plans, n_filaments, np.flatnonzero(np.repeat(has_pointed_end, self.sizes)))

@@ -1,0 +1,54 @@
+"""The rates, concentration and birth time that `simulate` can give each filament."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from jaxactin._arguments import checks, columns
+from jaxactin._errors import InputError
+from jaxactin._model import FIELDS, highest_value
+from jaxactin._protocol import ClosedPool, Supply
+from jaxactin._science.ends import Floats
+from jaxactin._science.observables import QUANTITIES
+
+_NAMES = (*FIELDS, "concentration", "birth_time")
+
+
+def label(index: int) -> str:
+    return f"per_filament, at index {index}: "
+
+
+def checked_per_filament(per_filament: Any, supply: Supply, n_filaments: int) -> dict[str, Floats]:
+    if per_filament is None:
+        return {}
+    if hasattr(per_filament, "columns"):  # A DataFrame is no Mapping.
+        per_filament = dict(per_filament.items())
+    if not isinstance(per_filament, Mapping):
+        raise InputError(
+            "per_filament must map names to a value for each filament, as in "
+            f"{{'omega_r': [0.003, 0.006]}}, got a {type(per_filament).__name__}"
+        )
+    varied = {}
+    for key, values in per_filament.items():
+        name = checks.choice("name in per_filament", key, _NAMES)
+        maximum = highest_value(name) if name in FIELDS else math.inf
+        unit = QUANTITIES[name].units
+        varied[name] = columns.column(
+            name, values, unit, maximum=maximum, most_values=n_filaments, where=label
+        )
+        if (size := varied[name].size) != n_filaments:
+            raise InputError(
+                f"per_filament has {size:,} values of {name}, for n_filaments={n_filaments:,}: "
+                f"give one for each filament, or set n_filaments={size}"
+            )
+    if varied and isinstance(supply, ClosedPool):
+        raise InputError(
+            "per_filament needs independent filaments, and unlike ones that shared a ClosedPool "
+            "would each depend on all the others: give a number or a Protocol as the concentration"
+        )
+    if "concentration" in varied and len({level for _, level in supply.steps}) > 1:  # type: ignore[union-attr]
+        raise InputError(
+            "per_filament can give the concentration only where that is constant: drop it, or drop "
+            "the Protocol's later steps"
+        )
+    return varied

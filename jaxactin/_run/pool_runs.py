@@ -1,0 +1,75 @@
+"""Running closed pools for a sample of any size, in one pass where the pilot is that sample."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxactin._run import engine, pools
+from jaxactin._run.decode import Arrays
+from jaxactin._run.engine import Advance
+from jaxactin._run.output import Output
+from jaxactin._run.pools import History, Pilot
+from jaxactin._run.shapes import Sizes
+from jaxactin._science.ends import Floats
+
+_MOST_RECORDED_BY_PILOT = 2**21
+"""Filaments times records. A pilot is one batch, so its tables cannot be split to fit in memory."""
+
+
+class PoolRun(NamedTuple):
+    arrays: Arrays
+    """The filaments of one pool after those of another. With nucleation they include `weight`."""
+    concentration: Floats
+    """Of free monomers, over (pool, time)."""
+    birth_time: Floats
+
+
+def is_one_pass(pilot: Pilot, filaments: range, output: Output) -> bool:
+    """Say whether the pilot's own filaments are the ones wanted, and are worth recording.
+
+    Without nucleation, filament i has the same history in the pilot as it has after it.
+    """
+    is_most_of_it = pilot.size / 2 <= len(filaments) and filaments.stop <= pilot.size
+    is_small = pilot.size * output.times.size <= _MOST_RECORDED_BY_PILOT and not output.edge_kinds
+    return is_most_of_it and is_small and not pilot.model.k_nucleation
+
+
+def run_pools(
+    pilots: Sequence[Pilot],
+    n_filaments: int,
+    filaments: range,
+    output: Output,
+    workers: Sequence[Any],
+    batch_size: int | None = None,
+    advance: Advance = engine.unreported,
+) -> PoolRun:
+    """Simulate some of the `n_filaments` of each pool. The pilots must be of one size."""
+    times, sizes = output.times, Sizes()
+    one_pass = all(is_one_pass(pilot, filaments, output) for pilot in pilots)
+    bare = Output(times[-1:], output.method, lattice_length=output.lattice_length)
+    work = pools.pilot_work(pilots, output if one_pass else bare)
+    runner = engine.run_work(work, workers, advance=advance, sizes=sizes)
+    histories = [History.of(pilot, runner.logs[number]) for number, pilot in enumerate(pilots)]
+    concentration = np.array([history.concentration(times) for history in histories])
+    if one_pass:
+        arrays, size = runner.arrays(), pilots[0].size
+        lengths = arrays["length"].reshape(len(pilots), size, -1).mean(axis=1)
+        for row, pilot, length in zip(concentration, pilots, lengths, strict=True):
+            free = pilot.pool.total_actin - pilot.pool.ends * length
+            row[:] = np.maximum(free, 0) / pilot.dilution_at(times)
+        if len(filaments) < size:
+            rows = np.add.outer(size * np.arange(len(pilots)), filaments).ravel()
+            arrays = {name: values[rows] for name, values in arrays.items()}
+        return PoolRun(arrays, concentration, np.zeros(len(pilots) * len(filaments)))
+
+    work = pools.follower_work(histories, n_filaments, filaments, output)
+    sizes = dataclasses.replace(sizes, segments=0)
+    arrays = engine.run_work(work, workers, batch_size, advance, sizes).arrays()
+    wanted = slice(filaments.start, filaments.stop)
+    samples = [history.births(n_filaments).at(wanted) for history in histories]
+    if any(pilot.model.k_nucleation for pilot in pilots):
+        pairs = zip(histories, samples, strict=True)
+        arrays["weight"] = np.vstack([history.weights(sample, times) for history, sample in pairs])
+    return PoolRun(arrays, concentration, np.concatenate([sample.time for sample in samples]))

@@ -1,0 +1,81 @@
+"""Choosing the sizes that a run's kernels are compiled for. No result depends on them."""
+
+from dataclasses import dataclass
+
+from jaxactin._machine.sizes import size_class
+from jaxactin._run import inputs
+from jaxactin._run.grid import padded_records
+from jaxactin._run.plan import NO_FLOOR, Plan, Work
+from jaxactin.kernels.loops.gpu import MOST_STACKED
+from jaxactin.kernels.programs.state import Shapes
+
+_SHORTEST_GPU_RING = 1024
+"""Its blocks are longer, and need more headroom."""
+_SHORT_STRIDE, LONG_STRIDE = 512, 4096
+_FEWEST_SEGMENTS, _FEWEST_IN_POOLS = 4096, 32768
+
+
+@dataclass
+class Sizes:
+    """What has proved necessary so far. Runs that share these also share their kernels."""
+
+    ring: int = 0
+    edges: int = 0
+    segments: int = 0
+    may_specialize: bool = True
+    """Whether a run of alike lanes gets kernels of its own."""
+    keeps_whole_ring: bool = False
+    """Whether leaps must leave as many sites in the ring as it holds, and not just a guess."""
+
+
+def _readings_per_check(plan: Plan) -> int:
+    """Return about half of what the longest of a wide block's gaps needs."""
+    if (half := inputs.records_crossed(plan, 8)) <= 4:
+        return 1 if plan.output.times.size == 1 else 4
+    return size_class(half, MOST_STACKED, 3)
+
+
+def _is_long(plan: Plan) -> bool:
+    """Say whether a GPU should check for the end seldom. Each leg works half a stride in vain."""
+    work = plan.attachments.max() / (1 if plan.in_pool else len(plan.schedule.methods))
+    if plan.output.method == "fronts":
+        work = max(work, (inputs.candidate_hazard(plan) * plan.schedule.on[:, -1] * plan.end).max())
+    return bool(work > 4 * LONG_STRIDE)
+
+
+def first_guess(work: Work, search: int, form: str, sizes: Sizes) -> Shapes:
+    """Return shapes for a single lane, which serve all plans of the work."""
+    plans, output, on_gpu = work.plans, work.output, form == "gpu"
+    ring = max(plan.ring_length for plan in plans)
+    if on_gpu:
+        ring = max(2 * ring, _SHORTEST_GPU_RING)
+    edges = max(sizes.edges, *(plan.most_edges for plan in plans)) if output.edge_kinds else 0
+    reads_gaps = on_gpu and output.method == "fronts"
+    return Shapes(
+        lanes=1,
+        ring=max(ring, sizes.ring),
+        segments=0,
+        records=padded_records(output.times.size),
+        search=search,
+        adp=any(plan.has_adp_monomers for plan in plans),
+        alike=sizes.may_specialize and all(p.end.size == 1 and not p.pools for p in plans),
+        floors=any(plan.lanes.floor.max() > NO_FLOOR for plan in plans),
+        slows=any(plan.in_pool for plan in plans),
+        pool_lanes=0,
+        edge_kinds=output.edge_kinds,
+        edges=size_class(edges, 256, 4) if output.edge_kinds else 0,
+        stride=LONG_STRIDE if on_gpu and any(map(_is_long, plans)) else _SHORT_STRIDE,
+        readings=max(map(_readings_per_check, plans)) if reads_gaps else 1,
+    )
+
+
+def for_plan(shapes: Shapes, plan: Plan, sizes: Sizes) -> Shapes:
+    """Complete the shapes for one plan. A batch of pools holds one or more whole ones."""
+    pool_lanes = 0 if plan.pools is None else plan.pools.size
+    lanes, n_tables = shapes.lanes, min(shapes.lanes, plan.end.size)
+    if pool_lanes:
+        n_tables = max(lanes // pool_lanes, 1)
+        lanes = n_tables * pool_lanes
+    rows = max(n_tables * (len(plan.schedule.methods) + 1), sizes.segments)
+    sizes.segments = size_class(rows, _FEWEST_IN_POOLS if pool_lanes else _FEWEST_SEGMENTS, 8)
+    return shapes._replace(lanes=lanes, pool_lanes=pool_lanes, segments=sizes.segments)

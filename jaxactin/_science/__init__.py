@@ -1,0 +1,1 @@
+"""The model's observables, time scales and instruments, apart from how it is simulated."""
