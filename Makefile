@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 INSTALL ?= $(BIN)/pip install --quiet
 
 .PHONY: demo test test-extra lint validate benchmark gpu-check calibrate coverage false-alarms \
-	experiments docs
+	benchmark-batches experiments docs
 
 demo: $(VENV)/.installed
 	mkdir -p output
@@ -31,6 +31,9 @@ validate: $(VENV)/.installed
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+benchmark-batches: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.batches $(ARGS)
 
 # In an environment of its own, since the CUDA plugin makes JAX look for a card.
 gpu-check:

@@ -25,6 +25,7 @@ Found = Iterator[tuple[str, float, Estimate]]
 
 WASHED = ja.Model(omega_r=0.0068, omega_r_tip=1.8, omega_off_adp=5.8)
 IN_BULK = ja.Model(omega_c=0.05, omega_r=0.008, omega_r_tip=2)
+NUCLEATING = ja.Model.both_ends(k_nucleation=1e-6, nucleation_order=3.4)
 WELLS = {0: 0.0008, 0.1: 0.0011, 0.5: 0.0015}
 """The ends at each share of ADP monomers."""
 
@@ -76,6 +77,14 @@ def bulk(folder: Path, seed: int) -> Found:
     )
 
 
+def unseeded(folder: Path, seed: int) -> Found:
+    """The search starts a hundred times too high or too low, and at another order."""
+    truth, free = NUCLEATING, ["k_nucleation", "nucleation_order"]
+    wells = [simulated.as_unseeded_well(folder / "pool", truth, c, seed) for c in (3, 5, 7)]
+    start = ja.Model.both_ends(k_nucleation=truth.k_nucleation * (100 if seed % 2 else 0.01))
+    return _rates(_fit_experiments(wells, start, free=free, seed=seed), truth, *free)
+
+
 def grown_for(folder: Path, seed: int, work: peers.Work, count: int) -> Found:
     table = simulated.caps(folder / "gillespie", work, count, seed)
     fit = _fit(table.assign(growth_time=work.duration), seed=seed)
@@ -102,6 +111,7 @@ CASES: dict[str, Callable[[Path, int], Found]] = {
     "24-unlike-traces": functools.partial(washout, count=24, difference=0.2),
     "24-traces-5-pause": functools.partial(washout, count=24, stalled=5),
     "bulk": bulk,
+    "unseeded": unseeded,
     "young": functools.partial(grown_for, work=peers.steady_growth(1e-4, 1, 400), count=50),
     "near-critical": functools.partial(
         grown_for, work=peers.steady_growth(1e-2, 0.16, 600), count=100

@@ -56,7 +56,7 @@ def compiled(name: str, folder: Path) -> Path:
 
 
 def _run(program: Path, *phases: str, **settings: float) -> tuple[pd.DataFrame, str]:
-    command = [str(program), *(f"{name}={value!r}" for name, value in settings.items()), *phases]
+    command = [str(program), *(f"{name}={value}" for name, value in settings.items()), *phases]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     return pd.read_csv(io.StringIO(done.stdout)), done.stderr
 

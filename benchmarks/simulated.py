@@ -20,6 +20,7 @@ GROWTH_SECONDS, FRAMES = 300, 121
 STALL_SECONDS = 40
 PLATE_NOISE, PHOSPHATE_NOISE = 23, 0.04
 """In arbitrary units, of about 6,000, and in µM."""
+_UNSEEDED_RUNS = 8
 
 
 class Flaws(NamedTuple):
@@ -122,6 +123,31 @@ def well(
         pd.DataFrame({"time (s)": times, "pyrene (a.u.)": pyrene.round()}),
         pd.DataFrame({"time (s)": times[5::6], "n_released (µM)": released[5::6].round(3)}),
     )
+
+
+@functools.lru_cache(maxsize=8)
+def _unseeded_pyrene(program: Path, model: ja.Model, actin: float) -> pd.DataFrame:
+    """Return the signal in µM, from so many births that their chance number does not show."""
+    pool, signals = ja.ClosedPool(actin, 0), []
+    for seed in range(_UNSEEDED_RUNS):
+        means = peers.shared_pool(program, model, pool, 300, 120, seed, grain=actin / 1e7)
+        adp = means["length"] - means.cap_length - means.n_adp_pi
+        per_filament = np.dot(NO_FLAWS.pyrene_weights, [means.cap_length, means.n_adp_pi, adp])
+        signals.append(means.ends * per_filament)
+    return pd.DataFrame({"time": means.time, "pyrene": np.mean(signals, axis=0)})
+
+
+def as_unseeded_well(program: Path, model: ja.Model, actin: float, seed: int) -> fitting.Experiment:
+    """Measure pyrene for five minutes, with noise of 1% of the plateau."""
+    rng, means = (
+        np.random.default_rng([seed, round(actin)]),
+        _unseeded_pyrene(program, model, actin),
+    )
+    pyrene = rng.uniform(1500, 2200) * means.pyrene
+    pyrene += rng.normal(400, 0.01 * pyrene.max(), pyrene.size)
+    table = pd.DataFrame({"time (s)": means.time, "pyrene (a.u.)": pyrene.round()})
+    data = fitting.Data(table, "pyrene", free=["scale", "offset"])
+    return fitting.Experiment([data], ja.ClosedPool(actin, 0))
 
 
 def caps(program: Path, work: peers.Work, count: int, seed: int) -> pd.DataFrame:

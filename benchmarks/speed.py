@@ -18,6 +18,7 @@ import jaxactin as ja
 from benchmarks import jobs, peers
 from benchmarks.jobs import isolated
 from benchmarks.peers import Observed, Work, steady_growth
+from benchmarks.processor import processor
 
 STRONG, MODERATE = steady_growth(1e-4, 1, 2000), steady_growth(1e-2, 1, 300)
 CRITICAL, REALISTIC = steady_growth(1, 0.12, 1000), steady_growth(1e-6, 1, 20000)
@@ -30,6 +31,7 @@ RACES = [
     ("leap", STRONG._replace(records=100), 1024, 200, 0),
     ("leap", STRONG._replace(records=2000), 1024, 100, 0),
     ("leap", MODERATE, 16384, 1500, 30),
+    ("leap", steady_growth(1, 1, 300), 8192, 1500, 0),
     ("leap", steady_growth(1, 1, 300, 300), 2048, 600, 0),
     ("leap", WASHOUT, 1024, 500, 0),
     ("leap", CRITICAL, 8192, 3000, 60),
@@ -157,6 +159,7 @@ def fits(folder: Path) -> None:
 def main() -> int:
     describe = "import jax; print('JAX', jax.__version__, 'on', jax.devices()[0].device_kind)"
     subprocess.run([sys.executable, "-c", describe], check=True)
+    print(processor())
     parts = {part.__name__: part for part in (records, scaling, start_up, fits)}
     chosen = sys.argv[1:] or ["races", *parts]
     os.environ["JAXACTIN_CACHE"] = "off"

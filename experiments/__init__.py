@@ -10,5 +10,6 @@ NAMES = (
     "island_jump",
     "two_state_limit",
     "fluctuations",
+    "load",
     "sample_size",
 )

@@ -5,6 +5,7 @@ as below. Each study is fitted with random reactions, and again with one of them
 """
 
 import argparse
+import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -15,15 +16,17 @@ from experiments import shared
 
 Fits = Iterator[tuple[str, fitting.Fit]]
 
+_BOTH_ENDS = ja.Model.both_ends()
+_LARGE_DILUTION = 1000
+"""The factor is not known. At this one, hardly any monomer attaches again."""
+
 
 def _data(path: Path, signal: str, unit: str = "µM", bars: Any = (), **how: Any) -> fitting.Data:
     columns, units = ["time", signal, *bars], {"time": "s", signal: unit}
     return fitting.Data(path, signal, columns=columns, units=units, **how)
 
 
-def _variants(
-    samples: list[fitting.Experiment], model: dict[str, float], **frees: list[str]
-) -> Fits:
+def _variants(samples: list[fitting.Experiment], model: ja.Model, **frees: list[str]) -> Fits:
     for name, free in frees.items():
         yield name, fitting.fit_experiments(samples, model, free=free)
 
@@ -34,8 +37,10 @@ def blanchoin(folder: Path) -> Fits:
     polymer = _data(folder / "blanchoin_2002_polymer.dat", "length")
     pool, both = ja.ClosedPool(total_actin=6, ends=0.0112), ["rho_c", "omega_c"]
     joint = [fitting.Experiment([cleavage, polymer], pool, free=["ends"])]
-    yield from _variants(joint, {}, random=["omega_c"], cleavage=both, release=["omega_c", "rho_r"])
-    yield from _variants([fitting.Experiment([cleavage], pool)], {}, alone=both)
+    yield from _variants(
+        joint, _BOTH_ENDS, random=["omega_c"], cleavage=both, release=["omega_c", "rho_r"]
+    )
+    yield from _variants([fitting.Experiment([cleavage], pool)], _BOTH_ENDS, alone=both)
 
 
 def jegou(folder: Path) -> Fits:
@@ -43,20 +48,35 @@ def jegou(folder: Path) -> Fits:
     trace = _data(folder / "jegou_2011_trace.dat", "length", "µm", start_time=300, free=["offset"])
     washout = [fitting.Experiment([trace], ja.Protocol([(0, 1.5), (300, 0)]))]
     free = ["omega_r", "omega_r_tip", "omega_off_adp"]
-    yield from _variants(washout, {"omega_r_tip": 1}, random=free, release=[*free, "rho_r"])
+    yield from _variants(washout, ja.Model(omega_r_tip=1), random=free, release=[*free, "rho_r"])
+
+
+def dilution(folder: Path) -> Fits:
+    """Jégou et al. 2011, Fig. 2D: pyrene after a dilution, once 20% or 75% had polymerized."""
+    model, ends, samples = ja.Model.both_ends(omega_r_tip=1.8, omega_r=0.007), 0.00025, []
+    for percent in (20, 75):
+        when = -math.log(1 - percent / 100) / ((model.k_on + model.k_on_pointed) * ends)
+        pool = ja.ClosedPool(1.5, ends, seed_length=10, dilutions=[(when, _LARGE_DILUTION)])
+        path = folder / f"jegou_2011_pyrene_{percent}.dat"
+        pyrene = _data(path, "pyrene", "a.u.", start_time=when, free=["scale", "offset"])
+        samples.append(fitting.Experiment([pyrene], pool, name=f"{percent}%"))
+    free = ["omega_r", "omega_r_tip", "omega_off_adp"]
+    yield from _variants(
+        samples, model, random=free, release=[*free, "rho_r"], cleavage=[*free, "rho_c"]
+    )
 
 
 def melki(folder: Path) -> Fits:
     """Melki, Fievez and Carlier 1996: polymer and released phosphate, of 30 µM actin."""
     polymer = _data(folder / "melki_1996_polymer.dat", "length", free=["scale"])
-    phosphate = _data(folder / "melki_1996_phosphate.dat", "n_released")
-    pool = ja.ClosedPool(30, 0.002, exchange_rate=0)
+    phosphate = _data(folder / "melki_1996_phosphate.dat", "n_released", free=["scale"])
+    pool, free = ja.ClosedPool(30, 0.001, exchange_rate=0), ["k_nucleation", "omega_r"]
     yield from _variants(
         [fitting.Experiment([polymer, phosphate], pool, free=["ends"])],
-        {"omega_r_tip": 2},
-        random=["omega_r"],
-        release=["omega_r", "rho_r"],
-        cleavage=["omega_r", "rho_c"],
+        ja.Model.both_ends(omega_r_tip=2),
+        random=free,
+        release=[*free, "rho_r"],
+        cleavage=[*free, "rho_c"],
     )
 
 
@@ -76,7 +96,7 @@ def pieper(folder: Path) -> Fits:
     ]
     yield from _variants(
         samples,
-        {"omega_r_tip": 2, "omega_r": 0.01},
+        ja.Model.both_ends(omega_r_tip=2, omega_r=0.01),
         random=["omega_r"],
         release=["omega_r", "rho_r"],
         cleavage=["omega_r", "rho_c"],
@@ -84,7 +104,7 @@ def pieper(folder: Path) -> Fits:
 
 
 STUDIES: dict[str, Callable[[Path], Fits]] = {
-    study.__name__: study for study in (blanchoin, jegou, melki, pieper)
+    study.__name__: study for study in (blanchoin, jegou, dilution, melki, pieper)
 }
 
 

@@ -21,7 +21,7 @@ def _fraction(value: float) -> float:
 
 def _seed_length(value: float) -> float:
     if isinstance(value, float) and value == math.inf:
-        return value
+        return math.inf
     length = checks.number("seed_length", value, "protomers", maximum=_LONGEST_SEED)
     if length != round(length) and isinstance(value, numbers.Real):
         raise InputError(f"seed_length must be a whole number of protomers, got {value!r}")

@@ -1,5 +1,7 @@
 """Each method on the user's own devices, against results that are known exactly."""
 
+import dataclasses
+import itertools
 import math
 import platform
 import time
@@ -17,6 +19,7 @@ from jaxactin._io.progress import reporting
 from jaxactin._io.storage import version_attributes
 from jaxactin._machine.devices import DeviceChoice, chosen_workers
 from jaxactin._model import Model
+from jaxactin._protocol import ClosedPool, Protocol
 from jaxactin._run.simulate import simulate
 
 _STANDARD_ERRORS = 4.5
@@ -32,9 +35,10 @@ class _Case(NamedTuple):
     name: str
     method: str
     model: Model
-    concentration: float
+    concentration: Any
     times: tuple[float, ...]
     samples: Callable[["_Case", xr.Dataset], _Samples]
+    form: str = "even times"
 
 
 def _growth(case: _Case, run: xr.Dataset) -> _Samples:
@@ -70,46 +74,96 @@ def _short_cap(case: _Case, run: xr.Dataset) -> _Samples:
 
 
 def _washout(case: _Case, run: xr.Dataset) -> _Samples:
+    """With equal off-rates, length is again a difference of two Poisson counts."""
+    (_, level), (washed_out, _) = case.concentration.steps
     for i, moment in enumerate(case.times):
-        lost = case.model.omega_off_adp * moment
-        yield f"length at {moment:g} s", run.length[:, i], -lost
-        yield f"variance of length at {moment:g} s", (run.length[:, i] + lost) ** 2, lost
+        gained = case.model.k_on * level * min(moment, washed_out)
+        lost = case.model.omega_off_atp * moment
+        yield f"length at {moment:g} s", run.length[:, i], gained - lost
+        squares = (run.length[:, i] - (gained - lost)) ** 2
+        yield f"variance of length at {moment:g} s", squares, gained + lost
+
+
+def _pool(case: _Case, run: xr.Dataset) -> _Samples:
+    """With equal off-rates, a pool falls exponentially to the critical concentration."""
+    pool, k_on = case.concentration, case.model.k_on
+    usable = pool.total_actin - case.model.omega_off_atp / k_on
+    for i, moment in enumerate(case.times):
+        used = -usable * math.expm1(-k_on * pool.ends * moment)
+        yield f"length at {moment:g} s", run.length[:, i], used / pool.ends
+
+
+def _islands(run: xr.Dataset) -> _Samples:
+    """The islands come from a log of their own, which must agree with the counts."""
+    lengths = run.island_length
+    agree = (lengths.sum("island") == run.cap_length) & (
+        (lengths > 0).sum("island") == run.n_islands
+    )
+    yield "islands that add up", agree.all("time"), 1
+
+
+_FORMS = {
+    "one record": (1,),
+    "even times": (0.5, 1),
+    "uneven times": (0.5, 0.6, 1),
+    "islands": (0.5, 1),
+    "own rates": (0.5, 1),
+}
+"""Each form of record has kernels of its own. These are its times, as shares of the last."""
+
+
+def _in_every_form(case: _Case) -> Iterator[_Case]:
+    for form, shares in _FORMS.items():
+        if form != "own rates" or not isinstance(case.concentration, ClosedPool):
+            yield case._replace(form=form, times=tuple(share * case.times[-1] for share in shares))
 
 
 _COOPERATIVE = Model.two_state(rho_c=1e-4)
 _STICKY = Model(omega_off_atp=0, omega_off_adp_pi=0, omega_off_adp=0, omega_r=0.02)
+_OF_EVERY_KERNEL = (
+    *(_Case("growth", m, _COOPERATIVE, 1, (600,), _growth) for m in ("exact", "leap", "fronts")),
+    _Case("washout", "leap", _COOPERATIVE, Protocol([(0, 2), (100, 0)]), (300,), _washout),
+    _Case("pool", "exact", _COOPERATIVE, ClosedPool(2, 0.004), (40,), _pool),
+)
 _CASES = (
-    *(
-        _Case("growth", m, _COOPERATIVE, 1, (300, 600), _growth)
-        for m in ("exact", "leap", "fronts")
-    ),
+    *(form for case in _OF_EVERY_KERNEL for form in _in_every_form(case)),
     *(_Case("release", m, _STICKY, 1, (40, 80), _release) for m in ("exact", "leap")),
     _Case("short cap", "exact", Model(rho_c=0), 0.08, (100, 200), _short_cap),
-    _Case("washout", "exact", Model(), 0, (30, 60), _washout),
 )
 
 
 def _compare(case: _Case, device: Any) -> Iterator[dict[str, Any]]:
     count = _CPU_FILAMENTS if device.platform == "cpu" else _GPU_FILAMENTS
-    for _ in range(2):  # the first run compiles
+    supply = case.concentration
+    if isinstance(supply, ClosedPool):
+        supply = dataclasses.replace(supply, n_pilot=count)
+    own_rates = (
+        {"omega_c": np.full(count, case.model.omega_c)} if case.form == "own rates" else None
+    )
+    for _ in range(2):  # The first run compiles.
         started = time.perf_counter()
         run = simulate(
             case.model,
-            concentration=case.concentration,
+            concentration=supply,
             times=case.times,
             n_filaments=count,
+            per_filament=own_rates,
             method=case.method,
+            islands=case.form == "islands",
             devices=[device],
             progress=False,
         )
         seconds = time.perf_counter() - started
-    for quantity, sample, exact in case.samples(case, run):
+    for quantity, sample, exact in itertools.chain(
+        case.samples(case, run), _islands(run) if case.form == "islands" else ()
+    ):
         values: NDArray[np.float64] = np.asarray(sample, float)
         tolerance = _STANDARD_ERRORS * values.std() / math.sqrt(count) + _SLACK * abs(exact)
         yield {
             "device": f"{device.platform}:{device.id} ({device.device_kind})",
             "method": case.method,
             "case": case.name,
+            "form": case.form,
             "quantity": quantity,
             "measured": values.mean(),
             "exact": exact,
@@ -120,16 +174,16 @@ def _compare(case: _Case, device: Any) -> Iterator[dict[str, Any]]:
 
 
 def check(devices: DeviceChoice = None, *, progress: bool | None = None) -> xr.Dataset:
-    """Run each method on each device against exact results, as `jaxactin check` does.
+    """Run each kernel on each device against exact results, as `jaxactin check` does.
 
     Args:
         devices: As for `simulate`.
         progress: As for `simulate`.
 
     Returns:
-        Over `comparison`: the `device`, `method`, `case` and `quantity`, its `measured` and `exact`
-        means, the `tolerance` of 4.5 standard errors plus 0.1%, whether it `passed`, and
-        `filaments_per_second`. The attributes hold the versions.
+        Over `comparison`: the `device`, `method`, `case`, `form` of record and `quantity`, its
+        `measured` and `exact` means, the `tolerance` of 4.5 standard errors plus 0.1%, whether it
+        `passed`, and `filaments_per_second`. The attributes hold the versions.
     """
     chosen, rows = list(dict.fromkeys(chosen_workers(devices, None))), list[dict[str, Any]]()
     with reporting("cases", len(chosen) * len(_CASES), progress) as advance:
@@ -155,12 +209,13 @@ def report(found: xr.Dataset) -> str:
     for device, own in table.groupby("device", sort=False):
         lines += ["", str(device)]
         lines += [
-            f"{'method':8}{'case':11}{'filaments/s':>12}  {'largest error':29}{'':>8} of tolerance"
+            f"{'method':8}{'case':11}{'form':13}{'filaments/s':>12}  "
+            f"{'largest error':29}{'':>8} of tolerance"
         ]
-        for _, rows in own.groupby(["case", "method"], sort=False):
+        for _, rows in own.groupby(["case", "method", "form"], sort=False):
             for row in rows[~rows.passed | (rows.used == rows.used.max())].itertuples():
                 lines.append(
-                    f"{row.method:8}{row.case:11}{row.filaments_per_second:12,.0f}  "
+                    f"{row.method:8}{row.case:11}{row.form:13}{row.filaments_per_second:12,.0f}  "
                     f"{row.quantity:29}{row.measured / row.exact - 1:+8.2%}{row.used:13.0%}"
                     + ("" if row.passed else "  MISMATCH")
                 )

@@ -33,6 +33,10 @@ CLAIMS = {
     "fluctuations": lambda d: (
         d.diffusivity[0, 0] > 5 * d.diffusivity[0, 1] and d.growth_rate[0, 0] < 0
     ),
+    "load": lambda d: (
+        (abs(d.growth_rate[0, 0] - d.exact) < 5 * d.growth_rate[0, 1]).all()
+        and d.growth_rate[0, 0, 1] > d.growth_rate[2, 0, 1] + 5 * d.growth_rate[2, 1, 1]
+    ),
     "sample_size": lambda d: (
         d.factor[0, 0] < 1.5 and np.isinf(d.factor[-1, 0]) and d.p_random < 0.05 and d.reach < 2
     ),

@@ -34,10 +34,19 @@ class Cells:
     separator: str | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    is_transposed: bool = False
+    """Whether these columns are the file's rows."""
+    proven_marks: set[str] = field(default_factory=set)
+    """The decimal mark of any columns that are numbers already."""
 
     def title(self, position: int) -> str:
         header = self.headers[position]
-        return f"column {header!r}" if header else f"column {position + 1}"
+        kind = "row" if self.is_transposed else "column"
+        return f"{kind} {header!r}" if header else f"{kind} {position + 1}"
+
+    def name(self, position: int) -> str:
+        """Return the header in quotation marks, or the column's number if it has none."""
+        return repr(self.headers[position]) if self.headers[position] else self.title(position)
 
 
 def check_size(source: str, n_rows: int = 0, n_bytes: int = 0) -> None:
@@ -123,14 +132,8 @@ def _note_tables_above(cells: Cells, lines: list[Line]) -> None:
         )
 
 
-def assemble(
-    cells: Cells,
-    layout: Layout,
-    head: list[Line],
-    body: Iterable[tuple[int, Row]],
-    vocabulary: Vocabulary,
-) -> Cells:
-    """Fill `cells` from `body`: the numbered rows from the first of data on, blank ones too."""
+def read_header(cells: Cells, layout: Layout, head: list[Line], vocabulary: Vocabulary) -> None:
+    """Fill `cells` with all that stands above the first row of data."""
     top = min(
         line.number for line in (layout.header, *layout.others, Line(layout.first, ())) if line
     )
@@ -153,6 +156,11 @@ def assemble(
             cells, first.number, first.cells, all(map(is_gap, first.cells[len(cells.headers) :]))
         )
 
+
+def assemble(
+    cells: Cells, layout: Layout, body: Iterable[tuple[int, Row]], vocabulary: Vocabulary
+) -> Cells:
+    """Fill `cells` from `body`: the numbered rows from the first of data on, blank ones too."""
     sorter, kind = _Body(cells, layout, vocabulary), TEXT if cells.separator else object
     numbers, waiting, parts, blank = list[int](), list[Row](), list[NDArray[Any]](), False
     key, width = sorter.key or 0, len(cells.headers)

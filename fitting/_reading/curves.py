@@ -5,15 +5,17 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from fitting._reading import datasets, sources
 from fitting._reading import units as _units
 from fitting._reading.cells import listed
 from fitting._reading.headers import Columns, Vocabulary
+from fitting._reading.labels import labelling_columns
 from fitting._reading.signals import Signal, find_signals
 from fitting._reading.table import Column, Options, Table
 from fitting._reading.traces import Splitter
@@ -114,7 +116,7 @@ def joined(traces: list[Curve], description: list[str], warnings: list[str]) -> 
 
 def _seconds(table: Table, time: Column, used: NDArray[np.bool_]) -> NDArray[np.float64]:
     title, known = table.cells.title(time.position), time.values[used]
-    steps = np.diff(np.unique(known[~np.isnan(known)]))
+    steps = np.diff(np.sort(pd.unique(known[~np.isnan(known)])))
     hair = min(np.median(steps) / 2, np.nanmax(known) / 100) if steps.size else 0
     table.refuse(used & ~(time.values >= -hair), time, "{} is not a time of 0 or more. Correct it")
     if known.min() < 0:
@@ -126,9 +128,9 @@ def _seconds(table: Table, time: Column, used: NDArray[np.bool_]) -> NDArray[np.
         )
         return np.maximum(time.values, 0)
     if time.unit.kind == "frame":
-        first = 0 if np.nanmin(time.values) < 1 else 1
-        table.notes.append(f"frame {first} is time 0")
-        return np.maximum(time.values - first, 0) * time.unit.factor
+        lowest = np.inf if table.lowest_frame is None else table.lowest_frame
+        table.lowest_frame = min(lowest, np.nanmin(time.values))
+        return np.maximum(time.values, 0) * time.unit.factor
     if known.min() * time.unit.factor > max(3600, 2 * np.ptp(known) * time.unit.factor):
         table.warnings.append(
             f"The times in {title} begin late. They are taken as elapsed, not as times of day."
@@ -195,6 +197,8 @@ def _traces(table: Table, observable: str, attrs: Mapping[str, Any]) -> Iterator
         is_free = name not in named and not any(position in own for own in named.values())
         if name in ("filament", "concentration") and is_free:
             named[name] = [position]
+    if labels := labelling_columns(table, {i for own in named.values() for i in own}):
+        named["filament"] = sorted([*named.get("filament", ()), *labels])
     signals = find_signals(table, observable, named)
     is_known = [~np.isnan(signal.column.values) for signal in signals]
     table.note_rows(~np.any(is_known, axis=0), "hold no measurement")
@@ -215,15 +219,18 @@ def _traces(table: Table, observable: str, attrs: Mapping[str, Any]) -> Iterator
         level = np.full(known.size, signal.concentration)
         for column in levels:
             level = column.values * (column.unit.factor if column.unit else 1)
-        stem = _units.BRACKETED.sub("", cells.headers[signal.column.position]).strip()
+        stem = _units.without_units(cells.headers[signal.column.position])
+        # Numbers in M are too small to read in a report.
+        shown = _units.CONCENTRATION["um"] if unit == _units.MOLAR else unit
+        factor = unit.factor / shown.factor
         prefix = (stem or f"column {signal.column.position + 1}") * (len(signals) > 1)
         for label, rows in splitter.traces(clock, np.flatnonzero(known)):
             yield Curve(
                 observable,
                 clock[rows],
-                signal.column.values[rows],
-                None if errors is None else errors[rows],
-                *unit[:2],
+                factor * signal.column.values[rows],
+                None if errors is None else factor * errors[rows],
+                *shown[:2],
                 attrs.get("n_filaments"),
                 [],
                 [],
@@ -239,6 +246,33 @@ def _traces(table: Table, observable: str, attrs: Mapping[str, Any]) -> Iterator
         *(table.origin(name, [bar], (bar.unit or unit).symbol) for name, bar in bars.items()),
         *(table.origin("concentration", [c], c.unit.symbol if c.unit else "µM") for c in levels),
     ]
+
+
+class _File(NamedTuple):
+    traces: list[Curve]
+    """If their clock counts frames, frame 0 is still time 0."""
+    lowest_frame: float | None
+    description: list[str]
+    warnings: list[str]
+
+
+def _read_file(
+    source: Any,
+    observable: str,
+    vocabulary: Vocabulary,
+    options: Options,
+    encoding: str | None,
+    sheet: str | None,
+) -> _File:
+    warnings: list[str] = []
+    if (dataset := datasets.as_dataset(source)) is not None:
+        source = datasets.curve_frame(datasets.renamed(dataset, vocabulary), observable, warnings)
+        vocabulary = Vocabulary(vocabulary.units, None)
+    cells = sources.read_cells(source, vocabulary, encoding, sheet, options.decimal)
+    table = Table(cells, vocabulary, options)
+    traces = list(_traces(table, observable, getattr(source, "attrs", {})))
+    description = table.description(cells.rows.size, table.origins)
+    return _File(traces, table.lowest_frame, description, warnings + table.warnings)
 
 
 def read_curve(
@@ -267,25 +301,22 @@ def read_curve(
     known = {"time": _units.TIME, "filament": _units.LABEL, "concentration": _units.CONCENTRATION}
     known |= dict.fromkeys((observable, "error", "low", "high"), _units.AMOUNT)
     vocabulary, several = Vocabulary(known, columns), sources.expanded(source)
+    files = [_read_file(one, observable, vocabulary, options, encoding, sheet) for one in several]
+    # Frames count from 0 if any file has a frame 0, and otherwise from 1, alike in all files.
+    first_frame = int(all(file.lowest_frame is None or file.lowest_frame >= 1 for file in files))
     traces, description, warnings = list[Curve](), list[str](), list[str]()
-    for number, one in enumerate(several, 1):
-        name, own, said = (
-            one.name if isinstance(one, Path) else str(number),
-            vocabulary,
-            list[str](),
-        )
-        if (dataset := datasets.as_dataset(one)) is not None:
-            one = datasets.curve_frame(datasets.renamed(dataset, vocabulary), observable, said)
-            own = Vocabulary(known, None)
-        table = Table(sources.read_cells(one, own, encoding, sheet), own, options)
-        found = list(_traces(table, observable, getattr(one, "attrs", {})))
-        for trace in found:
-            label = f"{name * (len(several) > 1)} {trace.labels[0]}".strip() or "1"
-            traces.append(dataclasses.replace(trace, labels=(label,)))
-        description += table.description(table.cells.rows.size, table.origins)
-        warnings += [f"{name}: " * (len(several) > 1) + line for line in said + table.warnings]
+    for number, (one, file) in enumerate(zip(several, files, strict=True), 1):
+        name = (one.name if isinstance(one, Path) else str(number)) * (len(several) > 1)
+        origin = 0 if file.lowest_frame is None else first_frame * (options.frame_interval or 0)
+        for trace in file.traces:
+            label = f"{name} {trace.labels[0]}".strip() or "1"
+            traces.append(dataclasses.replace(trace, time=trace.time - origin, labels=(label,)))
+        description += file.description
+        warnings += [f"{name}: " * bool(name) + line for line in file.warnings]
     if len(several) > 3:
         description = [*description[:2], f"Read {len(several) - 1} more files in the same way."]
+    if any(file.lowest_frame is not None for file in files):
+        description.append(f"Frame {first_frame} is time 0.")
     if len(traces) > 1:
         description.append(f"{len(traces):,} traces ({listed(t.labels[0] for t in traces)}).")
     return joined(traces, description, warnings)

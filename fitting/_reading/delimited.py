@@ -1,14 +1,14 @@
 """Tables in text files."""
 
 import csv
-import io
 import itertools
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from fitting._reading.cells import Cells, assemble, check_size, listed, texts
+from fitting._reading import large, transposed
+from fitting._reading.cells import Cells, assemble, check_size, listed, read_header, texts
 from fitting._reading.headers import Vocabulary
 from fitting._reading.layout import HEADER_SEARCH, Layout, Line, Row, filled, locate, no_table
 from fitting._reading.numbers import is_value, looks_numeric
@@ -18,6 +18,7 @@ from jaxactin._internal import decode
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _COMMENT = re.compile(r"\s*#(?!N/A|NV|[A-Z/0]+[!?]|[,;|])#* ?")
+_LINE = re.compile(r"[^\n]*\n|[^\n]+")
 _NUMBERED = re.compile(r"\s*#\d")
 
 
@@ -117,8 +118,8 @@ def _body(
 
     def uncommented() -> Iterator[str]:
         nonlocal number
-        for line in itertools.islice(io.StringIO(text), number, None):
-            number += 1
+        for match in itertools.islice(_LINE.finditer(text), number, None):
+            line, number = match[0], number + 1
             comment = _COMMENT.match(line) if "#" in line else None
             if comment is None or (has_labels and _NUMBERED.match(line)):
                 yield line
@@ -158,20 +159,44 @@ def _note_comments(
             )
 
 
-def from_text(data: bytes, source: str, vocabulary: Vocabulary, encoding: str | None) -> Cells:
+def _head(text: str) -> list[str]:
+    """Return the first lines, of which a wide table needs fewer to show its layout."""
+    head = [line[0].rstrip("\n") for line in itertools.islice(_LINE.finditer(text), HEADER_SEARCH)]
+    while len(head) > 100 and sum(map(len, head)) > 300_000:
+        head = head[: len(head) // 2]
+    return head
+
+
+def _cells(source: str, separator: str, encoding: str) -> Cells:
+    notes = [f"{encoding} text", f"columns separated by {_SEPARATORS[separator]}"]
+    return Cells(source, [], [], np.zeros(0, np.int64), separator=separator, notes=notes)
+
+
+def from_text(
+    data: bytes, source: str, vocabulary: Vocabulary, encoding: str | None, decimal: str | None
+) -> Cells:
     text, encoding = decode(data, source, encoding)
     check_size(source, n_rows=text.count("\n") - 20 * HEADER_SEARCH)
-    head = [line.rstrip("\n") for line in itertools.islice(io.StringIO(text), HEADER_SEARCH)]
-    while len(head) > 100 and sum(map(len, head)) > 300_000:  # a wide table shows itself sooner
-        head = head[: len(head) // 2]
+    head = _head(text)
     split = {separator: _lines(head, separator, vocabulary) for separator in _SEPARATORS}
     found = {s: layout for s, lines in split.items() if (layout := locate(lines, vocabulary))}
+    separator = _separator(found, head, vocabulary) if found else ","
+    for candidate in (separator, *_SEPARATORS):
+        if clock := transposed.clock_row(split[candidate], found.get(separator), vocabulary):
+            lines = _lines(text.split("\n"), candidate, vocabulary)
+            return transposed.fill(_cells(source, candidate, encoding), clock, lines, vocabulary)
     if not found:
         raise no_table(source, vocabulary)
-    separator = _separator(found, head, vocabulary)
-    layout, lines = found[separator], split[separator]
+    layout, lines, cells = found[separator], split[separator], _cells(source, separator, encoding)
     if separator == " ":
         layout = _regrouped(layout, lines, head, vocabulary)
-    notes = [f"{encoding} text", f"columns separated by {_SEPARATORS[separator]}"]
-    cells = Cells(source, [], [], np.zeros(0, np.int64), separator=separator, notes=notes)
-    return assemble(cells, layout, lines, _body(text, cells, layout, lines, vocabulary), vocabulary)
+    read_header(cells, layout, lines, vocabulary)
+
+    first_rows = [line for line in lines if line.number >= layout.first]
+    numeric = [position for position, name in layout.named.items() if vocabulary.units[name]]
+    if separator != " " and len(text) > large.LEAST_CHARACTERS and first_rows and numeric:
+        start = sum(len(line) + 1 for line in head[: first_rows[0].number - 1])
+        key = next((i for i in numeric if layout.named[i] == vocabulary.key), numeric[0])
+        if large.read_body(cells, text[start:].rstrip("\n").encode(), first_rows, key, decimal):
+            return cells
+    return assemble(cells, layout, _body(text, cells, layout, lines, vocabulary), vocabulary)

@@ -21,6 +21,13 @@ _ALIASES = {
 }
 
 
+LETTER_T = re.compile(r"(t)[\W_]*(\d*)", re.IGNORECASE)
+TEMPERATURE = re.compile(
+    r"temp|.*°c|t ?(?:[°˚\ufffd]|o \d|[(\[] ?(?:deg\w* ?)?[ck] ?[)\]])", re.IGNORECASE
+)
+"""A plate reader writes one as `T° 365,407` or `T (°C)`."""
+
+
 def _slug(text: str) -> str:
     return re.sub(r"[\W_]+", "", text.casefold())
 
@@ -73,7 +80,7 @@ class Vocabulary:
         for form in (text, bare.strip(), *stems[1:]):
             if form.casefold() in self._own:
                 return self._own[form.casefold()]
-        for slug in map(_slug, stems):
+        for slug in map(_slug, () if TEMPERATURE.match(text) else stems):
             name = self._names.get(slug)
             if name is None:  # numbered, as in "time 2", but "filament 2" is a trace
                 name = self._names.get(slug.rstrip("0123456789"))

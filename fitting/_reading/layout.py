@@ -33,6 +33,10 @@ class Layout(NamedTuple):
     """The number of the line where data begin."""
     named: dict[int, str]
 
+    def holds_times(self, vocabulary: Vocabulary) -> bool:
+        """Say whether a column is named as the time, and has a value in the first row of data."""
+        return bool(self.quality[0]) and vocabulary.key in self.named.values()
+
 
 def filled(cells: Row) -> int:
     return sum(not (cell is None or str(cell).strip() == "") for cell in cells)

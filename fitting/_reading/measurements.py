@@ -12,6 +12,7 @@ from fitting._reading import datasets, sources, values
 from fitting._reading import units as _units
 from fitting._reading.cells import listed
 from fitting._reading.headers import Columns, Vocabulary
+from fitting._reading.labels import labelling_columns
 from fitting._reading.replicates import with_replicates
 from fitting._reading.table import Column, Options, Table
 from jaxactin import InputError
@@ -148,6 +149,21 @@ def _check_conditions(table: Table, found: _Found, used: Any) -> None:
         table.refuse(used & (column.values <= 0), column, cause)
 
 
+def _filaments(
+    table: Table, positions: list[int], used: Any, found: _Found
+) -> tuple[Any, list[Column]]:
+    """Return a code for each row's filament, or -1, from all the columns that label it."""
+    labels = []
+    for position in positions:
+        codes = values.labels_of(table.cells.columns[position])[0]
+        labels.append(Column(position, np.where(codes < 0, np.nan, codes), None))
+        cause = "it is empty, so the island's filament is unknown. Fill in every row"
+        table.refuse(used & (codes < 0) & ("island_length" in found), labels[-1], cause)
+    together = pd.DataFrame({label.position: label.values for label in labels})
+    groups = together.groupby(positions, sort=False).ngroup()
+    return groups.fillna(-1).to_numpy(np.int64), labels
+
+
 def _from_table(table: Table, given: Mapping[str, float]) -> Measurements:
     positions = _positions(table, given)
     found = _columns(table, positions)
@@ -158,13 +174,12 @@ def _from_table(table: Table, given: Mapping[str, float]) -> Measurements:
     replicate, row = np.nonzero(is_known)
 
     frame, origins = pd.DataFrame(index=pd.Index(table.cells.rows[row], name="row")), []
-    for position in positions.get("filament", ()):
-        codes = values.labels_of(table.cells.columns[position])[0]
-        labels = Column(position, np.where(codes < 0, np.nan, codes), None)
-        cause = "it is empty, so the island's filament is unknown. Fill in every row"
-        table.refuse(is_known.any(axis=0) & (codes < 0) & ("island_length" in found), labels, cause)
+    if "filament" in positions:  # A filament's number may recur in another movie.
+        taken = {i for own in positions.values() for i in own}
+        positions["filament"] = [*positions["filament"], *labelling_columns(table, taken)]
+        codes, labels = _filaments(table, positions["filament"], is_known.any(axis=0), found)
         frame["filament"] = codes[row]
-        origins.append(table.origin("filament", [labels], None))
+        origins.append(table.origin("filament", labels, None))
     for name, columns in found.items():
         own = [column.unit or next(iter(_UNITS[name].values())) for column in columns]
         numbers = np.array([c.values * unit.factor for c, unit in zip(columns, own, strict=True)])
@@ -254,7 +269,7 @@ def read_measurements(
             dataset = datasets.renamed(dataset, vocabulary)
             one = datasets.measurement_frame(dataset, list(_UNITS), warnings)
         own = vocabulary if dataset is None else Vocabulary(_UNITS, None)
-        cells = sources.read_cells(one, own, encoding, sheet)
+        cells = sources.read_cells(one, own, encoding, sheet, options.decimal)
         cells.warnings += warnings
         part = _from_table(Table(cells, own, options), given)
         if dataset is not None:

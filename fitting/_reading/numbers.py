@@ -16,6 +16,11 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark 
 _CLOCK = re.compile(
     r"(?:(\d+)(?:\.| days?,? )(?=\d+:\d+:))?(\d+):(?:([0-5]?\d):)?([0-5]?\d(?:[.,]\d+)?)"
 )
+_WORDED_CLOCK = re.compile(
+    r"(?:(\d+) ?h(?:ours?|rs?)?[ ,]*)?(?:(\d+) ?m(?:in(?:ute)?s?)?[ ,]*)?"
+    r"(?:(\d+(?:[.,]\d+)?) ?s(?:ec(?:ond)?s?)?)?",
+    re.IGNORECASE,
+)
 _WITH_UNIT = re.compile(r"([-+\d.,]+(?:[eE][+-]?\d+)?)\s*([^\W\d][\w./]*|%)")
 _OTHER = {".": ",", ",": "."}
 
@@ -86,7 +91,7 @@ def _from_text(text: str, marks: set[str], stated: bool) -> float:
 
 
 class Amount(NamedTuple):
-    """A cell that carries its own unit. With colons, `unit` is None and `parts` has several."""
+    """A cell that carries its own unit. A clock time has several `parts` and no `unit`."""
 
     parts: list[str]
     unit: str | None
@@ -98,6 +103,8 @@ def as_amount(cell: object) -> Amount | None:
     text = cell.strip().replace("−", "-")
     if clock := _CLOCK.fullmatch(text):
         return Amount([part for part in clock.groups() if part], None)
+    if (worded := _WORDED_CLOCK.fullmatch(text)) and sum(map(bool, worded.groups())) > 1:
+        return Amount([part or "0" for part in worded.groups()], None)
     match = _WITH_UNIT.fullmatch(text)
     if match and looks_numeric(match[1]) and is_unit(match[2]):
         return Amount([match[1]], match[2])

@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fitting._reading import units, values
+from fitting._reading import clocks, units, values
 from fitting._reading.cells import listed
+from fitting._reading.headers import TEMPERATURE
 from fitting._reading.replicates import STATISTIC, following
 from fitting._reading.table import Column, Table
 from jaxactin import InputError
 from jaxactin._internal import QUANTITIES, plain
 
-_NO_SIGNAL = re.compile(r"t ?°|temp|cycle|index|frame|slice|id\b|.*°c", re.IGNORECASE)
+_NO_SIGNAL = re.compile(r"t$|cycle|index|frame|slice|id\b", re.IGNORECASE)
 _CONDITION = re.compile(r"(?:actin )?(\d+(?:\.\d+)?) ?([un])M(?: actin)?")
 _BARS = ("error", "low", "high")
 
@@ -39,6 +40,7 @@ def _unnamed_signals(table: Table, observable: str, named: dict[str, list[int]])
         if position not in taken
         and header
         and not _NO_SIGNAL.match(plain(header))
+        and not TEMPERATURE.match(plain(header))
         and not STATISTIC.match(header)
         and "_".join(units.words(units.BRACKETED.sub("", header))).lower() not in QUANTITIES
         and values.holds_numbers(cells.columns[position])
@@ -73,32 +75,24 @@ def _nearest(positions: list[int], position: int) -> int:
     return max((other for other in positions if other < position), default=positions[0])
 
 
-def _clocks(table: Table, positions: list[int]) -> list[int]:
-    """Frames count only if there are no times."""
-    stated = {i: [s.written for s in table.statements(i, units.TIME)] for i in positions}
-    frames = units.TIME[units.FRAMES]
-    real = [i for i in positions if frames not in (units.look_up(units.TIME, s) for s in stated[i])]
-    return real or positions
-
-
 def _concentration(header: str) -> float:
-    match = _CONDITION.fullmatch(units.BRACKETED.sub("", plain(header)).strip())
+    match = _CONDITION.fullmatch(
+        " ".join(re.split(r"[\s()\[\]]+", units.without_units(plain(header)))).strip()
+    )
     return float(match[1]) * (1 if match[2] == "u" else 1e-3) if match else np.nan
 
 
 def find_signals(table: Table, observable: str, named: dict[str, list[int]]) -> list[Signal]:
     if "time" not in named:
         raise InputError(f"{table.source} has no column time: name it with --columns (columns=)")
-    cells, clocks = table.cells, _clocks(table, named["time"])
+    cells, named["time"] = table.cells, clocks.candidates(table, named["time"])
     if observable not in named and table.vocabulary.positional:
         raise InputError(f"columns does not say where {observable} is: add it to the list")
     positions = named.get(observable) or _unnamed_signals(table, observable, named)
     taken = {*positions, *(position for own in named.values() for position in own)}
     table.settle_decimal_mark(sorted(taken - {*named.get("filament", ())}))
-    times = {
-        position: table.column("time", position, scaled="frame")
-        for position in {_nearest(clocks, position) for position in positions}
-    }
+    clock_of = clocks.clock_of_each(table, named["time"], positions)
+    times = {clock: table.column("time", clock, scaled="frame") for clock in set(clock_of.values())}
     found = []
     for position in positions:
         column, bars = table.column(observable, position, scaled="pixel"), {}
@@ -114,6 +108,6 @@ def find_signals(table: Table, observable: str, named: dict[str, list[int]]) -> 
                 f"The {len(more)} columns without a header after {cells.title(position)} are "
                 "taken as further traces."
             )
-        time, level = times[_nearest(clocks, position)], _concentration(cells.headers[position])
+        time, level = times[clock_of[position]], _concentration(cells.headers[position])
         found += [Signal(time, column, bars, level), *(Signal(time, c, {}, level) for c in more)]
     return found

@@ -60,7 +60,11 @@ def _from_frame(frame: pd.DataFrame) -> Cells:
 
 
 def read_cells(
-    source: Any, vocabulary: Vocabulary, encoding: str | None, sheet: str | None
+    source: Any,
+    vocabulary: Vocabulary,
+    encoding: str | None,
+    sheet: str | None,
+    decimal: str | None,
 ) -> Cells:
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
@@ -75,4 +79,4 @@ def read_cells(
     refuse_if_unread(source, data)
     if data.startswith(workbook.MARKS):
         return workbook.from_workbook(data, str(source), vocabulary, sheet)
-    return from_text(data, str(source), vocabulary, encoding)
+    return from_text(data, str(source), vocabulary, encoding, decimal)

@@ -22,6 +22,7 @@ SUMMARY_LABEL = re.compile(
     r"|mittelwert|summe|gesamt|moyenne)[\s:]*",
     re.IGNORECASE,
 )
+_MOST_MOLAR = 0.01
 _SCALES = {"frame": ("frame_interval", "s"), "pixel": ("pixel_size", "nm")}
 
 
@@ -56,11 +57,21 @@ class Column:
     """If one was stated."""
 
 
+def _passes_one_hour(column: Column, written: dict[str, Any]) -> Unit | None:
+    """Return minutes, if a clock goes from mm:ss under an hour to h:mm:ss from there on."""
+    if values.SECONDS not in written:
+        return None
+    short, long = (column.values[written[form]] for form in (values.COLON, values.SECONDS))
+    return units.TIME["min"] if short.max() < 60 and long.min() >= 3600 else None
+
+
 class Table:
     def __init__(self, cells: Cells, vocabulary: Vocabulary, options: Options) -> None:
         self.cells, self.vocabulary, self.options = cells, vocabulary, options
         self.source, self.notes, self.warnings = cells.source, cells.notes, cells.warnings
         self.marks, self.origins = {options.decimal or "."}, list[str]()
+        self.lowest_frame: float | None = None
+        """If the clock counts frames."""
         numeric = [name for name, known in vocabulary.units.items() if known]
         for name in options.units:
             checks.choice("column in units", name, numeric)
@@ -94,9 +105,12 @@ class Table:
 
     def _refuse_summary_rows(self) -> None:
         for position, column in enumerate(self.cells.columns):
+            if column.dtype == float:
+                continue
             if column.dtype == TEXT:
-                is_word = np.strings.strip(column, "0123456789+-.,eE: ") != ""
-                candidates = set(column[is_word & (np.strings.str_len(column) < 16)].tolist())
+                distinct = column[np.append(True, column[1:] != column[:-1])[: column.size]]
+                is_word = np.strings.strip(distinct, "0123456789+-.,eE: ") != ""
+                candidates = set(distinct[is_word & (np.strings.str_len(distinct) < 16)].tolist())
             else:
                 candidates = {cell for cell in column.tolist() if isinstance(cell, str)}
             for word in sorted(filter(SUMMARY_LABEL.fullmatch, candidates)):
@@ -109,13 +123,16 @@ class Table:
 
     def settle_decimal_mark(self, positions: list[int]) -> None:
         if self.options.decimal is None:
-            marks = set[str]().union(*(values.marks_in(self.cells.columns[i]) for i in positions))
+            marks = self.cells.proven_marks.union(
+                *(values.marks_in(self.cells.columns[i]) for i in positions)
+            )
             # Semicolons come from places where a point may mark thousands.
             self.marks = marks or (set() if self.cells.separator == ";" else {"."})
         self.notes += ["decimal comma"] * ("," in self.marks)
 
     def place(self, index: Any, position: int) -> str:
-        return f"{self.source}, row {self.cells.rows[index]}, {self.cells.title(position)}"
+        line = "column" if self.cells.is_transposed else "row"
+        return f"{self.source}, {line} {self.cells.rows[index]}, {self.cells.title(position)}"
 
     def refuse(self, wrong: NDArray[np.bool_], column: Column, cause: str) -> None:
         """Raise for the first wrong row. `{}` in the cause stands for its value."""
@@ -156,21 +173,37 @@ class Table:
         found = (s for line in lines for s in units.stated_in(line, known) if s.is_certain)
         return [statement for statement in found if units.look_up(known, statement.written)]
 
-    def _unit(self, known: Units, written: str, where: str) -> Unit:
+    def _unit(self, known: Units, written: str, where: str, remedy: str = "") -> Unit:
         if (unit := units.look_up(known, written)) is None:
             symbols = ", ".join(dict.fromkeys(unit.symbol for unit in known.values()))
-            raise InputError(f"{where}: unknown unit {written!r}. Convert it to one of {symbols}")
+            raise InputError(
+                f"{where}: unknown unit {written!r}. Convert it to one of {symbols}{remedy}"
+            )
         return unit
+
+    def _format_overrides_header(self, name: str, position: int) -> bool:
+        """Say whether the user has told how to read 1:30, whatever seconds the header speaks of."""
+        given = units.spelling(self.options.units.get(name, ""))
+        is_format = name == "time" and ":" in given
+        return is_format and values.has_colons(self.cells.columns[position])
 
     def _stated_unit(self, name: str, position: int, where: str) -> Unit | None:
         known, given = self.vocabulary.units[name], self.options.units.get(name)
         found = list(self.statements(position, known)) or list(self._in_preamble(name, position))
         found = found or self._in_last_line(name)
+        if name == "pyrene":  # It needs no unit, so whatever else is in brackets names a sample.
+            found = [statement for statement in found if statement.is_certain]
+        if self._format_overrides_header(name, position):
+            found = [s for s in found if units.settles_one_colon(units.look_up(known, s.written))]
         if given is not None or any(statement.is_certain for statement in found):
             for doubtful in (s for s in found if not s.is_certain and given is not None):
                 self.warnings.append(f"{where}: {doubtful.written!r} is not taken as a unit.")
             found = [statement for statement in found if statement.is_certain]
-        stated = [("its header", self._unit(known, s.written, where)) for s in found]
+        if_no_unit = ", or if it is no unit, give the unit with --units (units=)"
+        stated = [
+            ("its header", self._unit(known, s.written, where, "" if s.is_certain else if_no_unit))
+            for s in found
+        ]
         stated += [] if given is None else [("units", self._unit(known, given, "units"))]
         for who, unit in stated:
             if unit[1:] != stated[0][1][1:]:
@@ -185,7 +218,13 @@ class Table:
         for text, where in written.items():
             place = self.place(np.argmax(where), column.position)
             if text == values.COLON:
-                if known is not units.TIME or not column.unit or column.unit.factor < 60:
+                if known is units.TIME and not units.settles_one_colon(column.unit):
+                    column.unit = _passes_one_hour(column, written) or column.unit
+                if (
+                    known is not units.TIME
+                    or not column.unit
+                    or not units.settles_one_colon(column.unit)
+                ):
                     raise InputError(
                         f"{place}: a time with one colon may be h:mm or mm:ss. Say which, as in "
                         "--units time=mm:ss (units=)"
@@ -194,7 +233,7 @@ class Table:
                 continue
             own[text] = self._unit(known, text, place)
             # A header of "Time (min)" above 0:01:30 is loose talk rather than a contradiction.
-            is_loose = text == values.SECONDS and name not in self.options.units
+            is_loose = text == values.SECONDS and ":" in self.options.units.get(name, ":")
             if column.unit and own[text][1:] != column.unit[1:] and not is_loose:
                 raise InputError(
                     f"{place}: the cell is in {own[text].symbol}, but its header or units says "
@@ -243,6 +282,9 @@ class Table:
         column = Column(position, numbers, unit)
         if written:
             self._with_units_of_cells(name, column, written)
+        if column.unit == units.MOLAR:
+            cause = "{} M is more than any sample holds. If M is no unit here, rename the column"
+            self.refuse(abs(column.values) > _MOST_MOLAR, column, cause)
         if scaled := scaled or (column.unit.kind if column.unit else None):
             self._calibrated(column, scaled, where) if scaled in _SCALES else None
         return column
@@ -258,7 +300,7 @@ class Table:
         cells, chose = self.cells, bool(self.vocabulary.renamed or self.vocabulary.positional)
         unused = [i for i in range(len(cells.headers)) if i not in used]
         numeric = [i for i in unused if values.holds_numbers(cells.columns[i])]
-        if named := [cells.title(i)[7:] for i in unused if cells.headers[i] or i in numeric]:
+        if named := [cells.name(i) for i in unused if cells.headers[i] or i in numeric]:
             self.notes.append(f"columns not used: {', '.join(named)}")
         # An unnamed first column that counts the rows is what pandas and ImageJ write.
         doubtful = [i for i in numeric if (not chose if cells.headers[i] else not self.counts(i))]
@@ -281,7 +323,7 @@ class Table:
 
     def origin(self, name: str, columns: list[Column], symbol: str | None, used: Any = ...) -> str:
         """For the description."""
-        headers = [self.cells.title(column.position).replace("column '", "'") for column in columns]
+        headers = [self.cells.name(column.position) for column in columns]
         gaps = sum(int(np.isnan(column.values[used]).sum()) for column in columns)
         return (
             name

@@ -1,34 +1,29 @@
 """Telling the traces in a column apart: by labels, by conditions, and by a clock that restarts."""
 
+import functools
+import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fitting._reading import values
+from fitting._reading.labels import Label, groups_rows, label_at
 from fitting._reading.table import Table
 from jaxactin import InputError
 
 Rows = NDArray[np.int64]
 
-
-class Key(NamedTuple):
-    """A column that may tell traces apart."""
-
-    position: int
-    codes: Rows
-    names: list[str]
-
-
-def key_of(table: Table, position: int) -> Key:
-    return Key(position, *values.labels_of(table.cells.columns[position]))
+_MOST_TRIED = 20
+_SHORTEST_RUN = 3
+"""A column whose values last for fewer rows than this is no label."""
 
 
 def _groups(codes: Rows, rows: Rows) -> Iterator[tuple[int, Rows]]:
-    order = np.argsort(codes[rows], kind="stable")
-    for part in np.split(rows[order], np.flatnonzero(np.diff(codes[rows][order])) + 1):
+    own = codes[rows]
+    order = slice(None) if (own[1:] >= own[:-1]).all() else np.argsort(own, kind="stable")
+    for part in np.split(rows[order], np.flatnonzero(np.diff(own[order])) + 1):
         yield int(codes[part[0]]), part
 
 
@@ -43,30 +38,52 @@ def _restarts(time: NDArray[np.float64]) -> Rows:
 class Splitter:
     def __init__(self, table: Table, named: dict[str, list[int]], used: set[int]) -> None:
         self.table, self.used, self.said = table, used, set[str]()
-        self.labels = [key_of(table, position) for position in named.get("filament", ())]
-        self.conditions = [key_of(table, position) for position in named.get("concentration", ())]
+        self.labels = [label_at(table, position) for position in named.get("filament", ())]
+        self.conditions = [label_at(table, position) for position in named.get("concentration", ())]
         used.update(key.position for key in self.labels + self.conditions)
         self.blocks = np.searchsorted(sorted(table.cells.breaks), table.cells.rows)
-        self._others: list[Key] | None = None
 
     def _warn(self, warning: str) -> None:
         if warning not in self.said:
             self.said.add(warning)
             self.table.warnings.append(warning)
 
-    def _telling_column(self, time: Any, rows: Rows) -> Key | None:
-        """An unused column within each of whose values no time repeats."""
-        if self._others is None:
-            unused = [i for i in range(len(self.table.cells.headers)) if i not in self.used]
-            self._others = [key_of(self.table, position) for position in unused[:20]]
-        for key in sorted(self._others, key=lambda key: len(key.names)):
-            codes = key.codes[rows]
-            is_label = codes.min() >= 0 and 2 * np.unique(codes).size <= rows.size
-            if is_label and not pd.MultiIndex.from_arrays([codes, time[rows]]).has_duplicates:
-                self.used.add(key.position)
-                self._warn(f"Traces are told apart by {self.table.cells.title(key.position)}.")
-                return key
+    @functools.cached_property
+    def _others(self) -> list[Label]:
+        """The unused columns that could be labels, those with the fewest names first."""
+        unused = [i for i in range(len(self.table.cells.headers)) if i not in self.used]
+        others = [
+            label_at(self.table, i) for i in unused[:_MOST_TRIED] if groups_rows(self.table, i)
+        ]
+        return sorted(others, key=lambda label: len(label.names))
+
+    def _telling_column(self, time: Any, rows: Rows) -> Label | None:
+        """Return one of the fewest unused columns within whose names no time repeats."""
+        usable = [k for k in self._others if k.codes[rows].min() >= 0 and np.ptp(k.codes[rows])]
+        for count in (1, 2, 3):
+            for keys in itertools.combinations(usable, count):
+                index = pd.MultiIndex.from_arrays([*(key.codes[rows] for key in keys), time[rows]])
+                if 2 * index.droplevel(-1).nunique() <= rows.size and not index.has_duplicates:
+                    self.used.add(keys[0].position)
+                    title = self.table.cells.title(keys[0].position)
+                    self._warn(f"Traces are told apart by {title}.")
+                    return keys[0]
         return None
+
+    def _warn_of_a_label_within(self, rows: Rows) -> None:
+        """Tracks that follow one another in time show in nothing but their label."""
+        for key in self._others:
+            changes = np.count_nonzero(np.diff(key.codes[rows]))
+            is_in_runs = changes == np.unique(key.codes[rows]).size - 1
+            if (
+                is_in_runs
+                and 0 < _SHORTEST_RUN * changes < rows.size
+                and key.position not in self.used
+            ):
+                self._warn(
+                    f"The {self.table.cells.title(key.position)} changes within a trace. If it "
+                    "tells traces apart, name it as the filament with --columns (columns=)."
+                )
 
     def _by_clock(self, label: str, time: Any, rows: Rows) -> Iterator[tuple[str, Rows]]:
         own = time[rows]
@@ -111,7 +128,7 @@ class Splitter:
             for index in rows[key.codes[rows] < 0][:1]:
                 raise InputError(
                     f"{self.table.place(index, key.position)}: it is empty, so the point's "
-                    "filament is unknown. Fill in every row"
+                    "trace is unknown. Fill in every row"
                 )
             parts = [
                 (f"{label} {key.names[code]}".strip(), part)
@@ -126,4 +143,5 @@ class Splitter:
             for number, block in enumerate(blocks, 1):
                 own = f"{label} {number}".strip() if len(blocks) > 1 else label
                 for name, part in self._unlabelled(own, time, block):
+                    self._warn_of_a_label_within(part)
                     yield name, part[np.argsort(time[part], kind="stable")]

@@ -6,7 +6,9 @@ from typing import NamedTuple
 from jaxactin._internal import Unit, Units, plain
 from jaxactin._internal import units as _base
 
-CONCENTRATION = _base.CONCENTRATION
+MOLAR = Unit("M", 1e6, "concentration")
+CONCENTRATION = _base.CONCENTRATION | dict.fromkeys(("M", "mol/l", "molar"), MOLAR)
+CONCENTRATION |= _base.spelt("concentration", ("pM", 1e-6, "pm pmol/l picomolar"))
 FRAMES, PIXELS, ARBITRARY = "frames", "px", "a.u."
 
 _PIXELS = _base.spelt("pixel", (PIXELS, 1, "px pix pixel pixels"))
@@ -33,7 +35,16 @@ _ANY = TIME | AMOUNT
 _NOT_IN_WORDS = {"n", "1", "-", "#", "count", "counts", "islands", "events", "phosphates"}
 _BRIGHTNESS = re.compile("fluor|intensit|absorb|scatter", re.IGNORECASE)
 BRACKETED = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
-_WORD = re.compile(r"a[._]u\b\.?|[un]mol/l|[hms]+(?::[hms]+)+|[^\W_]+|%", re.IGNORECASE)
+_CONDITION = re.compile(
+    r"""
+    (?<![\^\de-]) \d[\d.,]* \s? (?: [munp]M\b | mg/ | % | ° | pN\b )  # 50 nM, but not 1e-3 mM
+    | = | \bpH | ^[+-] \s? [^\W\d]{2}                                # n=3, pH 7, + profilin
+    | ^\d{3} [,/] \s? \d{3}$ | ^[A-Z] \d+ [A-Z]?$                    # wavelengths, a well, a mutant
+    | (?i: \b (?:wt|wild.type|mutant|control|ctrl|blank|rep\w*\s?\d|with\w*|no) \b )
+    """,
+    re.VERBOSE,
+)
+_WORD = re.compile(r"a[._]u\b\.?|[unmp]?mol/l|[hms]+(?::[hms]+)+|[^\W_]+|%", re.IGNORECASE)
 
 
 def spelling(written: object) -> str:
@@ -47,13 +58,29 @@ def look_up(known: Units, written: object) -> Unit | None:
     return known.get(text, known.get(text.casefold()))
 
 
+def settles_one_colon(unit: Unit | None) -> bool:
+    """Say whether a unit tells 1:30 as minutes and seconds from hours and minutes."""
+    return unit is not None and unit.symbol in ("min", "h")
+
+
 def is_unit(written: object) -> bool:
-    return spelling(written).casefold() in _ANY or spelling(written).casefold() == "mm"
+    text = spelling(written)
+    return text.casefold() in _ANY or text.casefold() == "mm" or text in ("M", "pM")
 
 
 def words(text: str) -> list[str]:
     """Also those of timeMin, but with µM left whole."""
     return _WORD.findall(re.sub(r"(?<=[a-z]{3})(?=[A-Z])|(?<=\bt)(?=[A-Z][a-z])", " ", text))
+
+
+def is_condition(bracketed: str) -> bool:
+    """Say whether text in brackets describes a sample, as in (50 nM), (pH 7) or (+ profilin)."""
+    return bool(_CONDITION.search(plain(bracketed)))
+
+
+def without_units(header: str) -> str:
+    """Return a header without its units in brackets, and with any other brackets."""
+    return BRACKETED.sub(lambda match: "" if is_unit(match[1]) else match[0], header).strip()
 
 
 class Statement(NamedTuple):
@@ -68,12 +95,12 @@ def stated_in(header: object, known: Units) -> list[Statement]:
     brackets = [part.strip() for part in BRACKETED.findall(text) if part.strip()]
     found = [Statement(part) for part in brackets if is_unit(part)]
     parts = words(BRACKETED.sub(" ", text))
-    for i, word in enumerate(parts if not found else ()):
+    for i, word in enumerate(parts if not found and text != "M" else ()):
         is_last, is_own = i == len(parts) - 1, look_up(known, word) is not None
         # In "after 10 min" and "2 µM actin", it belongs to a condition.
-        is_condition = i > 0 and parts[i - 1].isdigit() and not (is_last and is_own)
-        is_condition |= i > 0 and parts[i - 1].isdigit() and word in _MOLAR and known is AMOUNT
-        if is_unit(word) and word.casefold() not in _NOT_IN_WORDS and not is_condition:
+        of_condition = i > 0 and parts[i - 1].isdigit() and not (is_last and is_own)
+        of_condition |= i > 0 and parts[i - 1].isdigit() and word in _MOLAR and known is AMOUNT
+        if is_unit(word) and word.casefold() not in _NOT_IN_WORDS and not of_condition:
             found += [Statement(word)] * (
                 (is_own or is_last) if len(word) > 1 else is_own & is_last
             )
@@ -82,4 +109,5 @@ def stated_in(header: object, known: Units) -> list[Statement]:
         found = [s for s in found if look_up(COUNT, s.written) is None] or [Statement(ARBITRARY)]
     if not found and len(parts) > 1 and parts[-1] in ("m", "d", "us", "ns", "M"):
         return [Statement(parts[-1], is_certain=False)]
-    return found or [Statement(part, False) for part in brackets if part.casefold() != "sem"]
+    doubtful = [part for part in brackets if part.casefold() != "sem" and not is_condition(part)]
+    return found or [Statement(part, is_certain=False) for part in doubtful]

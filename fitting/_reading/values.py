@@ -111,12 +111,20 @@ def labels_of(column: NDArray[Any]) -> tuple[NDArray[np.int64], list[str]]:
     """A code for each cell, -1 for gaps, and the label of each code."""
     changes = np.ones(column.size, bool)  # long tables repeat a label many times
     changes[1:] = column[1:] != column[:-1]
-    cells = column[changes].tolist()
+    if column.dtype == float:
+        places, distinct = pd.factorize(column[changes], use_na_sentinel=False)
+        cells = distinct.tolist()
+    else:
+        places, cells = np.arange(changes.sum()), column[changes].tolist()
     texts = [f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip() for cell in cells]
     codes, names = pd.factorize(np.array(texts, object))
     is_gap = np.array([numbers.is_gap(name) for name in names], bool)
-    codes = np.where(is_gap, -1, np.cumsum(~is_gap) - 1)[codes]
+    codes = np.where(is_gap, -1, np.cumsum(~is_gap) - 1)[codes][places]
     return codes[np.cumsum(changes) - 1], names[~is_gap].tolist()
+
+
+def has_colons(column: NDArray[Any]) -> bool:
+    return column.dtype != float and any(isinstance(c, str) and ":" in c for c in column[:1000])
 
 
 def holds_numbers(column: NDArray[Any]) -> bool:

@@ -89,7 +89,7 @@ def _of_curve(file: CurveFile) -> Iterator[Condition]:
         yield Condition("drift", drift, 0.5, drift - 100, drift + 100, 2.0)
     if file.is_tracked:
         stalls = checks.number("stalls", data.stalls or 0, maximum=0.9)
-        yield Condition("stalls", stalls, 0.05, 0.0, 0.9, 1.0)
+        yield Condition("stalls", stalls, 0.1, 0.0, 0.9, 1.0)
     if curve.observable == "pyrene":
         given = PYRENE_WEIGHTS if data.pyrene_weights is None else data.pyrene_weights
         weights: Sequence[float] = checked_weights(given)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+import jaxactin as ja
 from fitting._evidence import binning
 from fitting._evidence.ceilings import SpreadCeilings
 from fitting._evidence.curves import ENOUGH_FOR_SCATTER, CurveEvidence
@@ -26,7 +27,7 @@ from fitting._statistics.least_squares import Array
 from fitting._statistics.objective import Evidence
 from fitting._statistics.sources import Formula, Simulation
 from jaxactin import InputError
-from jaxactin._internal import BATCH, checks
+from jaxactin._internal import BATCH, Supply, checks
 
 _CLOCK_ERRORS = 4
 """The records reach this many standard errors of the clock beyond the data."""
@@ -34,6 +35,8 @@ _UNSURE_SIDE = 2
 """Within so many standard errors of the clock, a point could be on either side of a step."""
 _MOST_BESIDE_STEPS = 0.1
 """A trace loses no more than this share of its points for that."""
+_HAIR = 1e-6
+"""In seconds. It outlasts the rounding of record times."""
 _FEWEST_RECORDS = 80
 """A moving clock is interpolated between at least so many."""
 _MOST_FILAMENTS, _MOST_IN_POOL, _MOST_EVENTS = 24576, 1024, 3e8
@@ -96,6 +99,24 @@ def _clear_of_steps(
     return kept
 
 
+def _changes(supply: Supply) -> list[float]:
+    """Return the times at which the concentration jumps, from time 0 on."""
+    if isinstance(supply, ja.ClosedPool):
+        return [0.0, *(time for time, _ in supply.dilutions)]
+    return [time for time, _ in supply.steps]
+
+
+def _between_dilutions(times: Array, measured: Array, supply: Supply) -> Array:
+    """Keep the times of a moving clock on the same side of each dilution as the measured ones.
+
+    A signal falls by the whole factor there, so nobody is in doubt of the side.
+    """
+    changes = _changes(supply) if isinstance(supply, ja.ClosedPool) else [0.0]
+    first = max((time for time in changes if time <= measured.min() + _HAIR), default=0.0)
+    last = min((time for time in changes if time > measured.max() + _HAIR), default=math.inf)
+    return np.clip(times, first and first + _HAIR, last - _HAIR)
+
+
 def _curve(
     file: CurveFile, place: int, parameters: Parameters, source: int, first_row: int
 ) -> tuple[CurveEvidence, Recording]:
@@ -104,7 +125,7 @@ def _curve(
         raise InputError(f"{file.name} has {n_times} times: give at least {len(data.free) + 2}")
     setting = functools.partial(parameters.setting, experiment=file.experiment, file=place)
     clock, supplies = setting("start_time"), tuple(dict.fromkeys(file.supplies))
-    corners = [time - clock.start for time, _ in getattr(supplies[0], "steps", [(0, 0)])]
+    corners = [time - clock.start for time in _changes(supplies[0])]
     if clock.axis is not None and (error := parameters.all[clock.axis].error):
         traces = _clear_of_steps(file, traces, corners[1:], _UNSURE_SIDE * error)
     grid = records = binning.record_times(traces, corners)
@@ -121,7 +142,7 @@ def _curve(
     per: Any = "sample" if curve.unit.endswith("M") or curve.unit == "a.u." else "filament"
     recording = Recording(
         curve.observable,
-        np.maximum(records + clock.start, 0),
+        _between_dilutions(records + clock.start, grid + clock.start, supplies[0]),
         supplies,
         "actin" if curve.unit == "fraction" else per,
         file.averaged == math.inf,

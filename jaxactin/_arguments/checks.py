@@ -7,6 +7,7 @@ import reprlib
 from collections.abc import Collection
 from typing import Any
 
+from jaxactin._arguments.tracers import refuse_jax_objects
 from jaxactin._arguments.units import converted
 from jaxactin._errors import InputError as InputError
 from jaxactin._machine import limits
@@ -37,6 +38,7 @@ def integer(name: str, value: Any, *, minimum: int = 1, maximum: float = math.in
 
 
 def flag(name: str, value: Any) -> bool:
+    refuse_jax_objects(name, value)
     value = _scalar(value)
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, got {reprlib.repr(value)}")

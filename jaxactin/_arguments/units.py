@@ -6,6 +6,7 @@ import reprlib
 import unicodedata
 from typing import Any, NamedTuple
 
+from jaxactin._arguments.tracers import refuse_jax_objects
 from jaxactin._errors import InputError
 
 PROTOMER_NM = 2.7
@@ -101,6 +102,7 @@ def _from_durations(name: str, value: Any, wanted: str) -> Any:
 
 def converted(name: str, value: Any, wanted: str) -> Any:
     """A number or array in the `wanted` unit, if it states one, and otherwise as it is."""
+    refuse_jax_objects(name, value)
     dtype = getattr(value, "dtype", None)
     if hasattr(dtype, "units"):  # a column of pint-pandas
         value = getattr(value, "array", value).quantity

@@ -182,7 +182,7 @@ def plot(
 
 
 def check(devices: options.Devices = None) -> None:
-    """Test each method on each device against exact results, in about a minute."""
+    """Test each kernel on each device against exact results."""
     from jaxactin._self_test import report
 
     found = ja.check(**options.placement(devices=devices))

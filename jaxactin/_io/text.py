@@ -27,7 +27,7 @@ def _encoding(data: bytes) -> str:
         width = 32 if sample.count(0) > len(sample) * 0.6 else 16
         return f"utf-{width}-{'le' if sample[0] else 'be'}"
     try:
-        data.decode("utf-8")
+        data.isascii() or data.decode("utf-8")
     except UnicodeDecodeError:
         return _legacy_encoding(data)
     return "utf-8"

@@ -1,15 +1,11 @@
 """Compiling each kernel once, in the background, so that several overlap and Ctrl-C is heard."""
 
 import atexit
-import contextlib
-import gc
-import io
 import os
-import signal
 import sys
 import threading
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from typing import Any
 
 import jax
@@ -24,7 +20,23 @@ Program = Callable[..., Any]
 _THREAD_NAME = "jaxactin-compiler"
 _kernels: dict[Hashable, Future[Any]] = {}
 _lock = threading.Lock()
-_compilers = ThreadPoolExecutor(min(cores(), 4), _THREAD_NAME)
+_turns = threading.Semaphore(min(cores(), 4))
+
+
+def _in_background(work: Callable[[], Any]) -> Future[Any]:
+    """Do the work in a daemon thread. Python would wait for an executor's, even after Ctrl-C."""
+    future: Future[Any] = Future()
+
+    def take_turn() -> None:
+        with _turns:
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(work())
+                except BaseException as error:
+                    future.set_exception(error)
+
+    threading.Thread(target=take_turn, name=_THREAD_NAME, daemon=True).start()
+    return future
 
 
 def lowered(program: Program, shapes: Hashable, form: str, sharding: Any, arguments: Any) -> Any:
@@ -55,7 +67,7 @@ def request(program: Program, shapes: Hashable, device: Any, arguments: Callable
         known = _kernels.get(key)
         if known is None or known.cancelled() or (known.done() and known.exception()):
             name = f"{program.__module__}.{program.__name__} {shapes} {form}"
-            _kernels[key] = _compilers.submit(kernel_cache.kept, name, device, compile_it)
+            _kernels[key] = _in_background(lambda: kernel_cache.kept(name, device, compile_it))
         return _kernels[key]
 
 
@@ -66,25 +78,13 @@ def drop_waiting() -> None:
             future.cancel()
 
 
-def _leave_without_waiting() -> None:
-    """A compilation cannot be stopped, and would hold a script that dies of Ctrl-C for seconds.
+@atexit.register
+def _finish_before_exit() -> None:
+    """A usual exit would tear XLA down under a running compilation, so that waits for it.
 
-    So this does what is left of Python's own exit, and ends the process as that would.
+    A script that dies of Ctrl-C ends by the signal instead, which tears nothing down.
     """
-    is_dying = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
-    if not is_dying or hasattr(sys, "ps1") or os.name != "posix":
-        return
-    if not wait([f for f in _kernels.values() if f.running()], timeout=0.5).not_done:
-        return
-    others = (t for t in threading.enumerate() if t is not threading.main_thread() and not t.daemon)
-    if all(thread.name.startswith("jaxactin") for thread in others):
-        atexit._run_exitfuncs()
-        for stream in (own for own in gc.get_objects() if issubclass(type(own), io.IOBase)):
-            with contextlib.suppress(Exception):
-                stream.flush() if stream.writable() else None
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-        signal.raise_signal(signal.SIGINT)
-
-
-# The hook by which executors join their threads. A later entry runs earlier.
-threading._register_atexit(_leave_without_waiting)  # type: ignore[attr-defined]
+    drop_waiting()
+    is_interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+    if not is_interrupted or hasattr(sys, "ps1") or os.name != "posix":
+        wait([future for future in _kernels.values() if future.running()])

@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxactin._arguments import checks
 from jaxactin._errors import InputError
 from jaxactin._machine.forks import refuse_if_forked
 from jaxactin._machine.limits import cores
-from jaxactin.kernels.loops.compiler import kernel_settings
+from jaxactin.kernels.loops.compiler import eager_kernel_settings
 
 DeviceChoice = Sequence[Any] | None
 
@@ -63,6 +64,31 @@ def _warn_of_an_unused_card() -> None:
         )
 
 
+@functools.cache
+def _has_float64(device: Any) -> bool:
+    """The kernels' clocks need it. Some back ends refuse it, and others round it to float32."""
+    if device.platform in ("cpu", "gpu"):
+        return True
+    try:
+        with eager_kernel_settings():
+            nearly_one = jax.device_put(np.float64(1 + 2**-50), device)
+            return float(nearly_one - 1) == 2**-50
+    except (RuntimeError, TypeError, ValueError):
+        return False
+
+
+def _with_float64(chosen: list[Any], *, are_named: bool) -> list[Any]:
+    """Return the devices, or the CPU in place of default ones that cannot run the kernels."""
+    lacking = next((device for device in chosen if not _has_float64(device)), None)
+    if lacking is None:
+        return chosen
+    cause = f"{lacking} has no float64, which the filaments' clocks need"
+    if are_named or host() is None:
+        raise InputError(f"{cause}: use a CUDA device, or the CPU with JAX_PLATFORMS=cpu")
+    warnings.warn(f"{cause}, so the CPU is used. JAX_PLATFORMS=cpu silences this", stacklevel=4)
+    return [host()]
+
+
 def chosen_workers(devices: DeviceChoice, threads: int | None) -> list[Any]:
     """One entry per thread: the device that it feeds."""
     refuse_if_forked()
@@ -71,6 +97,7 @@ def chosen_workers(devices: DeviceChoice, threads: int | None) -> list[Any]:
     chosen = jax.local_devices() if devices is None else [_find(choice) for choice in devices]
     if not chosen:
         raise InputError("devices is empty: name at least one, or leave it out to use all")
+    chosen = _with_float64(chosen, are_named=devices is not None)
     on_cpu = all(device.platform == "cpu" for device in chosen)
     if on_cpu and devices is None:
         _warn_of_an_unused_card()
@@ -92,7 +119,7 @@ def host() -> Any:
 @contextmanager
 def on_host() -> Iterator[None]:
     """For recurrences and small algebra, of which a GPU would make one launch per operation."""
-    with kernel_settings(), jax.default_device(host()):
+    with eager_kernel_settings(), jax.default_device(host()):
         yield
 
 

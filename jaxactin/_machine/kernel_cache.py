@@ -7,16 +7,15 @@ kernel traced. Any trouble with the folder or a file only means that a kernel is
 import contextlib
 import functools
 import hashlib
+import itertools
 import os
 import pickle
 import platform
 import secrets
 import stat
 import sys
-import tempfile
-import threading
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -29,14 +28,18 @@ FOLDER_VARIABLE = "JAXACTIN_CACHE"
 MOST_BYTES = 2**27
 
 _SUFFIX = ".kernel"
-_FALSE_ALARM = b"Target machine feature +prefer-no-"
-_stderr_lock = threading.Lock()
+_PROCESSOR_FILE = Path("/proc/cpuinfo")
+_PACKING = ("_run/calls.py", "_run/inputs.py", "_machine/compiling.py")
+"""Beside the kernels themselves, these decide how a kernel reads its arguments."""
+_IRRELEVANT_SETTINGS = ("log", "cache", "x64", "promotion", "platform", "default_device")
+"""Any other of JAX's settings may change the code, so it is part of a kernel's name."""
 
 
-def _is_private(status: os.stat_result) -> bool:
+def _is_private(path: Path, status: os.stat_result) -> bool:
     """A kernel is machine code, so one that somebody else could have written is never loaded."""
     if not hasattr(os, "getuid"):
-        return True
+        # Python shows no owner on Windows, which keeps other users out of one's profile alone.
+        return path.resolve().is_relative_to(Path.home().resolve())
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
@@ -49,15 +52,15 @@ def folder() -> Path | None:
         parent = Path(setting or platformdirs.user_cache_dir("jaxactin")).expanduser()
         own = parent / f"kernels-{os.getuid() if hasattr(os, 'getuid') else 'user'}"
         own.mkdir(mode=0o700, parents=True, exist_ok=True)
-        return own if _is_private(own.stat()) else None
+        return own if _is_private(own, own.stat()) else None
     except (OSError, RuntimeError):
         return None
 
 
 def _processor() -> str:
     """A cluster's nodes share a home folder, but not always an instruction set."""
-    with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
-        first = "".join(iter(lines.readline, "\n")).splitlines()
+    with contextlib.suppress(OSError), _PROCESSOR_FILE.open() as lines:
+        first = itertools.takewhile(str.strip, lines)  # A blank line ends each core's entry.
         return str([line for line in first if line.startswith(("model", "flags", "Feat", "CPU "))])
     return platform.node()
 
@@ -66,39 +69,38 @@ def _processor() -> str:
 def _environment() -> str:
     package = Path(__file__).parents[1]
     sources = sorted([*package.glob("kernels/**/*.py"), *package.glob("theory/*.py")])
+    sources += [package / name for name in _PACKING]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     versions = sys.version, jax.__version__, jax.lib.__version__, np.__version__
     return repr((digest, versions, platform.machine(), _processor(), os.environ.get("XLA_FLAGS")))
 
 
-@contextlib.contextmanager
-def _without_false_alarms() -> Iterator[None]:
-    """XLA takes two of its own tuning flags for missing instructions, and warns of SIGILL.
+def _settings() -> list[tuple[str, str]]:
+    """Return JAX's settings, such as jax_disable_most_optimizations. Users may change them."""
+    return [
+        (name, str(value))
+        for name, value in sorted(jax.config.values.items())
+        if not any(word in name for word in _IRRELEVANT_SETTINGS)
+    ]
 
-    It writes to the descriptor itself. Whatever else arrives there meanwhile is passed on.
+
+def _without_tuning_flags(code: bytes) -> bytes:
+    """Switch off two flags in the list of instruction sets that the compiled code claims to need.
+
+    They only tuned the compilation, yet XLA's loader would miss them and warn of SIGILL.
     """
-    with _stderr_lock, tempfile.TemporaryFile() as caught:
-        original = os.dup(2)
-        try:
-            os.dup2(caught.fileno(), 2)
-            yield
-        finally:
-            os.dup2(original, 2)
-            os.close(original)
-            caught.seek(0)
-            os.write(2, b"".join(line for line in caught if _FALSE_ALARM not in line))
+    return code.replace(b",+prefer-no-", b",-prefer-no-")
 
 
 def _load(path: Path, device: Any) -> Any:
     with path.open("rb") as file:
-        if not _is_private(os.fstat(file.fileno())):
+        if not _is_private(path, os.fstat(file.fileno())):
             raise PermissionError(path)
         content = zlib.decompress(file.read())  # which verifies a checksum
     code, arguments, results = pickle.loads(content)
-    with _without_false_alarms():
-        kernel = serialize_executable.deserialize_and_load(
-            code, arguments, results, device.client, [device]
-        )
+    kernel = serialize_executable.deserialize_and_load(
+        _without_tuning_flags(code), arguments, results, device.client, [device]
+    )
     with contextlib.suppress(OSError):
         os.utime(path)
     return kernel
@@ -126,7 +128,8 @@ def kept(name: str, device: Any, compile_it: Callable[[], Any]) -> Any:
     if (place := folder()) is None:
         return compile_it()
     client = device.client
-    identity = name, _environment(), device.id, device.device_kind, client.platform_version
+    hardware = device.id, device.device_kind, client.platform_version
+    identity = name, _environment(), _settings(), hardware
     path = place / (hashlib.sha256(repr(identity).encode()).hexdigest()[:40] + _SUFFIX)
     with contextlib.suppress(Exception):
         return _load(path, device)

@@ -22,7 +22,7 @@ from jaxactin._run.plan import Plan, Work
 from jaxactin._run.results import Results
 from jaxactin._run.shapes import Sizes
 from jaxactin._science.ends import Floats
-from jaxactin.kernels.loops.compiler import kernel_settings
+from jaxactin.kernels.loops.compiler import eager_kernel_settings
 from jaxactin.kernels.programs.state import Shapes
 
 Advance = Callable[[float], None]
@@ -152,7 +152,7 @@ class Runner:
         """Run the lanes in one batch, unless the device has had to be given narrower ones."""
         n_filaments = len(lanes) * self.work.n_filaments / self.work.n_lanes
         progress = _Progress(float(plan.output.times[-1]), n_filaments, self._advance)
-        with kernel_settings():
+        with eager_kernel_settings():
             while lanes:
                 lanes = lanes[self._attempt(plan, lanes, worker, progress) :]
         progress.reached(math.inf)

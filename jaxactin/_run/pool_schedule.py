@@ -26,6 +26,8 @@ _FIRST_STEP = 0.05
 _LEAPT_LIFETIMES = np.linspace(0, 5, 51)
 _LEAST_GROWTH_OVER_LOSS = 8
 """A leap that slows is expanded in the ratio of the off-rate to the growth rate."""
+_MOST_MISSED_FRONTS = 1e-3
+"""That ADP monomers would have started, for each front that starts unaided."""
 _SHORTEST_LEAP = 1000
 """In protomers. A shorter one saves less time than its kernels take to load."""
 
@@ -96,6 +98,12 @@ def _leap(model: Model, pool: ClosedPool, output: Output) -> PoolLeap | None:
     typical = decay * (stop - start) / (1 / last - 1 / first)
     at_typical = regimes.leap_rates(model, (typical + model.omega_off_atp) / model.k_on)
     on = first + model.omega_off_atp
+    if pool.exchange_rate < math.inf:
+        # Protomers of the seed and cleaved ones come back as ADP, which a leap never attaches.
+        returned = model.omega_off_adp / on + at_typical.cleaved_leavers * (stop - start)
+        cleaved = (first - last) / decay * min(model.omega_c * (stop - start) / 2, 1)
+        if returned > _MOST_MISSED_FRONTS * min(model.rho_c, model.rho_r) * cleaved:
+            return None
     released_at_tip = at_typical.released_at_tip * (typical / first) ** 2
     return PoolLeap(start, stop, on, at_typical._replace(released_at_tip=released_at_tip), decay)
 

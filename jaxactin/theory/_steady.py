@@ -16,8 +16,8 @@ from jax.typing import ArrayLike
 
 from jaxactin._arguments.units import converted
 from jaxactin._errors import InputError
-from jaxactin._machine.devices import on_host
-from jaxactin.kernels.loops.compiler import as_one_function
+from jaxactin._machine.devices import host
+from jaxactin.kernels.loops.compiler import as_one_function, kernel_settings
 
 _E_FOLDS = 45.0
 MOST_TERMS = 2e8
@@ -143,16 +143,20 @@ def steady_means(
     """
     if jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
         raise InputError("steady_means needs float64: call it inside `with jax.enable_x64(True):`")
-    plain = (
-        converted("rho_c", rho_c, "1"),
-        converted("omega_c", omega_c, "1/s"),
-        converted("growth_rate", growth_rate, "1/s"),
-        converted("detection_limit", detection_limit, "protomers"),
+    arguments = (
+        ("rho_c", rho_c, "1"),
+        ("omega_c", omega_c, "1/s"),
+        ("growth_rate", growth_rate, "1/s"),
+        ("detection_limit", detection_limit, "protomers"),
     )
-    with on_host():
+    with kernel_settings(), jax.default_device(host()):
         rho, omega, growth, limit = (
-            jnp.float64(value if isinstance(value, jax.core.Tracer) else np.asarray(value))
-            for value in plain
+            jnp.float64(
+                value
+                if isinstance(value, jax.core.Tracer)
+                else np.asarray(converted(name, value, unit))
+            )
+            for name, value, unit in arguments
         )
         limit = jnp.maximum(jnp.ceil(limit), 1).astype(jnp.int64)
         return SteadyMeans(*_means(jnp.stack([rho, growth / omega]), limit))

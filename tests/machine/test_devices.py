@@ -1,8 +1,10 @@
 """What surrounds the kernels on a GPU, with the card mocked."""
 
+import collections
 import dataclasses
 import os
 
+import jax
 import pytest
 import xarray as xr
 
@@ -11,8 +13,10 @@ from jaxactin import _self_test
 from jaxactin._machine import devices, limits
 from jaxactin._run import engine, footprint
 from jaxactin._run.batch import Batches
+from jaxactin._run.calls import Calls
 from jaxactin._sweep import store
 from jaxactin._sweep.study import Study
+from jaxactin.kernels.slots import SINGLE
 from tests.conftest import ROOT, planned, python
 
 WASHOUT = ja.Protocol([(0, 3), (2000, 0)])
@@ -129,16 +133,46 @@ def test_theory_and_fits_keep_off_the_default_device():
 
 
 @pytest.mark.slow
-def test_check_passes_here_and_fails_on_a_device_that_is_slightly_off(cli, monkeypatch):
-    status, output, _ = cli("check", "--devices", "0")
-    assert status == 0
-    assert all(word in output for word in ("leap", "exact", "fronts", "filaments/s", "jaxlib"))
+@pytest.mark.extra
+def test_check_passes_here_and_runs_every_program_in_every_form_of_record(cli, monkeypatch):
+    used, run = collections.defaultdict(set), Calls.run
 
+    def noting(self, leg, *arguments, **options):
+        shapes = self.shapes
+        form = "one" if shapes.search == SINGLE else "uneven" if shapes.search else "even"
+        used[leg.program.__name__].add("islands" if shapes.edge_kinds else form)
+        return run(self, leg, *arguments, **options)
+
+    monkeypatch.setattr(Calls, "run", noting)
+    status, output, _ = cli("check", "--devices", "0")
+    assert status == 0, output
+    assert all(word in output for word in ("leap", "exact", "fronts", "filaments/s", "jaxlib"))
+    assert used.pop("share_pools") == {"one", "even", "uneven"}  # A pilot keeps no islands.
+    programs = ("step_exactly", "leap_past_ring", "leap_into_ring", "wash_out", "jump")
+    assert used == {name: {"one", "even", "uneven", "islands"} for name in programs}
+
+
+@pytest.mark.slow
+def test_check_fails_on_a_device_that_is_slightly_off(cli, monkeypatch):
     def faulty(model, **settings):
         return ja.simulate(dataclasses.replace(model, k_on=1.005 * model.k_on), **settings)
 
     monkeypatch.setattr(_self_test, "simulate", faulty)
-    monkeypatch.setattr(_self_test, "_CASES", _self_test._CASES[1:2])
+    monkeypatch.setattr(_self_test, "_CASES", _self_test._CASES[6:7])
     status, output, _ = cli("check")
     assert status == 1
     assert "MISMATCH" in output
+
+
+def test_a_back_end_without_float64_is_refused_or_passed_over(monkeypatch):
+    @dataclasses.dataclass(frozen=True)
+    class Metal:
+        platform = "METAL"
+
+    cpu = devices.host()
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [cpu if backend else Metal()])
+    monkeypatch.setattr(jax, "device_put", lambda value, _: value.astype("float32"))
+    with pytest.warns(UserWarning, match="no float64.*the CPU is used"):
+        assert set(devices.chosen_workers(None, None)) == {cpu}
+    with pytest.raises(ja.InputError, match="no float64"):
+        devices.chosen_workers([0], None)

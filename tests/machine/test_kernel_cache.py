@@ -64,6 +64,36 @@ def test_another_processor_compiles_its_own(kept, monkeypatch):
     assert kept()
 
 
+def test_a_kernel_that_was_compiled_without_optimizations_is_not_reused(kept):
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        assert kept()
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
+    assert [kept(), kept()] == [True, False]
+
+
+def test_loading_leaves_the_processs_stderr_alone(kept, monkeypatch):
+    kept()
+    with monkeypatch.context() as patch:
+        patch.delattr(os, "dup2")
+        assert not kept()
+
+
+def test_a_list_of_processors_needs_no_blank_line(tmp_path, monkeypatch):
+    (tmp_path / "cpuinfo").write_text("model\t: 7\nbogomips\t: 1")
+    monkeypatch.setattr(kernel_cache, "_PROCESSOR_FILE", tmp_path / "cpuinfo")
+    assert kernel_cache._processor() == str(["model\t: 7\n"])
+
+
+def test_without_owners_only_the_users_own_profile_is_trusted(kept, tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "getuid")
+    monkeypatch.setenv("HOME", str(tmp_path / "elsewhere"))
+    assert [kept(), kept()] == [True, True]
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert [kept(), kept()] == [True, False]
+
+
 def test_the_least_recently_used_make_room(kept, tmp_path, monkeypatch):
     kept(2), kept(3)
     for path in tmp_path.rglob("*.kernel"):

@@ -194,7 +194,7 @@ def test_dask_outlives_a_killed_worker_and_uses_none_of_another_version(
     assert run.wait(300) == 1
     assert "has jaxactin 0.0.1" in (tmp_path / "2.log").read_text()
     start(*worker, "--dashboard-address", "127.0.0.1:0")
-    with Client(address) as client:
+    with Client(address, set_as_default=False) as client:
         client.wait_for_workers(2, 120)
         with pytest.warns(UserWarning, match="has jaxactin 0.0.1, and gets no tasks"):
             ja.sweep(ja.Model(), OVER, **SETTINGS, output=tmp_path / "s.zarr", client=client)

@@ -35,6 +35,13 @@ def kernel_settings() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def eager_kernel_settings() -> Iterator[None]:
+    """As `kernel_settings`, and computing at once even if `jit` is tracing the caller."""
+    with kernel_settings(), jax.core.eval_context():
+        yield
+
+
 def _hinted(function: Callable[..., T]) -> Callable[..., T]:
     return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
 

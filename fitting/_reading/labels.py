@@ -1,0 +1,57 @@
+"""Columns that say which track, well, plate or movie a row belongs to."""
+
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fitting._reading import units, values
+from fitting._reading.numbers import looks_numeric
+from fitting._reading.table import Table
+from jaxactin._internal import plain
+
+_NUMBERING = r"(?: ?(?:id|n|no|nr|num|number|name|index|label|position))?"
+_ALWAYS_A_LABEL = re.compile(
+    r"(?:filament|track|trace|trajectory|particle|snake|well|plate|movie|video|film|image|stack"
+    r"|file|field|fov|field of view|series|chamber|cuvette|experiment|replicate|rep|run)"
+    + _NUMBERING
+)
+_A_LABEL_IF_TEXT = re.compile(rf"(?:sample|condition|group|name|label|content){_NUMBERING}")
+"""With numbers under it, such a header is rather that of a signal."""
+_SAMPLED_ROWS = 5000
+
+
+class Label(NamedTuple):
+    position: int
+    codes: NDArray[np.int64]
+    """For each row, the index of its name, or -1 for a gap."""
+    names: list[str]
+
+
+def label_at(table: Table, position: int) -> Label:
+    return Label(position, *values.labels_of(table.cells.columns[position]))
+
+
+def groups_rows(table: Table, position: int) -> bool:
+    """Say whether a column holds names or whole numbers, each of which several rows share."""
+    codes, names = values.labels_of(table.cells.columns[position][:_SAMPLED_ROWS])
+    is_fractional = any(looks_numeric(name) and re.search(r"[.,]\d*[1-9]", name) for name in names)
+    if table.cells.rows.size > _SAMPLED_ROWS and not is_fractional:
+        codes, names = values.labels_of(table.cells.columns[position])
+    return not is_fractional and 0 < 2 * len(names) <= int(np.sum(codes >= 0))
+
+
+def labelling_columns(table: Table, taken: Collection[int]) -> list[int]:
+    """Return the further columns that are labels by their headers and their values."""
+    found = []
+    for position, header in enumerate(table.cells.headers):
+        words = " ".join(units.words(plain(header).replace("º", ""))).casefold()
+        is_named = _ALWAYS_A_LABEL.fullmatch(words) or (
+            _A_LABEL_IF_TEXT.fullmatch(words)
+            and not values.holds_numbers(table.cells.columns[position])
+        )
+        if is_named and position not in taken and groups_rows(table, position):
+            found.append(position)
+    return found
