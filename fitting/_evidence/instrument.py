@@ -62,20 +62,23 @@ class Instrument:
         """The matrix that takes the records to their slopes in time."""
         return np.asarray(np.gradient(np.eye(self.records.size), self.records, axis=0))
 
+    @functools.cached_property
+    def _intervals(self) -> Array:
+        return np.diff(self.records)
+
     def _at_times(self, records: Array, times: Array) -> tuple[Array, Array]:
         """Interpolate by cubic Hermite, which is smooth in the clock. Also return the speed."""
         before, share = interpolation(self.records, times)
-        u, width = share[:, None], np.diff(self.records)[before, None]
-        slopes = self._differences @ records
-        first, change = records[:, before], records[:, before + 1] - records[:, before]
-        early, late = width * slopes[:, before] - change, width * slopes[:, before + 1] - change
-        values = first + u * change + u * (1 - u) * ((1 - u) * early - u * late)
-        by_share = (
-            change[..., :1]
-            + (1 - u) * (1 - 3 * u) * early[..., :1]
-            - u * (2 - 3 * u) * late[..., :1]
-        )
-        return values, by_share / width
+        u, width = share[:, None], self._intervals[before, None]
+        slopes, after = self._differences @ records, before + 1
+        first = records.take(before, axis=1)
+        change = records.take(after, axis=1) - first
+        early = width * slopes.take(before, axis=1) - change
+        late = width * slopes.take(after, axis=1) - change
+        bend = early - u * (early + late)
+        values = first + u * (change + (1 - u) * bend)
+        change, early, late, bend = (part[..., :1] for part in (change, early, late, bend))
+        return values, (change + (1 - 2 * u) * bend - u * (1 - u) * (early + late)) / width
 
     def signal(self, x: Array, means: Array, changes: Array) -> Array:
         """Return what the file would show, before any free scale or offset.

@@ -1,5 +1,6 @@
 """Assembling the commands, and turning every expected failure into one line."""
 
+import gc
 import io
 import os
 import sys
@@ -15,6 +16,7 @@ from jaxactin._io.text import printable, say
 from jaxactin._version import __version__
 
 _INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def _print_version(wanted: bool) -> None:
@@ -76,7 +78,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # The imports make many objects that last, and searching those for garbage is slow.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     status = run(sys.argv[1:])
+    gc.freeze()  # Python would search them once more on its way out.
     if status == _INTERRUPTED:
         # A running kernel cannot be stopped, and a normal exit would wait for it.
         os._exit(status)
