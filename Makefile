@@ -52,8 +52,8 @@ false-alarms: $(VENV)/.installed
 experiments: $(VENV)/.installed
 	$(BIN)/python -m experiments $(ARGS)
 
-docs: $(VENV)/.installed
-	$(BIN)/python docs/build_api.py
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,4 @@
-"""What users wrote and stored with version 0.1.0."""
+"""What users wrote and stored with versions 0.1.0 and 0.2.0."""
 
 import pickle
 import runpy
@@ -13,6 +13,11 @@ from jaxactin._model import stated_rates
 from tests.conftest import ROOT
 
 STORED = ROOT / "tests" / "data" / "format_1"
+STORED_2 = STORED.with_name("format_2")
+STUDIES_OF_FORMAT_2 = {
+    "grid": {"over": {"rho_c": [0.01, 1], "concentration": [1, 2]}},
+    "pool": {"over": {"rho_c": [0.01, 1]}, "concentration": ja.ClosedPool(4, 0.001, 128, 0.1, 0)},
+}
 
 
 @pytest.mark.slow
@@ -64,3 +69,37 @@ def test_format_1_still_opens(tmp_path):
 def test_a_model_keeps_its_rates_through_every_pickle_protocol(protocol):
     model = pickle.loads(pickle.dumps(ja.Model(k_on=10), protocol))
     assert stated_rates(pickle.loads(pickle.dumps(model))) == {"k_on": 10}
+
+
+@pytest.mark.parametrize("name", ["grid", "pool"])
+@pytest.mark.slow
+def test_an_unfinished_sweep_of_format_2_resumes_with_its_seeds(tmp_path, name):
+    study = STUDIES_OF_FORMAT_2[name] | {"times": [5, 30], "n_filaments": 3}
+    shutil.unpack_archive(STORED_2 / f"{name}.zip", tmp_path / "s.zarr")
+    with pytest.warns(UserWarning, match="unfinished"):
+        before = ja.load(tmp_path / "s.zarr").load()
+    with pytest.warns(UserWarning, match="written by jaxactin 0.2"):
+        ja.sweep(ja.Model(k_on_adp=2), output=tmp_path / "s.zarr", **study)
+    after, fresh = ja.load(tmp_path / "s.zarr").load(), ja.sweep(ja.Model(k_on_adp=2), **study)
+    assert (after.format_version, after.complete) == (2, 1)
+    assert (after.point_seed == fresh.point_seed).all()
+    assert 0 < before.finished.mean() < 1
+    assert (after.length == before.length.fillna(fresh.length)).all()
+
+
+@pytest.mark.slow
+def test_what_version_0_2_stored_still_opens_and_works():
+    run = ja.load(STORED_2 / "run.nc")
+    assert ja.bulk(run).length.values == pytest.approx(0.0112 * run.length.values.mean(axis=0))
+    stored, old = (
+        fitting.load(STORED_2 / "fit.json"),
+        pickle.loads((STORED_2 / "objects.pickle").read_bytes()),
+    )
+    assert stored.summary() == old["fit"].summary()
+    assert stored.best_model.omega_r == stored.omega_r.estimate
+    assert stored.plot().axes
+    assert old["model"] == ja.Model(k_on_adp=2)
+    assert old["pool"] == ja.ClosedPool(4, 0.001, 128, 0.1, 0)
+    settings = {"times": [5, 30], "n_filaments": 3}
+    for supply in (old["pool"], old["protocol"]):
+        assert (ja.simulate(old["model"], concentration=supply, **settings).length[:, 1] > 0).all()

@@ -1,13 +1,18 @@
 """The docs' examples, and the direction of imports."""
 
 import ast
+import doctest
+import graphlib
+import inspect
 import re
-import runpy
 import shlex
 import shutil
 
+import numpy as np
 import pytest
 
+import fitting
+import jaxactin as ja
 from tests.conftest import EXAMPLES, ROOT
 from tests.fits.test_fit import assert_recovers
 
@@ -45,6 +50,12 @@ def test_examples_run(page, tmp_path, monkeypatch, cli):
             for program, *arguments in (shlex.split(line, True) for line in code.splitlines()):
                 # .ci/run covers the commands that install.
                 assert program in ("make", "pip") or cli(*arguments)[0] == 0, arguments
+    if page.stem == "tutorial-posterior":
+        low, high = np.quantile(names["posterior"], [0.025, 0.975], axis=0)
+        assert ((low < [1e-3, 0.3]) & (high > [1e-3, 0.3]) & (high < 3 * low)).all()
+    if page.stem == "tutorial-bulk":
+        assert_recovers(names["plate"], 6, k_nucleation=2e-8)
+        assert_recovers(names["plate"], 1.4, nucleation_order=3.2)
     if page.stem in TUTORIALS:
         result = names["result"]
         assert not result.warnings
@@ -54,13 +65,48 @@ def test_examples_run(page, tmp_path, monkeypatch, cli):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", text_of(page))
+    targets = re.findall(r"\]\((?!https:)([^)#]+)[^)]*\)", text_of(page))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_api_reference_is_current():
-    built = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
-    assert built["render"]() == text_of(built["PAGE"]), "run `make docs`"
+def public_objects():
+    for module in (ja, ja.plot, ja.theory, ja.theory.paper, fitting):
+        members = ((name, getattr(module, name)) for name in module.__all__)
+        yield from ((f"{module.__name__}.{n}", member) for n, member in members if callable(member))
+
+
+def test_the_api_reference_lists_every_public_name():
+    listed = re.findall(r"^::: (\S+)", text_of(ROOT / "docs" / "api.md"), re.MULTILINE)
+    assert listed == [name for name, _ in public_objects()]
+
+
+@pytest.mark.parametrize("name", dict(public_objects()))
+@pytest.mark.slow
+def test_the_examples_in_a_docstring_run(name, tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(EXAMPLES)
+    monkeypatch.chdir(tmp_path)
+    member, runner = dict(public_objects())[name], doctest.DocTestRunner()
+    for example in doctest.DocTestFinder().find(member):
+        runner.run(example)
+    assert runner.failures == 0
+    assert runner.tries or not inspect.isfunction(member), "a public function needs an example"
+
+
+def test_a_type_checker_sees_no_catch_all_for_misspelt_names():
+    for path in ("jaxactin/__init__.py", "jaxactin/_internal.py", "fitting/__init__.py"):
+        at_top = ast.parse(text_of(ROOT / path)).body
+        assert "__getattr__" not in [getattr(node, "name", None) for node in at_top]
+
+
+def test_no_module_imports_itself_through_others():
+    imports = {}
+    for path in (*(ROOT / "jaxactin").rglob("*.py"), *(ROOT / "fitting").rglob("*.py")):
+        if path.stem != "__init__":  # The packages pass their names on lazily.
+            nodes = [n for n in ast.walk(ast.parse(text_of(path))) if isinstance(n, ast.ImportFrom)]
+            used = {node.module for node in nodes}
+            used |= {f"{node.module}.{alias.name}" for node in nodes for alias in node.names}
+            imports[".".join(path.relative_to(ROOT).with_suffix("").parts)] = used
+    assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(imports)
 
 
 @pytest.mark.parametrize(

@@ -149,12 +149,14 @@ class Runner:
         return 0
 
     def run(self, plan: Plan, lanes: range, worker: _Worker) -> None:
-        """Run the lanes in one batch, unless the device has had to be given narrower ones."""
+        """Run the lanes in one batch, unless the device has had to be given narrower ones.
+
+        The thread must be within `eager_kernel_settings`.
+        """
         n_filaments = len(lanes) * self.work.n_filaments / self.work.n_lanes
         progress = _Progress(float(plan.output.times[-1]), n_filaments, self._advance)
-        with eager_kernel_settings():
-            while lanes:
-                lanes = lanes[self._attempt(plan, lanes, worker, progress) :]
+        while lanes:
+            lanes = lanes[self._attempt(plan, lanes, worker, progress) :]
         progress.reached(math.inf)
 
     def arrays(self) -> Arrays:
@@ -186,12 +188,13 @@ def run_all(runners: Sequence[Runner], workers: Sequence[Any]) -> None:
     team = [_Worker(device) for device in workers[: len(parts)]]
 
     def run(part: _Part, worker: _Worker) -> None:
-        part.runner.run(part.plan, part.lanes, worker)
+        with eager_kernel_settings():  # Each thread has settings of its own.
+            part.runner.run(part.plan, part.lanes, worker)
 
-    with interruptible():
+    with interruptible(), eager_kernel_settings():
         if len(team) == 1:  # Handing over to a thread would cost a short batch a tenth of its time.
             for part in parts:
-                run(part, team[0])
+                part.runner.run(part.plan, part.lanes, team[0])
         else:
             with closing(completed_in_threads(run, parts, team)) as finishing:
                 collections.deque(finishing, maxlen=0)

@@ -16,7 +16,7 @@ from jaxactin.kernels.tally import COUNTS, OBSERVED
 
 _CPU_LANES = (128, 32, 8, 1)
 """128 lanes keep a block's working set in a core's own cache."""
-_COUNTING_LANES = 256
+_COUNTING_LANES = (512, 256)
 """Leaps and jumps to a single record have a small one, and then calls are what costs."""
 WIDEST_GPU_BATCH = 65536
 _GPU_LANES = (WIDEST_GPU_BATCH, 16384, 4096, 1024, 256, 32, 1)
@@ -87,7 +87,7 @@ def widest_batch(work: Work, shapes: Shapes, workers: Sequence[Any], count: int)
         sizes, fitting = _CPU_LANES, _CPU_BATCH_BYTES / (on_device + on_host)
         share = math.ceil(count / len(workers))
         if _mostly_counts(work):
-            sizes = (_COUNTING_LANES, *sizes[1:])
+            sizes = (*_COUNTING_LANES, *sizes[1:])
     else:
         sizes, share = _GPU_LANES, math.ceil(count / len(set(workers)))
         room = min(devices.memory_of(d) / 2 / n for d, n in collections.Counter(workers).items())

@@ -51,9 +51,13 @@ class BatchInputs:
 
     def __init__(self, plan: Plan, lanes: range, shapes: Shapes, grid: Grid) -> None:
         self.plan, self.shapes, self._grid = plan, shapes, grid
-        index, unit = lanes.start + np.arange(shapes.lanes), max(shapes.pool_lanes, 1)
-        self._index = np.where(index < lanes.stop, index, lanes.stop - unit + index % unit)
-        self.lanes: Lanes = plan.lanes.at(self._index)
+        self._index = np.arange(lanes.start, lanes.start + shapes.lanes)
+        if len(lanes) == shapes.lanes:
+            self.lanes: Lanes = plan.lanes.at(slice(lanes.start, lanes.stop))
+        else:
+            index, unit = self._index, max(shapes.pool_lanes, 1)
+            self._index = np.where(index < lanes.stop, index, lanes.stop - unit + index % unit)
+            self.lanes = plan.lanes.at(self._index)
         self.variant = self.lanes.variant[0] if shapes.alike else self.lanes.variant
 
     @cached_property
@@ -63,6 +67,8 @@ class BatchInputs:
     def differs_only_in_streams(self, other: "BatchInputs") -> bool:
         if self.plan is not other.plan or self.plan.pools is not None:
             return False
+        if self.plan.end.size == 1 and not self.plan.in_pool:
+            return True
         names = "variant", "birth", "floor"
         return all(np.array_equal(getattr(self.lanes, n), getattr(other.lanes, n)) for n in names)
 

@@ -86,7 +86,8 @@ def _in_protocol(
         output = dataclasses.replace(output, times=np.array([end]))
     ensemble.check(output, label)
     work = ensemble.work(output)
-    request.check_memory(work.bytes_per_filament)
+    if output.edge_kinds or work.n_lanes > n_filaments:  # The counts alone have been checked.
+        request.check_memory(work.bytes_per_filament)
     with reporting("filaments", n_filaments, request.progress) as advance:
         arrays = engine.run_work(work, request.workers, request.batch_size, advance).arrays()
 

@@ -5,12 +5,14 @@ import pickle
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import fitting
 import jaxactin as ja
-from benchmarks import coverage, simulated
+from benchmarks import coverage, peers, simulated
 from fitting import _pipeline, _stages
+from fitting._experiments import read_experiments
 from tests.conftest import EXAMPLES
 from tests.fits.test_fit import assert_recovers, complaints
 
@@ -127,3 +129,33 @@ def test_stalls_do_not_pass_for_cooperative_release(gillespie):
     )
     assert len(result.experiments[0]["data"][0]["pauses"]) == 5
     assert result.p_random_release > 0.01
+
+
+def test_a_plate_stands_for_an_experiment_of_each_well(tmp_path):
+    (tmp_path / "plate.toml").write_text(
+        "[model]\nboth_ends = true\nk_on_pointed = 2\n[[experiment]]\nname = 'day 1'\n"
+        "concentration = {total_actin = 4, ends = 0.001, exchange_rate = 0}\n"
+        "wells = {A1 = 3, A2 = {adp_fraction = 0.1}}\n"
+        "[[experiment.data]]\nfile = 'a.csv'\nsignal = 'pyrene'\ncolumns = {time = 'Zeit'}"
+    )
+    arguments = read_experiments(tmp_path / "plate.toml")
+    assert ja.Model(**arguments["model"]) == ja.Model.both_ends(k_on_pointed=2)
+    first, second = arguments["experiments"]
+    assert first.concentration == ja.ClosedPool(3, 0.001, exchange_rate=0)
+    assert second.concentration == ja.ClosedPool(4, 0.001, adp_fraction=0.1, exchange_rate=0)
+    assert (second.name, second.data[0].columns) == ("day 1 A2", {"time": "Zeit", "pyrene": "A2"})
+
+
+@pytest.mark.slow
+def test_a_curve_that_starts_at_a_dilution_gives_the_off_rate(pool_program):
+    """Its clock is uncertain, yet must never reach back to the undiluted sample."""
+    pool = ja.ClosedPool(4, 0.004, n_pilot=1024, seed_length=10, dilutions=[(100 / 3, 500)])
+    truth = ja.Model.both_ends(omega_r=0.05, omega_r_tip=2)
+    means = peers.shared_pool(pool_program, truth, pool, 400, 120, 0)[10:]
+    polymer = means.length + np.random.default_rng(0).normal(0, 5, len(means))
+    table = pd.DataFrame({"time (s)": means.time - 100 / 3, "length (a.u.)": polymer})
+    data = fitting.Data(table, "length", start_time=100 / 3, free=["scale"])
+    start = ja.Model.both_ends(omega_r=0.05, omega_r_tip=2, omega_off_adp=3)
+    fit = fitting.fit_experiments([fitting.Experiment([data], pool)], start, free=["omega_off_adp"])
+    assert not fit.poor_fit
+    assert 3.5 < fit.omega_off_adp.low < 5.4 < fit.omega_off_adp.high < 8

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 from jupyter_client.manager import start_new_kernel
 
@@ -6,7 +8,7 @@ from tests.conftest import EXAMPLES
 
 @pytest.mark.filterwarnings("ignore")  # the kernel's client warns of its own matters
 @pytest.mark.slow
-def test_a_real_kernel_shows_progress_figures_and_a_table():
+def test_the_notebook_runs_in_a_real_kernel_and_shows_progress_figures_and_a_table():
     manager, client = start_new_kernel(startup_timeout=120)
 
     def shown(code):
@@ -16,13 +18,14 @@ def test_a_real_kernel_shows_progress_figures_and_a_table():
         return [message["content"]["data"] for message in messages if "data" in message["content"]]
 
     try:
-        run = "run = ja.simulate(ja.Model(), times=[20, 60], n_filaments=200)"
-        bars = [data["text/html"] for data in shown(f"import fitting, jaxactin as ja; {run}")]
-        assert '<progress value="200" max="200">' in bars[-2]
-        assert shown("ja.plot.overview(run)")[-1]["image/png"]
-        table = shown(f"fit = fitting.fit({str(EXAMPLES / 'means.csv')!r}); fit")[-1]["text/html"]
-        assert "<th>rho_c</th>" in table
-        assert shown("fit.plot()")[-1]["image/png"]
+        notebook = json.loads((EXAMPLES / "first_look.ipynb").read_text(encoding="utf-8"))
+        code = ("".join(cell["source"]) for cell in notebook["cells"] if cell["cell_type"] == "code")
+        _, simulated, _, fitted, drawn = map(shown, code)
+        assert any('<progress value="200" max="200">' in d.get("text/html", "") for d in simulated)
+        assert simulated[-1]["image/png"]
+        assert "<th>rho_c</th>" in fitted[-1]["text/html"]
+        assert drawn[-1]["image/png"]
+        assert shown("0.008 < result.rho_c.estimate < 0.012")[-1]["text/plain"] == "True"
     finally:
         client.stop_channels()
         manager.shutdown_kernel(now=True)

@@ -35,7 +35,9 @@ def _top_block(loop: Loop, stack: Stack) -> tuple[Protomer, Array]:
 def wash_out(
     loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task
 ) -> tuple[Batch, Array]:
-    segment = loop.stage(lambda: inputs.segment(task.end - 1))
+    # Lanes that are alike get scalar rates, which saves reading them for every site.
+    first_row = inputs.first_row[0] if shapes.alike else inputs.first_row
+    segment = loop.stage(lambda: inputs._replace(first_row=first_row).segment(task.end - 1))
     hazards = loop.stage(lambda: tip.hazards(inputs.rates, segment))
     stream = loop.stage(lambda: lattice.stream_of(inputs, batch.cursor, 0))
 
