@@ -3,8 +3,7 @@ site_dir: build/site
 strict: true
 use_directory_urls: false # so that the paths of images hold in the repository too
 theme:
-  name: material
-  font: false
+  name: readthedocs
 validation:
   omitted_files: warn
   anchors: warn

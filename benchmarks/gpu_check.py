@@ -153,7 +153,8 @@ def _work(name: str, output: Output) -> Work:
     """Plan a long run, as only those are worth a GPU, which calls the kernel of this name."""
     model = ja.Model(rho_c=1e-6)
     if name.startswith("pool"):
-        pool = ja.ClosedPool(4, 1e-5, adp_fraction=0.1 * (name == "pool"), exchange_rate=0)
+        with_adp: Any = {"adp_fraction": 0.1, "exchange_rate": 0} if name == "pool" else {}
+        pool = ja.ClosedPool(4, 1e-5, **with_adp)
         pilots = [pools.Pilot.of(model, pool, seed, 32, output) for seed in range(LANES // 32)]
         return pools.pilot_work(pilots, output)
     kernel, end = KERNELS[name], output.times[-1]

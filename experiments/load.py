@@ -28,7 +28,7 @@ def run(small: bool) -> shared.Outcome:
     size = (128, 2000) if small else (1024, 10_000)
     rates = xr.DataArray(
         [growth_rates(rho_c, loads, *size) for rho_c in MECHANISMS.values()],
-        {"mechanism": list(MECHANISMS), "source": shared.SOURCES[:2], "load": loads},
+        {"mechanism": list(MECHANISMS), "source": shared.SOURCES[:2], "force": loads},
         name="growth_rate",
     )
     exact = [ja.theory.growth_rate(ja.Model().under_load(load), CONCENTRATION) for load in loads]
@@ -43,7 +43,7 @@ def run(small: bool) -> shared.Outcome:
         axis.set(xlabel="load (pN)", ylabel="growth rate (protomers/s)")
     axes[0].legend(fontsize="small", frameon=False)
     axes[1].set(xlim=(2.2, 5), ylim=(-1.2, 1.4), title="Near the stall")
-    return figure, rates.to_dataset().assign(exact=("load", exact))
+    return figure, rates.to_dataset().assign(exact=("force", exact))
 
 
 if __name__ == "__main__":

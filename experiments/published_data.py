@@ -58,7 +58,7 @@ def dilution(folder: Path) -> Fits:
         when = -math.log(1 - percent / 100) / ((model.k_on + model.k_on_pointed) * ends)
         pool = ja.ClosedPool(1.5, ends, seed_length=10, dilutions=[(when, _LARGE_DILUTION)])
         path = folder / f"jegou_2011_pyrene_{percent}.dat"
-        pyrene = _data(path, "pyrene", "a.u.", start_time=when, free=["scale", "offset"])
+        pyrene = _data(path, "pyrene", "a.u.", start_time=when, free=["scale"])
         samples.append(fitting.Experiment([pyrene], pool, name=f"{percent}%"))
     free = ["omega_r", "omega_r_tip", "omega_off_adp"]
     yield from _variants(
@@ -70,7 +70,8 @@ def melki(folder: Path) -> Fits:
     """Melki, Fievez and Carlier 1996: polymer and released phosphate, of 30 µM actin."""
     polymer = _data(folder / "melki_1996_polymer.dat", "length", free=["scale"])
     phosphate = _data(folder / "melki_1996_phosphate.dat", "n_released", free=["scale"])
-    pool, free = ja.ClosedPool(30, 0.001, exchange_rate=0), ["k_nucleation", "omega_r"]
+    # The polymer stays level for 2,000 s, which it could not if the monomers stayed ADP.
+    pool, free = ja.ClosedPool(30, 0.002), ["omega_r"]
     yield from _variants(
         [fitting.Experiment([polymer, phosphate], pool, free=["ends"])],
         ja.Model.both_ends(omega_r_tip=2),

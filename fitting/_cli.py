@@ -26,11 +26,11 @@ def _reading(
     encoding: Annotated[str | None, Option(help="Text encoding. Default: detected.")] = None,
     sheet: Annotated[str | None, Option(help="Of a workbook with several tables.")] = None,
 ) -> dict[str, Any]:
-    """The readers' keywords that are given."""
+    """Return the readers' keywords that are given."""
     named: Any = None if columns is None else [name.strip() for name in columns.split(",")]
     if columns is not None and "=" in columns:
         pairs = options.pairs("--columns", columns)
-        named = {name: [header for own, header in pairs if own == name] for name, _ in pairs}
+        named = {name: [header for column, header in pairs if column == name] for name, _ in pairs}
     given = {
         "columns": named,
         "units": dict(options.pairs("--units", units)) or None,

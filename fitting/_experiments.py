@@ -245,5 +245,5 @@ def _arguments(content: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def read_experiments(path: Path) -> dict[str, Any]:
-    """The arguments of `fit_experiments` that the file sets."""
+    """Return the arguments of `fit_experiments` that the file sets."""
     return read_toml(path, lambda content: _arguments(content, path.parent))

@@ -31,7 +31,7 @@ def is_experiments_file(source: Any) -> bool:
 
 
 def _rates(model: Any) -> dict[str, Any]:
-    """Those that the user has set."""
+    """Return the rates that the user has set."""
     if model is None or isinstance(model, Mapping):
         return values_in("model", model)
     return stated_rates(checked_model(model))
@@ -66,6 +66,12 @@ def fit_experiments(
 
     Raises:
         InputError: Before any work, for a misspelt key, a missing file or contradictory data.
+
+    Examples:
+        >>> import fitting
+        >>> table = fitting.Experiment([fitting.Data("examples/caps.csv")])
+        >>> round(fitting.fit_experiments([table], free=["rho_c", "omega_c"]).omega_c.estimate, 1)
+        0.3
     """
     given: dict[str, Any] = {"experiments": experiments, "model": {}, "uncertain": {}}
     if isinstance(experiments, str | os.PathLike):
@@ -128,6 +134,10 @@ def fit(
 
     Raises:
         InputError: If the table has too few filaments, or a concentration at which nothing grows.
+
+    Examples:
+        >>> round(fit("examples/caps.csv").rho_c.estimate, 4)
+        0.001
     """
     fixed = values_in("fixed", fixed)
     shared: dict[str, Any] = {
@@ -196,6 +206,13 @@ def fit_curve(
             as "scale", "offset", "start_time" or "ends". All become attributes of the result.
         concentration: The experiment's whole history, from the seed on. It may be left out if it
             was constant, and the curve gives each trace's.
+
+    Examples:
+        >>> import fitting
+        >>> run = ja.simulate(ja.Model(k_on=8), times=range(10, 70, 10), n_filaments=200)
+        >>> curve = fitting.read_curve(run, "length")
+        >>> round(fitting.fit_curve(curve, free=["k_on"], concentration=1).k_on.estimate)
+        8
     """
     if not isinstance(curve, Curve):
         raise InputError(f"curve must come from read_curve, got {type(curve)}")

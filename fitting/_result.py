@@ -212,7 +212,14 @@ def _array(column: list[Any]) -> NDArray[Any]:
 
 
 def load(path: files.PathLike) -> Fit:
-    """Read a fit that `Fit.save` or `jaxactin fit --json` wrote."""
+    """Read a fit that `Fit.save` or `jaxactin fit --json` wrote.
+
+    Examples:
+        >>> import fitting
+        >>> fitting.fit("examples/caps.csv").save("fit.json")
+        >>> fitting.load("fit.json").identifiable
+        True
+    """
     try:
         content = json.loads(Path(path).expanduser().read_bytes(), object_hook=_with_estimates)
         check_format(content, path)

@@ -184,6 +184,10 @@ def check(devices: DeviceChoice = None, *, progress: bool | None = None) -> xr.D
         Over `comparison`: the `device`, `method`, `case`, `form` of record and `quantity`, its
         `measured` and `exact` means, the `tolerance` of 4.5 standard errors plus 0.1%, whether it
         `passed`, and `filaments_per_second`. The attributes hold the versions.
+
+    Examples:
+        >>> bool(check().passed.all())  # doctest: +SKIP
+        True
     """
     chosen, rows = list(dict.fromkeys(chosen_workers(devices, None))), list[dict[str, Any]]()
     with reporting("cases", len(chosen) * len(_CASES), progress) as advance:
@@ -196,23 +200,25 @@ def check(devices: DeviceChoice = None, *, progress: bool | None = None) -> xr.D
         "python_version": platform.python_version(),
         "runtime_version": " ".join(chosen[0].client.platform_version.split()),
     }
-    found = xr.Dataset({name: ("comparison", [row[name] for row in rows]) for name in rows[0]})
-    return found.assign_attrs(kind="check", **version_attributes(), **versions)
+    comparisons = xr.Dataset(
+        {name: ("comparison", [row[name] for row in rows]) for name in rows[0]}
+    )
+    return comparisons.assign_attrs(kind="check", **version_attributes(), **versions)
 
 
-def report(found: xr.Dataset) -> str:
+def report(comparisons: xr.Dataset) -> str:
     """Each case's worst comparison, and every one that failed."""
-    table = pd.DataFrame({name: found[name].values for name in found})
+    table = pd.DataFrame({name: comparisons[name].values for name in comparisons})
     table["used"] = (abs(table.measured - table.exact) / table.tolerance).fillna(np.inf)
     names = ("jaxactin", "jax", "jaxlib", "python", "runtime")
-    lines = [", ".join(f"{name} {found.attrs[f'{name}_version']}" for name in names)]
-    for device, own in table.groupby("device", sort=False):
+    lines = [", ".join(f"{name} {comparisons.attrs[f'{name}_version']}" for name in names)]
+    for device, of_device in table.groupby("device", sort=False):
         lines += ["", str(device)]
         lines += [
             f"{'method':8}{'case':11}{'form':13}{'filaments/s':>12}  "
             f"{'largest error':29}{'':>8} of tolerance"
         ]
-        for _, rows in own.groupby(["case", "method", "form"], sort=False):
+        for _, rows in of_device.groupby(["case", "method", "form"], sort=False):
             for row in rows[~rows.passed | (rows.used == rows.used.max())].itertuples():
                 lines.append(
                     f"{row.method:8}{row.case:11}{row.form:13}{row.filaments_per_second:12,.0f}  "

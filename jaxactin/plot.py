@@ -41,7 +41,11 @@ class _Figure(Figure):
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
-    """A figure with a grid of axes in the package's style, listed row by row."""
+    """Return a figure and its grid of axes in the package's style, listed row by row.
+
+    Examples:
+        >>> figure, (left, right) = panels(1, 2)
+    """
     figure = _Figure(figsize=(3.9 * columns, 3.1 * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for axis in axes:
@@ -51,13 +55,25 @@ def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
 
 
 def axis_label(name: str) -> str:
-    """The name of a variable or rate, with its units."""
+    """Return the name of a variable or rate, with its units.
+
+    Examples:
+        >>> axis_label("omega_c")
+        'omega_c (1/s)'
+    """
     units = QUANTITIES[name].units
     return name if units == "1" else f"{name} ({units})"
 
 
 def lattices(axis: Axes, states: xr.DataArray, *, legend: bool = True) -> None:
-    """Draw `run.lattice` at one time, or of one filament as a kymograph."""
+    """Draw `run.lattice` at one time, or of one filament as a kymograph.
+
+    Examples:
+        >>> import jaxactin as ja
+        >>> run = ja.simulate(ja.Model(), times=[20, 60], n_filaments=20, lattices=True)
+        >>> figure, (axis,) = panels(1, 1)
+        >>> lattices(axis, run.lattice.sel(time=60))
+    """
     if states.ndim != 2 or "site" not in states.dims:
         raise InputError(f"states has dimensions {states.dims}: select one filament or one time")
     (other,) = (str(name) for name in states.dims if name != "site")
@@ -73,7 +89,7 @@ def lattices(axis: Axes, states: xr.DataArray, *, legend: bool = True) -> None:
 
 
 def _draw_times(axis: Axes, values: xr.DataArray, label: str) -> None:
-    """Over (filament, time)."""
+    """Draw the mean and the SD of values over (filament, time)."""
     values = values.dropna("time", how="all")
     mean, spread = values.mean("filament"), values.std("filament")
     marker = "." if values.sizes["time"] < 20 else ""
@@ -175,10 +191,10 @@ def _draw_image(axis: Axes, brightness: xr.DataArray) -> None:
 
 
 def _draw_extra(axis: Axes, values: xr.DataArray) -> None:
-    """Of the first run, if several were joined."""
+    """Draw a lattice, an image or the islands, of the first run if several were joined."""
     values = values.rename({"shown": "filament"} if "shown" in values.coords else {})
-    own = ("filament", "time", "site", "island_size")
-    values = values.isel({dim: 0 for dim in values.dims if dim not in own})
+    drawn = ("filament", "time", "site", "island_size")
+    values = values.isel({dim: 0 for dim in values.dims if dim not in drawn})
     if "site" in values.dims:
         values = with_records(values)
         many = values.sizes["time"] > 1
@@ -193,11 +209,17 @@ def _draw_extra(axis: Axes, values: xr.DataArray) -> None:
 
 
 def overview(dataset: xr.Dataset, *, title: str = "", resolution: float | None = None) -> Figure:
-    """One panel per observable: a run's histograms or time courses, or a sweep's last means.
+    """Draw a panel per observable: a run's histograms or time courses, or a sweep's last means.
 
     The result may have been joined with others, selected from, averaged or transposed. Given a
     `resolution` in nm, a run is drawn as `microscope` sees it. A paired sweep, and filaments with
     rates of their own, get a dot each. With nucleation, what is drawn is the `bulk`.
+
+    Examples:
+        >>> import jaxactin as ja
+        >>> run = ja.simulate(ja.Model(), times=[20, 60], n_filaments=200)
+        >>> len(overview(run).axes)
+        7
     """
     if resolution is not None:
         seen = microscope(dataset, resolution)
@@ -254,7 +276,12 @@ def _relabel(axis: Axes, old: str, new: str) -> None:
 
 
 def save(figure: Figure, path: PathLike, *, overwrite: bool = False, dpi: int = 150) -> None:
-    """Write a figure in the format of the path's suffix. The file appears whole or not at all."""
+    """Write a figure in the format of the path's suffix. The file appears whole or not at all.
+
+    Examples:
+        >>> figure, _ = panels(1, 1)
+        >>> save(figure, "empty.png")
+    """
     check_figure_path(path, overwrite=overwrite)
     figure.savefig(content := io.BytesIO(), format=Path(path).suffix[1:].lower(), dpi=dpi)
     write_whole(path, content.getvalue(), overwrite=overwrite)

@@ -50,6 +50,9 @@ def test_examples_run(page, tmp_path, monkeypatch, cli):
             for program, *arguments in (shlex.split(line, True) for line in code.splitlines()):
                 # .ci/run covers the commands that install.
                 assert program in ("make", "pip") or cli(*arguments)[0] == 0, arguments
+    if page.stem == "README":
+        (shown,) = re.findall(r"```text\n(.*?)```", text_of(page), re.DOTALL)
+        assert set(shown.splitlines()) <= set(cli("fit", "examples/caps.csv")[1].splitlines())
     if page.stem == "tutorial-posterior":
         low, high = np.quantile(names["posterior"], [0.025, 0.975], axis=0)
         assert ((low < [1e-3, 0.3]) & (high > [1e-3, 0.3]) & (high < 3 * low)).all()
@@ -89,7 +92,7 @@ def test_the_examples_in_a_docstring_run(name, tmp_path, monkeypatch):
     for example in doctest.DocTestFinder().find(member):
         runner.run(example)
     assert runner.failures == 0
-    assert runner.tries or not inspect.isfunction(member), "a public function needs an example"
+    assert ">>>" in member.__doc__ or not inspect.isfunction(member), "it needs an example"
 
 
 def test_a_type_checker_sees_no_catch_all_for_misspelt_names():

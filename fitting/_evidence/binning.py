@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from fitting._statistics.least_squares import Array
 
 _MOST_RECORDS = 250
+"""Records cost simulation time, and a smooth curve is interpolated well between so many."""
 
 
 class Trace(NamedTuple):
@@ -44,7 +45,7 @@ class Bins(NamedTuple):
 
 
 def _dense_early(times: Array, count: int, power: float) -> Array:
-    """Some of the times, with the first and the last. Most happens at the start of a curve."""
+    """Pick some of the times, with the first and the last. Most happens early in a curve."""
     if times.size <= count:
         return times
     ranks = np.linspace(0, 1, count) ** power * (times.size - count) + np.arange(count)
@@ -56,7 +57,7 @@ def distinct_times(traces: Sequence[Trace]) -> Array:
 
 
 def record_times(traces: Sequence[Trace], corners: Sequence[float]) -> Array:
-    """The traces' own times, or if those are many, some of them and the protocol's corners."""
+    """Return the traces' own times, or if those are many, some and the protocol's corners."""
     times = distinct_times(traces)
     if times.size <= _MOST_RECORDS:
         return times
@@ -66,7 +67,7 @@ def record_times(traces: Sequence[Trace], corners: Sequence[float]) -> Array:
 
 
 def interpolation(grid: Array, times: Array) -> tuple[NDArray[np.int64], Array]:
-    """The record before each time, and the weight of the one after."""
+    """Return the record before each time, and the weight of the one after."""
     place = np.interp(times, grid, np.arange(grid.size))
     before = np.clip(place.astype(int), 0, max(grid.size - 2, 0))
     return before, place - before
@@ -78,14 +79,20 @@ def binned(traces: Sequence[Trace], grid: Array, most: int, use_errors: bool) ->
     shape = len(traces), starts.size
     operator, means, weights = np.zeros((*shape, grid.size)), np.zeros(shape), np.zeros(shape)
     for i, trace in enumerate(traces):
-        own = np.searchsorted(starts, trace.time, side="right") - 1
-        weight = np.ones(own.size) if trace.errors is None or not use_errors else trace.errors**-2
+        bin_of_point = np.searchsorted(starts, trace.time, side="right") - 1
+        weight = (
+            np.ones(bin_of_point.size)
+            if trace.errors is None or not use_errors
+            else trace.errors**-2
+        )
         before, share = interpolation(grid, trace.time)
         for step, part in ((0, 1 - share), (min(grid.size - 1, 1), share)):
-            flat = np.bincount(own * grid.size + before + step, weight * part, operator[i].size)
+            flat = np.bincount(
+                bin_of_point * grid.size + before + step, weight * part, operator[i].size
+            )
             operator[i] += flat.reshape(starts.size, -1)
-        means[i] = np.bincount(own, weight * trace.values, starts.size)
-        weights[i] = np.bincount(own, weight, starts.size)
+        means[i] = np.bincount(bin_of_point, weight * trace.values, starts.size)
+        weights[i] = np.bincount(bin_of_point, weight, starts.size)
     noise = np.divide(1, weights, out=np.zeros(shape), where=weights > 0)
     levels = np.array([trace.level for trace in traces])
     return Bins(operator * noise[..., None], means * noise, noise, weights > 0, levels)

@@ -26,19 +26,22 @@ class Scatter(NamedTuple):
 
 
 def local_scatter(parts: Iterable[tuple[Array, Array, Array, Array]]) -> Scatter:
-    """From each trace's times, residuals and error squares, and its own variance per second.
+    """Estimate the noise from how far each point lies from the line through its neighbours.
+
+    Each part is a trace's times, residuals and squared errors, and the variance that the filament
+    itself gains per second.
 
     After Gasser, Sroka and Jennen-Steinmetz (1986).
     """
-    squares, own = [np.zeros(0)], [np.zeros(0)]
+    squares, of_filament = [np.zeros(0)], [np.zeros(0)]
     for time, residuals, shape, rate in parts:
         span = time[2:] - time[:-2]
         late = np.divide(time[1:-1] - time[:-2], span, out=np.full(span.size, 0.5), where=span > 0)
         miss = (1 - late) * residuals[:-2] + late * residuals[2:] - residuals[1:-1]
         size = (1 - late) ** 2 * shape[:-2] + late**2 * shape[2:] + shape[1:-1]
         squares.append(miss**2 / size)
-        own.append(rate[1:-1] * late * (1 - late) * span / size)
-    total, process = np.concatenate(squares), np.concatenate(own)
+        of_filament.append(rate[1:-1] * late * (1 - late) * span / size)
+    total, process = np.concatenate(squares), np.concatenate(of_filament)
     if not total.any():
         return Scatter(0.0, 0.0)
     error = total.mean() * math.sqrt(4 / total.size)
@@ -70,7 +73,7 @@ class NoiseModel(NamedTuple):
         return float((np.linalg.solve(factor, self.values[..., None]) ** 2).sum())
 
     def deviance(self, white: float, drift: Array | float) -> float:
-        """By restricted likelihood, which allows for what has been fitted to these points."""
+        """Return -2 log of the restricted likelihood, which allows for what has been fitted."""
         factor = np.linalg.cholesky(self.fixed + white * self.white + drift)
         columns = [self.values[..., None], self.jacobian]
         columns += [] if self.has_offsets is None else [self.has_offsets[..., None]]

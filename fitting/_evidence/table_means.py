@@ -85,7 +85,7 @@ def seen_islands(table: pd.DataFrame, limit: int) -> "pd.Series[Any]":
 
 
 def per_filament(data: Measurements, limit: int, warnings: list[str]) -> pd.DataFrame:
-    """One row per filament and growth time. `total` and `count` are of its listed islands."""
+    """Return a row per filament and growth time. `total` and `count` are of its listed islands."""
     table = data.table.reset_index()
     table["growth_time"] = table.get("growth_time", pd.Series(np.nan, table.index)).fillna(np.inf)
     keys = ["concentration", "growth_time", "filament"]
@@ -154,7 +154,7 @@ def _time_bins(times: "pd.Series[Any]") -> "pd.Series[Any]":
 
 
 def _influences(rows: pd.DataFrame) -> Iterator[tuple[str, float, Any]]:
-    """Each statistic's value, and how far each filament pulls it."""
+    """Return each statistic's value, and how far each filament pulls it."""
     for name in (*MEASURABLE, "length", LONGEST):
         if name in rows and rows[name].count():
             values = rows[name].dropna()

@@ -13,6 +13,7 @@ from jaxactin import InputError
 from jaxactin._internal import Optics, Series
 
 _FILAMENTS = 1024
+"""These give a histogram that is smooth beside that of any measured table."""
 
 
 def expected(sample: Mapping[str, Any]) -> dict[str, Array]:

@@ -31,6 +31,7 @@ _FILAMENTS_FOR_THE_BEST = 8
 """The best fit's curve gets this many times a draw's filaments, so that it is smooth."""
 _NAMES = (*OBSERVABLES, "pyrene")
 _LARGEST_POOL = 128
+"""Filaments that share each simulated pool. A draw's filaments are a whole number of these."""
 
 
 def _means(counts: Mapping[str, Array], n_pools: int, in_bulk: bool) -> Array:

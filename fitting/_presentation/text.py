@@ -12,6 +12,7 @@ from jaxactin._internal import printable
 
 _HYPOTHESES = {"p_random": "cleavage (rho_c = 1)", "p_random_release": "release (rho_r = 1)"}
 _STRONG_CORRELATION = 0.8
+"""Above this, one rate explains most of another's variance, which a reader should know."""
 _NOTABLE_SHARE = 0.15
 """Removing a source with less than this share of a variance narrows its interval by under 8%."""
 _LINE_WIDTH = 100

@@ -15,6 +15,7 @@ from jaxactin import InputError
 
 MOST_ROWS = 10_000_000
 MOST_BYTES = 500_000_000
+"""These two keep a read within the memory of a laptop."""
 TEXT = np.dtypes.StringDType()
 _CELLS_AT_ONCE = 200_000
 
@@ -63,11 +64,11 @@ def listed(items: Iterable[object]) -> str:
 
 
 def texts(cells: Row) -> list[str]:
-    """Without the empty cells at the end."""
-    found = [f"{c:g}" if isinstance(c, float) else str(c).strip() for c in cells]
-    while found and not found[-1]:
-        found.pop()
-    return found
+    """Return the cells as text, without the empty ones at the end."""
+    written = [f"{c:g}" if isinstance(c, float) else str(c).strip() for c in cells]
+    while written and not written[-1]:
+        written.pop()
+    return written
 
 
 class _Body:
@@ -107,7 +108,7 @@ class _Body:
 
 
 def _widen(cells: Cells, number: int, row: Row, is_padded: bool) -> None:
-    """For a row with more cells than the table has had so far."""
+    """Add columns for a row with more cells than the table has had so far, or refuse it."""
     width, place = len(cells.headers), f"{cells.source}, row {number}"
     if cells.separator == "," and not is_padded:
         raise InputError(
@@ -140,7 +141,8 @@ def read_header(cells: Cells, layout: Layout, head: list[Line], vocabulary: Voca
     above = [line for line in head if line.number < top]
     cells.preamble = [" ".join(texts(line.cells)) for line in above]
     _note_tables_above(cells, above)
-    cells.notes += [f"table begins at row {top}"] * (top > 1)
+    if top > 1:
+        cells.notes.append(f"table begins at row {top}")
     cells.other_headers, first = (
         layout.others,
         next((x for x in head if x.number >= layout.first), None),

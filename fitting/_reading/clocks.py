@@ -17,6 +17,7 @@ from jaxactin import InputError
 from jaxactin._internal import plain
 
 _SAMPLED_ROWS = 2000
+"""So many show whether a column runs like a clock, without reading all of it twice."""
 _SAME_TIME = 0.01
 """Two clocks agree if they differ by less than this share of their span, as rounding makes them."""
 
@@ -31,7 +32,9 @@ def _sample(table: Table, position: int) -> values.Values | None:
 
 
 def _stated_units(table: Table, position: int) -> list[str]:
-    known = (units.look_up(units.TIME, s.written) for s in table.statements(position, units.TIME))
+    known = (
+        units.look_up(units.TIME, s.written) for s in table.stated.statements(position, units.TIME)
+    )
     return [unit.symbol for unit in known if unit is not None]
 
 

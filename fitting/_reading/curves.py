@@ -1,26 +1,24 @@
 """Tables of one observable against time."""
 
 import dataclasses
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
-from fitting._reading import datasets, sources
+from fitting._reading import curve_columns, datasets, sources
 from fitting._reading import units as _units
 from fitting._reading.cells import listed
 from fitting._reading.headers import Columns, Vocabulary
 from fitting._reading.labels import labelling_columns
-from fitting._reading.signals import Signal, find_signals
-from fitting._reading.table import Column, Options, Table
+from fitting._reading.signals import find_signals
+from fitting._reading.table import ReadingOptions, Table
 from fitting._reading.traces import Splitter
 from jaxactin import InputError
-from jaxactin._internal import OBSERVABLES, Unit, checks
+from jaxactin._internal import OBSERVABLES, checks
 
 SIGNALS = (*OBSERVABLES, "pyrene")
 
@@ -81,18 +79,13 @@ class Curve:
         return "\n".join([*self.description, *self.warnings])
 
 
-def _kind(symbol: str) -> str:
-    kind = _units.look_up(_units.AMOUNT, symbol).kind  # type: ignore[union-attr]
-    return "length" if kind in ("count", "pixel") else kind
-
-
 def joined(traces: list[Curve], description: list[str], warnings: list[str]) -> Curve:
-    """In the unit of the first."""
+    """Join the traces into one curve, in the unit of the first."""
     first, scales = traces[0], [trace.factor / traces[0].factor for trace in traces]
     for trace in traces:
-        if _kind(trace.unit) != _kind(first.unit) or (trace.errors is None) != (
-            first.errors is None
-        ):
+        if curve_columns.kind_of(trace.unit) != curve_columns.kind_of(first.unit) or (
+            trace.errors is None
+        ) != (first.errors is None):
             raise InputError(
                 f"the traces {first.labels[0]!r} and {trace.labels[0]!r} differ in their kind of "
                 "unit or in having error bars: read them separately"
@@ -114,90 +107,14 @@ def joined(traces: list[Curve], description: list[str], warnings: list[str]) -> 
     )
 
 
-def _seconds(table: Table, time: Column, used: NDArray[np.bool_]) -> NDArray[np.float64]:
-    title, known = table.cells.title(time.position), time.values[used]
-    steps = np.diff(np.sort(pd.unique(known[~np.isnan(known)])))
-    hair = min(np.median(steps) / 2, np.nanmax(known) / 100) if steps.size else 0
-    table.refuse(used & ~(time.values >= -hair), time, "{} is not a time of 0 or more. Correct it")
-    if known.min() < 0:
-        table.warnings.append(f"Times just below zero, down to {known.min():g}, are taken as zero.")
-    if time.unit is None:
-        table.warnings.append(
-            f"The time in {title} has no unit, and is taken to be in seconds. If it is not, give "
-            "--units (units=) or --frame-interval (frame_interval=)."
-        )
-        return np.maximum(time.values, 0)
-    if time.unit.kind == "frame":
-        lowest = np.inf if table.lowest_frame is None else table.lowest_frame
-        table.lowest_frame = min(lowest, np.nanmin(time.values))
-        return np.maximum(time.values, 0) * time.unit.factor
-    if known.min() * time.unit.factor > max(3600, 2 * np.ptp(known) * time.unit.factor):
-        table.warnings.append(
-            f"The times in {title} begin late. They are taken as elapsed, not as times of day."
-        )
-    return np.maximum(time.values, 0) * time.unit.factor
-
-
-def _unit(table: Table, observable: str, column: Column, is_own: bool) -> Unit:
-    title, unit = table.cells.title(column.position), column.unit
-    if unit is None and observable == "pyrene":
-        return _units.AMOUNT[_units.ARBITRARY]
-    if unit is None and observable != "n_islands":
-        cause = (
-            "{} is fractional and has no unit. Give protomers, nm, µm, nM, µM or a.u. with --units"
-        )
-        table.refuse((column.values % 1 > 0) & (not is_own), column, cause)
-        warning = (
-            f"The {observable} has no unit, and is taken to be in protomers. If it is not, give "
-            "--units (units=) or --pixel-size (pixel_size=)."
-        )
-        table.warnings += [warning] * (warning not in table.warnings)
-    unit = unit or _units.AMOUNT["protomers"]
-    if unit.kind == "length" and not observable.endswith("length"):
-        raise InputError(f"{table.source}: {observable} is no length. If µM or nM is meant, say so")
-    own = table.cells.headers[column.position].partition("(")[0]
-    in_capitals = own.isupper() and sum(map(str.isalpha, own)) > 4
-    row = re.sub("[µμ]", "", "".join(table.cells.headers))
-    in_capitals |= "TIME" in row and row.isupper()
-    if unit.symbol.endswith("M") and in_capitals:
-        raise InputError(
-            f"{table.source}, {title}: in capitals, the unit may be a length or a concentration. "
-            "Write the header in lower case, and the unit as it is"
-        )
-    return unit
-
-
-def _errors(table: Table, signal: Signal, unit: Unit, used: NDArray[np.bool_]) -> Any:
-    bars = {}
-    for name, bar in signal.bars.items():
-        if _kind((own := bar.unit or unit).symbol) != _kind(unit.symbol):
-            raise InputError(f"{table.source}: {name} is in {own.symbol}. Give it in {unit.symbol}")
-        bars[name] = bar.values * (own.factor / unit.factor)
-    if ("low" in bars) != ("high" in bars) or {"low", "error"} <= bars.keys():
-        raise InputError(f"{table.source} needs either a column error, or both low and high")
-    if not bars:
-        return None
-    errors = bars["error"] if "error" in bars else (bars["high"] - bars["low"]) / 2
-    blamed = signal.bars.get("error") or signal.bars["high"]
-    table.refuse(used & ~(errors > 0), blamed, "{} gives no error bar above zero. Correct it")
-    return errors
-
-
-def _constant(table: Table, levels: NDArray[np.float64]) -> float | None:
-    known = np.unique(np.round(levels[~np.isnan(levels)], 9))
-    warning = "The concentration changes within a trace, and its column is not used."
-    table.warnings += [warning] * (known.size > 1 and warning not in table.warnings)
-    return float(known[0]) if known.size == 1 else None
-
-
 def _traces(table: Table, observable: str, attrs: Mapping[str, Any]) -> Iterator[Curve]:
     named, cells = table.positions(), table.cells
     for position, header in enumerate(cells.headers if table.vocabulary.positional else ()):
         name = table.vocabulary.recognise(header)  # skipping these would merge traces
-        is_free = name not in named and not any(position in own for own in named.values())
+        is_free = name not in named and not any(position in of_name for of_name in named.values())
         if name in ("filament", "concentration") and is_free:
             named[name] = [position]
-    if labels := labelling_columns(table, {i for own in named.values() for i in own}):
+    if labels := labelling_columns(table, {i for of_name in named.values() for i in of_name}):
         named["filament"] = sorted([*named.get("filament", ()), *labels])
     signals = find_signals(table, observable, named)
     is_known = [~np.isnan(signal.column.values) for signal in signals]
@@ -206,16 +123,21 @@ def _traces(table: Table, observable: str, attrs: Mapping[str, Any]) -> Iterator
     splitter, clocks = Splitter(table, named, used), {s.time.position: s.time for s in signals}
     seconds = {}
     for position, time in clocks.items():
-        own = [known for s, known in zip(signals, is_known, strict=True) if s.time is time]
-        if np.any(own):
-            seconds[position] = _seconds(table, time, np.any(own, axis=0))
+        of_clock = [known for s, known in zip(signals, is_known, strict=True) if s.time is time]
+        if np.any(of_clock):
+            seconds[position] = curve_columns.checked_seconds(table, time, np.any(of_clock, axis=0))
     levels = [table.column("concentration", i) for i in named.get("concentration", ())[:1]]
     for signal, known in zip(signals, is_known, strict=True):
         if not known.any():
             table.notes.append(f"{cells.title(signal.column.position)} is empty")
             continue
-        unit = _unit(table, observable, signal.column, attrs.get("is_own", False))
-        clock, errors = seconds[signal.time.position], _errors(table, signal, unit, known)
+        unit = curve_columns.signal_unit(
+            table, observable, signal.column, attrs.get("is_own", False)
+        )
+        clock, errors = (
+            seconds[signal.time.position],
+            curve_columns.error_bars(table, signal, unit, known),
+        )
         level = np.full(known.size, signal.concentration)
         for column in levels:
             level = column.values * (column.unit.factor if column.unit else 1)
@@ -223,7 +145,7 @@ def _traces(table: Table, observable: str, attrs: Mapping[str, Any]) -> Iterator
         # Numbers in M are too small to read in a report.
         shown = _units.CONCENTRATION["um"] if unit == _units.MOLAR else unit
         factor = unit.factor / shown.factor
-        prefix = (stem or f"column {signal.column.position + 1}") * (len(signals) > 1)
+        prefix = "" if len(signals) == 1 else stem or f"column {signal.column.position + 1}"
         for label, rows in splitter.traces(clock, np.flatnonzero(known)):
             yield Curve(
                 observable,
@@ -235,7 +157,7 @@ def _traces(table: Table, observable: str, attrs: Mapping[str, Any]) -> Iterator
                 [],
                 [],
                 labels=(f"{prefix} {label}".strip(),),
-                concentrations=(_constant(table, level[rows]),),
+                concentrations=(curve_columns.constant_concentration(table, level[rows]),),
                 is_simulated=attrs.get("is_own", False),
             )
     table.note_unused(used, [])
@@ -260,7 +182,7 @@ def _read_file(
     source: Any,
     observable: str,
     vocabulary: Vocabulary,
-    options: Options,
+    options: ReadingOptions,
     encoding: str | None,
     sheet: str | None,
 ) -> _File:
@@ -295,9 +217,15 @@ def read_curve(
             filament, or a run, whose mean is taken. Or a list of these, or a pattern of files.
         observable: Such as "length", "n_released" or "pyrene". In µM or nM, it is a total over a
             closed pool.
+
+    Examples:
+        >>> read_curve("examples/phosphate.csv", "n_released").labels
+        ('A1', 'A2', 'A3')
     """
     observable = checks.choice("observable", observable, SIGNALS)
-    options = Options.checked(units, decimal, pixel_size=pixel_size, frame_interval=frame_interval)
+    options = ReadingOptions.checked(
+        units, decimal, pixel_size=pixel_size, frame_interval=frame_interval
+    )
     known = {"time": _units.TIME, "filament": _units.LABEL, "concentration": _units.CONCENTRATION}
     known |= dict.fromkeys((observable, "error", "low", "high"), _units.AMOUNT)
     vocabulary, several = Vocabulary(known, columns), sources.expanded(source)
@@ -306,13 +234,13 @@ def read_curve(
     first_frame = int(all(file.lowest_frame is None or file.lowest_frame >= 1 for file in files))
     traces, description, warnings = list[Curve](), list[str](), list[str]()
     for number, (one, file) in enumerate(zip(several, files, strict=True), 1):
-        name = (one.name if isinstance(one, Path) else str(number)) * (len(several) > 1)
+        name = "" if len(several) == 1 else one.name if isinstance(one, Path) else str(number)
         origin = 0 if file.lowest_frame is None else first_frame * (options.frame_interval or 0)
         for trace in file.traces:
             label = f"{name} {trace.labels[0]}".strip() or "1"
             traces.append(dataclasses.replace(trace, time=trace.time - origin, labels=(label,)))
         description += file.description
-        warnings += [f"{name}: " * bool(name) + line for line in file.warnings]
+        warnings += [f"{name}: {line}" if name else line for line in file.warnings]
     if len(several) > 3:
         description = [*description[:2], f"Read {len(several) - 1} more files in the same way."]
     if any(file.lowest_frame is not None for file in files):

@@ -37,10 +37,10 @@ def as_dataset(source: Any) -> xr.Dataset | None:
 def renamed(dataset: xr.Dataset, vocabulary: Vocabulary) -> xr.Dataset:
     if vocabulary.positional:
         raise InputError("a Dataset has no order of columns: map names to its variables instead")
-    for name, (own, *_) in vocabulary.renamed.items():
-        checks.choice(f"variable for {name}", own, list(map(str, dataset.variables)))
-        if own != name:
-            dataset = dataset.drop_vars(name, errors="ignore").rename({own: name})
+    for name, (variable, *_) in vocabulary.renamed.items():
+        checks.choice(f"variable for {name}", variable, list(map(str, dataset.variables)))
+        if variable != name:
+            dataset = dataset.drop_vars(name, errors="ignore").rename({variable: name})
     return dataset
 
 
@@ -66,13 +66,16 @@ def _refuse_mixed_rates(dataset: xr.Dataset, may_be_lost: tuple[str, ...]) -> No
 
 
 def rates_of(dataset: xr.Dataset) -> dict[str, float]:
-    """The rates that a result was simulated with, apart from those a fit looks for."""
+    """Return the rates that a result was simulated with, apart from those a fit looks for."""
     known = {**dataset.attrs, **dataset.variables}
     return {n: float(np.ravel(known[n])[0]) for n in FIELDS if n in known and n not in _FITTED}
 
 
 def _steady_supply(dataset: xr.Dataset) -> float | None:
-    """What the attributes say: NaN if it changes. After a join they are only the first run's."""
+    """Return the concentration in the attributes, or NaN if it changes.
+
+    After a join they are only the first run's.
+    """
     supply = _study(dataset).get("concentration") or dataset.attrs.get("protocol")
     if supply is None:
         return None
@@ -100,8 +103,10 @@ def _note_joins(dataset: xr.Dataset, warnings: list[str]) -> None:
         )
 
 
-def _frame(variables: Mapping[Any, Any], names: list[str], source: str, own: bool) -> pd.DataFrame:
-    """A row for each element, with the units in the attributes that the table reader knows."""
+def _frame(
+    variables: Mapping[Any, Any], names: list[str], source: str, is_simulated: bool
+) -> pd.DataFrame:
+    """Return a row for each element, with the units where the table reader looks for them."""
     bare = {name: variables[name] for name in names if name in variables}
     sizes = {dim: size for variable in bare.values() for dim, size in variable.sizes.items()}
     stated = {name: variable.attrs.get("units") for name, variable in bare.items()}
@@ -112,7 +117,7 @@ def _frame(variables: Mapping[Any, Any], names: list[str], source: str, own: boo
         elif variable.dtype.kind == "m":
             stated[name] = None
     frame = pd.DataFrame({name: v.set_dims(sizes).values.ravel() for name, v in bare.items()})
-    frame.attrs = {"source": source, "units": stated, "is_own": own}
+    frame.attrs = {"source": source, "units": stated, "is_own": is_simulated}
     return frame
 
 
@@ -123,7 +128,7 @@ def _numbered(dataset: xr.Dataset, dims: list[str]) -> xr.DataArray:
 
 
 def _plain(dataset: xr.Dataset) -> xr.Dataset:
-    """Without indexes, which are in the way once labels repeat or dimensions are stacked."""
+    """Drop the indexes, which are in the way once labels repeat or dimensions are stacked."""
     variables = {name: variable.to_base_variable() for name, variable in dataset.variables.items()}
     stacked = [n for n, index in dataset.indexes.items() if index.nlevels > 1 and n in dataset.dims]
     kept = {name: variable for name, variable in variables.items() if name not in stacked}
@@ -131,7 +136,7 @@ def _plain(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _last_records(dataset: xr.Dataset, name: str) -> xr.Dataset:
-    """Each filament's own, since joined runs may end at different times."""
+    """Select each filament's last record, since joined runs may end at different times."""
     if "time" not in dataset.dims:
         return dataset
     if "time" in dataset.variables:
@@ -145,10 +150,10 @@ def _last_records(dataset: xr.Dataset, name: str) -> xr.Dataset:
 
 
 def measurement_frame(dataset: xr.Dataset, names: list[str], warnings: list[str]) -> pd.DataFrame:
-    """The last record only, since a filament's records are not independent."""
-    own, present = is_own(dataset), [name for name in names if name in dataset.data_vars]
+    """Return a table of the last record, since a filament's records are not independent."""
+    is_simulated, present = is_own(dataset), [name for name in names if name in dataset.data_vars]
     measured = [name for name in present if name in MEASURABLE]
-    if measured and own:
+    if measured and is_simulated:
         present = measured
     elif not (measured := [name for name in present if dataset[name].ndim]):
         raise InputError(f"the dataset has none of {', '.join(MEASURABLE)} and island_length")
@@ -168,7 +173,7 @@ def measurement_frame(dataset: xr.Dataset, names: list[str], warnings: list[str]
     extra = {} if "filament" in present else {"filament": _numbered(last, dims).variable}
     for clock in ("end_time", "time") if "growth_time" not in last.variables else ():
         extra |= {"growth_time": last[clock].variable} if clock in last.variables else {}
-    if own and "growth_time" not in extra:
+    if is_simulated and "growth_time" not in extra:
         warnings.append("The dataset has lost its times, so it is taken to be in steady state.")
     if "island_length" in present and "island" in last.dims:  # padded with 0 or NaN
         lengths = last.island_length.variable
@@ -176,12 +181,12 @@ def measurement_frame(dataset: xr.Dataset, names: list[str], warnings: list[str]
         extra["island_length"] = lengths.fillna(0).where((lengths > 0) | is_first)
         extra["island_length"].attrs = lengths.attrs
     columns = list(dict.fromkeys(["filament", "concentration", "growth_time", *present]))
-    frame = _frame({**last.variables, **extra}, columns, "the dataset's last record", own)
+    frame = _frame({**last.variables, **extra}, columns, "the dataset's last record", is_simulated)
     return frame[frame.island_length.notna()] if "island_length" in extra else frame
 
 
 def curve_frame(dataset: xr.Dataset, observable: str, warnings: list[str]) -> pd.DataFrame:
-    """Of a run, the mean at each concentration. Otherwise a trace for each filament."""
+    """Return a run's mean at each concentration, or else a trace for each filament."""
     if "weight" in dataset and "filament" in dataset.dims:  # Their plain mean would be wrong.
         dataset = ja.bulk(dataset)
     if observable == "pyrene" and {"length", "cap_length", "n_adp_pi"} <= set(dataset):
@@ -194,10 +199,10 @@ def curve_frame(dataset: xr.Dataset, observable: str, warnings: list[str]) -> pd
         )
     _refuse_mixed_rates(dataset, ())
     _note_joins(dataset, warnings)
-    own, steady = is_own(dataset), _steady_supply(dataset)
+    is_simulated, steady = is_own(dataset), _steady_supply(dataset)
     dims = [str(dim) for dim in dataset[observable].dims if dim != "time"]
     is_bulk = dataset.attrs.get("kind") == "bulk"
-    if own and not is_bulk and "filament" not in (*dataset.dims, *dataset.variables):
+    if is_simulated and not is_bulk and "filament" not in (*dataset.dims, *dataset.variables):
         warnings.append(
             "The dataset is averaged over an unknown number of filaments, and counts as one "
             "filament's trace unless n_filaments is given."
@@ -205,8 +210,10 @@ def curve_frame(dataset: xr.Dataset, observable: str, warnings: list[str]) -> pd
     dataset = _plain(_with_concentration(dataset))
     variables = {**dataset.variables, "trace": _numbered(dataset, dims).variable}
     names = ["trace", "time", observable, "error", "concentration"]
-    frame = _frame(variables, names, "the dataset's mean" if own else "the dataset", own)
-    if not own:
+    frame = _frame(
+        variables, names, "the dataset's mean" if is_simulated else "the dataset", is_simulated
+    )
+    if not is_simulated:
         return frame
     attrs, frame = frame.attrs, frame.dropna(subset=observable)
     # Filaments go together if they had the same concentrations at the same times.

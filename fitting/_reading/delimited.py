@@ -23,7 +23,7 @@ _NUMBERED = re.compile(r"\s*#\d")
 
 
 def _split_values(line: str) -> list[str]:
-    """At spaces, but for one between a number and its unit."""
+    """Split a line at its spaces, except one between a number and its unit."""
     words, cells = line.partition(" #")[0].split(), list[str]()
     if '"' in line:
         return next(csv.reader([" ".join(words)], delimiter=" "), [])
@@ -49,13 +49,13 @@ def _lines(head: list[str], separator: str, vocabulary: Vocabulary) -> list[Line
     # #12 is a label, unless it stands where the other rows have numbers.
     firsts = (_split(text, separator, vocabulary)[:1] for text in head[-50:])
     has_labels = not any(is_value(cell) for cells in firsts for cell in cells)
-    found = []
+    lines = []
     for number, text in enumerate(head, 1):
         comment = None if has_labels and _NUMBERED.match(text) else _COMMENT.match(text)
         cells = _split(text[comment.end() :] if comment else text, separator, vocabulary)
         if filled(cells):
-            found.append(Line(number, cells, comment is not None))
-    return found
+            lines.append(Line(number, cells, comment is not None))
+    return lines
 
 
 def _fitted(line: Line, text: str, width: int) -> Line | None:
@@ -86,28 +86,31 @@ def _regrouped(
     return layout._replace(header=header, others=list(filter(None, others)), named=named)
 
 
-def _separator(found: dict[str, Layout], head: list[str], vocabulary: Vocabulary) -> str:
+def _separator(layouts: dict[str, Layout], head: list[str], vocabulary: Vocabulary) -> str:
     def shows(separator: str) -> bool:
-        layout = found[separator]
+        layout = layouts[separator]
         number = (
             layout.first if vocabulary.positional or not layout.header else layout.header.number
         )
         return separator in head[number - 1].strip()
 
-    best = max(found, key=lambda separator: found[separator].quality[:3])
+    best = max(layouts, key=lambda separator: layouts[separator].quality[:3])
     if vocabulary.positional:  # commas come last, since they may be decimal marks
-        for separator in (s for s in "\t;| " if s in found and shows(s)):
+        for separator in (s for s in "\t;| " if s in layouts and shows(s)):
             is_padding = (
                 separator == " "
-                and "," in found
-                and (", " in head[found[" "].first - 1] or found[","].quality > found[" "].quality)
+                and "," in layouts
+                and (
+                    ", " in head[layouts[" "].first - 1]
+                    or layouts[","].quality > layouts[" "].quality
+                )
             )
             return "," if is_padding else separator
-        return "\t" if len(vocabulary.positional) == 1 and "\t" in found else best
+        return "\t" if len(vocabulary.positional) == 1 and "\t" in layouts else best
     # Prose in a title splits into words that pass for headers, so spaces come last.
-    delimited = [s for s in found if s != " " and shows(s)]
-    surest = max(delimited, key=lambda separator: found[separator].quality, default=best)
-    return surest if found[surest].quality[0] >= found[best].quality[0] else best
+    delimited = [s for s in layouts if s != " " and shows(s)]
+    surest = max(delimited, key=lambda separator: layouts[separator].quality, default=best)
+    return surest if layouts[surest].quality[0] >= layouts[best].quality[0] else best
 
 
 def _body(
@@ -143,7 +146,8 @@ def _body(
 def _note_comments(
     cells: Cells, comments: dict[int, Row], layout: Layout, vocabulary: Vocabulary
 ) -> None:
-    cells.notes += [f"comment lines within the table: {len(comments)}"] * bool(comments)
+    if comments:
+        cells.notes.append(f"comment lines within the table: {len(comments)}")
     if hidden := [n for n, row in comments.items() if row and all(map(is_value, row))]:
         cells.notes.append(f"rows commented out: {listed(hidden)}")
     if layout.header is None:
@@ -179,15 +183,15 @@ def from_text(
     check_size(source, n_rows=text.count("\n") - 20 * HEADER_SEARCH)
     head = _head(text)
     split = {separator: _lines(head, separator, vocabulary) for separator in _SEPARATORS}
-    found = {s: layout for s, lines in split.items() if (layout := locate(lines, vocabulary))}
-    separator = _separator(found, head, vocabulary) if found else ","
+    layouts = {s: layout for s, lines in split.items() if (layout := locate(lines, vocabulary))}
+    separator = _separator(layouts, head, vocabulary) if layouts else ","
     for candidate in (separator, *_SEPARATORS):
-        if clock := transposed.clock_row(split[candidate], found.get(separator), vocabulary):
+        if clock := transposed.clock_row(split[candidate], layouts.get(separator), vocabulary):
             lines = _lines(text.split("\n"), candidate, vocabulary)
             return transposed.fill(_cells(source, candidate, encoding), clock, lines, vocabulary)
-    if not found:
+    if not layouts:
         raise no_table(source, vocabulary)
-    layout, lines, cells = found[separator], split[separator], _cells(source, separator, encoding)
+    layout, lines, cells = layouts[separator], split[separator], _cells(source, separator, encoding)
     if separator == " ":
         layout = _regrouped(layout, lines, head, vocabulary)
     read_header(cells, layout, lines, vocabulary)

@@ -43,7 +43,7 @@ def _by_content(data: bytes) -> tuple[str, str] | None:
         if b"<trackmate" in start or b"<tracks" in start:
             return "TrackMate's XML", "its table of spots as CSV"
         return "XML or HTML", _TABLE
-    return next((found for mark, found in _BY_START.items() if data.startswith(mark)), None)
+    return next((described for mark, described in _BY_START.items() if data.startswith(mark)), None)
 
 
 def _is_other_archive(data: bytes) -> bool:
@@ -54,11 +54,11 @@ def _is_other_archive(data: bytes) -> bool:
 
 
 def refuse_if_unread(path: Path, data: bytes) -> None:
-    found = _by_content(data) or _BY_SUFFIX.get(path.suffix.lower())
-    if found is None and data.startswith(b"PK\x03\x04") and _is_other_archive(data):
-        found = "an archive or a document that is no workbook", _TABLE
-    if found is not None:
+    described = _by_content(data) or _BY_SUFFIX.get(path.suffix.lower())
+    if described is None and data.startswith(b"PK\x03\x04") and _is_other_archive(data):
+        described = "an archive or a document that is no workbook", _TABLE
+    if described is not None:
         raise InputError(
-            f"{path} is {found[0]} ({path.suffix or 'no suffix'}), which is not read: "
-            f"export {found[1]}"
+            f"{path} is {described[0]} ({path.suffix or 'no suffix'}), which is not read: "
+            f"export {described[1]}"
         )

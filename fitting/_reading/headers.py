@@ -43,9 +43,9 @@ class Vocabulary:
         """Column name to the headers that the file uses for it."""
         self.positional: list[str | None] = []
         if isinstance(columns, Mapping):
-            for name, own in columns.items():
-                several = isinstance(own, list | tuple)
-                self.renamed[name] = [str(header) for header in (own if several else [own])]
+            for name, headers in columns.items():
+                several = isinstance(headers, list | tuple)
+                self.renamed[name] = [str(header) for header in (headers if several else [headers])]
         elif isinstance(columns, str | list | tuple):
             self.positional = [
                 n or None for n in ([columns] if isinstance(columns, str) else columns)
@@ -59,14 +59,16 @@ class Vocabulary:
         self._names = {_slug(name): name for name in units}
         for name in units.keys() & _ALIASES.keys():
             self._names |= dict.fromkeys(_ALIASES[name].split(), name)
-        self._own = {plain(h).casefold(): n for n, own in self.renamed.items() for h in own}
+        self._renamed = {
+            plain(h).casefold(): n for n, headers in self.renamed.items() for h in headers
+        }
         self._seen: dict[str, str | None] = {}
 
     def recognise(self, header: object) -> str | None:
         if not isinstance(header, str):
             header = f"{header:g}" if isinstance(header, int | float) else ""
         if header[:1].isdigit():  # nearly always data, which are not worth remembering
-            return self._own.get(plain(header).casefold())
+            return self._renamed.get(plain(header).casefold())
         if header not in self._seen:
             self._seen[header] = self._recognise(plain(header))
         return self._seen[header]
@@ -78,8 +80,8 @@ class Vocabulary:
         if len(parts) > 1 and bare == text and _units.is_unit(parts[-1]) and parts[-1] not in "Nn1":
             stems.append(re.sub(" in$", "", " ".join(parts[:-1]), flags=re.IGNORECASE))
         for form in (text, bare.strip(), *stems[1:]):
-            if form.casefold() in self._own:
-                return self._own[form.casefold()]
+            if form.casefold() in self._renamed:
+                return self._renamed[form.casefold()]
         for slug in map(_slug, () if TEMPERATURE.match(text) else stems):
             name = self._names.get(slug)
             if name is None:  # numbered, as in "time 2", but "filament 2" is a trace

@@ -21,6 +21,7 @@ _ALWAYS_A_LABEL = re.compile(
 _A_LABEL_IF_TEXT = re.compile(rf"(?:sample|condition|group|name|label|content){_NUMBERING}")
 """With numbers under it, such a header is rather that of a signal."""
 _SAMPLED_ROWS = 5000
+"""A column of measurements shows a fraction within so many, and is then read no further."""
 
 
 class Label(NamedTuple):
@@ -45,7 +46,7 @@ def groups_rows(table: Table, position: int) -> bool:
 
 def labelling_columns(table: Table, taken: Collection[int]) -> list[int]:
     """Return the further columns that are labels by their headers and their values."""
-    found = []
+    positions = []
     for position, header in enumerate(table.cells.headers):
         words = " ".join(units.words(plain(header).replace("º", ""))).casefold()
         is_named = _ALWAYS_A_LABEL.fullmatch(words) or (
@@ -53,5 +54,5 @@ def labelling_columns(table: Table, taken: Collection[int]) -> list[int]:
             and not values.holds_numbers(table.cells.columns[position])
         )
         if is_named and position not in taken and groups_rows(table, position):
-            found.append(position)
-    return found
+            positions.append(position)
+    return positions

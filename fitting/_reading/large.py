@@ -24,7 +24,8 @@ _GAPS = ["", "NA", "NaN", "nan", "#N/A"]
 def _decimal_mark(cells: Cells, first_rows: Sequence[Line], stated: str | None) -> str | None:
     """Return None if the first rows leave it in doubt."""
     proven = numbers.decimal_marks(cell for line in first_rows for cell in line.cells)
-    marks = {stated} if stated else proven or ({"."} - {"." * (cells.separator == ";")})
+    # Semicolons come from places where a point may mark thousands.
+    marks = {stated} if stated else proven or (set() if cells.separator == ";" else {"."})
     return marks.pop() if len(marks) == 1 and marks != {cells.separator} else None
 
 

@@ -9,8 +9,10 @@ from fitting._reading.numbers import is_gap, is_value, looks_numeric
 from jaxactin import InputError
 
 HEADER_SEARCH = 1000
+"""Lines in which the header is sought. A plate reader's preamble is far shorter."""
 _MOST_HEADER_ROWS = 6
 _ROWS_OF_PROOF = 20
+"""After so many rows of data under a header, no better header is sought."""
 _LEGEND = re.compile(r"([xyz]|col(umn)? ?\d+) ?[:=]", re.IGNORECASE)
 """Starts a line that describes one column."""
 
@@ -47,7 +49,7 @@ def _has_value(line: Line, positions: Iterable[int]) -> bool:
 
 
 def _telling(named: dict[int, str], vocabulary: Vocabulary) -> list[int]:
-    """The columns whose numbers show that a row holds data."""
+    """Return the columns whose numbers show that a row holds data."""
     numeric = [i for i, name in named.items() if vocabulary.units[name]]
     return [i for i in numeric if named[i] == vocabulary.key] or numeric
 
@@ -58,7 +60,7 @@ def _is_heading(line: Line, telling: list[int]) -> bool:
 
 
 def _above(lines: list[Line], index: int, telling: list[int]) -> Iterator[Line]:
-    """The headings directly above a line, nearest first."""
+    """Yield the headings directly above a line, nearest first."""
     for i in range(index - 1, max(index - _MOST_HEADER_ROWS, 0) - 1, -1):
         if lines[i + 1].number - lines[i].number > 1 or _has_value(lines[i], telling):
             return
@@ -92,9 +94,9 @@ def _headed(lines: list[Line], index: int, vocabulary: Vocabulary) -> Layout | N
 def _by_name(lines: list[Line], vocabulary: Vocabulary) -> Layout | None:
     best, proof = None, 0
     for index, line in enumerate(lines):
-        found = _headed(lines, index, vocabulary)
-        if found and (best is None or found.quality > best.quality):
-            best, proof = found, 0
+        layout = _headed(lines, index, vocabulary)
+        if layout and (best is None or layout.quality > best.quality):
+            best, proof = layout, 0
         elif best and best.quality[0] and _has_value(line, best.named):
             proof += 1
             if proof == _ROWS_OF_PROOF:
@@ -144,8 +146,8 @@ def locate(lines: list[Line], vocabulary: Vocabulary) -> Layout | None:
 def no_table(source: str, vocabulary: Vocabulary) -> InputError:
     if vocabulary.positional:
         return InputError(f"{source} has no numbers in the named columns: check the file")
-    own = [header for headers in vocabulary.renamed.values() for header in headers]
-    expected = [*own, *(name for name in vocabulary.units if "_sem" not in name)]
+    given = [header for headers in vocabulary.renamed.values() for header in headers]
+    expected = [*given, *(name for name in vocabulary.units if "_sem" not in name)]
     return InputError(
         f"{source} has no header row with any of {', '.join(expected)}. "
         "Add one, or name the columns with --columns (columns=)"

@@ -14,7 +14,7 @@ from fitting._reading.cells import listed
 from fitting._reading.headers import Columns, Vocabulary
 from fitting._reading.labels import labelling_columns
 from fitting._reading.replicates import with_replicates
-from fitting._reading.table import Column, Options, Table
+from fitting._reading.table import Column, ReadingOptions, Table
 from jaxactin import InputError
 from jaxactin._internal import checks
 
@@ -30,7 +30,7 @@ _UNITS = {
 }
 _GIVEN = {"concentration": "µM", "growth_time": "s"}
 
-_Found = dict[str, list[Column]]
+_Columns = dict[str, list[Column]]
 """With several columns, they are replicates."""
 
 
@@ -61,12 +61,12 @@ class Measurements:
 
 
 def _positions(table: Table, given: Mapping[str, float]) -> dict[str, list[int]]:
-    found, cells = table.positions(), table.cells
-    for name in given.keys() & found.keys():
+    positions, cells = table.positions(), table.cells
+    for name in given.keys() & positions.keys():
         raise InputError(f"{table.source} has a {name} column: drop the {name} option")
-    if "growth_time" not in found | dict(given):  # without which a length says nothing
-        found.pop("length", None)
-    for name, (first, *others) in found.items():
+    if "growth_time" not in positions | dict(given):  # without which a length says nothing
+        positions.pop("length", None)
+    for name, (first, *others) in positions.items():
         stems = {re.sub(r"\d", "", cells.headers[i]) for i in (first, *others)}
         is_chosen = table.vocabulary.positional or name in table.vocabulary.renamed
         if others and (name not in MEASURED or (len(stems) > 1 and not is_chosen)):
@@ -74,20 +74,22 @@ def _positions(table: Table, given: Mapping[str, float]) -> dict[str, list[int]]
                 f"{table.source}, row {cells.header_row}: columns {first + 1} and "
                 f"{others[0] + 1} both read as {name}. Rename or remove one"
             )
-    measured = [name for name in MEASURED if name in found]
-    if not measured or "concentration" not in found | dict(given):
+    measured = [name for name in MEASURED if name in positions]
+    if not measured or "concentration" not in positions | dict(given):
         wanted = f"any of {', '.join(MEASURED)}: name it with --columns (columns=)"
         wanted = "concentration: add one, or give --concentration" if measured else wanted
-        table.note_unused({i for own in found.values() for i in own}, list(_UNITS.keys() - found))
+        table.note_unused(
+            {i for of_name in positions.values() for i in of_name}, list(_UNITS.keys() - positions)
+        )
         hints = " ".join(table.warnings)
         raise InputError(f"{table.source} has no column for {wanted}. {hints}".strip())
-    means = [name for name in MEASURED if f"{name}_sem" in found]
+    means = [name for name in MEASURED if f"{name}_sem" in positions]
     for name in sorted(set(means) ^ set(measured)) if means else ():
         raise InputError(
             f"{table.source} holds means, so it needs both {name} and {name}_sem. "
             "Add the missing column, or remove the other"
         )
-    return found
+    return positions
 
 
 def _check_measured(table: Table, name: str, column: Column, sem: Column | None) -> None:
@@ -110,26 +112,26 @@ def _check_measured(table: Table, name: str, column: Column, sem: Column | None)
         table.refuse(numbers % 1 > 0, column, cause)
 
 
-def _columns(table: Table, positions: dict[str, list[int]]) -> _Found:
-    table.settle_decimal_mark([i for n, own in positions.items() if _UNITS[n] for i in own])
-    found: _Found = {}
-    for name, own in positions.items():
+def _columns(table: Table, positions: dict[str, list[int]]) -> _Columns:
+    table.settle_decimal_mark([i for n, of_name in positions.items() if _UNITS[n] for i in of_name])
+    columns: _Columns = {}
+    for name, of_name in positions.items():
         scaled = "pixel" if _UNITS[name] is _units.LENGTH else None
         try:
             if _UNITS[name]:
-                found[name] = [table.column(name, i, scaled=scaled) for i in own]
+                columns[name] = [table.column(name, i, scaled=scaled) for i in of_name]
             if name == "length":
-                _check_measured(table, name, found[name][0], None)
+                _check_measured(table, name, columns[name][0], None)
         except InputError as error:
             if name != "length":
                 raise
-            found.pop(name, None)
+            columns.pop(name, None)
             table.warnings.append(f"The filaments' length is not used. {error}.")
-    with_replicates(table, found, [name for name in MEASURED if name in found], positions)
-    for name in (name for name in MEASURED if name in found):
-        for column in found[name]:
-            _check_measured(table, name, column, found.get(f"{name}_sem", [None])[0])
-    for name, (column, *_) in found.items():
+    with_replicates(table, columns, [name for name in MEASURED if name in columns], positions)
+    for name in (name for name in MEASURED if name in columns):
+        for column in columns[name]:
+            _check_measured(table, name, column, columns.get(f"{name}_sem", [None])[0])
+    for name, (column, *_) in columns.items():
         is_our_format = table.cells.headers[column.position].lower() == name
         if column.unit is None and not is_our_format and _UNITS[name] is not _units.COUNT:
             default = next(iter(_UNITS[name].values())).symbol
@@ -137,20 +139,20 @@ def _columns(table: Table, positions: dict[str, list[int]]) -> _Found:
                 f"The {name} in {table.cells.title(column.position)} has no unit, and is taken to "
                 f"be in {default}. If it is not, give --units (units=)."
             )
-    return found
+    return columns
 
 
-def _check_conditions(table: Table, found: _Found, used: Any) -> None:
-    for column in found.get("concentration", ()):
+def _check_conditions(table: Table, columns: _Columns, used: Any) -> None:
+    for column in columns.get("concentration", ()):
         table.refuse(used & np.isnan(column.values), column, "it is empty. Fill in every row")
         table.refuse(used & (column.values <= 0), column, "nothing grows at {}. Correct it")
-    for column in found.get("growth_time", ()):
+    for column in columns.get("growth_time", ()):
         cause = "nothing grows in a time of {}. Correct it"
         table.refuse(used & (column.values <= 0), column, cause)
 
 
 def _filaments(
-    table: Table, positions: list[int], used: Any, found: _Found
+    table: Table, positions: list[int], used: Any, columns: _Columns
 ) -> tuple[Any, list[Column]]:
     """Return a code for each row's filament, or -1, from all the columns that label it."""
     labels = []
@@ -158,7 +160,7 @@ def _filaments(
         codes = values.labels_of(table.cells.columns[position])[0]
         labels.append(Column(position, np.where(codes < 0, np.nan, codes), None))
         cause = "it is empty, so the island's filament is unknown. Fill in every row"
-        table.refuse(used & (codes < 0) & ("island_length" in found), labels[-1], cause)
+        table.refuse(used & (codes < 0) & ("island_length" in columns), labels[-1], cause)
     together = pd.DataFrame({label.position: label.values for label in labels})
     groups = together.groupby(positions, sort=False).ngroup()
     return groups.fillna(-1).to_numpy(np.int64), labels
@@ -166,35 +168,39 @@ def _filaments(
 
 def _from_table(table: Table, given: Mapping[str, float]) -> Measurements:
     positions = _positions(table, given)
-    found = _columns(table, positions)
-    measured = [name for name in MEASURED if name in found]
-    is_known = np.any([~np.isnan([c.values for c in found[name]]) for name in measured], axis=0)
+    by_name = _columns(table, positions)
+    measured = [name for name in MEASURED if name in by_name]
+    is_known = np.any([~np.isnan([c.values for c in by_name[name]]) for name in measured], axis=0)
     table.note_rows(~is_known.any(axis=0), "hold no measurement")
-    _check_conditions(table, found, is_known.any(axis=0))
+    _check_conditions(table, by_name, is_known.any(axis=0))
     replicate, row = np.nonzero(is_known)
 
     frame, origins = pd.DataFrame(index=pd.Index(table.cells.rows[row], name="row")), []
     if "filament" in positions:  # A filament's number may recur in another movie.
-        taken = {i for own in positions.values() for i in own}
+        taken = {i for of_name in positions.values() for i in of_name}
         positions["filament"] = [*positions["filament"], *labelling_columns(table, taken)]
-        codes, labels = _filaments(table, positions["filament"], is_known.any(axis=0), found)
+        codes, labels = _filaments(table, positions["filament"], is_known.any(axis=0), by_name)
         frame["filament"] = codes[row]
         origins.append(table.origin("filament", labels, None))
-    for name, columns in found.items():
-        own = [column.unit or next(iter(_UNITS[name].values())) for column in columns]
-        numbers = np.array([c.values * unit.factor for c, unit in zip(columns, own, strict=True)])
+    for name, columns in by_name.items():
+        column_units = [column.unit or next(iter(_UNITS[name].values())) for column in columns]
+        numbers = np.array(
+            [c.values * unit.factor for c, unit in zip(columns, column_units, strict=True)]
+        )
         # Rounding makes 500 nM and 0.5 µM the same number.
         frame[name] = np.round(numbers[replicate % len(numbers), row], 9)
-        origins.append(table.origin(name, columns, own[0].symbol, is_known.any(axis=0)))
+        origins.append(table.origin(name, columns, column_units[0].symbol, is_known.any(axis=0)))
     origins += [f"{name} as given in {_GIVEN[name]}" for name in given]
-    used = {c.position for own in found.values() for c in own} | {*positions.get("filament", ())}
+    used = {c.position for of_name in by_name.values() for c in of_name} | {
+        *positions.get("filament", ())
+    }
     table.note_unused(used, [name for name in _UNITS if name not in {*positions, *given, "length"}])
     return Measurements(
         frame.assign(**given).sort_index(kind="stable"),
         table.source,
         table.description(int(is_known.any(axis=0).sum()), origins),
         table.warnings,
-        is_imaged=any(c.unit and c.unit.kind == "length" for n in measured for c in found[n]),
+        is_imaged=any(c.unit and c.unit.kind == "length" for n in measured for c in by_name[n]),
     )
 
 
@@ -256,8 +262,14 @@ def read_measurements(
 
     Raises:
         InputError: For anything ambiguous or impossible, naming file, row, column and cause.
+
+    Examples:
+        >>> len(read_measurements("examples/caps.csv").table)
+        120
     """
-    options = Options.checked(units, decimal, pixel_size=pixel_size, frame_interval=frame_interval)
+    options = ReadingOptions.checked(
+        units, decimal, pixel_size=pixel_size, frame_interval=frame_interval
+    )
     stated = {"concentration": concentration, "growth_time": growth_time}
     given = {n: checks.number(n, v, _GIVEN[n]) for n, v in stated.items() if v is not None}
     for name in (name for name, value in given.items() if value == 0):
@@ -268,10 +280,10 @@ def read_measurements(
         if dataset is not None:
             dataset = datasets.renamed(dataset, vocabulary)
             one = datasets.measurement_frame(dataset, list(_UNITS), warnings)
-        own = vocabulary if dataset is None else Vocabulary(_UNITS, None)
-        cells = sources.read_cells(one, own, encoding, sheet, options.decimal)
+        file_vocabulary = vocabulary if dataset is None else Vocabulary(_UNITS, None)
+        cells = sources.read_cells(one, file_vocabulary, encoding, sheet, options.decimal)
         cells.warnings += warnings
-        part = _from_table(Table(cells, own, options), given)
+        part = _from_table(Table(cells, file_vocabulary, options), given)
         if dataset is not None:
             part = replace(part, rates=datasets.rates_of(dataset), is_simulated=one.attrs["is_own"])
         parts.append(part)

@@ -43,7 +43,7 @@ def looks_numeric(cell: object) -> bool:
 
 
 def decimal_marks(cells: Iterable[object]) -> set[str]:
-    """The marks that some cell can only mean as a decimal mark."""
+    """Return the marks that some cell can only mean as a decimal mark."""
     marks = set()
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
@@ -57,7 +57,9 @@ def decimal_marks(cells: Iterable[object]) -> set[str]:
 
 
 def parse(cell: object, marks: set[str], *, stated: bool) -> float:
-    """The cell's value, or NaN for a gap. `stated` says that the user named the decimal mark.
+    """Return the cell's value, or NaN for a gap.
+
+    `stated` says that the user named the decimal mark.
 
     Raises:
         ValueError: With the cause and remedy, for the caller to add the place.
@@ -112,6 +114,6 @@ def as_amount(cell: object) -> Amount | None:
 
 
 def is_value(cell: object) -> bool:
-    """A number, with or without a unit, or a time."""
+    """Say whether the cell is a number, with or without a unit, or a time."""
     is_time = isinstance(cell, datetime.time | datetime.timedelta | datetime.date)
     return is_time or looks_numeric(cell) or as_amount(cell) is not None

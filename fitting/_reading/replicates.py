@@ -11,6 +11,7 @@ from jaxactin import InputError
 
 STATISTIC = re.compile(r"(mean|average|avg|median|sd|std|stdev|sem|se|n|%?cv)\b", re.IGNORECASE)
 _MOST_UNLIKE = 4
+"""Columns whose typical values differ by more than this factor are other quantities."""
 
 
 def _typical(column: Column) -> float:
@@ -19,8 +20,8 @@ def _typical(column: Column) -> float:
 
 
 def following(table: Table, name: str, column: Column, taken: Collection[int]) -> list[Column]:
-    """The columns without a header to the right of this one, if their numbers are like its own."""
-    cells, found = table.cells, list[Column]()
+    """Return the columns without a header that follow this one, if their numbers are alike."""
+    cells, replicates = table.cells, list[Column]()
     for position in range(column.position + 1, len(cells.headers)):
         if cells.headers[position] or position in taken:
             break
@@ -30,28 +31,28 @@ def following(table: Table, name: str, column: Column, taken: Collection[int]) -
                 "Export the replicates themselves, or give each column a header of its own"
             )
         if values.holds_numbers(cells.columns[position]):
-            found.append(table.column(name, position))
-            found[-1].unit = found[-1].unit or column.unit
-    sizes = np.array([_typical(other) for other in (column, *found)])
-    return found if sizes.max() <= _MOST_UNLIKE * sizes.min() else []
+            replicates.append(table.column(name, position))
+            replicates[-1].unit = replicates[-1].unit or column.unit
+    sizes = np.array([_typical(other) for other in (column, *replicates)])
+    return replicates if sizes.max() <= _MOST_UNLIKE * sizes.min() else []
 
 
 def with_replicates(
-    table: Table, found: dict[str, list[Column]], measured: list[str], named: dict[str, list[int]]
+    table: Table, columns: dict[str, list[Column]], measured: list[str], named: dict[str, list[int]]
 ) -> None:
     """Add them to `found`, provided that every measured quantity has as many."""
-    if not (table.vocabulary.positional or any(name.endswith("_sem") for name in found)):
-        taken = {position for own in named.values() for position in own}
-        more = {name: following(table, name, found[name][-1], taken) for name in measured}
-        if len({len(found[name] + own) for name, own in more.items()}) == 1:
+    if not (table.vocabulary.positional or any(name.endswith("_sem") for name in columns)):
+        taken = {position for of_name in named.values() for position in of_name}
+        more = {name: following(table, name, columns[name][-1], taken) for name in measured}
+        if len({len(columns[name] + of_name) for name, of_name in more.items()}) == 1:
             for name in (name for name in measured if more[name]):
                 table.warnings.append(
                     f"The {len(more[name])} columns without a header after "
-                    f"{table.cells.title(found[name][-1].position)} are taken as its replicates."
+                    f"{table.cells.title(columns[name][-1].position)} are taken as its replicates."
                 )
-                found[name] += more[name]
-    counts = {len(found[name]) for name in measured}
-    if len(counts) > 1 or (counts != {1} and any(name.endswith("_sem") for name in found)):
+                columns[name] += more[name]
+    counts = {len(columns[name]) for name in measured}
+    if len(counts) > 1 or (counts != {1} and any(name.endswith("_sem") for name in columns)):
         raise InputError(
             f"{table.source} has several columns for one quantity but not for the others, so it "
             "is unclear which belong together. Give a row for each filament"

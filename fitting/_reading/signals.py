@@ -27,14 +27,14 @@ class Signal(NamedTuple):
 
 
 def _unit_kinds(table: Table, position: int) -> set[str]:
-    found = (s.written for s in table.statements(position, units.AMOUNT) if s.is_certain)
-    return {unit.kind if (unit := units.look_up(units.AMOUNT, s)) else "other" for s in found}
+    stated = (s.written for s in table.stated.statements(position, units.AMOUNT) if s.is_certain)
+    return {unit.kind if (unit := units.look_up(units.AMOUNT, s)) else "other" for s in stated}
 
 
 def _unnamed_signals(table: Table, observable: str, named: dict[str, list[int]]) -> list[int]:
-    """One column per filament, or one under a header of the lab's own."""
-    cells, taken = table.cells, {position for own in named.values() for position in own}
-    found = [
+    """Find a column for each filament, or one under a header of the lab's own."""
+    cells, taken = table.cells, {position for of_name in named.values() for position in of_name}
+    positions = [
         position
         for position, header in enumerate(cells.headers)
         if position not in taken
@@ -46,24 +46,25 @@ def _unnamed_signals(table: Table, observable: str, named: dict[str, list[int]])
         and values.holds_numbers(cells.columns[position])
     ]
     wanted = {"length", "pixel"} if observable.endswith("length") else {"concentration"}
-    kinds = {position: _unit_kinds(table, position) for position in found}
-    found = [position for position in found if "other" not in kinds[position]]
-    if any(kinds[position] & wanted for position in found):
-        stems = {_stem(cells.headers[i]) for i in found if kinds[i] & wanted}
-        found = [i for i in found if kinds[i] & wanted or _stem(cells.headers[i]) in stems]
-    if not found or (len(found) > 1 and "filament" in named):
-        choices = f" Choose from {listed(repr(cells.headers[i]) for i in found)}" * bool(found)
+    kinds = {position: _unit_kinds(table, position) for position in positions}
+    positions = [position for position in positions if "other" not in kinds[position]]
+    if any(kinds[position] & wanted for position in positions):
+        stems = {_stem(cells.headers[i]) for i in positions if kinds[i] & wanted}
+        positions = [i for i in positions if kinds[i] & wanted or _stem(cells.headers[i]) in stems]
+    if not positions or (len(positions) > 1 and "filament" in named):
+        headers = listed(repr(cells.headers[i]) for i in positions)
+        choices = f" Choose from {headers}" if positions else ""
         raise InputError(
             f"{table.source} has no column {observable}: name it with --columns (columns=)."
             + choices
         )
-    if len(found) == 1 or len({_stem(cells.headers[i]) for i in found}) > 1:
+    if len(positions) == 1 or len({_stem(cells.headers[i]) for i in positions}) > 1:
         table.warnings.append(
-            f"No column is called {observable}, so {'each of ' * (len(found) > 1)}"
-            f"{listed(repr(cells.headers[i]) for i in found)} is taken as a trace of it. "
+            f"No column is called {observable}, so {'each of ' * (len(positions) > 1)}"
+            f"{listed(repr(cells.headers[i]) for i in positions)} is taken as a trace of it. "
             "If that is wrong, choose with --columns (columns=)."
         )
-    return found
+    return positions
 
 
 def _stem(header: str) -> str:
@@ -71,7 +72,7 @@ def _stem(header: str) -> str:
 
 
 def _nearest(positions: list[int], position: int) -> int:
-    """To the left, or failing that to the right."""
+    """Return the nearest of the positions to the left, or failing that to the right."""
     return max((other for other in positions if other < position), default=positions[0])
 
 
@@ -89,18 +90,18 @@ def find_signals(table: Table, observable: str, named: dict[str, list[int]]) -> 
     if observable not in named and table.vocabulary.positional:
         raise InputError(f"columns does not say where {observable} is: add it to the list")
     positions = named.get(observable) or _unnamed_signals(table, observable, named)
-    taken = {*positions, *(position for own in named.values() for position in own)}
+    taken = {*positions, *(position for of_name in named.values() for position in of_name)}
     table.settle_decimal_mark(sorted(taken - {*named.get("filament", ())}))
     clock_of = clocks.clock_of_each(table, named["time"], positions)
     times = {clock: table.column("time", clock, scaled="frame") for clock in set(clock_of.values())}
-    found = []
+    signals = []
     for position in positions:
         column, bars = table.column(observable, position, scaled="pixel"), {}
         for name in _BARS:
-            own = [i for i in named.get(name, ()) if _nearest(positions, i) == position]
-            if own and np.isnan((bar := table.column(name, own[0])).values).all():
-                table.notes.append(f"{cells.title(own[0])} is empty")
-            elif own:
+            beside = [i for i in named.get(name, ()) if _nearest(positions, i) == position]
+            if beside and np.isnan((bar := table.column(name, beside[0])).values).all():
+                table.notes.append(f"{cells.title(beside[0])} is empty")
+            elif beside:
                 bars[name] = bar
         more = [] if table.vocabulary.positional else following(table, observable, column, taken)
         if more:
@@ -109,5 +110,5 @@ def find_signals(table: Table, observable: str, named: dict[str, list[int]]) -> 
                 "taken as further traces."
             )
         time, level = times[clock_of[position]], _concentration(cells.headers[position])
-        found += [Signal(time, column, bars, level), *(Signal(time, c, {}, level) for c in more)]
-    return found
+        signals += [Signal(time, column, bars, level), *(Signal(time, c, {}, level) for c in more)]
+    return signals

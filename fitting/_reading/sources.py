@@ -19,21 +19,21 @@ from jaxactin import InputError
 
 
 def expanded(source: Any, *, repeats: bool = False) -> list[Any]:
-    """One source, a list of them, or a pattern such as traces/*.csv."""
-    found: list[Any] = []
+    """List the sources, given one, a list of them, or a pattern such as traces/*.csv."""
+    sources: list[Any] = []
     for one in source if isinstance(source, list | tuple) else [source]:
         if not isinstance(one, str | os.PathLike):
-            found.append(one)
+            sources.append(one)
             continue
         path = Path(os.fsdecode(one)).expanduser()
         matches = [] if os.path.lexists(path) else sorted(glob.glob(str(path)))  # noqa: PTH207
-        found += [Path(match) for match in matches] or [path]
-    paths = pd.Index([os.path.realpath(one) for one in found if isinstance(one, Path)])
+        sources += [Path(match) for match in matches] or [path]
+    paths = pd.Index([os.path.realpath(one) for one in sources if isinstance(one, Path)])
     for path in paths[paths.duplicated() & (not repeats)]:
         raise InputError(f"{path} is given twice, which would count it twice: give it once")
-    if not found:
+    if not sources:
         raise InputError("source is an empty list: give at least one file")
-    return found
+    return sources
 
 
 def _column(series: "pd.Series[Any]") -> Any:

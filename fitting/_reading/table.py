@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,10 +12,9 @@ from numpy.typing import NDArray
 from fitting._reading import units, values
 from fitting._reading.cells import TEXT, Cells, listed
 from fitting._reading.headers import Vocabulary
-from fitting._reading.numbers import is_gap
-from fitting._reading.units import Statement
+from fitting._reading.stated_units import StatedUnits
 from jaxactin import InputError
-from jaxactin._internal import PROTOMER_NM, Unit, Units, checks, plain
+from jaxactin._internal import PROTOMER_NM, Unit, checks
 
 SUMMARY_LABEL = re.compile(
     r"\s*(mean|average|avg|median|sum|(grand )?total|sd|std|stdev|sem|min|max"
@@ -23,10 +22,13 @@ SUMMARY_LABEL = re.compile(
     re.IGNORECASE,
 )
 _MOST_MOLAR = 0.01
+"""Actin is used in µM, so a larger number under an M is not molar."""
+_ROUNDING = 0.02
+"""Times whose spacing is within this share of the frame interval do not contradict it."""
 _SCALES = {"frame": ("frame_interval", "s"), "pixel": ("pixel_size", "nm")}
 
 
-class Options(NamedTuple):
+class ReadingOptions(NamedTuple):
     """What the user says of a table's numbers."""
 
     units: Mapping[str, str]
@@ -35,7 +37,7 @@ class Options(NamedTuple):
     frame_interval: float | None
 
     @classmethod
-    def checked(cls, units: Any, decimal: str | None, **scales: float | None) -> "Options":
+    def checked(cls, units: Any, decimal: str | None, **scales: float | None) -> "ReadingOptions":
         if not isinstance(units or {}, Mapping):
             raise InputError(f"units must map columns to units, as in {{'time': 'min'}}: {units!r}")
         for name, unit in _SCALES.values():
@@ -66,10 +68,11 @@ def _passes_one_hour(column: Column, written: dict[str, Any]) -> Unit | None:
 
 
 class Table:
-    def __init__(self, cells: Cells, vocabulary: Vocabulary, options: Options) -> None:
+    def __init__(self, cells: Cells, vocabulary: Vocabulary, options: ReadingOptions) -> None:
         self.cells, self.vocabulary, self.options = cells, vocabulary, options
         self.source, self.notes, self.warnings = cells.source, cells.notes, cells.warnings
         self.marks, self.origins = {options.decimal or "."}, list[str]()
+        self.stated = StatedUnits(cells, vocabulary, options.units)
         self.lowest_frame: float | None = None
         """If the clock counts frames."""
         numeric = [name for name, known in vocabulary.units.items() if known]
@@ -82,8 +85,8 @@ class Table:
         return [self.cells.headers[position], *(str(x.cells[position]).strip() for x in lines)]
 
     def positions(self) -> dict[str, list[int]]:
-        """Of the columns that are named, by the user or by their headers."""
-        found, vocabulary, headers = dict[str, list[int]](), self.vocabulary, self.cells.headers
+        """Return where the columns are that the user or their headers have named."""
+        positions, vocabulary, headers = dict[str, list[int]](), self.vocabulary, self.cells.headers
         for position, header in enumerate(headers):
             name = vocabulary.recognise(header)
             if vocabulary.positional:
@@ -92,16 +95,16 @@ class Table:
                 chosen = map(vocabulary.recognise, self.headings(position))
                 name = next((other for other in chosen if other in vocabulary.renamed), name)
             if name:
-                found.setdefault(name, []).append(position)
+                positions.setdefault(name, []).append(position)
         for name in filter(None, vocabulary.positional[len(headers) :]):
             raise InputError(f"{self.source} has {len(headers)} columns, so none for {name}")
-        for name, own in vocabulary.renamed.items():
-            if len(found.get(name, ())) < len(own):
+        for name, chosen_headers in vocabulary.renamed.items():
+            if len(positions.get(name, ())) < len(chosen_headers):
                 raise InputError(
-                    f"{self.source} has no column {' or '.join(map(repr, own))} for {name}. "
-                    f"Choose from {headers[:100]}"
+                    f"{self.source} has no column {' or '.join(map(repr, chosen_headers))} "
+                    f"for {name}. Choose from {headers[:100]}"
                 )
-        return found
+        return positions
 
     def _refuse_summary_rows(self) -> None:
         for position, column in enumerate(self.cells.columns):
@@ -128,7 +131,12 @@ class Table:
             )
             # Semicolons come from places where a point may mark thousands.
             self.marks = marks or (set() if self.cells.separator == ";" else {"."})
-        self.notes += ["decimal comma"] * ("," in self.marks)
+        if "," in self.marks:
+            self.notes.append("decimal comma")
+
+    def warn_once(self, warning: str) -> None:
+        if warning not in self.warnings:
+            self.warnings.append(warning)
 
     def place(self, index: Any, position: int) -> str:
         line = "column" if self.cells.is_transposed else "row"
@@ -141,80 +149,8 @@ class Table:
             value = "an empty cell" if np.isnan(number) else f"{number:.10g}"
             raise InputError(f"{self.place(index, column.position)}: {cause.replace('{}', value)}")
 
-    def statements(self, position: int, known: Units) -> Iterator[Statement]:
-        """What the rows of the header say of a column's unit."""
-        yield from units.stated_in(self.cells.headers[position], known)
-        for line in self.cells.other_headers:
-            cell = str(line.cells[position]).strip() if position < len(line.cells) else ""
-            words = [c for c in line.cells if isinstance(c, str) and not is_gap(c)]
-            is_units_row = 2 * sum(map(units.is_unit, words[:50])) >= len(words[:50])
-            if not is_gap(cell) and (is_units_row or (len(cell) > 1 and units.is_unit(cell))):
-                yield Statement(cell.strip("()[]"))
-            else:
-                is_below = line.number >= self.cells.header_row
-                yield from (s for s in units.stated_in(cell, known) if s.is_certain or is_below)
-
-    def _in_preamble(self, name: str, position: int) -> Iterator[Statement]:
-        """As in `# time in minutes` or `# y: Length (µm)`."""
-        word, axis = name.split("_")[-1], f"{'xyz_'[min(position, 3)]}|col(?:umn)? ?{position + 1}"
-        for line in map(plain, self.cells.preamble):
-            if own := re.match(rf"(?:{axis})\s*[:=](.*)", line, re.IGNORECASE):
-                yield from (s for s in units.stated_in(own[1], units.AMOUNT) if s.is_certain)
-            pattern = rf"\b{word}s?\s*(?:units?\s*[:=]?|(?:is |are )?in\s|[(\[/:=])\s*([a-z.]+)"
-            for written in re.findall(pattern, line, re.IGNORECASE):
-                if units.look_up(self.vocabulary.units[name], written := written.rstrip(".")):
-                    yield Statement(written)
-
-    def _in_last_line(self, name: str) -> list[Statement]:
-        """Of the preamble, which may be a header that could not be cut into columns."""
-        known, lines = self.vocabulary.units[name], self.cells.preamble[-1:]
-        if self.cells.header_row or known is units.CONCENTRATION:
-            return []
-        found = (s for line in lines for s in units.stated_in(line, known) if s.is_certain)
-        return [statement for statement in found if units.look_up(known, statement.written)]
-
-    def _unit(self, known: Units, written: str, where: str, remedy: str = "") -> Unit:
-        if (unit := units.look_up(known, written)) is None:
-            symbols = ", ".join(dict.fromkeys(unit.symbol for unit in known.values()))
-            raise InputError(
-                f"{where}: unknown unit {written!r}. Convert it to one of {symbols}{remedy}"
-            )
-        return unit
-
-    def _format_overrides_header(self, name: str, position: int) -> bool:
-        """Say whether the user has told how to read 1:30, whatever seconds the header speaks of."""
-        given = units.spelling(self.options.units.get(name, ""))
-        is_format = name == "time" and ":" in given
-        return is_format and values.has_colons(self.cells.columns[position])
-
-    def _stated_unit(self, name: str, position: int, where: str) -> Unit | None:
-        known, given = self.vocabulary.units[name], self.options.units.get(name)
-        found = list(self.statements(position, known)) or list(self._in_preamble(name, position))
-        found = found or self._in_last_line(name)
-        if name == "pyrene":  # It needs no unit, so whatever else is in brackets names a sample.
-            found = [statement for statement in found if statement.is_certain]
-        if self._format_overrides_header(name, position):
-            found = [s for s in found if units.settles_one_colon(units.look_up(known, s.written))]
-        if given is not None or any(statement.is_certain for statement in found):
-            for doubtful in (s for s in found if not s.is_certain and given is not None):
-                self.warnings.append(f"{where}: {doubtful.written!r} is not taken as a unit.")
-            found = [statement for statement in found if statement.is_certain]
-        if_no_unit = ", or if it is no unit, give the unit with --units (units=)"
-        stated = [
-            ("its header", self._unit(known, s.written, where, "" if s.is_certain else if_no_unit))
-            for s in found
-        ]
-        stated += [] if given is None else [("units", self._unit(known, given, "units"))]
-        for who, unit in stated:
-            if unit[1:] != stated[0][1][1:]:
-                raise InputError(
-                    f"{where}: its header says {stated[0][1].symbol}, but {who} says "
-                    f"{unit.symbol}. Correct one of them"
-                )
-        return stated[0][1] if stated else None
-
     def _with_units_of_cells(self, name: str, column: Column, written: dict[str, Any]) -> None:
-        known, own = self.vocabulary.units[name], dict[str, Unit]()
+        known, cell_units = self.vocabulary.units[name], dict[str, Unit]()
         for text, where in written.items():
             place = self.place(np.argmax(where), column.position)
             if text == values.COLON:
@@ -229,24 +165,24 @@ class Table:
                         f"{place}: a time with one colon may be h:mm or mm:ss. Say which, as in "
                         "--units time=mm:ss (units=)"
                     )
-                own[text] = column.unit
+                cell_units[text] = column.unit
                 continue
-            own[text] = self._unit(known, text, place)
+            cell_units[text] = self.stated.known_unit(known, text, place)
             # A header of "Time (min)" above 0:01:30 is loose talk rather than a contradiction.
             is_loose = text == values.SECONDS and ":" in self.options.units.get(name, ":")
-            if column.unit and own[text][1:] != column.unit[1:] and not is_loose:
+            if column.unit and cell_units[text][1:] != column.unit[1:] and not is_loose:
                 raise InputError(
-                    f"{place}: the cell is in {own[text].symbol}, but its header or units says "
-                    f"{column.unit.symbol}. Correct one of them"
+                    f"{place}: the cell is in {cell_units[text].symbol}, but its header or "
+                    f"units says {column.unit.symbol}. Correct one of them"
                 )
-        unit, bare = next(iter(own.values())), ~np.any(list(written.values()), axis=0)
+        unit, bare = next(iter(cell_units.values())), ~np.any(list(written.values()), axis=0)
         if column.unit != unit:
             cause = "{} has no unit, unlike other cells of the column. Add it"
             self.refuse(bare & (abs(column.values) > 0), column, cause)
         for text, where in written.items():
-            if own[text].kind != unit.kind:
+            if cell_units[text].kind != unit.kind:
                 self.refuse(where, column, f"{text} does not convert to {unit.symbol}. Correct it")
-            column.values[where] *= own[text].factor / unit.factor
+            column.values[where] *= cell_units[text].factor / unit.factor
         column.unit = unit
 
     def _calibrated(self, column: Column, kind: str, where: str) -> None:
@@ -260,7 +196,7 @@ class Table:
             return
         if unit and unit.kind != kind:
             steps = np.diff(np.unique(column.values[~np.isnan(column.values)])) * unit.factor
-            if kind == "frame" and steps.size and abs(np.median(steps) / size - 1) < 0.02:
+            if kind == "frame" and steps.size and abs(np.median(steps) / size - 1) < _ROUNDING:
                 return
             raise InputError(f"{where} is in {unit.symbol}, which contradicts {flag}: drop that")
         if kind == "pixel":
@@ -272,7 +208,7 @@ class Table:
         """`scaled` is "frame" or "pixel", if that option applies to the column."""
         row = f", row {self.cells.header_row}" if self.cells.header_row else ""
         where = f"{self.source}{row}, {self.cells.title(position)}"
-        unit = self._stated_unit(name, position, where)
+        unit = self.stated.of_column(name, position, where)
         numbers, written = values.values_of(
             self.cells.columns[position],
             self.marks,
@@ -285,8 +221,9 @@ class Table:
         if column.unit == units.MOLAR:
             cause = "{} M is more than any sample holds. If M is no unit here, rename the column"
             self.refuse(abs(column.values) > _MOST_MOLAR, column, cause)
-        if scaled := scaled or (column.unit.kind if column.unit else None):
-            self._calibrated(column, scaled, where) if scaled in _SCALES else None
+        scaled = scaled or (column.unit.kind if column.unit else "")
+        if scaled in _SCALES:
+            self._calibrated(column, scaled, where)
         return column
 
     def note_rows(self, unused: NDArray[np.bool_], reason: str) -> None:
@@ -316,13 +253,13 @@ class Table:
                 )
 
     def counts(self, position: int) -> bool:
-        """Whether a column only numbers the rows."""
+        """Say whether a column only numbers the rows."""
         labels = values.labels_of(self.cells.columns[position][:50])[1]
         expected = [str(i) for i in range(min(self.cells.rows.size, 50) + 1)]
         return labels in (expected[:-1], expected[1:])
 
     def origin(self, name: str, columns: list[Column], symbol: str | None, used: Any = ...) -> str:
-        """For the description."""
+        """Say where a quantity came from, for the description."""
         headers = [self.cells.name(column.position) for column in columns]
         gaps = sum(int(np.isnan(column.values[used]).sum()) for column in columns)
         return (

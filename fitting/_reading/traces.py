@@ -16,14 +16,19 @@ from jaxactin import InputError
 Rows = NDArray[np.int64]
 
 _MOST_TRIED = 20
+"""Unused columns that may be labels. A wide table has hundreds, which are signals."""
 _SHORTEST_RUN = 3
 """A column whose values last for fewer rows than this is no label."""
 
 
 def _groups(codes: Rows, rows: Rows) -> Iterator[tuple[int, Rows]]:
-    own = codes[rows]
-    order = slice(None) if (own[1:] >= own[:-1]).all() else np.argsort(own, kind="stable")
-    for part in np.split(rows[order], np.flatnonzero(np.diff(own[order])) + 1):
+    row_codes = codes[rows]
+    order = (
+        slice(None)
+        if (row_codes[1:] >= row_codes[:-1]).all()
+        else np.argsort(row_codes, kind="stable")
+    )
+    for part in np.split(rows[order], np.flatnonzero(np.diff(row_codes[order])) + 1):
         yield int(codes[part[0]]), part
 
 
@@ -37,16 +42,11 @@ def _restarts(time: NDArray[np.float64]) -> Rows:
 
 class Splitter:
     def __init__(self, table: Table, named: dict[str, list[int]], used: set[int]) -> None:
-        self.table, self.used, self.said = table, used, set[str]()
+        self.table, self.used = table, used
         self.labels = [label_at(table, position) for position in named.get("filament", ())]
         self.conditions = [label_at(table, position) for position in named.get("concentration", ())]
         used.update(key.position for key in self.labels + self.conditions)
         self.blocks = np.searchsorted(sorted(table.cells.breaks), table.cells.rows)
-
-    def _warn(self, warning: str) -> None:
-        if warning not in self.said:
-            self.said.add(warning)
-            self.table.warnings.append(warning)
 
     @functools.cached_property
     def _others(self) -> list[Label]:
@@ -66,7 +66,7 @@ class Splitter:
                 if 2 * index.droplevel(-1).nunique() <= rows.size and not index.has_duplicates:
                     self.used.add(keys[0].position)
                     title = self.table.cells.title(keys[0].position)
-                    self._warn(f"Traces are told apart by {title}.")
+                    self.table.warn_once(f"Traces are told apart by {title}.")
                     return keys[0]
         return None
 
@@ -80,18 +80,20 @@ class Splitter:
                 and 0 < _SHORTEST_RUN * changes < rows.size
                 and key.position not in self.used
             ):
-                self._warn(
+                self.table.warn_once(
                     f"The {self.table.cells.title(key.position)} changes within a trace. If it "
                     "tells traces apart, name it as the filament with --columns (columns=)."
                 )
 
     def _by_clock(self, label: str, time: Any, rows: Rows) -> Iterator[tuple[str, Rows]]:
-        own = time[rows]
-        runs, repeats = np.split(rows, _restarts(own)), own.size - np.unique(own).size
+        clock = time[rows]
+        runs, repeats = np.split(rows, _restarts(clock)), clock.size - np.unique(clock).size
         is_jumbled = rows.size < 3 * len(runs) and len({time[run[0]] for run in runs}) > 1
         if len(runs) > 1 and not repeats and (label or is_jumbled):
-            if not label and (np.diff(own) > 0).any():
-                self._warn("The rows are not in order of time, and are taken as one trace.")
+            if not label and (np.diff(clock) > 0).any():
+                self.table.warn_once(
+                    "The rows are not in order of time, and are taken as one trace."
+                )
             runs = [rows]
         elif len(runs) > 1 and is_jumbled:
             raise InputError(
@@ -99,9 +101,9 @@ class Splitter:
                 "trace each row belongs to. Add a filament column"
             )
         elif len(runs) > 1:
-            self._warn("Where the clock restarts, a new trace is taken to begin.")
-        elif repeats > own.size / 4:
-            self._warn(
+            self.table.warn_once("Where the clock restarts, a new trace is taken to begin.")
+        elif repeats > clock.size / 4:
+            self.table.warn_once(
                 "Many times repeat, and are taken as repeated readings of one trace. If they are "
                 "of different filaments, add a filament column."
             )
@@ -122,7 +124,7 @@ class Splitter:
             yield from self._unlabelled(f"{label} {key.names[code]}".strip(), time, part)
 
     def traces(self, time: NDArray[np.float64], rows: Rows) -> Iterator[tuple[str, Rows]]:
-        """Each one's label and rows, in order of time."""
+        """Yield each trace's label and its rows, in order of time."""
         parts = [("", rows)]
         for key in self.labels:
             for index in rows[key.codes[rows] < 0][:1]:
@@ -138,10 +140,12 @@ class Splitter:
         for label, whole in parts:
             blocks = [part for _, part in _groups(self.blocks, whole)]
             if len(blocks) > 1 and (np.diff(time[whole]) > 0).all():
-                self._warn("The clock runs on past a repeated header, so the trace does too.")
+                self.table.warn_once(
+                    "The clock runs on past a repeated header, so the trace does too."
+                )
                 blocks = [whole]
             for number, block in enumerate(blocks, 1):
-                own = f"{label} {number}".strip() if len(blocks) > 1 else label
-                for name, part in self._unlabelled(own, time, block):
+                block_label = f"{label} {number}".strip() if len(blocks) > 1 else label
+                for name, part in self._unlabelled(block_label, time, block):
                     self._warn_of_a_label_within(part)
                     yield name, part[np.argsort(time[part], kind="stable")]

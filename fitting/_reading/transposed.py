@@ -13,6 +13,7 @@ from fitting._reading.numbers import is_gap, is_value
 _MOST_LABELS = 4
 """Cells that may stand before a row's values, such as its well and its content."""
 _FEWEST_TIMES = 3
+"""A preamble's line such as `Time 9:00:00` has fewer, and is no row of times."""
 
 
 def _label_count(line: Line, vocabulary: Vocabulary) -> int:
@@ -57,7 +58,7 @@ def fill(cells: Cells, clock: Line, lines: Sequence[Line], vocabulary: Vocabular
     width = max(len(line.cells) for line in block)
     rows = [[*line.cells, *[""] * (width - len(line.cells))] for line in block]
     labels = [[str(cell).strip() for cell in row[:n_labels]] for row in rows]
-    cells.headers = [labels[0][-1], *(next(filter(None, own), "") for own in labels[1:])]
+    cells.headers = [labels[0][-1], *(next(filter(None, of_row), "") for of_row in labels[1:])]
     if n_labels > 1:  # A well may then be chosen by any of its labels.
         cells.other_headers = [Line(0, column) for column in zip(*labels, strict=True)]
     cells.columns = [np.array(row[n_labels:], TEXT if cells.separator else object) for row in rows]

@@ -69,7 +69,7 @@ def is_unit(written: object) -> bool:
 
 
 def words(text: str) -> list[str]:
-    """Also those of timeMin, but with µM left whole."""
+    """Split text into words, those of timeMin too, but with µM left whole."""
     return _WORD.findall(re.sub(r"(?<=[a-z]{3})(?=[A-Z])|(?<=\bt)(?=[A-Z][a-z])", " ", text))
 
 
@@ -90,24 +90,27 @@ class Statement(NamedTuple):
 
 
 def stated_in(header: object, known: Units) -> list[Statement]:
-    """The units that a header states: in brackets, as a suffix or as one of its words."""
+    """Return the units that a header states: in brackets, as a suffix or as one of its words."""
     text = plain(header)
     brackets = [part.strip() for part in BRACKETED.findall(text) if part.strip()]
-    found = [Statement(part) for part in brackets if is_unit(part)]
+    statements = [Statement(part) for part in brackets if is_unit(part)]
     parts = words(BRACKETED.sub(" ", text))
-    for i, word in enumerate(parts if not found and text != "M" else ()):
+    for i, word in enumerate(parts if not statements and text != "M" else ()):
         is_last, is_own = i == len(parts) - 1, look_up(known, word) is not None
         # In "after 10 min" and "2 µM actin", it belongs to a condition.
         of_condition = i > 0 and parts[i - 1].isdigit() and not (is_last and is_own)
         of_condition |= i > 0 and parts[i - 1].isdigit() and word in _MOLAR and known is AMOUNT
-        if is_unit(word) and word.casefold() not in _NOT_IN_WORDS and not of_condition:
-            found += [Statement(word)] * (
-                (is_own or is_last) if len(word) > 1 else is_own & is_last
-            )
+        # A single letter is too often something else, so it must meet both conditions.
+        is_likely = (is_own and is_last) or (len(word) > 1 and (is_own or is_last))
+        may_be_unit = is_unit(word) and word.casefold() not in _NOT_IN_WORDS
+        if may_be_unit and is_likely and not of_condition:
+            statements.append(Statement(word))
     if known is AMOUNT and _BRIGHTNESS.search(text):
         # Counts of a detector are no protomers.
-        found = [s for s in found if look_up(COUNT, s.written) is None] or [Statement(ARBITRARY)]
-    if not found and len(parts) > 1 and parts[-1] in ("m", "d", "us", "ns", "M"):
+        statements = [s for s in statements if look_up(COUNT, s.written) is None] or [
+            Statement(ARBITRARY)
+        ]
+    if not statements and len(parts) > 1 and parts[-1] in ("m", "d", "us", "ns", "M"):
         return [Statement(parts[-1], is_certain=False)]
     doubtful = [part for part in brackets if part.casefold() != "sem" and not is_condition(part)]
-    return found or [Statement(part, is_certain=False) for part in doubtful]
+    return statements or [Statement(part, is_certain=False) for part in doubtful]

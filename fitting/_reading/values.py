@@ -24,30 +24,30 @@ class Values(NamedTuple):
 
 
 def marks_in(column: NDArray[Any]) -> set[str]:
-    """The decimal marks that some cell proves."""
+    """Return the decimal marks that some cell proves."""
     if column.dtype != TEXT:
         return numbers.decimal_marks(column) if column.dtype == object else set()
-    found = set()
+    marks = set()
     for mark in ".,":
         marked = column[np.strings.find(column, mark) >= 0]
         digits = np.strings.str_len(marked) - np.strings.rfind(marked, mark) - 1
         could_group = (digits == 3) & ~np.strings.startswith(marked, "0")
         longest = marked[np.argsort(-np.strings.str_len(marked[:100_000]))[:200]]
-        found |= numbers.decimal_marks([*marked[~could_group][:200], *longest])
-    return found
+        marks |= numbers.decimal_marks([*marked[~could_group][:200], *longest])
+    return marks
 
 
 def _plain(column: NDArray[Any], marks: set[str]) -> NDArray[np.float64]:
-    """The cells that leave no doubt, all at once, and NaN for the others."""
-    mark, found = "".join(marks) if len(marks) == 1 else "", np.full(column.size, np.nan)
+    """Parse the cells that leave no doubt, all at once, and give NaN for the others."""
+    mark, parsed = "".join(marks) if len(marks) == 1 else "", np.full(column.size, np.nan)
     is_plain = np.strings.strip(column, "0123456789+-eE" + mark) == ""
     is_plain &= np.strings.strip(column, "-") != ""
     try:
         cells = column[is_plain]
-        found[is_plain] = np.strings.replace(cells, ",", ".") if mark == "," else cells
+        parsed[is_plain] = np.strings.replace(cells, ",", ".") if mark == "," else cells
     except ValueError:
-        found[:] = np.nan
-    return np.where(np.isinf(found), np.nan, found)
+        parsed[:] = np.nan
+    return np.where(np.isinf(parsed), np.nan, parsed)
 
 
 def _elapsed(cell: datetime.time | datetime.date | datetime.timedelta) -> float:
@@ -84,31 +84,31 @@ def values_of(
 ) -> Values:
     """`stated` says that the user named the decimal mark."""
     if column.dtype == float:
-        found = np.where(np.isinf(column), np.nan, column)
+        parsed = np.where(np.isinf(column), np.nan, column)
         left = np.flatnonzero(np.isinf(column))
     elif column.dtype == TEXT:
-        found = _plain(column, marks)
-        left = np.flatnonzero(np.isnan(found) & (column != ""))
+        parsed = _plain(column, marks)
+        left = np.flatnonzero(np.isnan(parsed) & (column != ""))
     else:
-        found, left = np.full(column.size, np.nan), np.arange(column.size)
+        parsed, left = np.full(column.size, np.nan), np.arange(column.size)
     known, units = dict[str, tuple[float, str | None]](), dict[str, NDArray[np.bool_]]()
     for index, cell in zip(left.tolist(), column[left].tolist(), strict=True):
         try:
             if not isinstance(cell, str):
-                found[index], unit = _one(cell, marks, stated)
+                parsed[index], unit = _one(cell, marks, stated)
             else:
-                found[index], unit = known[cell] = known.get(cell) or _one(cell, marks, stated)
+                parsed[index], unit = known[cell] = known.get(cell) or _one(cell, marks, stated)
         except ValueError as error:
             raise InputError(f"{place(index)}: {error}") from None
         if unit is not None:
             if unit not in units:
                 units[unit] = np.zeros(column.size, bool)
             units[unit][index] = True
-    return Values(found, units)
+    return Values(parsed, units)
 
 
 def labels_of(column: NDArray[Any]) -> tuple[NDArray[np.int64], list[str]]:
-    """A code for each cell, -1 for gaps, and the label of each code."""
+    """Return a code for each cell, -1 for gaps, and the label of each code."""
     changes = np.ones(column.size, bool)  # long tables repeat a label many times
     changes[1:] = column[1:] != column[:-1]
     if column.dtype == float:

@@ -28,6 +28,7 @@ _UNCALCULATED = b"a formula that was never calculated"
 _ROOMY = 2_000_000
 """Cells, most of them empty, that a sheet may always span."""
 _WIDEST_GAPS = 200, 2000
+"""A cell beyond so many empty columns or rows is taken for a stray one."""
 
 
 def _end_of_bulk(places: list[int], widest_gap: int) -> int:
@@ -138,9 +139,11 @@ def from_workbook(data: bytes, source: str, vocabulary: Vocabulary, sheet: str |
         name: [Line(n, row) for n, row in enumerate(rows[:HEADER_SEARCH], 1) if filled(row)]
         for name, rows in sheets.items()
     }
-    found = {name: layout for name, head in heads.items() if (layout := locate(head, vocabulary))}
-    clocks = {n: transposed.clock_row(head, found.get(n), vocabulary) for n, head in heads.items()}
-    scores = {name: (x.quality[0], min(x.quality[2], 2)) for name, x in found.items()}
+    layouts = {name: layout for name, head in heads.items() if (layout := locate(head, vocabulary))}
+    clocks = {
+        n: transposed.clock_row(head, layouts.get(n), vocabulary) for n, head in heads.items()
+    }
+    scores = {name: (x.quality[0], min(x.quality[2], 2)) for name, x in layouts.items()}
     scores |= {name: (True, 2) for name, clock in clocks.items() if clock}
     usable = [name for name, score in scores.items() if score == max(scores.values())]
     if not usable:
@@ -157,7 +160,7 @@ def from_workbook(data: bytes, source: str, vocabulary: Vocabulary, sheet: str |
         lines = [Line(number, row) for number, row in enumerate(sheets[name], 1)]
         transposed.fill(cells, clock, lines, vocabulary)
     else:
-        layout = found[name]
+        layout = layouts[name]
         read_header(cells, layout, heads[name], vocabulary)
         assemble(
             cells, layout, enumerate(sheets[name][layout.first - 1 :], layout.first), vocabulary

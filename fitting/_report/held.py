@@ -11,7 +11,7 @@ from fitting._simulation.batch import model_of
 from fitting._simulation.tables import TableSample
 from fitting._statistics.emulator import Emulator
 from fitting._statistics.least_squares import Array
-from fitting._statistics.sources import Job
+from fitting._statistics.sources import RunRequest
 from jaxactin._internal import FIELDS, regimes
 
 _REPORTED_CHANGE = math.log(1.1)
@@ -51,7 +51,7 @@ def _slopes(context: Context, held: Mapping[int, Mapping[str, float]]) -> dict[i
         if isinstance(predictor, Emulator):
             # The same job number gives the same random numbers, so much of the noise cancels.
             size = 2 * min(run.size for run in predictor.runs)
-            jobs += [Job(source, x, size, predictor.n_jobs)] * (len(rates) + 1)
+            jobs += [RunRequest(source, x, size, predictor.n_jobs)] * (len(rates) + 1)
             lowered = ({n: rate * math.exp(-_SIMULATED_CHANGE)} for n, rate in rates.items())
             changes += [{}, *lowered]
         elif isinstance(sample, TableSample):
@@ -66,7 +66,7 @@ def _slopes(context: Context, held: Mapping[int, Mapping[str, float]]) -> dict[i
 
 
 def sensitivities(context: Context, undetermined: Sequence[str]) -> dict[str, dict[str, float]]:
-    """By held rate, worst first: the relative change in each estimate if it were 10% higher."""
+    """Return the relative change in each estimate if a held rate were 10% higher, worst first."""
     objective, errors = context.inference.objective, context.inference.errors
     held = {
         source: rates

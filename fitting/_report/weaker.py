@@ -10,6 +10,7 @@ from fitting._result import Fit
 
 _HYPOTHESES = {"p_random": "random cleavage", "p_random_release": "random release"}
 _NOTABLY_WIDER = 1.25
+"""An interval that widens by less than this factor is not worth a warning."""
 
 
 def _spanning(stated: Estimate, equal: Estimate) -> Estimate:

@@ -23,10 +23,12 @@ from fitting._simulation.batch import Values
 from fitting._statistics.least_squares import Array
 
 _TIME_STEPS = 300
+"""These place the half time to about a per cent, which is finer than the grid."""
 _DECADES = np.linspace(-6, 6, 145)
 """Of the nucleation rate, either way from the user's start."""
 _ORDERS = np.linspace(1, 7, 25)
 _FEWEST_POINTS = 5
+"""A scale and an offset would absorb nearly all of a shorter curve."""
 _LIKE_POLYMER = ("length", "pyrene", "n_cleaved")
 
 

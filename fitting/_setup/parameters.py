@@ -19,9 +19,11 @@ from jaxactin import InputError
 from jaxactin._internal import FIELDS, QUANTITIES, checks, stated_rates
 
 SMALLEST_RHO = 1e-9
+"""A cap would take a day to settle here, so no experiment tells this from 0."""
 _SEARCH_FACTOR = 1e3
 """A rate is sought within this factor of its start. One of nucleation moves with its order too."""
 _HIGHEST_ORDER = 10
+"""This is far above the 3 of a trimeric nucleus."""
 _TYPICAL = {"exchange_rate": 0.01, "k_nucleation": 1e-8} | stated_rates(ja.Model.both_ends())
 """Where the search starts for a rate that is switched off."""
 _MOST_STANDARD_ERRORS = 5

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxactin as ja
 from fitting._statistics.least_squares import Array
-from fitting._statistics.sources import Job, Run
+from fitting._statistics.sources import Run, RunRequest
 from jaxactin import InputError
 from jaxactin._internal import FIELDS, Order, Series, Supply
 
@@ -62,7 +62,9 @@ class BatchSimulator:
     seed: int
     series: Series = dataclasses.field(default_factory=Series)
 
-    def __call__(self, jobs: Sequence[Job], changes: Sequence[Values] | None = None) -> list[Run]:
+    def __call__(
+        self, jobs: Sequence[RunRequest], changes: Sequence[Values] | None = None
+    ) -> list[Run]:
         """Simulate the jobs, each with its `changes` to the held rates, if there are any."""
         recipes = [
             self._recipe(job, changed)
@@ -83,7 +85,7 @@ class BatchSimulator:
                 runs.append(Run.failed(job))
         return runs
 
-    def _recipe(self, job: Job, changed: Values) -> Recipe | InputError:
+    def _recipe(self, job: RunRequest, changed: Values) -> Recipe | InputError:
         # The seed is mixed, since the user's simulated data may have had this very seed.
         seed = np.random.SeedSequence([self.seed, job.source, job.number]).generate_state(1)[0]
         values = self.values_at[job.source](job.x) | dict(changed)

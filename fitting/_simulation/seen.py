@@ -15,6 +15,7 @@ SETTLED = 7
 """Relaxation times after which a cap counts as steady."""
 _COUNTS = ("length", "cap_length", "tip_length", "n_islands")
 _MOST_TIMES = 128
+"""More growth times than half of this are interpolated, since each record costs islands."""
 _MOST_EVENTS_PER_FILAMENT = 3e5
 """In exact steps. A leapt protomer costs about a quarter of one."""
 
@@ -60,7 +61,7 @@ def _record_times(model: ja.Model, concentration: float, asked: Array) -> tuple[
 
 
 def course(model: ja.Model, supply: float | ja.Protocol, asked: Array) -> Course:
-    """For these growth times, of which the last may be infinite."""
+    """Choose how to simulate these growth times, of which the last may be infinite."""
     if np.isfinite(asked).sum() > _MOST_TIMES // 2:
         finite = asked[np.isfinite(asked)]
         asked = np.append(

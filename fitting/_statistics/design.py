@@ -9,7 +9,7 @@ from fitting._statistics.emulator import Emulator
 from fitting._statistics.gaussian_process import GaussianProcess
 from fitting._statistics.least_squares import Array, Point
 from fitting._statistics.objective import Objective, Space
-from fitting._statistics.sources import Job, Simulation
+from fitting._statistics.sources import RunRequest, Simulation
 
 _SIMULATED_PER_MEASURED = 40
 """Monte Carlo error then adds 2.5% to a variance, and moves an interval by 8% of its half width."""
@@ -40,19 +40,19 @@ class KeyPoint(NamedTuple):
 
 
 class Request(NamedTuple):
-    jobs: list[Job]
+    jobs: list[RunRequest]
     shortfall: float
     """The largest ratio of a key point's variance to the one that it should have."""
 
 
-def first_jobs(number: int, source: Simulation, start: Array, space: Space) -> list[Job]:
+def first_jobs(number: int, source: Simulation, start: Array, space: Space) -> list[RunRequest]:
     """Ask for two runs at the start, and one a step away along each coordinate."""
     points = [start, start]
     for axis in source.axes:
         point, step = start.copy(), space.steps[axis]
         point[axis] += step if point[axis] + step <= space.upper[axis] else -step
         points.append(np.clip(point, space.lower, space.upper))
-    return [Job(number, x, source.smallest_run, i) for i, x in enumerate(points)]
+    return [RunRequest(number, x, source.smallest_run, i) for i, x in enumerate(points)]
 
 
 def _targets(key_points: Sequence[KeyPoint], axes: list[int], space: Space) -> tuple[Array, Array]:
@@ -128,7 +128,7 @@ def next_jobs(
     points, slacks = _targets(key_points, source.axes, space)
     positions = emulator.position_of(points)
     patches, done = emulator.nearest_patches(positions), emulator.n_jobs
-    jobs, shortfall = list[Job](), 0.0
+    jobs, shortfall = list[RunRequest](), 0.0
     # The best fit also carries the statistical intervals, for which nothing is absorbed.
     at_best = _worth(number, objective, best, emulator.patch(int(patches[0])), space)[0]
     wanted = max(_SIMULATED_PER_MEASURED * float(at_best.max()), 1e-9)
@@ -142,6 +142,6 @@ def next_jobs(
         precisions = np.minimum(per_measured * worth, most) / slacks[rows, None]
         runs, of_patch = _greedy_runs(patch, positions[rows], precisions, source.smallest_run)
         for row, size in runs:
-            jobs.append(Job(number, points[rows[row]], size, done + len(jobs)))
+            jobs.append(RunRequest(number, points[rows[row]], size, done + len(jobs)))
         shortfall = max(shortfall, of_patch)
     return Request(jobs[: max(MOST_RUNS - done, 0)], shortfall)

@@ -133,7 +133,7 @@ class Errors:
         return Misfit(share * chi_square, share * residuals.size, p)
 
     def half_width(self, influence: Array) -> float:
-        """Of the 95% interval of a quantity that follows from the residuals by these weights."""
+        """Return half the 95% interval of a quantity that is this weighted sum of residuals."""
         variance, freedom = self.variance_along(influence)
         return tails.t_at(0.025, freedom) * math.sqrt(variance)
 

@@ -24,6 +24,7 @@ USUAL_LENGTH_SCALE = 8.0
 _LENGTH_SCALE_SPREAD = 0.6
 """The prior SD of a length scale's logarithm, which settles it while there are few runs."""
 _LENGTH_SCALE_RANGE = 2.5, 40.0
+"""A shorter one would follow the noise, and a longer one is a straight line within a patch."""
 _AMPLITUDES = np.geomspace(1e-6, 1e9, 31)
 """The candidates for a component's variance."""
 _CLEAR_SIGNAL = 20
@@ -34,12 +35,13 @@ Principal components pick out whatever noise happens to be large, which would pa
 _MOST_COMPONENTS = 24
 """Smooth curves need far fewer. The rest hold only noise."""
 _PRIOR_SAMPLES = 8
+"""A run's noise ratio is drawn toward 1 as if by so many samples."""
 _LEAST_NOISE_RATIO = 0.25
 """A run's samples count as scattering at least this share as much as those at the centre."""
 
 
 def _kernel(one: Array, other: Array) -> Array:
-    """A squared exponential plus a linear trend, between rows that are in length scales."""
+    """Return a squared exponential plus a linear trend, between rows in length scales."""
     return np.exp(-cdist(one, other, "sqeuclidean") / 2) + 1 + one @ other.T
 
 

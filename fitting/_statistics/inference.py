@@ -15,30 +15,25 @@ from fitting._statistics import design
 from fitting._statistics.design import KeyPoint
 from fitting._statistics.emulator import Emulator, emulate
 from fitting._statistics.errors import Errors, estimate_errors
+from fitting._statistics.key_points import along_valleys, of_conclusions
 from fitting._statistics.least_squares import MOST_STEPS, Array, Minimum, Point, Problem, minimize
 from fitting._statistics.objective import Evidence, Objective, Space, estimate_noise
 from fitting._statistics.profiles import (
-    HIGHEST_BARRIER,
     HIGHEST_RIVAL,
     THRESHOLD,
     Profile,
     Profiler,
 )
-from fitting._statistics.sources import Job, Predictor, Run, Simulation, Simulator, Source
+from fitting._statistics.sources import Predictor, Run, RunRequest, Simulation, Simulator, Source
 
 MOST_ROUNDS = 40
 _MOST_REWEIGHINGS = 5
 _MOST_RESTARTS = 4
+"""These three bound the time of a fit that does not come to rest, which then says so."""
 _HANDFUL = 8
+"""An emulator that is worth fewer samples than this is extrapolating."""
 _EXTRAPOLATED_STEPS = 7
 """A round may look this far beyond the runs so far. For a rate that is a factor of six."""
-_BORDERLINE, _CARE = 2.0, 3.0
-"""A test whose rise is within the first factor of the threshold gets the second times the runs.
-
-Otherwise Monte Carlo error could tip its verdict.
-"""
-_FARTHEST_GUESS = 4.0
-"""In steps."""
 _EMULATED_TOLERANCE, _EXACT_TOLERANCE = 1e-2, 1e-6
 """In chi-square. The first is far below the Monte Carlo error, and the second gives four digits."""
 _SETTLED_GAIN = 1.0
@@ -98,7 +93,9 @@ class Inference(NamedTuple):
         return self.errors.best
 
 
-def _simulated(question: Question, groundwork: Groundwork, jobs: Sequence[Job]) -> Groundwork:
+def _simulated(
+    question: Question, groundwork: Groundwork, jobs: Sequence[RunRequest]
+) -> Groundwork:
     """Run the jobs in one batch, and fit the emulators of their sources again."""
     runs, emulators = dict(groundwork.runs), dict(groundwork.emulators)
     for job, run in zip(jobs, question.simulate(jobs) if jobs else [], strict=True):
@@ -157,7 +154,7 @@ def _requests(
     question: Question, objective: Objective, best: Point, key_points: Sequence[KeyPoint]
 ) -> design.Request:
     """Return the runs that all sources need, in order to be sure of these points."""
-    jobs, shortfall = list[Job](), 0.0
+    jobs, shortfall = list[RunRequest](), 0.0
     for number, source in enumerate(question.sources):
         if isinstance(source, Simulation):
             request = design.next_jobs(number, source, objective, best, key_points, question.space)
@@ -186,57 +183,11 @@ def scans_of(problem: Problem, errors: Errors, space: Space) -> dict[int, Profil
     }
 
 
-def _key_points(
-    problem: Problem,
-    space: Space,
-    best: Point,
-    scans: Mapping[int, Profile],
-    profiles: Mapping[int, Profile],
-) -> list[KeyPoint]:
-    def is_at_frontier(x: Array) -> bool:
-        """Such a point may fit poorly only because the search could go no farther this round."""
-        at_lower = (x <= problem.lower) & (problem.lower > space.lower)
-        return bool((at_lower | ((x >= problem.upper) & (problem.upper < space.upper))).any())
-
-    at_bounds = [scan.stations[-1] for scan in scans.values()]
-    borderline = [
-        s for s in at_bounds if THRESHOLD / _BORDERLINE < s.rise < THRESHOLD * _BORDERLINE
-    ]
-    points = [KeyPoint(best.x, 0.0, needs_slopes=True, care=_CARE if borderline else 1)]
-    points += [KeyPoint(s.point.x, 0.0, needs_slopes=False, care=_CARE) for s in borderline]
-    for station in (station for scan in scans.values() for station in scan.stations):
-        rise = station.remoteness(best)
-        if is_at_frontier(station.point.x) and rise < math.inf:
-            rise = min(rise, HIGHEST_BARRIER)
-        points.append(KeyPoint(station.point.x, rise, needs_slopes=True))
-    for profile in profiles.values():
-        ends = profile.low or profile.accepted[0], profile.high or profile.accepted[-1]
-        points += [KeyPoint(end.point.x, end.rise, needs_slopes=False) for end in ends]
-    return points
-
-
-def _along_valleys(problem: Problem, space: Space, best: Point, rise: float) -> list[KeyPoint]:
-    """Guess the ends of the free coordinates' intervals, to first order.
-
-    Along a flat valley, the slope over one step is mostly Monte Carlo noise, which makes the valley
-    look narrow and the search crawl. Runs at its ends give the true slope.
-    """
-    precision = best.jacobian.T @ best.jacobian + np.diag((_FARTHEST_GUESS * space.steps) ** -2)
-    covariance, points = np.linalg.inv(precision), []
-    for axis in sorted(set(range(best.x.size)) - set(space.uncertain_axes)):
-        reach = covariance[axis] * math.sqrt(THRESHOLD / covariance[axis, axis])
-        reach /= max(abs(reach / space.steps).max() / _FARTHEST_GUESS, 1)
-        for end in (best.x - reach, best.x + reach):
-            x = np.clip(end, problem.lower, problem.upper)
-            points.append(KeyPoint(x, max(rise, 2 * THRESHOLD), needs_slopes=False))
-    return points
-
-
 class _Round(NamedTuple):
     """A round either asks for runs, or concludes."""
 
     start: Array
-    jobs: list[Job]
+    jobs: list[RunRequest]
     has_scanned: bool = False
     inference: Inference | None = None
 
@@ -270,7 +221,7 @@ def _round(
     has_moved = abs((best.x - groundwork.start) / space.steps).max() > 1
     centre = KeyPoint(best.x, min(gain, 5 * THRESHOLD) * has_moved, needs_slopes=True)
     request = _requests(
-        question, objective, best, [centre, *_along_valleys(problem, space, best, centre.rise)]
+        question, objective, best, [centre, *along_valleys(problem, space, best, centre.rise)]
     )
     if request.jobs and request.shortfall > _ROUGHLY_SURE and not is_last and not n_scans:
         return _Round(best.x, request.jobs)
@@ -281,7 +232,7 @@ def _round(
         errors = estimate_errors(objective, best, space)
         scans = scans_of(problem, errors, space)
         profiles = {} if axes is None else profiles_of(problem, errors, scans, axes)
-        key_points = _key_points(problem, space, best, scans, profiles)
+        key_points = of_conclusions(problem, space, best, scans, profiles)
         key_points = [point for point in key_points if point.rise < highest_rise]
         request = _requests(question, objective, best, key_points)
         candidates = [best, *(profile.best.point for profile in (scans | profiles).values())]

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 MOST_STEPS = 200
+"""A search that still gains after so many is reported as not converged."""
 _LONGEST_STEP = 1.5
 """A factor of 4.5 in a rate, beyond which a linear prediction says little."""
 _LEAST_DAMPING = 1e-3

@@ -26,6 +26,7 @@ HIGHEST_BARRIER = 15 * THRESHOLD
 HIGHEST_RIVAL = 5 * THRESHOLD
 """A second optimum up to this rise is reported, since other errors could make it the best."""
 _LONGEST_STRIDE = 2.5
+"""A factor of 12 in a rate. A longer stride could step over an interval's end unseen."""
 _MOST_REFINEMENTS = 10
 
 

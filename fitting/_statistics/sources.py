@@ -55,7 +55,7 @@ class Simulation(NamedTuple):
     """The predictions that matter are made as precise as a mean of between these two sizes."""
 
 
-class Job(NamedTuple):
+class RunRequest(NamedTuple):
     """One run that the statistics ask for."""
 
     source: int
@@ -66,7 +66,7 @@ class Job(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The outcome of a `Job`. Its means are NaN if it could not be simulated."""
+    """The outcome of a `RunRequest`. Its means are NaN if it could not be simulated."""
 
     x: Array
     means: Array
@@ -77,14 +77,14 @@ class Run(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, job: Job, means: Array, deviations: Array) -> "Run":
+    def of(cls, job: RunRequest, means: Array, deviations: Array) -> "Run":
         return cls(job.x, means, deviations, np.mean(deviations**2, axis=0), job.size)
 
     @classmethod
-    def failed(cls, job: Job) -> "Run":
+    def failed(cls, job: RunRequest) -> "Run":
         return cls.of(job, np.array([np.nan]), np.zeros((1, 1)))
 
 
 Source = Formula | Simulation
-Simulator = Callable[[Sequence[Job]], list[Run]]
+Simulator = Callable[[Sequence[RunRequest]], list[Run]]
 """It gets all the jobs of a round at once, so that it can put them in one batch."""

@@ -19,7 +19,7 @@ def _scalar(value: Any) -> Any:
 
 
 def number(name: str, value: Any, unit: str = "1", *, maximum: float = math.inf) -> float:
-    """A finite number from zero to `maximum`, converted if it states another unit."""
+    """Return a finite number from zero to `maximum`, converted if it states another unit."""
     value = _scalar(converted(name, value, unit))
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_real and 0 <= value <= min(maximum, 1e300)):
@@ -63,5 +63,5 @@ def fits_in_memory(n_bytes: float, what: str, remedy: str) -> None:
 
 
 def spare_memory() -> float:
-    """Half of what is free, since assembling and saving a result copy parts of it."""
+    """Return half of what is free, since assembling and saving a result copy parts of it."""
     return limits.available_memory() / 2

@@ -77,7 +77,7 @@ def _factor(name: str, stated: object, wanted: str) -> float:
 
 
 def _from_quantity(name: str, value: Any, unit: object, wanted: str) -> Any:
-    """One of pint, astropy or unyt."""
+    """Convert a quantity of pint, astropy or unyt."""
     if not hasattr(value, "magnitude"):
         return value.value * _factor(name, unit, wanted)
     try:
@@ -101,7 +101,7 @@ def _from_durations(name: str, value: Any, wanted: str) -> Any:
 
 
 def converted(name: str, value: Any, wanted: str) -> Any:
-    """A number or array in the `wanted` unit, if it states one, and otherwise as it is."""
+    """Return a number or array in the `wanted` unit if it states one, and otherwise as it is."""
     refuse_jax_objects(name, value)
     dtype = getattr(value, "dtype", None)
     if hasattr(dtype, "units"):  # a column of pint-pandas

@@ -185,7 +185,7 @@ def check(devices: options.Devices = None) -> None:
     """Test each kernel on each device against exact results."""
     from jaxactin._self_test import report
 
-    found = ja.check(**options.placement(devices=devices))
-    say(report(found))
-    if not found.passed.all():
+    comparisons = ja.check(**options.placement(devices=devices))
+    say(report(comparisons))
+    if not comparisons.passed.all():
         raise Exit(1)

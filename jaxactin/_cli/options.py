@@ -40,13 +40,15 @@ def sharing(**groups: Callable[..., Any]) -> Callable[[Command], Command]:
     def extend(command: Command) -> Command:
         @functools.wraps(command)
         def gather(**given: Any) -> None:
-            own = {group: {n: given.pop(n) for n in names} for group, names in members.items()}
-            command(**given, **{name: groups[name](**own[name]) for name in groups})
+            by_group = {group: {n: given.pop(n) for n in names} for group, names in members.items()}
+            command(**given, **{name: groups[name](**by_group[name]) for name in groups})
 
         parameters = [
             member.replace(kind=member.KEYWORD_ONLY)
-            for own in inspect.signature(command).parameters.values()
-            for member in (members[own.name].values() if own.name in groups else [own])
+            for original in inspect.signature(command).parameters.values()
+            for member in (
+                members[original.name].values() if original.name in groups else [original]
+            )
         ]
         gather.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         gather.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
@@ -57,8 +59,8 @@ def sharing(**groups: Callable[..., Any]) -> Callable[[Command], Command]:
 
 def rates(both_ends: bool = False, **given: float | None) -> dict[str, float]:
     """Return the rates that are given. There is an option for each `Model` field."""
-    found = {name: value for name, value in given.items() if value is not None}
-    return stated_rates(Model.both_ends(**found) if both_ends else Model(**found))
+    stated = {name: value for name, value in given.items() if value is not None}
+    return stated_rates(Model.both_ends(**stated) if both_ends else Model(**stated))
 
 
 def _rate_option(name: str) -> inspect.Parameter:
@@ -145,6 +147,6 @@ def supply(
 
 
 def placement(threads: Threads = None, devices: Devices = None) -> dict[str, Any]:
-    """As keywords of `simulate` and `sweep`, if they are given."""
+    """Return those that are given, as keywords of `simulate` and `sweep`."""
     given = {"threads": threads, "devices": None if devices is None else devices.split(",")}
     return {name: value for name, value in given.items() if value is not None}

@@ -24,7 +24,7 @@ _QUIET_BELOW = 2000
 
 
 @dataclass
-class Findings:
+class Damage:
     finished: set[Chunk] = field(default_factory=set)
     """And intact."""
     chunks: list[Chunk] = field(default_factory=list)
@@ -123,12 +123,12 @@ def _has_all_islands(store: Path, chunk: Chunk, chunk_shape: list[int]) -> bool:
     return _holds(store, "island_length", adds_up)
 
 
-def _differs(own: Document | None, gathered: Document, name: str) -> bool:
-    if own is not None and name == "island_length":  # which grows as a sweep goes on
-        shape = own.get("shape")
+def _differs(document: Document | None, gathered: Document, name: str) -> bool:
+    if document is not None and name == "island_length":  # which grows as a sweep goes on
+        shape = document.get("shape")
         if isinstance(shape, list) and shape[-1:] >= gathered["shape"][-1:]:
-            own = own | {"shape": [*shape[:-1], gathered["shape"][-1]]}
-    return own != gathered
+            document = document | {"shape": [*shape[:-1], gathered["shape"][-1]]}
+    return document != gathered
 
 
 def _is_as_written(arrays: dict[str, Document], study: Document) -> bool:
@@ -149,50 +149,54 @@ def _is_as_written(arrays: dict[str, Document], study: Document) -> bool:
     )
 
 
-def _arrays_of(store: Path, root: Document, found: Findings) -> dict[str, Document]:
+def _arrays_of(store: Path, root: Document, findings: Damage) -> dict[str, Document]:
     arrays = metadata.arrays_in(root)
     if (store / metadata.COPY).exists() and not metadata.is_intact(
         metadata.read(store / metadata.ROOT)
     ):
-        found.metadata.append(metadata.ROOT)
-    own = {path.parent.name: metadata.read(path) for path in store.glob(f"*/{metadata.ROOT}")}
-    found.metadata += [
-        f"{n}/{metadata.ROOT}" for n, d in arrays.items() if _differs(own.get(n), d, n)
+        findings.metadata.append(metadata.ROOT)
+    documents = {path.parent.name: metadata.read(path) for path in store.glob(f"*/{metadata.ROOT}")}
+    findings.metadata += [
+        f"{n}/{metadata.ROOT}" for n, d in arrays.items() if _differs(documents.get(n), d, n)
     ]
-    return arrays or {name: document for name, document in own.items() if document}
+    return arrays or {name: document for name, document in documents.items() if document}
 
 
-def inspect(store: Path, root: Document, progress: bool | None = None) -> Findings:
+def inspect(store: Path, root: Document, progress: bool | None = None) -> Damage:
     """`root` is the store's trusted metadata."""
-    found, study = Findings(), json.loads(root["attributes"]["study"])
-    arrays = _arrays_of(store, root, found)
-    if found.metadata or not _is_as_written(arrays, study):
-        return found
-    found.is_checked = True
-    found.coordinates = _damaged_coordinates(store, arrays, study)
+    findings, study = Damage(), json.loads(root["attributes"]["study"])
+    arrays = _arrays_of(store, root, findings)
+    if findings.metadata or not _is_as_written(arrays, study):
+        return findings
+    findings.is_checked = True
+    findings.coordinates = _damaged_coordinates(store, arrays, study)
     marks = arrays["finished"]
-    found.chunk_shape = _chunk_shape(marks)
+    findings.chunk_shape = _chunk_shape(marks)
     shape = tuple(
-        -(-whole // part) for whole, part in zip(marks["shape"], found.chunk_shape, strict=True)
+        -(-whole // part) for whole, part in zip(marks["shape"], findings.chunk_shape, strict=True)
     )
-    results = {n: own for n, own in arrays.items() if len(own["shape"]) == len(shape) + 1}
+    results = {
+        n: document for n, document in arrays.items() if len(document["shape"]) == len(shape) + 1
+    }
     show = progress if math.prod(shape) >= _QUIET_BELOW else False
     with reporting("chunks checked", math.prod(shape), show) as advance:
         for chunk in np.ndindex(shape):
             advance(1)
             if not (mark := chunk_path(store, "finished", chunk)).exists():
-                found.chunks += [chunk] * bool(root["attributes"]["complete"])
+                if root["attributes"]["complete"]:
+                    findings.chunks.append(chunk)
             elif (
                 _is_whole(mark, marks)
                 and all(
-                    _is_whole(chunk_path(store, n, (*chunk, 0)), own) for n, own in results.items()
+                    _is_whole(chunk_path(store, n, (*chunk, 0)), document)
+                    for n, document in results.items()
                 )
                 and (
                     "island_length" not in arrays
-                    or _has_all_islands(store, chunk, found.chunk_shape)
+                    or _has_all_islands(store, chunk, findings.chunk_shape)
                 )
             ):
-                found.finished.add(chunk)
+                findings.finished.add(chunk)
             else:
-                found.chunks.append(chunk)
-    return found
+                findings.chunks.append(chunk)
+    return findings

@@ -22,7 +22,7 @@ _ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(s
 
 
 def check_place(path: PathLike) -> tuple[Path, os.stat_result | None]:
-    """Where a path leads, and the regular file or the folder that is there, if any."""
+    """Return where a path leads, and the regular file or the folder that is there, if any."""
     path, status = Path(path).expanduser(), None
     try:
         status = path.stat()
@@ -66,7 +66,7 @@ def check_writable(path: PathLike, *, overwrite: bool) -> Path:
 
 
 def _identity(path: Path) -> Any:
-    """The same for all names of one file, hard links included."""
+    """Return what is the same for all names of one file, hard links included."""
     try:
         return path.stat().st_dev, path.stat().st_ino
     except OSError:
@@ -97,7 +97,7 @@ def _scratch_for(target: Path) -> Path:
 
 
 def _remove_leftovers(target: Path) -> None:
-    """Of an earlier attempt at this file, on this machine, whose process was killed."""
+    """Remove what an earlier attempt at this file left, if its process here was killed."""
     import psutil
 
     with contextlib.suppress(OSError, ValueError):

@@ -59,7 +59,11 @@ def _refuse_if_owned(note: Path, path: Path, has_flock: bool) -> None:
 @contextlib.contextmanager
 def exclusive(path: Path) -> Iterator[None]:
     note, stop = path.with_name(f".{path.name}.writer"), threading.Event()
-    own = {"host": platform.node(), "pid": os.getpid(), "started": psutil.Process().create_time()}
+    this_process = {
+        "host": platform.node(),
+        "pid": os.getpid(),
+        "started": psutil.Process().create_time(),
+    }
 
     def beat() -> None:
         while not stop.wait(_HEARTBEAT):
@@ -72,7 +76,7 @@ def exclusive(path: Path) -> Iterator[None]:
             note.unlink(missing_ok=True)
         try:
             with note.open("x") as written:
-                json.dump(own, written)
+                json.dump(this_process, written)
         except FileExistsError:
             raise InputError(f"another run has just begun writing {path}: wait for it") from None
         threading.Thread(target=beat, daemon=True).start()

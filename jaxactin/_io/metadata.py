@@ -66,19 +66,19 @@ def is_intact(root: Document | None) -> bool:
 
 
 def trusted(store: Path) -> Document | None:
-    """The root's metadata, from its copy if that alone is intact. Format 1 has no copy."""
+    """Return the root's metadata, from its copy if that alone is intact. Format 1 has no copy."""
     root, copy = read(store / ROOT), read(store / COPY)
     return copy if is_intact(copy) and not is_intact(root) else root
 
 
 def root_for(attributes: Document, arrays: dict[str, Document]) -> Document:
-    """With the arrays' metadata gathered in it, as xarray expects by default."""
+    """Return the root with the arrays' metadata gathered in it, as xarray expects by default."""
     gathered = {"kind": "inline", "must_understand": False, "metadata": arrays}
     root = {"zarr_format": 3, "node_type": "group", "consolidated_metadata": gathered}
-    found: Document = {"attributes": dict(attributes), **root}
+    root_document: Document = {"attributes": dict(attributes), **root}
     if attributes["format_version"] > 1:
-        found["attributes"]["checksum"] = _checksum(found)
-    return found
+        root_document["attributes"]["checksum"] = _checksum(root_document)
+    return root_document
 
 
 def encoded(document: Document) -> bytes:
@@ -86,7 +86,9 @@ def encoded(document: Document) -> bytes:
 
 
 def write_root(store: Path, attributes: Document) -> None:
-    found = {path.parent.name: read(path) for path in sorted(store.glob(f"*/{ROOT}"))}
-    content = encoded(root_for(attributes, {name: own for name, own in found.items() if own}))
+    documents = {path.parent.name: read(path) for path in sorted(store.glob(f"*/{ROOT}"))}
+    content = encoded(
+        root_for(attributes, {name: document for name, document in documents.items() if document})
+    )
     for name in (ROOT, COPY) if attributes["format_version"] > 1 else (ROOT,):
         replace_with(store / name, content)

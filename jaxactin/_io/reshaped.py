@@ -15,14 +15,14 @@ _NO_FILAMENTS = {"time", "island", "site", *SWEPT}
 
 
 def is_own(dataset: xr.Dataset) -> bool:
-    """Whether it was simulated here, as far as its attributes still show."""
+    """Say whether it was simulated here, as far as its attributes still show."""
     described = (v.attrs.get("long_name") for v in dataset.variables.values())
     known = {quantity.long_name for quantity in QUANTITIES.values()} - {"time"}
     return dataset.attrs.get("kind") in ("run", "sweep", "bulk") or not known.isdisjoint(described)
 
 
 def filament_dimensions(dataset: xr.Dataset, name: str, remedy: str) -> list[str]:
-    """Those along which a variable holds one filament after another."""
+    """Return the dimensions along which a variable holds one filament after another."""
     values = dataset[name]
     dims = [str(dim) for dim in values.dims if dim not in _NO_FILAMENTS]
     in_protomers = values.attrs.get("units") == QUANTITIES[name].units
@@ -36,7 +36,7 @@ def filament_dimensions(dataset: xr.Dataset, name: str, remedy: str) -> list[str
 
 
 def with_records(values: xr.DataArray) -> xr.DataArray:
-    """With the dimensions `filament` and `time`, the latter in seconds and in order."""
+    """Give the values the dimensions `filament` and `time`, with times in seconds and in order."""
     values = values.unstack()
     for dim in ("filament", "time"):
         if dim not in values.dims:
@@ -48,7 +48,7 @@ def with_records(values: xr.DataArray) -> xr.DataArray:
 
 
 def samples(values: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
-    """Arrays over (filament, time), each of the filaments that had the same concentrations."""
+    """Yield arrays over (filament, time), each of filaments that had the same concentrations."""
     size, levels = values.sizes["time"], values.coords.get("concentration", xr.DataArray(np.nan))
     table, levels = (
         part.variable.set_dims(values.sizes).transpose(..., "time").values.reshape(-1, size)
@@ -59,5 +59,5 @@ def samples(values: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
     for number, history in enumerate(histories):
         label = f"from {history[history >= 0][:1].sum():g} µM" if len(histories) > 1 else ""
         label = label.removeprefix("from ") if np.unique(history[history >= 0]).size == 1 else label
-        own = table[which.ravel() == number]
-        yield label, xr.DataArray(own, times, ("filament", "time"), values.name)
+        filaments = table[which.ravel() == number]
+        yield label, xr.DataArray(filaments, times, ("filament", "time"), values.name)

@@ -48,12 +48,18 @@ def save(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Non
         dataset: A run, a sweep, or any other Dataset.
         path: The file to write.
         overwrite: Whether an existing file may be replaced.
+
+    Examples:
+        >>> import jaxactin as ja
+        >>> run = ja.simulate(ja.Model(), times=[20, 60], n_filaments=200)
+        >>> ja.save(run, "run.nc")
     """
     check_writable(path, overwrite=overwrite)
     encoding = {
-        name: {"fletcher32": True} | ({"zlib": True, "complevel": 1} if own.size > 4096 else {})
-        for name, own in dataset.variables.items()
-        if own.ndim and own.size and own.dtype.kind in "biuf"
+        name: {"fletcher32": True}
+        | ({"zlib": True, "complevel": 1} if variable.size > 4096 else {})
+        for name, variable in dataset.variables.items()
+        if variable.ndim and variable.size and variable.dtype.kind in "biuf"
     }
     stamped = dataset.drop_encoding().assign_attrs(version_attributes() | dataset.attrs)
     # In memory first, since HDF5 crashes the interpreter if a write of its own fails.
@@ -85,6 +91,13 @@ def load(path: PathLike, *, verify: bool = True) -> xr.Dataset:
     Args:
         path: The file or the store.
         verify: Whether to read a store through once, and refuse it if any part is damaged.
+
+    Examples:
+        >>> import jaxactin as ja
+        >>> run = ja.simulate(ja.Model(), times=[20, 60], n_filaments=200)
+        >>> ja.save(run, "run.nc")
+        >>> ja.load("run.nc").identical(run)
+        True
     """
     path = Path(path).expanduser()
     if not path.exists():

@@ -52,7 +52,7 @@ def _legacy_encoding(data: bytes) -> str:
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, str]:
-    """The text with plain line ends, and the encoding it was in."""
+    """Return the text with plain line ends, and the encoding it was in."""
     encoding = encoding or _encoding(data)
     try:
         text = data.decode(encoding)
@@ -66,7 +66,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, st
 
 
 def printable(text: object) -> str:
-    """On one line, with anything that a terminal would act on spelled out."""
+    """Return it on one line, with anything that a terminal would act on spelled out."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 

@@ -54,7 +54,7 @@ def rates_from(table: Any, at_top: Collection[str] = ()) -> dict[str, Any]:
 
 
 def supply_from(value: Any, at_top: Collection[str] = ()) -> Any:
-    """A number, a list of steps, or a table with the arguments of a `Protocol` or `ClosedPool`."""
+    """Read a number, a list of steps, or the arguments of a `Protocol` or a `ClosedPool`."""
     if isinstance(value, list):
         return Protocol(value)
     if not isinstance(value, dict):

@@ -50,13 +50,15 @@ def lowered(program: Program, shapes: Hashable, form: str, sharding: Any, argume
         return as_kernel(program, shapes, form).lower(*abstract)
 
 
-def _sharding_on(device: Any) -> Any:
+def _sharding_on(device: jax.Device) -> Any:
     make = getattr(jax.sharding, "make_single_device_sharding", None)  # from JAX 0.12
     return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
-def request(program: Program, shapes: Hashable, device: Any, arguments: Callable[[], Any]) -> Any:
-    """A future of the compiled program. `shapes` must settle the shapes of all its arguments."""
+def request(
+    program: Program, shapes: Hashable, device: jax.Device, arguments: Callable[[], Any]
+) -> Any:
+    """Return a future of the compiled program. `shapes` must settle those of all its arguments."""
     form = kernel_form(device)
     key = program, shapes, device, form
 
@@ -72,7 +74,7 @@ def request(program: Program, shapes: Hashable, device: Any, arguments: Callable
 
 
 def drop_waiting() -> None:
-    """After an interruption, so that the process need not compile them before it can exit."""
+    """Call off the compilations that have not begun, so that the process can exit sooner."""
     with _lock:
         for future in _kernels.values():
             future.cancel()

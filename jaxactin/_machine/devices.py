@@ -65,7 +65,7 @@ def _warn_of_an_unused_card() -> None:
 
 
 @functools.cache
-def _has_float64(device: Any) -> bool:
+def _has_float64(device: jax.Device) -> bool:
     """The kernels' clocks need it. Some back ends refuse it, and others round it to float32."""
     if device.platform in ("cpu", "gpu"):
         return True
@@ -77,7 +77,7 @@ def _has_float64(device: Any) -> bool:
         return False
 
 
-def _with_float64(chosen: list[Any], *, are_named: bool) -> list[Any]:
+def _with_float64(chosen: list[jax.Device], *, are_named: bool) -> list[jax.Device]:
     """Return the devices, or the CPU in place of default ones that cannot run the kernels."""
     lacking = next((device for device in chosen if not _has_float64(device)), None)
     if lacking is None:
@@ -89,8 +89,8 @@ def _with_float64(chosen: list[Any], *, are_named: bool) -> list[Any]:
     return [host()]
 
 
-def chosen_workers(devices: DeviceChoice, threads: int | None) -> list[Any]:
-    """One entry per thread: the device that it feeds."""
+def chosen_workers(devices: DeviceChoice, threads: int | None) -> list[jax.Device]:
+    """Return a device for each thread to feed. These entries are called workers throughout."""
     refuse_if_forked()
     if devices is not None and not isinstance(devices, list | tuple):
         devices = [devices]
@@ -108,7 +108,7 @@ def chosen_workers(devices: DeviceChoice, threads: int | None) -> list[Any]:
 
 
 def host() -> Any:
-    """The CPU, or None if the user has restricted JAX to other platforms."""
+    """Return the CPU, or None if the user has restricted JAX to other platforms."""
     refuse_if_forked()
     try:
         return jax.local_devices(backend="cpu")[0]
@@ -118,7 +118,7 @@ def host() -> Any:
 
 @contextmanager
 def on_host() -> Iterator[None]:
-    """For recurrences and small algebra, of which a GPU would make one launch per operation."""
+    """Compute on the CPU. A GPU would make a launch of every small operation."""
     with eager_kernel_settings(), jax.default_device(host()):
         yield
 
@@ -127,13 +127,13 @@ def checked_batch_size(batch_size: int | None) -> int | None:
     return None if batch_size is None else checks.integer("batch_size", batch_size, maximum=2**20)
 
 
-def memory_of(device: Any) -> float:
-    """The bytes that JAX may use on an accelerator."""
+def memory_of(device: jax.Device) -> float:
+    """Return the bytes that JAX may use on an accelerator."""
     return float((device.memory_stats() or {}).get("bytes_limit", 2**32))
 
 
-def kernel_form(device: Any) -> str:
-    """Which way of looping a device gets. The variable lets a CPU test the GPU's."""
+def kernel_form(device: jax.Device) -> str:
+    """Return which way of looping a device gets. The variable lets a CPU test the GPU's."""
     if device.platform != "cpu":
         return "gpu"
     return checks.choice(FORM_VARIABLE, os.environ.get(FORM_VARIABLE, "cpu"), ("cpu", "gpu"))

@@ -44,15 +44,15 @@ def _is_private(path: Path, status: os.stat_result) -> bool:
 
 
 def folder() -> Path | None:
-    """The user's own subfolder, so that several users can be given the same place."""
+    """Return the user's own subfolder, so that several users can be given the same place."""
     setting = os.environ.get(FOLDER_VARIABLE, "")
     if setting.lower() in ("0", "off", "false", "no"):
         return None
     try:
         parent = Path(setting or platformdirs.user_cache_dir("jaxactin")).expanduser()
-        own = parent / f"kernels-{os.getuid() if hasattr(os, 'getuid') else 'user'}"
-        own.mkdir(mode=0o700, parents=True, exist_ok=True)
-        return own if _is_private(own, own.stat()) else None
+        private = parent / f"kernels-{os.getuid() if hasattr(os, 'getuid') else 'user'}"
+        private.mkdir(mode=0o700, parents=True, exist_ok=True)
+        return private if _is_private(private, private.stat()) else None
     except (OSError, RuntimeError):
         return None
 
@@ -92,7 +92,7 @@ def _without_tuning_flags(code: bytes) -> bytes:
     return code.replace(b",+prefer-no-", b",-prefer-no-")
 
 
-def _load(path: Path, device: Any) -> Any:
+def _load(path: Path, device: jax.Device) -> Any:
     with path.open("rb") as file:
         if not _is_private(path, os.fstat(file.fileno())):
             raise PermissionError(path)
@@ -123,8 +123,8 @@ def _store(path: Path, kernel: Any) -> None:
             other.unlink(missing_ok=True)
 
 
-def kept(name: str, device: Any, compile_it: Callable[[], Any]) -> Any:
-    """The kernel of this name, from an earlier process if one has compiled it."""
+def kept(name: str, device: jax.Device, compile_it: Callable[[], Any]) -> Any:
+    """Return the kernel of this name, from an earlier process if one has compiled it."""
     if (place := folder()) is None:
         return compile_it()
     client = device.client

@@ -34,9 +34,9 @@ def _groups(controller: str) -> Iterator[Path]:
         for line in OWN_GROUPS.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                own = Path(name.lstrip("/"))
+                group_path = Path(name.lstrip("/"))
                 for root in {GROUPS / controllers, GROUPS / (controllers and controller)}:
-                    yield from (root / folder for folder in (own, *own.parents))
+                    yield from (root / folder for folder in (group_path, *group_path.parents))
 
 
 def _room_in_groups() -> Iterator[float]:

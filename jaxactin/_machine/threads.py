@@ -16,7 +16,7 @@ _called_off: ContextVar[tuple[threading.Event, ...]] = ContextVar("called_off", 
 
 
 def stop_if_called_off() -> None:
-    """For a long task to call now and then: nobody may be waiting for its result any more."""
+    """Raise if nobody waits for the result any more. A long task calls this now and then."""
     if any(event.is_set() for event in _called_off.get()):
         raise CancelledError
 

@@ -17,12 +17,13 @@ from jaxactin._machine.threads import stop_if_called_off
 from jaxactin.kernels.loops.compiler import kernel_settings
 from jaxactin.kernels.loops.packing import Packed, packed
 from jaxactin.kernels.programs import jumps, lattice
-from jaxactin.kernels.programs.state import Inputs, Shapes, Task
+from jaxactin.kernels.programs.state import Call, Inputs, Shapes
 
 _WORK_PER_CALL = {"cpu": 2**22, "gpu": 2**28}
 """Sites or events of all lanes together: a fraction of a second, which Ctrl-C has to wait."""
 _MOST_PER_LANE = 2**15
-_TASK = packed(Task._make([np.int32(0), np.int64(0), np.False_, np.False_, np.False_]), 1)
+"""This keeps the calls of a narrow batch short too."""
+_CALL = packed(Call._make([np.int32(0), np.int64(0), np.False_, np.False_, np.False_]), 1)
 
 
 class RingTooShortError(Exception):
@@ -30,7 +31,7 @@ class RingTooShortError(Exception):
 
 
 class Leg(NamedTuple):
-    """A program's share of a batch. `Task` explains `end`, `buries` and `is_last`."""
+    """A program's share of a batch. `Call` explains `end`, `buries` and `is_last`."""
 
     program: Program
     end: int
@@ -56,11 +57,11 @@ def example_arguments(leg: Leg, shapes: Shapes, inputs: Packed[Inputs]) -> tuple
     if leg.program is jumps.jump:
         others.append(_shapes_of(lattice.blank_batch, shapes))
     state = _state_shapes(leg.program, shapes)
-    return state, np.int32(0), inputs, _TASK, *others
+    return state, np.int32(0), inputs, _CALL, *others
 
 
 class Calls:
-    def __init__(self, shapes: Shapes, device: Any) -> None:
+    def __init__(self, shapes: Shapes, device: jax.Device) -> None:
         self.shapes, self.device = shapes, device
         self._zero = jax.device_put(np.int32(0), device)
         self._kernels: dict[Program, Any] = {}
@@ -130,8 +131,8 @@ class Calls:
         others = others if leg.extra is None else (leg.extra, *others)
         while True:
             words = np.array([leg.end, most or self.most, leg.buries, begins, leg.is_last])
-            task: Packed[Task] = Packed(words, [], _TASK.tree, _TASK.small)
-            state, status = self._kernel(leg)(state, self._zero, self._inputs, task, *others)
+            call: Packed[Call] = Packed(words, [], _CALL.tree, _CALL.small)
+            state, status = self._kernel(leg)(state, self._zero, self._inputs, call, *others)
             done, too_short, time = np.asarray(status).tolist()
             if too_short:
                 raise RingTooShortError

@@ -44,10 +44,10 @@ def _lattices(stack: NDArray[np.int8], length: NDArray[np.int64]) -> tuple[Any, 
     lowest = int(seed_end.min())
     sites = np.arange(lowest, max(length.max(), lowest + 1))
     lattices = np.full((*length.shape, sites.size), EMPTY, np.int8)
-    for lattice, own, start in zip(lattices, stack, seed_end - lowest, strict=True):
-        own = own[:, : sites.size - start]
+    for lattice, above_seed, start in zip(lattices, stack, seed_end - lowest, strict=True):
+        above_seed = above_seed[:, : sites.size - start]
         lattice[:, :start] = ADP
-        lattice[:, start : start + own.shape[1]] = own
+        lattice[:, start : start + above_seed.shape[1]] = above_seed
     return lattices, sites
 
 

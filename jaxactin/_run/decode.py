@@ -39,26 +39,26 @@ def edges(logs: Sequence[Log], lanes: int, records: int) -> Edges:
     return Edges(lane, where >> LANE_BITS, where & 1, when >> 32, when & (2**32 - 1))
 
 
-def islands(edges: Edges, found: Arrays) -> Arrays:
+def islands(edges: Edges, observed: Arrays) -> Arrays:
     lane, site, _, start, stop = (part[edges.kind == 0] for part in edges)
-    counts, length = found["n_islands"].ravel(), found["length"].ravel().astype(np.int64)
+    counts, length = observed["n_islands"].ravel(), observed["length"].ravel().astype(np.int64)
     lowest = min(site.min(initial=0), length.min())
     stride = max(site.max(initial=0), length.max()) - lowest + 1
     # One key per edge and record, which sorts by filament, record and site.
     spans = stop - start
-    first_row = lane * found["length"].shape[1] + start - (np.cumsum(spans) - spans)
+    first_row = lane * observed["length"].shape[1] + start - (np.cumsum(spans) - spans)
     keys = np.repeat(first_row * stride + (site - lowest), spans) + np.arange(spans.sum()) * stride
-    open_ended = np.flatnonzero(found["tip_length"])
+    open_ended = np.flatnonzero(observed["tip_length"])
     keys = np.sort(np.append(keys, open_ended * stride + (length[open_ended] - lowest)))
     is_island = np.arange(max(counts.max(), 1)) < counts[:, None]
     padded = np.zeros((2, *is_island.shape), np.int64)
     padded[0][is_island], padded[1][is_island] = keys[1::2] - keys[::2], keys[::2] % stride + lowest
-    lengths, starts = padded.reshape(2, *found["n_islands"].shape, -1)
+    lengths, starts = padded.reshape(2, *observed["n_islands"].shape, -1)
     return {"island_length": lengths, "island_start": starts}
 
 
 def stacks(edges: Edges, length: NDArray[np.int64], seed_end: NDArray[Any]) -> NDArray[np.int8]:
-    """The state of each site above the part of the seed that was never lost."""
+    """Return the state of each site above the part of the seed that was never lost."""
     height = length - seed_end[:, None]
     lanes, records = length.shape
     changes = np.zeros((lanes, records + 1, int(height.max())), np.int8)

@@ -5,7 +5,9 @@ import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import jax
 
 from jaxactin._errors import InputError
 from jaxactin._machine import compiling, devices
@@ -57,7 +59,7 @@ class _Progress:
 class _Worker:
     """One thread's device, with the kernels and the memory of its last batch."""
 
-    def __init__(self, device: Any) -> None:
+    def __init__(self, device: jax.Device) -> None:
         self.device = device
         self.batches: Batches | None = None
 
@@ -73,7 +75,7 @@ class Runner:
     def __init__(
         self,
         work: Work,
-        workers: Sequence[Any],
+        workers: Sequence[jax.Device],
         batch_size: int | None = None,
         sizes: Sizes | None = None,
         advance: Advance = unreported,
@@ -182,7 +184,7 @@ def interruptible() -> Iterator[None]:
         raise
 
 
-def run_all(runners: Sequence[Runner], workers: Sequence[Any]) -> None:
+def run_all(runners: Sequence[Runner], workers: Sequence[jax.Device]) -> None:
     """Share the batches of all runners among the workers, each of which is a device."""
     parts = [_Part(runner, *part) for runner in runners for part in runner.parts]
     team = [_Worker(device) for device in workers[: len(parts)]]
@@ -204,7 +206,7 @@ def run_all(runners: Sequence[Runner], workers: Sequence[Any]) -> None:
 
 def run_work(
     work: Work,
-    workers: Sequence[Any],
+    workers: Sequence[jax.Device],
     batch_size: int | None = None,
     advance: Advance = unreported,
     sizes: Sizes | None = None,

@@ -3,7 +3,8 @@
 import collections
 import math
 from collections.abc import Sequence
-from typing import Any
+
+import jax
 
 from jaxactin._arguments import checks
 from jaxactin._errors import InputError
@@ -21,6 +22,7 @@ _COUNTING_LANES = (512, 256)
 WIDEST_GPU_BATCH = 65536
 _GPU_LANES = (WIDEST_GPU_BATCH, 16384, 4096, 1024, 256, 32, 1)
 _CPU_BATCH_BYTES = 2**28
+"""Each thread has a batch, so this keeps a many-core machine within its memory."""
 _WORTH_FEWER_LANES = 1e6
 """Sites per filament above which compiling for a few filaments beats padding them to 32."""
 _LARGEST_ARRAY = 2**31  # indices are int32
@@ -31,8 +33,8 @@ def _ring_bytes(shapes: Shapes) -> int:
     return 8 * shapes.layout.per_lane
 
 
-def device_bytes(work: Work, shapes: Shapes, device: Any) -> int:
-    """Per lane: the ring, the table and its read-out, the edges, and a block's temporaries."""
+def device_bytes(work: Work, shapes: Shapes, device: jax.Device) -> int:
+    """Return those of one lane's ring, tallies, read-out, edges and temporaries."""
     per_record = 3 * 8 * len(COUNTS) + 4 * n_levels(shapes) + 8 * len(OBSERVED)
     scratch = 2**12 if devices.kernel_form(device) == "cpu" else 2**18
     if work.output.method == "fronts":
@@ -51,7 +53,7 @@ def _segments_per_lane(work: Work) -> int:
 
 
 def host_bytes(work: Work, shapes: Shapes) -> float:
-    """Per lane: the arrays that come back, and what decoding islands and lattices takes."""
+    """Return those of one lane's results, and of decoding its islands and lattices."""
     results = max(plan.bytes_per_lane for plan in work.plans)
     return (3 if shapes.edge_kinds else 1) * results + 64 * shapes.edges
 
@@ -72,13 +74,13 @@ def _mostly_counts(work: Work) -> bool:
     return work.output.times.size == 1 and bool(leapt > 0.9)
 
 
-def batch_lanes(work: Work, shapes: Shapes, workers: Sequence[Any]) -> int:
+def batch_lanes(work: Work, shapes: Shapes, workers: Sequence[jax.Device]) -> int:
     if all(plan.pools is not None and plan.pools.size == plan.n_lanes for plan in work.plans):
         return 1  # Each plan is one pool, and a batch always holds that.
     return widest_batch(work, shapes, workers, work.n_lanes)
 
 
-def widest_batch(work: Work, shapes: Shapes, workers: Sequence[Any], count: int) -> int:
+def widest_batch(work: Work, shapes: Shapes, workers: Sequence[jax.Device], count: int) -> int:
     """Return the widest that fits, unless a narrower one holds a worker's share of the lanes."""
     device = workers[0]
     on_device, on_host = device_bytes(work, shapes, device), host_bytes(work, shapes)
@@ -99,7 +101,7 @@ def widest_batch(work: Work, shapes: Shapes, workers: Sequence[Any], count: int)
     return next((size for size in sizes if size <= most), 1)
 
 
-def _check_device(n_bytes: float, device: Any, what: str, remedy: str) -> None:
+def _check_device(n_bytes: float, device: jax.Device, what: str, remedy: str) -> None:
     if n_bytes > (limit := devices.memory_of(device)):
         raise InputError(
             f"{what} would take {n_bytes / 1e9:,.1f} GB on {device}, which has "
@@ -115,7 +117,7 @@ def _check_indices(shapes: Shapes, name: str) -> None:
         )
 
 
-def check(work: Work, shapes: Shapes, workers: Sequence[Any]) -> None:
+def check(work: Work, shapes: Shapes, workers: Sequence[jax.Device]) -> None:
     """Hold each device to its own memory, and the host to its own."""
     remedy, name = ("lower n_pilot", "n_pilot") if shapes.pool_lanes else (_REMEDY, "batch_size")
     on_host = len(workers) * shapes.lanes * host_bytes(work, shapes)
@@ -137,7 +139,7 @@ def _narrowest(shapes: Shapes) -> str:
     return "one pool's pilot" if shapes.pool_lanes else "one filament"
 
 
-def after_rejection(error: Exception, shapes: Shapes, device: Any) -> int:
+def after_rejection(error: Exception, shapes: Shapes, device: jax.Device) -> int:
     """Return the width to try after a device has failed, if that was for want of memory."""
     if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
         raise error

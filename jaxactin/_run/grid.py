@@ -24,14 +24,14 @@ def padded_records(count: int) -> int:
 def _cells(
     times: NDArray[np.float64], offset: float, n_cells: int
 ) -> tuple[int, NDArray[np.int64]]:
-    """The shift that fits all records into the cells, and the number of records in each."""
+    """Return the shift that fits all records into the cells, and the number of records in each."""
     bits = (times + offset).view(np.int64) - np.float64(offset).view(np.int64)
     shift = (int(bits[-1]) // n_cells).bit_length()
     return shift, np.bincount(bits >> shift, minlength=n_cells)
 
 
 def make_grid(times: NDArray[np.float64]) -> tuple[int, Grid]:
-    """The kind of search that the times need, and its tables."""
+    """Return the kind of search that the times need, and its tables."""
     size = padded_records(times.size)
     spacing = max(np.ptp(times) / max(times.size - 1, 1), 1e-100)
     offset, shift, counts = 1.0, 0, np.zeros(1, np.int64)

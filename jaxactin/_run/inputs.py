@@ -20,6 +20,7 @@ from jaxactin.kernels.tip import Segment
 _CANDIDATE_AGE = 4.0
 """In relaxation times. One protomer in 3,000 is still ATP at this age."""
 _RAREST_CANDIDATE = 1e-6
+"""At rho_c = 0 no site is a candidate, yet a gap has to end."""
 
 
 def _reciprocal(values: Floats) -> Any:

@@ -15,6 +15,7 @@ from jaxactin._science.ends import EndRates, Floats
 from jaxactin.kernels.loops.ring import HEADROOM
 
 NO_FLOOR = -(2**31)
+"""The lowest 32-bit length, which no endless seed shrinks to."""
 _SPARE_DEPTH = 24
 """A growing end all but never retreats by so many protomers."""
 

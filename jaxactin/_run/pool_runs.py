@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxactin._run import engine, pools
@@ -41,7 +42,7 @@ def run_pools(
     n_filaments: int,
     filaments: range,
     output: Output,
-    workers: Sequence[Any],
+    workers: Sequence[jax.Device],
     batch_size: int | None = None,
     advance: Advance = engine.unreported,
 ) -> PoolRun:

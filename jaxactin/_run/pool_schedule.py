@@ -18,9 +18,11 @@ from jaxactin._science.ends import Floats, barbed_end
 from jaxactin._science.regimes import LeapRates
 
 _MOST_SEGMENTS = 1_000_000
+"""A pool that needs more nearly always has its ends in the wrong unit."""
 _EARLY_STEP, _LATE_STEP, _EARLY_LIFETIMES = 0.04, 0.1, 6
 """In lifetimes of the pool. These steps follow it to about 0.05%, while it is used up and after."""
 _FINEST_STEP, _CAP_ERROR = 0.01, 1e-3
+"""The cap may be off by this share, as validation allows, unless that takes finer steps."""
 _FIRST_STEP = 0.05
 """As a share of the usual one. The first step has none before it to extrapolate from."""
 _LEAPT_LIFETIMES = np.linspace(0, 5, 51)

@@ -122,7 +122,7 @@ class History(NamedTuple):
         return np.asarray(np.maximum(free, 0) / pilot.dilution_at(times))
 
 
-class Sample(NamedTuple):
+class _PoolSample(NamedTuple):
     """Some filaments of one pool, and the monomers that they see in each segment."""
 
     pilot: Pilot
@@ -140,7 +140,7 @@ def _padded(columns: Sequence[Floats], length: int) -> Floats:
     return rows
 
 
-def _schedule(samples: Sequence[Sample], rates: EndRates, stepped: int) -> Schedule:
+def _schedule(samples: Sequence[_PoolSample], rates: EndRates, stepped: int) -> Schedule:
     """The samples have the same number of ends, and any leap in the same segment."""
     courses, n_ends = [sample.pilot.forecast for sample in samples], samples[0].pilot.n_ends
     length = max(course.stop.size for course in courses)
@@ -189,7 +189,7 @@ def _shared_pools(pilots: Sequence[Pilot], numbers: Sequence[int], length: int) 
     )
 
 
-def _lanes(sample: Sample, variant: int, first_rows: Sequence[int]) -> Iterator[Lanes]:
+def _lanes(sample: _PoolSample, variant: int, first_rows: Sequence[int]) -> Iterator[Lanes]:
     """Yield the lanes of each end."""
     filaments = np.arange(sample.filaments.start, sample.filaments.stop)
     seeds = np.full(filaments.size, streams.seed_word(sample.pilot.seed), np.uint64)
@@ -203,7 +203,7 @@ def _lanes(sample: Sample, variant: int, first_rows: Sequence[int]) -> Iterator[
         )
 
 
-def _work(samples: Sequence[Sample], output: Output, *, shared: bool) -> Work:
+def _work(samples: Sequence[_PoolSample], output: Output, *, shared: bool) -> Work:
     """The samples' rows are in their order."""
     sizes = np.array([len(sample.filaments) for sample in samples])
     has_pointed = np.array([sample.pilot.n_ends == 2 for sample in samples])
@@ -241,7 +241,9 @@ def _work(samples: Sequence[Sample], output: Output, *, shared: bool) -> Work:
 
 def pilot_work(pilots: Sequence[Pilot], output: Output) -> Work:
     """Plan pilots of one size. The forecast concentrations serve only to size their arrays."""
-    samples = [Sample(p, p.births, range(p.size), p.forecast.atp, p.forecast.adp) for p in pilots]
+    samples = [
+        _PoolSample(p, p.births, range(p.size), p.forecast.atp, p.forecast.adp) for p in pilots
+    ]
     return _work(samples, output, shared=True)
 
 
@@ -249,5 +251,5 @@ def follower_work(
     histories: Sequence[History], size: int, filaments: range, output: Output
 ) -> Work:
     """Plan some filaments of a sample of this size, in each pool whose history is known."""
-    samples = [Sample(h.pilot, h.births(size), filaments, h.atp, h.adp) for h in histories]
+    samples = [_PoolSample(h.pilot, h.births(size), filaments, h.atp, h.adp) for h in histories]
     return _work(samples, output, shared=False)

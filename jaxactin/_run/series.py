@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import closing
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxactin._errors import InputError
@@ -24,6 +25,7 @@ from jaxactin._run.shapes import Sizes
 BATCH = 128
 """Lanes per batch on a CPU. It is the same for all runs, so that they share their kernels."""
 _GPU_BATCH = 4096
+"""This holds most rounds of a fit at once."""
 _MOST_BYTES = 2**28
 """Of the results that are held at once."""
 _EDGES = 4096
@@ -124,7 +126,7 @@ class Series:
         sizes.edges = _EDGES  # Room for more costs time, which far-off rates should not pass on.
         return sizes
 
-    def _group(self, orders: list[Order], workers: Sequence[Any]) -> _Group:
+    def _group(self, orders: list[Order], workers: Sequence[jax.Device]) -> _Group:
         output, pilots = orders[0].output, list[Pilot]()
         if isinstance(orders[0].supply, ClosedPool):
             pilots = [pilot for order in orders for pilot in _pilots(order)]
@@ -140,7 +142,7 @@ class Series:
             orders, pilots, Runner(work, workers, lanes, self._sizes_for(work, bool(pilots)))
         )
 
-    def _together(self, orders: Sequence[Order], workers: Sequence[Any]) -> list[Any]:
+    def _together(self, orders: Sequence[Order], workers: Sequence[jax.Device]) -> list[Any]:
         by_kind = collections.defaultdict(list)
         for number, order in enumerate(orders):
             by_kind[_kind(order)].append(number)

@@ -12,7 +12,9 @@ from jaxactin.kernels.programs.state import Shapes
 _SHORTEST_GPU_RING = 1024
 """Its blocks are longer, and need more headroom."""
 _SHORT_STRIDE, LONG_STRIDE = 512, 4096
+"""See `Shapes.stride`. A short run would waste most of a long stride."""
 _FEWEST_SEGMENTS, _FEWEST_IN_POOLS = 4096, 32768
+"""Tables have at least so many rows, so that nearly all runs share their kernels."""
 
 
 @dataclass

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MOST_FILAMENTS = 2**31 - 2**20
+"""With the padding of a last batch, their indices must fit in 32 bits."""
 
 
 class _Request(NamedTuple):
@@ -38,7 +40,7 @@ class _Request(NamedTuple):
     n_filaments: int
     seed: int
     batch_size: int | None
-    workers: list[Any]
+    workers: list[jax.Device]
     progress: bool | None
 
     def check_memory(self, bytes_per_filament: float) -> None:

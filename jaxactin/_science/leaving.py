@@ -40,20 +40,20 @@ class Fate(NamedTuple):
 
 
 def _first_step(
-    rates: EndRates, on: Floats, s: Floats, own: Floats, cleaving: Floats, releasing: Floats
+    rates: EndRates, on: Floats, s: Floats, unshifted: Floats, cleaving: Floats, releasing: Floats
 ) -> Fate:
     """Return f(s) anew, from guesses of f(s), f(s + ω_c) and f(s + ω_r)."""
     tip_release = rates.omega_r + rates.omega_r_tip
     to_adp_pi = on * (releasing - cleaving) * rates.omega_c / (rates.omega_c - rates.omega_r)
-    to_adp = on * (own - cleaving) - to_adp_pi
+    to_adp = on * (unshifted - cleaving) - to_adp_pi
 
     # Each is the rate of leaving a state of the tip for good. A return to it is no departure.
-    from_adp = s + on * (1 - own) + rates.omega_off_adp + 1e-300
+    from_adp = s + on * (1 - unshifted) + rates.omega_off_adp + 1e-300
     from_adp_pi = s + on * (1 - releasing) + rates.omega_off_adp_pi + tip_release + 1e-300
     from_atp = s + on * (1 - cleaving) + rates.omega_off_atp + rates.omega_c + 1e-300
 
     adp_leaves = rates.omega_off_adp / from_adp
-    becomes_adp = tip_release + on * (own - releasing)
+    becomes_adp = tip_release + on * (unshifted - releasing)
     adp_pi_leaves = (rates.omega_off_adp_pi + becomes_adp * adp_leaves) / from_adp_pi
     is_adp_pi_tip = (rates.omega_c + to_adp_pi) / from_atp
     leaves_cleaved = is_adp_pi_tip * adp_pi_leaves + to_adp / from_atp * adp_leaves

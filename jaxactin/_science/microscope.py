@@ -204,7 +204,7 @@ def microscope(
     seed: int = 0,
     images: bool = False,
 ) -> xr.Dataset:
-    """A run as a microscope sees it. `fitting.fit` matches this view at its default settings.
+    """Return a run as a microscope sees it. `fitting.fit` matches this view.
 
     The labelled ATP protomers are blurred with a Gaussian, and ATP is seen where the brightness
     exceeds a threshold. Short gaps vanish, as do short islands.
@@ -222,6 +222,12 @@ def microscope(
     Returns:
         `length`, and `cap_length`, `tip_length`, `n_islands`, `island_length` and `island_start`
         as they are seen.
+
+    Examples:
+        >>> import jaxactin as ja
+        >>> run = ja.simulate(ja.Model(), times=[20, 60], n_filaments=20, islands=True)
+        >>> bool(ja.microscope(run, resolution=100).n_islands.mean() < run.n_islands.mean())
+        True
     """
     optics = checked_optics(
         resolution=checks.number("resolution", resolution, "nm"),

@@ -13,14 +13,14 @@ from jaxactin._errors import InputError
 from jaxactin._machine.devices import chosen_workers
 from jaxactin._sweep import jobs
 from jaxactin._sweep.chunks import Task
-from jaxactin._sweep.jobs import Outcome
+from jaxactin._sweep.jobs import JobResult
 from jaxactin._sweep.study import Study
 from jaxactin._version import __version__
 
 _SECONDS_BETWEEN_LOOKS, _SECONDS_TO_FETCH = 1, 60
 
 
-def run_pickled(message: bytes) -> Outcome:
+def run_pickled(message: bytes) -> JobResult:
     job, batch_size, devices = pickle.loads(message)
     return jobs.run_job(job, batch_size, chosen_workers(devices, threads=1))
 
@@ -74,7 +74,8 @@ class Cluster:
                             else (f"failed ({answer})", "")
                         )
                         self._faults[address] = fault
-                        self.platforms += [platform] * bool(platform)
+                        if platform:
+                            self.platforms.append(platform)
         self._threads = {a: n for a, n in present.items() if self._faults.get(a) == ""}
         unfit = {a: f"worker {a} {self._faults[a]}" for a in present if self._faults.get(a)}
         remedy = f"install jaxactin {__version__} there"
@@ -101,7 +102,7 @@ class Cluster:
 
     def finishing(
         self, study: Study, tasks: list[Task], batch_size: int | None
-    ) -> Generator[tuple[Task, Outcome], None, None]:
+    ) -> Generator[tuple[Task, JobResult], None, None]:
         """Results come back to the caller, so that workers need no shared disk."""
         from distributed import KilledWorker
 
@@ -126,7 +127,7 @@ class Cluster:
                 for future in [future for future in running if future.done()]:
                     # Its worker may die before the result is fetched, which the next look finds.
                     with contextlib.suppress(TimeoutError):
-                        outcome = Outcome(*future.result(_SECONDS_TO_FETCH))
+                        outcome = JobResult(*future.result(_SECONDS_TO_FETCH))
                         yield running.pop(future)[0], outcome
         except (CancelledError, KilledWorker) as error:
             raise ConnectionError(f"the cluster gave up a task ({error})") from error

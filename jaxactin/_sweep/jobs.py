@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxactin._errors import InputError
@@ -59,7 +60,7 @@ class Job(NamedTuple):
         return pilots
 
 
-class Outcome(NamedTuple):
+class JobResult(NamedTuple):
     arrays: Arrays
     """The filaments of one point after those of another."""
     author: str
@@ -71,7 +72,9 @@ def writer() -> str:
     return "jaxactin {jaxactin_version} with JAX {jax_version}".format(**version_attributes())
 
 
-def _in_pools(job: Job, pool: ClosedPool, batch_size: int | None, workers: Sequence[Any]) -> Arrays:
+def _in_pools(
+    job: Job, pool: ClosedPool, batch_size: int | None, workers: Sequence[jax.Device]
+) -> Arrays:
     pilots = job.pilots(pool.n_pilot)
     run = pool_runs.run_pools(
         pilots, job.n_filaments, job.filaments, job.output, workers, batch_size
@@ -82,7 +85,7 @@ def _in_pools(job: Job, pool: ClosedPool, batch_size: int | None, workers: Seque
     return run.arrays
 
 
-def run_job(job: Job, batch_size: int | None, workers: Sequence[Any]) -> Outcome:
+def run_job(job: Job, batch_size: int | None, workers: Sequence[jax.Device]) -> JobResult:
     try:
         if isinstance(job.supply, ClosedPool):
             arrays = _in_pools(job, job.supply, batch_size, workers)
@@ -91,4 +94,4 @@ def run_job(job: Job, batch_size: int | None, workers: Sequence[Any]) -> Outcome
     except InputError as error:
         raise InputError(f"at {job.label}: {error}") from None
     arrays.pop("island_start", None)
-    return Outcome(arrays, writer())
+    return JobResult(arrays, writer())

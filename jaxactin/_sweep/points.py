@@ -142,7 +142,7 @@ def _identities(
 
 
 def point_seeds(points: Points, model: Model, supply: Supply, seed: int) -> Indices:
-    """Each follows from the point's values rather than its place, so a grid can change around it.
+    """Derive each from the point's values and not its place, so a grid can change around it.
 
     A point that a list repeats gets another seed each time, which keeps its samples independent.
     """

@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
+import jax
 import xarray as xr
 
 from jaxactin._arguments import checks
@@ -46,9 +47,9 @@ def _check_room(study: Study, path: Path | None) -> None:
 
 
 def _locally(
-    study: Study, tasks: list[Task], batch_size: int | None, workers: Sequence[Any]
-) -> Generator[tuple[Task, jobs.Outcome], None, None]:
-    def run(task: Task, team: Sequence[Any]) -> jobs.Outcome:
+    study: Study, tasks: list[Task], batch_size: int | None, workers: Sequence[jax.Device]
+) -> Generator[tuple[Task, jobs.JobResult], None, None]:
+    def run(task: Task, team: Sequence[jax.Device]) -> jobs.JobResult:
         job = study.job(task.points(study.points.shape), task.filaments)
         return jobs.run_job(job, batch_size, team)
 

@@ -61,7 +61,7 @@ def _attributes(study: Study) -> dict[str, Any]:
 
 
 def blank(study: Study) -> dict[str, Any]:
-    """A new store's contents. They are made in memory, since on disk Zarr needs hard links."""
+    """Return a new store's contents. They are made in memory, as on disk Zarr needs hard links."""
     contents: dict[str, Any] = {}
     group, n_records = zarr.create_group(MemoryStore(contents)), study.output.times.size
 
@@ -196,35 +196,35 @@ def _root_of_same_study(path: Path, study: Study) -> metadata.Document:
     return dict(root)
 
 
-def _repair(path: Path, root: metadata.Document, study: Study) -> damage.Findings:
+def _repair(path: Path, root: metadata.Document, study: Study) -> damage.Damage:
     """Restore what is known, and remove damaged results, so that they count as unfinished."""
-    found, attrs = damage.inspect(path, root, study.progress), root["attributes"]
-    said = found.describe(root)
-    if found.metadata:
+    findings, attrs = damage.inspect(path, root, study.progress), root["attributes"]
+    said = findings.describe(root)
+    if findings.metadata:
         for name, document in metadata.arrays_in(root).items():
-            if f"{name}/{metadata.ROOT}" in found.metadata:
+            if f"{name}/{metadata.ROOT}" in findings.metadata:
                 (path / name).mkdir(exist_ok=True)
                 replace_with(path / name / metadata.ROOT, metadata.encoded(document))
         metadata.write_root(path, attrs)
-        found = damage.inspect(path, root, study.progress)
-        said = "; ".join(filter(None, (said, found.describe(root))))
+        findings = damage.inspect(path, root, study.progress)
+        said = "; ".join(filter(None, (said, findings.describe(root))))
     if said:
         warnings.warn(f"{path} is damaged; recomputing {said}", stacklevel=5)
-    if found.chunks:
+    if findings.chunks:
         attrs["complete"] = 0
         metadata.write_root(path, attrs)
-    for name in found.coordinates:
+    for name in findings.coordinates:
         shutil.rmtree(path / name / "c", ignore_errors=True)
         with zarr.config.set({"array.write_empty_chunks": True}):
             zarr.open_array(path / name, mode="r+")[...] = _coordinates(study)[name][1]
-    return found
+    return findings
 
 
 def _clear_unfinished(path: Path, finished: set[damage.Chunk], depth: int) -> None:
     """Writing part of a chunk would first read whatever a crash has left of it."""
     for torn in [*path.rglob("*.partial"), *path.rglob(".partial-*")]:
         torn.unlink()
-    for marks in ("finished", *(own.parent.name for own in path.glob("*/c"))):
+    for marks in ("finished", *(folder.parent.name for folder in path.glob("*/c"))):
         document = metadata.read(path / marks / metadata.ROOT) or {}
         if marks in QUANTITIES and "filament" in document.get("dimension_names", [])[1:]:
             for place in (path / marks / "c").glob("/".join("*" * depth)):
@@ -239,8 +239,8 @@ def on_disk(path: Path, study: Study) -> Iterator[Store]:
         if not path.is_file() and not (path.is_dir() and any(path.iterdir())):
             _create(path, study)
         root = _root_of_same_study(path, study)
-        found = _repair(path, root, study)
-        if not found.is_checked:
+        findings = _repair(path, root, study)
+        if not findings.is_checked:
             raise InputError(f"{path} is a copy with another layout: give the sweep's own store")
-        _clear_unfinished(path, found.finished, len(study.points.shape) + 1)
-        yield Store(path, root["attributes"], found.finished)
+        _clear_unfinished(path, findings.finished, len(study.points.shape) + 1)
+        yield Store(path, root["attributes"], findings.finished)

@@ -23,9 +23,12 @@ from jaxactin._sweep.jobs import Job
 from jaxactin._sweep.points import Indices, Points, point_seeds, stated_rates
 
 _QUIET_BELOW = 1000
+"""Fewer points are planned too quickly for a report of progress."""
 _SURVEYED_AT_ONCE = 2**14
+"""This bounds the memory that planning a million points takes."""
 CHUNK_FILAMENTS = 4096
 _CHUNK_BYTES = 2**26
+"""A chunk holds no more than these two, so that reading one point stays cheap."""
 _FEWEST_CHUNKS, _FEWEST_JOBS = 32, 16
 """Points are packed only as far as leaves so many, so that an interruption loses little."""
 _CPU_JOB_FILAMENTS = 8192

@@ -40,5 +40,5 @@ def _arguments(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_study(path: Path) -> dict[str, Any]:
-    """The arguments of `sweep` that the file sets, with the defaults of those it does not."""
+    """Return the arguments of `sweep` that the file sets, and the defaults of the others."""
     return read_toml(path, _arguments)

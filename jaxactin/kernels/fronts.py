@@ -74,6 +74,7 @@ def variates(growth: Growth, bits: list[Array]) -> Variates:
 
 
 def gap_size(growth: Growth, draws: Variates) -> Array:
+    """Return a geometric number of sites, each of which is a candidate with the same chance."""
     return 1 + jnp.floor(draws.size * (1 / growth.candidate_hazard))
 
 
@@ -84,6 +85,11 @@ def n_bunches(growth: Growth, size: Array) -> Array:
 
 
 def extent(growth: Growth, size: Array, draws: Variates) -> Extent:
+    """Draw a gap's durations. A sum of exponential waits is a gamma variate.
+
+    As in `leap.Bunches`, a site's last occupant arrives off / (on - off)² after the site is first
+    counted.
+    """
     net, bunches = growth.on - growth.off, n_bunches(growth, size)
     return Extent(
         size,
@@ -94,13 +100,17 @@ def extent(growth: Growth, size: Array, draws: Variates) -> Extent:
 
 
 def next_candidate(below: Candidate, extent: Extent) -> Candidate:
+    """The front from below cleaves the candidate, unless its spontaneous clock is sooner."""
     birth = below.birth + extent.growing
     cleave = jnp.clip(below.cleave + extent.travel, birth, birth + extent.spontaneous)
     return Candidate(below.length + extent.size, birth, cleave)
 
 
 def share_passed(start: Array, stop: Array, since: Array, time: Array) -> Array:
-    """The chance that a uniform time in `start` to `stop` is over, if it was not at `since`."""
+    """Return the chance that a uniform time in `start` to `stop` is over by `time`.
+
+    It is known not to have been over at `since`.
+    """
     known = jnp.maximum(start, since)
     share = jnp.clip((time - known) / jnp.maximum(stop - known, 1e-30), 0, 1)
     return jnp.where(time >= stop, 1, share)

@@ -25,7 +25,7 @@ class Reaction(NamedTuple):
     """The mean wait over rho."""
 
     def clock(self, start: Array, neighbour: Array, draw: Array) -> Array:
-        """When a protomer that may react from `start` does, given when its neighbour does.
+        """Return when a protomer reacts, given when it may `start` and when its `neighbour` does.
 
         `draw` is Exp(1). It is used up at rate rho omega until the neighbour has reacted, and at
         omega from then on.

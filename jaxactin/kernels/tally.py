@@ -16,6 +16,7 @@ ATTACHED, CLEAVED, RELEASED, LEFT, ATTACHED_ADP = COUNTS = range(5)
 together hold the shape: twice the number of islands, plus one if the tip is ADP."""
 
 ISLAND, ADP_TIP = 2, 1
+"""What an island and an ADP tip each add to the shape."""
 
 
 class Entry(NamedTuple):
@@ -45,9 +46,9 @@ class Life(NamedTuple):
     leave: Array
 
 
-def life(own: Protomer, below: Protomer, leave: Array) -> Life:
-    birth = jnp.minimum(own.birth, leave)
-    clocks = own.cleave, own.release, below.cleave, below.release
+def life(protomer: Protomer, below: Protomer, leave: Array) -> Life:
+    birth = jnp.minimum(protomer.birth, leave)
+    clocks = protomer.cleave, protomer.release, below.cleave, below.release
     cleave, release, below_cleave, below_release = (
         jnp.minimum(jnp.maximum(c, birth), leave) for c in clocks
     )
@@ -83,15 +84,15 @@ def stayer_entries(life: Life, came_as_atp: Array | None) -> list[Entry]:
 
 
 def leaver_entries(
-    life: Life, own: Protomer, time: Array, leaves: Array, with_adp: bool
+    life: Life, leaver: Protomer, time: Array, leaves: Array, with_adp: bool
 ) -> list[Entry]:
-    """For protomers that detach at `time`, if they are among those that `leave`."""
-    is_cleaved = own.cleave <= time
-    found = entries(life, leaves & (own.cleave >= 0), is_cleaved)
-    found.append(Entry(LEFT, life.leave, _ones(leaves), _ones(leaves & ~is_cleaved)))
+    """Return the entries of protomers that detach at `time`, wherever one `leaves`."""
+    is_cleaved = leaver.cleave <= time
+    listed = entries(life, leaves & (leaver.cleave >= 0), is_cleaved)
+    listed.append(Entry(LEFT, life.leave, _ones(leaves), _ones(leaves & ~is_cleaved)))
     if with_adp:  # a protomer of the seed never attached
-        found.append(adp_entry(life, leaves & (own.cleave < 0) & (own.birth >= 0)))
-    return found
+        listed.append(adp_entry(life, leaves & (leaver.cleave < 0) & (leaver.birth >= 0)))
+    return listed
 
 
 def adp_entry(life: Life, came_as_adp: Array) -> Entry:
@@ -106,7 +107,7 @@ def cleaved_span(life: Life) -> Span:
 
 
 def edges(life: Life) -> list[Span]:
-    """When the protomer differs from the one below in being cleaved, and in having released."""
+    """Return when the protomer differs from the one below in being cleaved, and in release."""
     pairs = (life.cleave, life.below_cleave), (life.release, life.below_release)
     return [Span(jnp.minimum(*pair), jnp.maximum(*pair)) for pair in pairs]
 
@@ -124,7 +125,7 @@ OBSERVED = (
 
 
 def observables(counts: list[Array], beside: list[Array], top: Array) -> dict[str, Array]:
-    """From the running sums, and the length up to the highest cleaved protomer."""
+    """Return them from the running sums, and the length up to the highest cleaved protomer."""
     length = counts[ATTACHED] + counts[ATTACHED_ADP] - counts[LEFT]
     shape = ADP_TIP + beside[ATTACHED] + beside[CLEAVED] + beside[RELEASED]  # the seed is ADP
     return {

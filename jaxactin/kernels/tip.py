@@ -36,13 +36,19 @@ class Hazards(NamedTuple):
 
 
 def hazards(rates: Rates, segment: Segment) -> Hazards:
+    """Add up the rates of attachment, detachment and tip release, for each state of the tip."""
     on = segment.on_atp + segment.on_adp
     total = on + rates.off[0], on + (rates.off[1] + rates.tip_release), on + rates.off[2]
     return Hazards(segment, total, tuple(1 / jnp.maximum(rate, 1e-100) for rate in total))
 
 
 def next_time(hazards: Hazards, time: Array, tip: Protomer, draw: Array) -> Array:
-    """The total rate steps twice, at the tip's clocks. Inverting the summed hazard crosses both."""
+    """Return the time of the next event at the tip, from one Exp(1) draw.
+
+    The event comes when the total rate, summed over time, reaches the draw. That rate changes
+    twice, as the tip is cleaved and as it releases, so the draw is used up across as many of those
+    as it takes.
+    """
     total, mean_wait = hazards.total, hazards.mean_wait
     cleaved_at, released_at = jnp.maximum(time, tip.cleave), jnp.maximum(time, tip.release)
     wait = draw.astype(jnp.float64)
@@ -81,7 +87,10 @@ def above_floor(event: Array, length: Array, floor: Array) -> Array:
 def changed_protomer(
     rates: Rates, event: Array, time: Array, tip: Protomer, draws: Draws
 ) -> Protomer:
-    """The protomer that attaches, or the tip after its release. Other events have no use for it."""
+    """Return the protomer that attaches, or the tip after its release.
+
+    Other events have no use for it.
+    """
     new = attach_atp(rates, time, tip, draws.cleave, draws.release)
 
     def by_event(release: Array, adp: Array | float, atp: Array) -> Array:
@@ -103,7 +112,7 @@ def departure(
     second_wait: Array,
     pick: Array,
 ) -> tuple[Array, Array]:
-    """When a tip leaves if nothing attaches, and when it releases, which may be as the tip."""
+    """Return when a tip leaves if nothing attaches, and when it releases its phosphate."""
     first = next_time(hazards, time, tip, wait)
     releases = next_event(rates, hazards, first, tip, pick) == RELEASE
     as_adp = jnp.where(releases, second_wait * hazards.mean_wait[2], 0)
@@ -111,5 +120,5 @@ def departure(
 
 
 def growth(event: Array) -> Array:
-    """The change in length."""
+    """Return the change in length."""
     return (event >= ATTACH_ATP).astype(jnp.int32) - (event == DETACH).astype(jnp.int32)

@@ -52,7 +52,7 @@ def _largest_island(model: Model, growth: float) -> float:
 
 
 def steady_state(model: Model, concentration: float = 1.0) -> xr.Dataset:
-    """The exact steady state of the master equations.
+    """Return the exact steady state of the master equations.
 
     Returns:
         `cap_length`, `tip_length`, `n_islands` and `cleavage_flux`, with `tip_distribution` over
@@ -60,6 +60,12 @@ def steady_state(model: Model, concentration: float = 1.0) -> xr.Dataset:
 
     Raises:
         InputError: If the filament does not grow, or its cap grows without end.
+
+    Examples:
+        >>> import jaxactin as ja
+        >>> model = ja.Model(rho_c=0.01)
+        >>> round(float(steady_state(model, concentration=1).n_islands), 1)
+        30.3
     """
     concentration = checks.number("concentration", concentration, "µM")
     growth = positive_growth(model, concentration)
@@ -78,10 +84,16 @@ def steady_state(model: Model, concentration: float = 1.0) -> xr.Dataset:
 def time_course(
     model: Model, concentration: float = 1.0, *, times: float | Iterable[float]
 ) -> xr.Dataset:
-    """The exact solution of the master equations, from a bare seed at constant concentration.
+    """Solve the master equations exactly, from a bare seed at constant concentration.
 
     Returns:
         What `steady_state` does, and `length` and `n_cleaved`, over `time`.
+
+    Examples:
+        >>> import jaxactin as ja
+        >>> model = ja.Model(rho_c=0.01)
+        >>> round(float(time_course(model, concentration=1, times=900).cap_length[0]))
+        400
     """
     concentration = checks.number("concentration", concentration, "µM")
     growth, records = positive_growth(model, concentration), checked_times(times)

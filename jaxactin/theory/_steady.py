@@ -48,7 +48,7 @@ class _Level(NamedTuple):
 
 
 def _level(rho: Array, growth: Array, k: Array, above: _Level) -> _Level:
-    """One step down. Rates are in units of omega_c."""
+    """Take the recurrence one step down. Rates are in units of omega_c."""
     front, inside = 1 - rho, rho * k
     leaving = front * above.lost + inside
     dwell = 1 / (growth + leaving)
@@ -73,7 +73,7 @@ def _beyond_the_largest() -> _Level:
 
 @jax.jit
 def terms_needed(rho: Array, growth: Array) -> Array:
-    """The k at which P_k falls below exp(-45), from the recurrence's local fixed point."""
+    """Return the k at which P_k falls below exp(-45), from the recurrence's local fixed point."""
     k = 1.05 ** jnp.arange(600.0)
     total = growth + 1 - rho + rho * k
     root = jnp.sqrt(jnp.maximum(total**2 - 4 * growth * (1 - rho), 0))
@@ -126,7 +126,7 @@ def _means_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 def steady_means(
     rho_c: ArrayLike, omega_c: ArrayLike, growth_rate: ArrayLike, detection_limit: ArrayLike = 1
 ) -> SteadyMeans:
-    """The exact steady state as JAX scalars, for `jax.jit`, `jax.grad` and `jax.vmap`.
+    """Return the exact steady state as JAX scalars, for `jax.jit`, `jax.grad` and `jax.vmap`.
 
     Call it, and any transformation of it, inside `with jax.enable_x64(True):`. It runs on the
     CPU, except inside your own `jax.jit`: on a GPU machine, call that under
@@ -140,6 +140,11 @@ def steady_means(
 
     Returns:
         The means, which are NaN where there is no steady state.
+
+    Examples:
+        >>> with jax.enable_x64(True):
+        ...     round(float(steady_means(0.01, 0.3, 10.2).cap_length))
+        400
     """
     if jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
         raise InputError("steady_means needs float64: call it inside `with jax.enable_x64(True):`")

@@ -60,24 +60,48 @@ def _at_least(minimum: int, name: str, values: ArrayLike) -> NDArray[np.float64]
 
 
 def critical_concentration(model: Model) -> float:
-    """C_T,g in µM, above which an ATP tip grows."""
+    """Return C_T,g in µM, above which an ATP tip grows.
+
+    Examples:
+        >>> model = Model(rho_c=0.01)
+        >>> round(critical_concentration(model), 3)
+        0.121
+    """
     _positive(model, "k_on")
     return model.omega_off_atp / model.k_on
 
 
 def cleavage_threshold(model: Model) -> float:
-    """C_T,c in µM, above which growth outruns a single cleavage front."""
+    """Return C_T,c in µM, above which growth outruns a single cleavage front.
+
+    Examples:
+        >>> model = Model(rho_c=0.01)
+        >>> round(cleavage_threshold(model), 3)
+        0.147
+    """
     return critical_concentration(model) + model.omega_c / model.k_on
 
 
 def relaxation_time(model: Model) -> float:
-    """1 / (omega_c sqrt(rho_c)), in seconds."""
+    """Return 1 / (omega_c sqrt(rho_c)), in seconds.
+
+    Examples:
+        >>> model = Model(rho_c=0.01)
+        >>> round(relaxation_time(model), 1)
+        33.3
+    """
     _positive(model, "omega_c", "rho_c")
     return 1 / (model.omega_c * math.sqrt(model.rho_c))
 
 
 def asymptotic_means(model: Model, concentration: float = 1.0) -> AsymptoticMeans:
-    """The steady-state means for fast growth."""
+    """Return the steady-state means for fast growth.
+
+    Examples:
+        >>> model = Model(rho_c=0.01)
+        >>> round(asymptotic_means(model, 1).n_islands)
+        34
+    """
     ratio, root = _growth_ratio(model, concentration), math.sqrt(model.rho_c)
     factor = math.sqrt(math.pi / 2)
     return AsymptoticMeans(
@@ -98,7 +122,13 @@ def _log_scaled_airy(x: Any) -> Any:
 
 
 def airy_tip_distribution(model: Model, concentration: float, sizes: ArrayLike) -> NDArray[Any]:
-    """p_k = P_k - P_(k+1) from the continuum solution, at tip lengths `sizes`."""
+    """Return p_k = P_k - P_(k+1) from the continuum solution, at tip lengths `sizes`.
+
+    Examples:
+        >>> model = Model(rho_c=0.01)
+        >>> airy_tip_distribution(model, 1, sizes=[10, 70]).round(4).tolist()
+        [0.0033, 0.01]
+    """
     ratio, rho = _growth_ratio(model, concentration), model.rho_c
     a, b = 2 * (1 - rho - ratio) / (1 - rho + ratio), 2 * rho / (1 - rho + ratio)
     origin = b ** (-2 / 3) * a**2 / 4
@@ -118,7 +148,13 @@ def airy_tip_distribution(model: Model, concentration: float, sizes: ArrayLike) 
 def fast_growth_tip_distribution(
     model: Model, concentration: float, sizes: ArrayLike
 ) -> NDArray[Any]:
-    """The Rayleigh distribution that the Airy solution tends to for J far above omega_c."""
+    """Return the Rayleigh distribution that the Airy solution tends to for J far above omega_c.
+
+    Examples:
+        >>> model = Model(rho_c=0.01)
+        >>> fast_growth_tip_distribution(model, 1, sizes=[10, 70]).round(4).tolist()
+        [0.0029, 0.01]
+    """
     scale, k = model.rho_c / _growth_ratio(model, concentration), _at_least(0, "sizes", sizes)
     return k * scale * np.exp(-(k**2) * scale / 2)
 
@@ -126,7 +162,12 @@ def fast_growth_tip_distribution(
 def vectorial_tip_distribution(
     model: Model, concentration: float, sizes: ArrayLike
 ) -> NDArray[Any]:
-    """The geometric p_k at rho_c = 0, below the cleavage threshold."""
+    """Return the geometric p_k at rho_c = 0, below the cleavage threshold.
+
+    Examples:
+        >>> vectorial_tip_distribution(Model(rho_c=0), 0.13, sizes=[0, 1]).round(2).tolist()
+        [0.64, 0.23]
+    """
     growth = positive_growth(model, concentration)
     if model.rho_c != 0 or growth >= model.omega_c:
         raise InputError(
@@ -137,7 +178,12 @@ def vectorial_tip_distribution(
 
 
 def island_scaling_function(x: ArrayLike) -> NDArray[Any]:
-    """2^(-3/2) D_-3(x / sqrt 2) exp(x² / 8), which falls off as x^-3."""
+    """Return 2^(-3/2) D_-3(x / sqrt 2) exp(x² / 8), which falls off as x^-3.
+
+    Examples:
+        >>> island_scaling_function([0, 10]).round(4).tolist()
+        [0.2216, 0.0009]
+    """
     z = _at_least(0, "x", x) / math.sqrt(2)
     near, far = np.minimum(z, 30), np.maximum(z, 30)
     mills = math.sqrt(math.pi / 2) * special.erfcx(near / math.sqrt(2))
@@ -147,6 +193,12 @@ def island_scaling_function(x: ArrayLike) -> NDArray[Any]:
 
 
 def island_distribution(model: Model, concentration: float, sizes: ArrayLike) -> NDArray[Any]:
-    """I_k from the scaling function, at island lengths `sizes`."""
+    """Return I_k from the scaling function, at island lengths `sizes`.
+
+    Examples:
+        >>> model = Model(rho_c=0.01)
+        >>> island_distribution(model, 1, sizes=[1, 10]).round(2).tolist()
+        [4.26, 1.2]
+    """
     ratio, scale = _growth_ratio(model, concentration), math.sqrt(2 * model.rho_c)
     return 4 * ratio * scale * island_scaling_function(scale * (_at_least(1, "sizes", sizes) - 1))

@@ -19,7 +19,9 @@ def test_the_notebook_runs_in_a_real_kernel_and_shows_progress_figures_and_a_tab
 
     try:
         notebook = json.loads((EXAMPLES / "first_look.ipynb").read_text(encoding="utf-8"))
-        code = ("".join(cell["source"]) for cell in notebook["cells"] if cell["cell_type"] == "code")
+        code = (
+            "".join(cell["source"]) for cell in notebook["cells"] if cell["cell_type"] == "code"
+        )
         _, simulated, _, fitted, drawn = map(shown, code)
         assert any('<progress value="200" max="200">' in d.get("text/html", "") for d in simulated)
         assert simulated[-1]["image/png"]

@@ -46,14 +46,14 @@ Flags = Callable[[Protomer, Array], tuple[Array, ...]]
 class Marks(NamedTuple):
     """A block's `Flags`, each as words over (word, lane), with `width` sites in the low bits."""
 
-    own: tuple[Array, ...]
+    sites: tuple[Array, ...]
     below: tuple[Array, ...]
     width: int
 
     def only(self, lanes: Array) -> "Marks":
         """Return the marks of the chosen lanes, and none in the others."""
-        own, below = (tuple(jnp.where(lanes, word, 0) for word in words) for words in self[:2])
-        return Marks(own, below, self.width)
+        of_sites, below = (tuple(jnp.where(lanes, word, 0) for word in words) for words in self[:2])
+        return Marks(of_sites, below, self.width)
 
 
 class Log(NamedTuple):
@@ -77,7 +77,7 @@ def with_rows(table: Array, first: Array, part: Array) -> Array:
 
 
 def only_if(needed: Array, act: Callable[[T], T], state: T) -> T:
-    """A loop of one turn or none, since a branch would copy the state."""
+    """Act in a loop of one turn or none, since a branch would copy the state."""
     return lax.while_loop(
         lambda s: s[0] > 0, lambda s: (s[0] - 1, act(s[1])), (needed.astype(jnp.int32), state)
     )[1]
@@ -180,7 +180,7 @@ class Loop(ABC):
 
     @abstractmethod
     def mark_block(self, flags: Flags, block: Protomer) -> Marks:
-        """For the rows after the first."""
+        """Return the marks of the rows after the first."""
 
     def mark_chain(
         self,
@@ -190,7 +190,7 @@ class Loop(ABC):
         inputs: Callable[[Array], Any],
         count: int,
     ) -> tuple[Protomer, Marks]:
-        """The last row of a `chain`, and its marks."""
+        """Return the last row of a `chain`, and its marks."""
         block = self.chain(step, first, inputs, count)
         return sliced(block, -1), self.mark_block(flags, block)
 
@@ -216,7 +216,10 @@ class Loop(ABC):
 
     @abstractmethod
     def read_block(self, ring: Array, first: Array) -> Protomer:
-        """A block of sites from `first`, a multiple of its size, after a row for the site below."""
+        """Read the block of sites from `first`, after a row for the site below it.
+
+        `first` is a multiple of the block's size.
+        """
 
     @abstractmethod
     def write_sites(self, ring: Array, first: Array, protomers: Protomer) -> Array: ...
@@ -232,11 +235,11 @@ class Loop(ABC):
 
     @abstractmethod
     def total(self, combine: Callable[[Array, Array], Array], values: Array) -> Array:
-        """The sum or maximum of a block's rows."""
+        """Return the sum or maximum of a block's rows."""
 
     @abstractmethod
     def running(self, combine: Callable[[Array, Array], Array], values: Array) -> Array:
-        """The running sum or maximum of the rows of a piece."""
+        """Return the running sum or maximum of the rows of a piece."""
 
     @abstractmethod
     def by_pieces(self, used: Array, size: int, act: Callable[[Array, int, T], T], state: T) -> T:

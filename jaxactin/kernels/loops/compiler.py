@@ -26,7 +26,7 @@ _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max
 
 @contextmanager
 def kernel_settings() -> Iterator[None]:
-    """JAX as the kernels expect it, for this thread only, whatever the user has configured."""
+    """Set JAX up as the kernels expect it, for this thread only, whatever the user has set."""
     with (
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
@@ -37,7 +37,7 @@ def kernel_settings() -> Iterator[None]:
 
 @contextmanager
 def eager_kernel_settings() -> Iterator[None]:
-    """As `kernel_settings`, and computing at once even if `jit` is tracing the caller."""
+    """Apply `kernel_settings`, and compute at once even if `jit` is tracing the caller."""
     with kernel_settings(), jax.core.eval_context():
         yield
 
@@ -57,7 +57,7 @@ def as_one_function(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def as_kernel(program: Callable[..., Any], shapes: Any, form: str) -> Any:
-    """`program(loop, shapes, state, ...)` in its "cpu" or "gpu" form, as a jitted function.
+    """Jit `program(loop, shapes, state, ...)` in its "cpu" or its "gpu" form.
 
     That takes the state, whose memory it reuses, an int32 zero and the other arguments, any of
     which may be packed. It returns the packed state, and the program's status.

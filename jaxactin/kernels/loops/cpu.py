@@ -251,7 +251,7 @@ class CpuLoop(Loop):
         return self._update(table, writes, lax.max)
 
     def _compact(self, wanted: Array) -> tuple[Array, Any]:
-        """The flat indices of what is wanted, and their number."""
+        """Return the flat indices of what is wanted, and their number."""
         flags = wanted.ravel()
 
         def keep(i: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:

@@ -42,7 +42,10 @@ MOST_STACKED = 16
 
 
 def _as_table(lines: Sequence[Any]) -> Array:
-    """Over (line, leaf, ...), all as float64. The barrier keeps XLA from recomputing any."""
+    """Return the leaves over (line, leaf, ...), all as float64.
+
+    The barrier keeps XLA from recomputing any of them.
+    """
     leaves = jax.tree.leaves(lax.optimization_barrier(lines))
     table = jnp.stack([leaf.astype(jnp.float64) for leaf in leaves])
     return table.reshape(len(lines), -1, *table.shape[1:])
@@ -143,7 +146,7 @@ class GpuLoop(Loop):
     def chain(
         self, step: Callable[[T, Any], T], first: T, inputs: Callable[[Array], Any], count: int
     ) -> T:
-        """In two passes: one for the start of each piece, and one for all the pieces at once."""
+        """Make two passes: one for the start of each piece, and one for all pieces at once."""
         block, once = lax.optimization_barrier(inputs(rows(count))), jax.jit(step)
         operations = len(once.trace(first, sliced(block, 0)).jaxpr.eqns)
         per_turn = next(

@@ -39,7 +39,7 @@ def counted_loop(count: Array | int, act: Callable[[Any, T], T], state: T) -> T:
 
 
 def each(count: int, act: Callable[[Any, T], T], state: T, unroll: int) -> T:
-    """A scalar loop. Its counter lives in memory, so a turn has to do several things."""
+    """Run a scalar loop. Its counter lives in memory, so a turn has to do several things."""
     unroll = math.gcd(count, 1 << (max(unroll, 1).bit_length() - 1))
     once = jax.jit(act)
 

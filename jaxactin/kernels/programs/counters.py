@@ -8,7 +8,7 @@ from jaxactin.kernels import tally
 from jaxactin.kernels.loops.base import Flags, Log, Loop, Marks, Step, rows
 from jaxactin.kernels.programs import table as tables
 from jaxactin.kernels.programs.state import Inputs, Shapes
-from jaxactin.kernels.programs.table import Table
+from jaxactin.kernels.programs.table import Tallies
 from jaxactin.kernels.protomer import Protomer
 from jaxactin.kernels.tally import Life
 from jaxactin.kernels.tip import DETACH
@@ -18,7 +18,10 @@ _BITS = 9
 
 
 def flags(shapes: Shapes, inputs: Inputs, present: Array | None) -> Flags:
-    """Born, cleaved and released by the record, and came as ADP. So many rows are `present`."""
+    """Return the test of whether a site is born, cleaved and released by the record.
+
+    With ADP monomers it also says whether the site came as one. Only so many rows are `present`.
+    """
 
     def at_record(site: Protomer, row: Array) -> tuple[Array, ...]:
         born, *reacted = (clock <= inputs.grid.first for clock in site)
@@ -29,7 +32,7 @@ def flags(shapes: Shapes, inputs: Inputs, present: Array | None) -> Flags:
 
 
 def _ones_in(words: Array, width: int) -> Array:
-    """By halving, since most CPUs have no vector instruction for it."""
+    """Count the set bits by halving, since most CPUs have no vector instruction for it."""
     words = words.astype(jnp.int64)
     if width == 1:
         return words
@@ -46,15 +49,17 @@ def _add(shapes: Shapes, sums: Array, counts: dict[int, Array]) -> Array:
     return sums
 
 
-def tally_stayers(loop: Loop, shapes: Shapes, table: Table, marks: Marks, below: Array) -> Table:
-    """What `tally.entries` add to the one record. `below` is the length under the block."""
+def tally_stayers(
+    loop: Loop, shapes: Shapes, table: Tallies, marks: Marks, below: Array
+) -> Tallies:
+    """Add `tally.entries` to the one record. `below` is the length under the block."""
 
     def count(words: Array) -> Array:
         return loop.total(lax.add, _ones_in(words, marks.width))
 
-    born, cleaved, released = (marks.own[0] & words for words in marks.own[:3])
+    born, cleaved, released = (marks.sites[0] & words for words in marks.sites[:3])
     below_cleaved, below_released = (born & words for words in marks.below[1:3])
-    atp = born & ~marks.own[3] if shapes.adp else born
+    atp = born & ~marks.sites[3] if shapes.adp else born
     islands, adp_tip = count(below_cleaved & ~cleaved), count(released) - count(below_released)
     shape = tally.ISLAND * islands + tally.ADP_TIP * adp_tip
     counts = {
@@ -82,7 +87,7 @@ def tally_stayers(loop: Loop, shapes: Shapes, table: Table, marks: Marks, below:
 def _log_bits(
     loop: Loop, log: Log, lane: Array, below: Array, kind: int, words: Array, width: int
 ) -> Log:
-    """A word at a time: where a span's ends would be, it holds the bits."""
+    """Log a word at a time. Where a span's ends would be, the entry holds the bits."""
     halves = [words] if width <= 32 else [words & np.uint64(2**32 - 1), words >> 32]
     for i, half in enumerate(halves):
         site = below + rows(len(half)) * width + 32 * i
@@ -91,7 +96,11 @@ def _log_bits(
 
 
 def leaver_word(shapes: Shapes, step: Step) -> Array:
-    """They have all come and gone before the record, and leave the shape as it was."""
+    """Pack what a detachment adds to each count into one word, so that one sum does them all.
+
+    Such protomers have come and gone before the record, and leave the islands and the tip as they
+    were.
+    """
     gone = Life(*[jnp.zeros(step.event.shape, jnp.int32)] * len(Life._fields))
     entries = tally.leaver_entries(gone, step.tip, step.time, step.event == DETACH, shapes.adp)
     word = sum(entry.step.astype(jnp.int64) << _BITS * entry.counter for entry in entries)
@@ -99,7 +108,7 @@ def leaver_word(shapes: Shapes, step: Step) -> Array:
     return word + (left.beside.astype(jnp.int64) << _BITS * len(tally.COUNTS))
 
 
-def tally_leavers(loop: Loop, shapes: Shapes, table: Table, words: Array) -> Table:
+def tally_leavers(loop: Loop, shapes: Shapes, table: Tallies, words: Array) -> Tallies:
     word = loop.total(lax.add, words)
     counts = {count: (word >> _BITS * count) & (2**_BITS - 1) for count in tally.COUNTS}
     counts[tally.LEFT] += word >> _BITS * len(tally.COUNTS) << 32

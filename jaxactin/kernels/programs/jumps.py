@@ -31,12 +31,13 @@ from jaxactin.kernels.programs.readings import (
     read_gaps,
     whole,
 )
-from jaxactin.kernels.programs.state import Inputs, Shapes, Task, status
+from jaxactin.kernels.programs.state import Call, Inputs, Shapes, status
 from jaxactin.kernels.programs.table import top_place
 from jaxactin.kernels.slots import SINGLE, lookup, slot_of
 from jaxactin.kernels.tally import Span
 
 _GAP_STREAM, _READING_STREAM = -1, -2
+"""A lane's streams from 0 upward are those of its segments."""
 _N_OBSERVED = 5
 """The first of `tally.OBSERVED`. The others need release."""
 
@@ -45,11 +46,11 @@ class Jumps(NamedTuple):
     n_gaps: Array
     newest: Candidate
     sums: Sums
-    found: Array
-    """Where `observe` puts its results."""
+    results: Array
+    """The observables, over (name, record, lane), once they have been read out."""
 
 
-class _Chain(NamedTuple):
+class _GapBlock(NamedTuple):
     """A block of gaps, after a row for the candidate below them."""
 
     candidate: Candidate
@@ -66,8 +67,8 @@ def blank_jumps(shapes: Shapes) -> Jumps:
     plane, zeros = shapes.slots * shapes.lanes, jnp.zeros(shapes.lanes)
     counts, tops = jnp.zeros(len(PLANES) * plane, jnp.int64), jnp.zeros(plane, jnp.int64)
     sums = Sums(counts, tops, tables.blank_edges(shapes))
-    found = jnp.zeros((_N_OBSERVED, shapes.records, shapes.lanes), jnp.int64)
-    return Jumps(jnp.int64(0), Candidate(*[zeros] * 3), sums, found)
+    results = jnp.zeros((_N_OBSERVED, shapes.records, shapes.lanes), jnp.int64)
+    return Jumps(jnp.int64(0), Candidate(*[zeros] * 3), sums, results)
 
 
 def _begun(
@@ -83,10 +84,10 @@ def _begun(
         tables.cleared(loop, shapes, inputs, used.sums.tops, 1, 0),
         tables.blank_edges(shapes),
     )
-    return Jumps(jnp.int64(0), newest, sums, used.found)
+    return Jumps(jnp.int64(0), newest, sums, used.results)
 
 
-def _draw_gaps(loop: Loop, inputs: Inputs, growth: Growth, jumps: Jumps) -> _Chain:
+def _draw_gaps(loop: Loop, inputs: Inputs, growth: Growth, jumps: Jumps) -> _GapBlock:
     stream = loop.stage(lambda: random.splitmix(inputs.stream, _GAP_STREAM))
 
     def draw(number: Array) -> fronts.Extent:
@@ -95,42 +96,46 @@ def _draw_gaps(loop: Loop, inputs: Inputs, growth: Growth, jumps: Jumps) -> _Cha
         size = loop.stage(lambda: fronts.gap_size(growth, draws))
         return loop.stage(lambda: fronts.extent(growth, size, draws))
 
-    def link(below: _Chain, extent: fronts.Extent) -> _Chain:
+    def link(below: _GapBlock, extent: fronts.Extent) -> _GapBlock:
         arrives = below.candidate.cleave + extent.travel
-        return _Chain(fronts.next_candidate(below.candidate, extent), arrives)
+        return _GapBlock(fronts.next_candidate(below.candidate, extent), arrives)
 
-    return loop.chain(link, _Chain(jumps.newest, -jumps.newest.cleave), draw, loop.gaps)
+    return loop.chain(link, _GapBlock(jumps.newest, -jumps.newest.cleave), draw, loop.gaps)
 
 
-def _gap(chain: _Chain, pick: Pick) -> Gap:
+def _gap(chain: _GapBlock, pick: Pick) -> Gap:
     return Gap(pick.lower(chain.candidate), *pick.upper(chain))
 
 
-def _gap_slots(shapes: Shapes, inputs: Inputs, chain: _Chain) -> _Slots:
+def _gap_slots(shapes: Shapes, inputs: Inputs, chain: _GapBlock) -> _Slots:
     times = chain.candidate.birth, chain.candidate.cleave, chain.front_arrives
     return _Slots(*(slot_of(inputs.grid, shapes.search, time) for time in times))
 
 
 def _windows(slots: _Slots, pick: Pick) -> Windows:
-    below, own = pick.lower(slots), pick.upper(slots)
-    crossing = Span(jnp.maximum(below.cleave, own.birth), jnp.maximum(own.crossed, own.birth))
-    return Windows(Span(below.birth, own.birth), crossing)
+    below, upper = pick.lower(slots), pick.upper(slots)
+    crossing = Span(jnp.maximum(below.cleave, upper.birth), jnp.maximum(upper.crossed, upper.birth))
+    return Windows(Span(below.birth, upper.birth), crossing)
 
 
-def _tally_whole(loop: Loop, shapes: Shapes, sums: Sums, chain: _Chain, slots: _Slots) -> Sums:
+def _tally_whole(loop: Loop, shapes: Shapes, sums: Sums, chain: _GapBlock, slots: _Slots) -> Sums:
     lane = jnp.arange(shapes.lanes, dtype=jnp.int32)
 
     def writes() -> tuple[Writes, Writes]:
-        gap, own, crossing = _gap(chain, EVERY), EVERY.upper(slots), _windows(slots, EVERY).crossing
+        gap, upper, crossing = (
+            _gap(chain, EVERY),
+            EVERY.upper(slots),
+            _windows(slots, EVERY).crossing,
+        )
         size = whole(gap.candidate.length - gap.below.length)
         entries = (
-            (BORN, own.birth, size),
-            (CLEAVED, own.cleave, 0 * size + 1),
+            (BORN, upper.birth, size),
+            (CLEAVED, upper.cleave, 0 * size + 1),
             (CLEAVED, crossing.stop, size - 1),
         )
         return (
             [(place(shapes, plane, slot, lane), count) for plane, slot, count in entries],
-            [(top_place(shapes, 0, own.cleave, lane), whole(gap.candidate.length + NEVER_LOWER))],
+            [(top_place(shapes, 0, upper.cleave, lane), whole(gap.candidate.length + NEVER_LOWER))],
         )
 
     counts, tops = loop.stage(writes)
@@ -148,7 +153,7 @@ def jump(
     shapes: Shapes,
     jumps: Jumps,
     inputs: Inputs,
-    task: Task,
+    call: Call,
     growth: Growth,
     batch: Batch,
 ) -> tuple[Jumps, Array]:
@@ -174,24 +179,24 @@ def jump(
 
         sums = loop.select(effort, read, sums, graded=shapes.search != SINGLE)
         newest = sliced(chain.candidate, -1)
-        return Jumps(jumps.n_gaps + loop.gaps, newest, sums, jumps.found)
+        return Jumps(jumps.n_gaps + loop.gaps, newest, sums, jumps.results)
 
     def done(jumps: Jumps) -> Array:
         return jnp.all(jumps.newest.birth > end)
 
     begin = functools.partial(_begun, loop, shapes, inputs, batch, growth)
-    jumps = only_if(task.begins, begin, jumps)
-    jumps = loop.until(done, add_gaps, jumps, task.most, loop.gaps)
+    jumps = only_if(call.begins, begin, jumps)
+    jumps = loop.until(done, add_gaps, jumps, call.most, loop.gaps)
     jumps = only_if(done(jumps), functools.partial(_observed, loop, shapes, inputs, batch), jumps)
     return jumps, status(done(jumps), jnp.bool_(False), jumps.newest.birth)
 
 
 def _observed(loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, jumps: Jumps) -> Jumps:
-    """Fill `found`: what the gaps add to what has been found of the sites below them."""
+    """Fill `results`: what the gaps add to what has been found of the sites below them."""
 
-    def with_gaps(columns: readout.Columns) -> readout.Found:
+    def with_gaps(columns: readout.Columns) -> readout.Observables:
         length, cap, tip, islands, n_cleaved = (
-            rows_at(values, columns.first, columns.count) for values in batch.found[:_N_OBSERVED]
+            rows_at(values, columns.first, columns.count) for values in batch.results[:_N_OBSERVED]
         )
         counts, width = jumps.sums.counts, len(PLANES)
         summed = jnp.split(columns.running(lax.add, counts, width), width, 1)
@@ -207,4 +212,4 @@ def _observed(loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, jumps: J
             "n_cleaved": n_cleaved + cleaved,
         }
 
-    return jumps._replace(found=readout.read_out(loop, shapes, inputs, with_gaps, jumps.found))
+    return jumps._replace(results=readout.read_out(loop, shapes, inputs, with_gaps, jumps.results))

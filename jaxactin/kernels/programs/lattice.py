@@ -12,7 +12,7 @@ from jaxactin.kernels.programs import counters, readout
 from jaxactin.kernels.programs import table as tables
 from jaxactin.kernels.programs.ledger import Ledger, blank_ledger
 from jaxactin.kernels.programs.state import Cursor, Inputs, Shapes, Stack
-from jaxactin.kernels.programs.table import Table
+from jaxactin.kernels.programs.table import Tallies
 from jaxactin.kernels.protomer import LONG_AGO, Protomer
 from jaxactin.kernels.slots import SINGLE
 
@@ -20,11 +20,11 @@ from jaxactin.kernels.slots import SINGLE
 class Batch(NamedTuple):
     stack: Stack
     cursor: Cursor
-    table: Table
+    table: Tallies
     ledger: Ledger | None
     """Only lanes that share pools have one."""
-    found: Array
-    """Where `observe` puts its results."""
+    results: Array
+    """The observables, over (name, record, lane), once they have been read out."""
 
 
 def bare_seeds(loop: Loop, shapes: Shapes, ring: Array) -> Stack:
@@ -75,7 +75,7 @@ def _bury(loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, chosen: Arra
 def make_room(
     loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, empties: Array | bool = False
 ) -> Batch:
-    """For a block of new sites, and for one more, which a walk may write above the tip.
+    """Make room for a block of new sites, and for one that a walk may write above the tip.
 
     If it `empties` the ring, it buries a block whatever the room.
     """
@@ -92,12 +92,13 @@ def make_room(
 
 
 def stream_of(inputs: Inputs, cursor: Cursor, words_per_position: int) -> Array:
+    """Return each lane's random stream, at its present position within its present segment."""
     stream = random.splitmix(inputs.stream, cursor.segment)
     return random.advanced(stream, cursor.position.astype(jnp.int64) * words_per_position)
 
 
 def moved_on(cursor: Cursor, stop: Array, moves: Array) -> Cursor:
-    """At the start of the next segment, in the lanes that move."""
+    """Return the cursor at the start of the next segment, in the lanes that move."""
     return Cursor(
         jnp.where(moves, cursor.segment + 1, cursor.segment),
         jnp.where(moves, stop, cursor.time),
@@ -106,12 +107,12 @@ def moved_on(cursor: Cursor, stop: Array, moves: Array) -> Cursor:
 
 
 def observed(loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, finished: Array) -> Batch:
-    """With `found` filled, if the filaments are `finished` and wholly buried."""
+    """Fill in the results, if the filaments are `finished` and wholly buried."""
 
-    def observe(state: tuple[Table, Array]) -> tuple[Table, Array]:
+    def observe(state: tuple[Tallies, Array]) -> tuple[Tallies, Array]:
         table = readout.split_spans(loop, shapes, inputs, state[0])
         observables = functools.partial(readout.lattice_observables, shapes, table)
         return table, readout.read_out(loop, shapes, inputs, observables, state[1])
 
-    table, found = only_if(finished, observe, (batch.table, batch.found))
-    return batch._replace(table=table, found=found)
+    table, results = only_if(finished, observe, (batch.table, batch.results))
+    return batch._replace(table=table, results=results)

@@ -14,7 +14,7 @@ from jaxactin.kernels.loops.base import Loop, sliced
 from jaxactin.kernels.programs import counters, lattice
 from jaxactin.kernels.programs import table as tables
 from jaxactin.kernels.programs.lattice import Batch
-from jaxactin.kernels.programs.state import Inputs, Shapes, Stack, Task, status
+from jaxactin.kernels.programs.state import Call, Inputs, Shapes, Stack, status
 from jaxactin.kernels.protomer import Protomer
 from jaxactin.kernels.slots import SINGLE
 
@@ -28,7 +28,7 @@ class _Chain(NamedTuple):
     size: int
 
 
-class _Progress(NamedTuple):
+class _Leaping(NamedTuple):
     batch: Batch
     newest: Protomer
     """The last site that each lane has drawn."""
@@ -40,15 +40,15 @@ def _leap(
     shapes: Shapes,
     inputs: Inputs,
     batch: Batch,
-    task: Task,
+    call: Call,
     leap: Leap,
     size: int,
-    take: Callable[[Batch, _Chain], _Progress],
-) -> tuple[_Progress, Array]:
+    take: Callable[[Batch, _Chain], _Leaping],
+) -> tuple[_Leaping, Array]:
     """Have `take` deal with one block of `size` sites after another. Say whether all are done."""
     steady, time_per_site = loop.stage(lambda: (leaping.bunches(leap), 1 / (leap.on - leap.off)))
 
-    def add_block(progress: _Progress) -> _Progress:
+    def add_block(progress: _Leaping) -> _Leaping:
         cursor = progress.batch.cursor
         stream = loop.stage(lambda: lattice.stream_of(inputs, cursor, 1))
 
@@ -73,19 +73,19 @@ def _leap(
 
         return take(progress.batch, _Chain(link, progress.newest, draw, size))
 
-    def done(progress: _Progress) -> Array:
+    def done(progress: _Leaping) -> Array:
         return jnp.all(progress.is_finished)
 
     end = loop.read_site(batch.stack.ring, batch.stack.height - 1)
     cursor = batch.cursor
     time = jnp.where(cursor.position == 0, leaping.first_birth_from(leap, steady), cursor.time)
-    start = _Progress(batch, end._replace(birth=time), jnp.zeros(shapes.lanes, bool))
-    progress = loop.until(done, add_block, start, task.most, size)
+    start = _Leaping(batch, end._replace(birth=time), jnp.zeros(shapes.lanes, bool))
+    progress = loop.until(done, add_block, start, call.most, size)
     return progress, done(progress)
 
 
 def leap_past_ring(
-    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task, leap: Leap
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call, leap: Leap
 ) -> tuple[Batch, Array]:
     """Leap on filaments that are wholly buried, and bury the new sites at once.
 
@@ -93,7 +93,7 @@ def leap_past_ring(
     """
     start = batch.cursor.position
 
-    def take(batch: Batch, chain: _Chain) -> _Progress:
+    def take(batch: Batch, chain: _Chain) -> _Leaping:
         cursor, table = batch.cursor, batch.table
         below = batch.stack.length + (cursor.position - start)
         if shapes.search == SINGLE:
@@ -111,25 +111,25 @@ def leap_past_ring(
         batch = batch._replace(
             cursor=cursor._replace(time=newest.birth, position=position), table=table
         )
-        return _Progress(batch, newest, ~is_deep | (newest.birth > leap.stop))
+        return _Leaping(batch, newest, ~is_deep | (newest.birth > leap.stop))
 
     size = loop.counted if shapes.search == SINGLE else loop.leapt
-    (batch, newest, _), done = _leap(loop, shapes, inputs, batch, task, leap, size, take)
+    (batch, newest, _), done = _leap(loop, shapes, inputs, batch, call, leap, size, take)
     # The ring starts anew, with the newest site as the one below all that it will hold.
     stack, base = batch.stack, jnp.full_like(batch.stack.base, loop.block)
     ring = loop.write_sites(stack.ring, base - 1, sliced(newest, None))
     length = stack.length + (batch.cursor.position - start)
     batch = batch._replace(stack=Stack(ring, base, base, length, stack.too_short))
-    batch = lattice.observed(loop, shapes, inputs, batch, task.is_last & done)
+    batch = lattice.observed(loop, shapes, inputs, batch, call.is_last & done)
     return batch, status(done, stack.too_short, batch.cursor.time)
 
 
 def leap_into_ring(
-    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task, leap: Leap
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call, leap: Leap
 ) -> tuple[Batch, Array]:
     """Finish a leap whose last sites may leave later. A lane ignores those beyond its end."""
 
-    def take(batch: Batch, chain: _Chain) -> _Progress:
+    def take(batch: Batch, chain: _Chain) -> _Leaping:
         block = sliced(loop.chain(*chain), slice(1, None))
         batch = lattice.make_room(loop, shapes, inputs, batch)
         stack, cursor, newest = batch.stack, batch.cursor, sliced(block, -1)
@@ -139,8 +139,8 @@ def leap_into_ring(
             stack=stack._replace(ring=ring, height=stack.height + born, length=stack.length + born),
             cursor=cursor._replace(time=newest.birth, position=cursor.position + chain.size),
         )
-        return _Progress(batch, newest, newest.birth > leap.stop)
+        return _Leaping(batch, newest, newest.birth > leap.stop)
 
-    (batch, _, _), done = _leap(loop, shapes, inputs, batch, task, leap, loop.block, take)
+    (batch, _, _), done = _leap(loop, shapes, inputs, batch, call, leap, loop.block, take)
     cursor = lattice.moved_on(batch.cursor, leap.stop, done)
     return batch._replace(cursor=cursor), status(done, batch.stack.too_short, cursor.time)

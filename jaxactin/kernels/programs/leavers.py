@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxactin.kernels import tally
 from jaxactin.kernels.loops.base import Loop, Pick, Step, Writes
 from jaxactin.kernels.programs.state import Inputs, Shapes
-from jaxactin.kernels.programs.table import Table, log_life, sum_writes, top_of, top_place
+from jaxactin.kernels.programs.table import Tallies, log_life, sum_writes, top_of, top_place
 from jaxactin.kernels.protomer import Protomer
 from jaxactin.kernels.slots import slot_of
 from jaxactin.kernels.tally import Life, Span
@@ -48,28 +48,28 @@ def enter_leavers(
     loop: Loop,
     shapes: Shapes,
     inputs: Inputs,
-    table: Table,
+    table: Tallies,
     lane: Array,
     leavers: Callable[[], tuple[Step, Protomer]],
-) -> Table:
+) -> Tallies:
     """`leavers` gives some events, of which those that detach count, and the sites below."""
 
     def slots() -> Life:
-        (time, event, _, own), below = leavers()
+        (time, event, _, leaver), below = leavers()
         slot = functools.partial(slot_of, inputs.grid, shapes.search)
         leave = jnp.where(event == DETACH, slot(time), 0)
-        return tally.life(Protomer(*map(slot, own)), Protomer(*map(slot, below)), leave)
+        return tally.life(Protomer(*map(slot, leaver)), Protomer(*map(slot, below)), leave)
 
     def writes() -> tuple[Writes, Writes]:
-        time, event, length, own = leavers()[0]
-        entries = tally.leaver_entries(life, own, time, event == DETACH, shapes.adp)
+        time, event, length, leaver = leavers()[0]
+        entries = tally.leaver_entries(life, leaver, time, event == DETACH, shapes.adp)
         tops = _span_writes(shapes, lane, tally.cleaved_span(life), top_of(length))
         return sum_writes(shapes, lane, entries), tops
 
     life = loop.stage(slots)
     sums, tops = loop.stage(writes)
     longest = loop.total(lax.max, life.leave - life.cleave).max()
-    return Table(
+    return Tallies(
         loop.add(table.sums, sums),
         loop.raise_to(table.tops, tops),
         jnp.maximum(table.top_level, _level(longest)),
@@ -78,18 +78,18 @@ def enter_leavers(
 
 
 def tally_leavers(
-    loop: Loop, shapes: Shapes, inputs: Inputs, table: Table, tips: Array, notes: Leavers
-) -> Table:
-    """Those of a walk."""
+    loop: Loop, shapes: Shapes, inputs: Inputs, table: Tallies, tips: Array, notes: Leavers
+) -> Tallies:
+    """Tally the protomers that have detached during one walk."""
 
-    def enter(wanted: Array, lane: Array, pick: Pick, table: Table) -> Table:
-        time, length, own, below = loop.stage(
+    def enter(wanted: Array, lane: Array, pick: Pick, table: Tallies) -> Tallies:
+        time, length, leaver, below = loop.stage(
             lambda: (*pick.of(notes[1:]), pick.lower(tips), pick.upper(tips))
         )
 
         def leavers() -> tuple[Step, Protomer]:
             event = jnp.where(wanted, DETACH, NOTHING)
-            return Step(time, event, length, Protomer(*own)), Protomer(*below)
+            return Step(time, event, length, Protomer(*leaver)), Protomer(*below)
 
         return enter_leavers(loop, shapes, inputs, table, lane, leavers)
 

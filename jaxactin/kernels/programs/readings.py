@@ -62,7 +62,7 @@ def place(shapes: Shapes, plane: int, slot: Array, lane: Array) -> Array:
 
 
 def _more(loop: Loop, trials: Array, share: Array, bits: Array) -> Array:
-    """A binomial count, which needs no draw while every share is none or all."""
+    """Draw a binomial count, which needs no random number while every share is none or all."""
 
     def draw(_: Array) -> Array:
         rarer = jnp.minimum(share, 1 - share)

@@ -10,13 +10,13 @@ from jax import Array, lax
 from jaxactin.kernels import tally
 from jaxactin.kernels.loops.base import Loop, rows_at, with_rows
 from jaxactin.kernels.programs.state import Inputs, Shapes
-from jaxactin.kernels.programs.table import ABOVE_ANY_LOSS, Table, n_counts, n_levels
+from jaxactin.kernels.programs.table import ABOVE_ANY_LOSS, Tallies, n_counts, n_levels
 
-Found = dict[str, Array]
+Observables = dict[str, Array]
 """Observables over (record, lane)."""
 
 
-def split_spans(loop: Loop, shapes: Shapes, inputs: Inputs, table: Table) -> Table:
+def split_spans(loop: Loop, shapes: Shapes, inputs: Inputs, table: Tallies) -> Tallies:
     """Halve the spans level by level, until level 1 holds them all, as single records."""
     if n_levels(shapes) == 1:
         return table
@@ -62,7 +62,7 @@ class Columns:
         return so_far
 
 
-def lattice_observables(shapes: Shapes, table: Table, columns: Columns) -> Found:
+def lattice_observables(shapes: Shapes, table: Tallies, columns: Columns) -> Observables:
     totals = jnp.split(columns.running(lax.add, table.sums, n_counts(shapes)), n_counts(shapes), 1)
     totals += [0 * totals[0]] * (len(tally.COUNTS) - len(totals))
     top = columns.running(lax.max, table.tops)
@@ -76,7 +76,11 @@ def lattice_observables(shapes: Shapes, table: Table, columns: Columns) -> Found
 
 
 def read_out(
-    loop: Loop, shapes: Shapes, inputs: Inputs, observe: Callable[[Columns], Found], into: Array
+    loop: Loop,
+    shapes: Shapes,
+    inputs: Inputs,
+    observe: Callable[[Columns], Observables],
+    into: Array,
 ) -> Array:
     """`into` is over (observable, record, lane), with the observables in the order found."""
 

@@ -70,7 +70,7 @@ class Inputs(NamedTuple):
         return Segment(*(lookup(column, self.first_row + number) for column in self.segments))
 
 
-class Task(NamedTuple):
+class Call(NamedTuple):
     """The work of one call: up to segment `end`, or for about `most` sites, events or gaps."""
 
     end: Array
@@ -108,5 +108,5 @@ class Cursor(NamedTuple):
 
 
 def status(done: Array, too_short: Array, time: Array) -> Array:
-    """What the host needs after each call, in one transfer."""
+    """Gather what the host needs after each call, in one transfer."""
     return jnp.stack([done, jnp.any(too_short), jnp.mean(time)])

@@ -12,7 +12,7 @@ from jaxactin.kernels.programs import counters, lattice, leavers
 from jaxactin.kernels.programs import ledger as ledgers
 from jaxactin.kernels.programs.lattice import Batch
 from jaxactin.kernels.programs.ledger import Sharing
-from jaxactin.kernels.programs.state import Inputs, Shapes, Stack, Task, status
+from jaxactin.kernels.programs.state import Call, Inputs, Shapes, Stack, status
 from jaxactin.kernels.slots import SINGLE
 
 
@@ -64,12 +64,12 @@ def _walk(
 
 
 def _step(
-    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task, sharing: Sharing | None
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call, sharing: Sharing | None
 ) -> tuple[Batch, Array]:
     def walk(batch: Batch) -> Batch:
         cursor, ledger = batch.cursor, batch.ledger
         segment = loop.stage(lambda: inputs.segment(cursor.segment))
-        active = cursor.segment < task.end
+        active = cursor.segment < call.end
         if sharing is not None and ledger is not None:
             ledger = ledgers.caught_up(loop, shapes, inputs, sharing, batch.stack, cursor, ledger)
             segment = segment._replace(on_atp=ledger.on_atp, on_adp=ledger.on_adp)
@@ -84,16 +84,16 @@ def _step(
     def arrived(batch: Batch) -> Array:
         """A pool arrives one walk after its lanes, once its ledger has booked the last segment."""
         slowest = batch.cursor if batch.ledger is None else batch.ledger
-        return jnp.min(slowest.segment) == task.end
+        return jnp.min(slowest.segment) == call.end
 
     def step(batch: Batch) -> Batch:
         has_arrived = arrived(batch)
-        batch = lattice.make_room(loop, shapes, inputs, batch, has_arrived & task.buries)
+        batch = lattice.make_room(loop, shapes, inputs, batch, has_arrived & call.buries)
         return loop.when(lambda: ~has_arrived, walk_a_block, batch)
 
     def done(batch: Batch) -> Array:
         is_buried = jnp.max(batch.stack.height - batch.stack.base) < 0
-        return arrived(batch) & (~task.buries | is_buried)
+        return arrived(batch) & (~call.buries | is_buried)
 
     def begin(batch: Batch) -> Batch:
         batch = lattice.begun(loop, shapes, inputs, batch)
@@ -101,21 +101,21 @@ def _step(
             return batch
         return batch._replace(ledger=ledgers.opened(shapes, sharing))
 
-    batch = only_if(task.begins, begin, batch)
-    batch = loop.until(done, step, batch, task.most, loop.block)
-    batch = lattice.observed(loop, shapes, inputs, batch, task.is_last & done(batch))
+    batch = only_if(call.begins, begin, batch)
+    batch = loop.until(done, step, batch, call.most, loop.block)
+    batch = lattice.observed(loop, shapes, inputs, batch, call.is_last & done(batch))
     return batch, status(done(batch), batch.stack.too_short, batch.cursor.time)
 
 
 def step_exactly(
-    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call
 ) -> tuple[Batch, Array]:
     """Lanes go through their segments each at its own pace, and wait only at the last."""
-    return _step(loop, shapes, batch, inputs, task, None)
+    return _step(loop, shapes, batch, inputs, call, None)
 
 
 def share_pools(
-    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task, sharing: Sharing
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call, sharing: Sharing
 ) -> tuple[Batch, Array]:
     """All lanes of a pool finish a segment before the next one's rates are set."""
-    return _step(loop, shapes, batch, inputs, task, sharing)
+    return _step(loop, shapes, batch, inputs, call, sharing)

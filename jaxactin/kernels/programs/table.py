@@ -17,9 +17,10 @@ ABOVE_ANY_LOSS = 2**31
 """Added to lengths, which can be negative, so that zero means none."""
 
 LANE_BITS = 24
+"""So many bits of a logged edge hold twice its lane plus its kind. The site lies above them."""
 
 
-class Table(NamedTuple):
+class Tallies(NamedTuple):
     """Only the slots that a run uses are ever cleared or read, so that padding costs no time."""
 
     sums: Array
@@ -47,9 +48,9 @@ def blank_edges(shapes: Shapes) -> Log:
     return Log((words, words), jnp.zeros(shapes.lanes, jnp.int64))
 
 
-def blank_table(shapes: Shapes) -> Table:
+def blank_table(shapes: Shapes) -> Tallies:
     plane = shapes.slots * shapes.lanes
-    return Table(
+    return Tallies(
         jnp.zeros(n_counts(shapes) * plane, jnp.int64),
         jnp.zeros(n_levels(shapes) * plane, jnp.uint32),
         jnp.int32(0),
@@ -60,7 +61,7 @@ def blank_table(shapes: Shapes) -> Table:
 def cleared(
     loop: Loop, shapes: Shapes, inputs: Inputs, flat: Array, width: int, level: Any
 ) -> Array:
-    """With zeros in the used slots of one level, each of which has `width` values per lane."""
+    """Zero the used slots of one level, each of which has `width` values per lane."""
     size = width * shapes.lanes
 
     def clear(first: Array, count: int, flat: Array) -> Array:
@@ -70,7 +71,7 @@ def cleared(
     return loop.by_pieces(inputs.grid.size + 1, shapes.slots, clear, flat)
 
 
-def cleared_table(loop: Loop, shapes: Shapes, inputs: Inputs, used: Table) -> Table:
+def cleared_table(loop: Loop, shapes: Shapes, inputs: Inputs, used: Tallies) -> Tallies:
     tops = lax.fori_loop(
         0,
         used.top_level + 1,
@@ -78,7 +79,7 @@ def cleared_table(loop: Loop, shapes: Shapes, inputs: Inputs, used: Table) -> Ta
         used.tops,
     )
     sums = cleared(loop, shapes, inputs, used.sums, n_counts(shapes), 0)
-    return Table(sums, tops, jnp.int32(0), blank_edges(shapes))
+    return Tallies(sums, tops, jnp.int32(0), blank_edges(shapes))
 
 
 def top_place(shapes: Shapes, level: Array | int, slot: Array, lane: Array) -> Array:
@@ -134,7 +135,7 @@ def _merged(entries: list[Entry], life: Life, clocks: Protomer) -> list[Entry]:
     def lowered(values: Array) -> Array:
         return jnp.pad(values, [(0, 1), (0, 0)])
 
-    def own(values: Array) -> Array:
+    def raised(values: Array) -> Array:
         return jnp.pad(values, [(1, 0), (0, 0)])
 
     at_birth, merged = attached.beside, []
@@ -144,23 +145,25 @@ def _merged(entries: list[Entry], life: Life, clocks: Protomer) -> list[Entry]:
     ):
         is_early = below.slot == life.birth
         at_birth = at_birth + jnp.where(is_early, below.beside, 0)
-        beside = own(entry.beside) + lowered(jnp.where(is_early, 0, below.beside))
+        beside = raised(entry.beside) + lowered(jnp.where(is_early, 0, below.beside))
         merged.append(
-            Entry(entry.counter, jnp.maximum(slot, clocks.birth), own(entry.step), beside)
+            Entry(entry.counter, jnp.maximum(slot, clocks.birth), raised(entry.step), beside)
         )
     births = [attached._replace(beside=at_birth), *others]
-    return merged + [Entry(e.counter, clocks.birth, own(e.step), own(e.beside)) for e in births]
+    return merged + [
+        Entry(e.counter, clocks.birth, raised(e.step), raised(e.beside)) for e in births
+    ]
 
 
 def tally_stayers(
     loop: Loop,
     shapes: Shapes,
     inputs: Inputs,
-    table: Table,
+    table: Tallies,
     block: Protomer,
     present: Array | None,
     length_below: Array,
-) -> Table:
+) -> Tallies:
     """Tally sites as never leaving. Row 0 is the site below them. So many rows are `present`."""
     lane, end = jnp.arange(shapes.lanes, dtype=jnp.int32), inputs.grid.size
 

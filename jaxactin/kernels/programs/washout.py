@@ -11,11 +11,12 @@ from jaxactin.kernels.loops.base import Loop, Step, rows, rows_at, sliced
 from jaxactin.kernels.programs import counters, lattice
 from jaxactin.kernels.programs.lattice import Batch
 from jaxactin.kernels.programs.leavers import enter_leavers
-from jaxactin.kernels.programs.state import Inputs, Shapes, Stack, Task, status
+from jaxactin.kernels.programs.state import Call, Inputs, Shapes, Stack, status
 from jaxactin.kernels.protomer import LONG_AGO, Protomer
 from jaxactin.kernels.slots import SINGLE
 
 _NEVER = 1e100
+"""The departure time of a site below the floor of a finite seed."""
 
 
 class _Departure(NamedTuple):
@@ -25,7 +26,7 @@ class _Departure(NamedTuple):
 
 
 def _top_block(loop: Loop, stack: Stack) -> tuple[Protomer, Array]:
-    """The block that holds each tip, and the site of its row 0."""
+    """Return the block that holds each tip, and the site of its row 0."""
     first = (stack.height - 1) & -loop.block
     block = loop.read_block(stack.ring, first)
     in_seed = rows(loop.block + 1, first - 1) < 0
@@ -33,11 +34,11 @@ def _top_block(loop: Loop, stack: Stack) -> tuple[Protomer, Array]:
 
 
 def wash_out(
-    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, task: Task
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call
 ) -> tuple[Batch, Array]:
     # Lanes that are alike get scalar rates, which saves reading them for every site.
     first_row = inputs.first_row[0] if shapes.alike else inputs.first_row
-    segment = loop.stage(lambda: inputs._replace(first_row=first_row).segment(task.end - 1))
+    segment = loop.stage(lambda: inputs._replace(first_row=first_row).segment(call.end - 1))
     hazards = loop.stage(lambda: tip.hazards(inputs.rates, segment))
     stream = loop.stage(lambda: lattice.stream_of(inputs, batch.cursor, 0))
 
@@ -71,8 +72,8 @@ def wash_out(
             time, release = sliced(chain, slice(1, None))
             length = top_length - rows(loop.block)
             leaves = (length <= stack.length) & (time <= segment.stop)
-            own = sliced(downward, slice(-1))._replace(release=release)
-            return leaves, Step(time, jnp.where(leaves, tip.DETACH, tip.NOTHING), length, own)
+            leaver = sliced(downward, slice(-1))._replace(release=release)
+            return leaves, Step(time, jnp.where(leaves, tip.DETACH, tip.NOTHING), length, leaver)
 
         if shapes.search == SINGLE:
             words = counters.leaver_word(shapes, leavers()[1])
@@ -101,7 +102,7 @@ def wash_out(
         return loop.stage(lambda: loop.read_site(stack.ring, stack.height - 1))
 
     start = batch, _Departure(batch.cursor.time, end_of(batch.stack).release)
-    batch, last = state = loop.until(done, peel, start, task.most, loop.block)
+    batch, last = state = loop.until(done, peel, start, call.most, loop.block)
     # The tip that stays may have released its phosphate.
     stack, end = batch.stack, end_of(batch.stack)
     end = end._replace(release=jnp.where(last.time > segment.stop, last.release, end.release))
