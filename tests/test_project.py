@@ -108,7 +108,8 @@ def test_no_module_imports_itself_through_others():
             nodes = [n for n in ast.walk(ast.parse(text_of(path))) if isinstance(n, ast.ImportFrom)]
             used = {node.module for node in nodes}
             used |= {f"{node.module}.{alias.name}" for node in nodes for alias in node.names}
-            imports[".".join(path.relative_to(ROOT).with_suffix("").parts)] = used
+            name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+            imports[name] = used - {name}  # Code that is sent to Dask imports its own module.
     assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(imports)
 
 

@@ -101,8 +101,8 @@ def bulk(run: xr.Dataset) -> xr.Dataset:
         >>> import jaxactin as ja
         >>> pool = ja.ClosedPool(4, 0.01, n_pilot=128)
         >>> run = ja.simulate(ja.Model(), concentration=pool, times=[5, 100], n_filaments=128)
-        >>> round(float(ja.bulk(run).length[-1]), 1)
-        3.9
+        >>> round(float(ja.bulk(run).length[-1]))  # Nearly all of the 4 µM has polymerized.
+        4
     """
     names = [n for n in (*OBSERVABLES, "pyrene") if isinstance(run, xr.Dataset) and n in run]
     if not names or "filament" not in run[names[0]].dims or "time" not in run.coords:

@@ -149,7 +149,7 @@ def test_a_plate_stands_for_an_experiment_of_each_well(tmp_path):
 @pytest.mark.slow
 def test_a_curve_that_starts_at_a_dilution_gives_the_off_rate(pool_program):
     """Its clock is uncertain, yet must never reach back to the undiluted sample."""
-    pool = ja.ClosedPool(4, 0.004, n_pilot=1024, seed_length=10, dilutions=[(100 / 3, 500)])
+    pool = ja.ClosedPool(4, 0.004, n_pilot=8192, seed_length=10, dilutions=[(100 / 3, 500)])
     truth = ja.Model.both_ends(omega_r=0.05, omega_r_tip=2)
     means = peers.shared_pool(pool_program, truth, pool, 400, 120, 0)[10:]
     polymer = means.length + np.random.default_rng(0).normal(0, 5, len(means))
@@ -158,4 +158,5 @@ def test_a_curve_that_starts_at_a_dilution_gives_the_off_rate(pool_program):
     start = ja.Model.both_ends(omega_r=0.05, omega_r_tip=2, omega_off_adp=3)
     fit = fitting.fit_experiments([fitting.Experiment([data], pool)], start, free=["omega_off_adp"])
     assert not fit.poor_fit
-    assert 3.5 < fit.omega_off_adp.low < 5.4 < fit.omega_off_adp.high < 8
+    four_standard_errors = fit.omega_off_adp.high - fit.omega_off_adp.low
+    assert abs(fit.omega_off_adp.estimate - 5.4) < four_standard_errors < 1

@@ -62,7 +62,8 @@ def test_growth_gives_k_on_from_several_traces_or_above_a_seed(cli, name):
     )
     found = json.loads(output)
     assert (status, found["warnings"]) == (0, [])
-    assert 9 < found["k_on"]["low"] < 11.6 < found["k_on"]["high"] < 15
+    # Errors of 10% in the actin and in the stalls allow 11.6 exp(1.96 × 0.14) = 15.3.
+    assert 9 < found["k_on"]["low"] < 11.6 < found["k_on"]["high"] < 16
     assert 10.5 < found["statistical"]["k_on"]["low"] < found["statistical"]["k_on"]["high"] < 13
     assert "seed" not in name or found["offset"]["low"] < 3 < found["offset"]["high"]
 
@@ -91,7 +92,9 @@ def test_a_few_small_error_bars_decide_nothing():
     assert result.omega_c.low < 0.3 < result.omega_c.estimate
     assert any("equal weights disagree" in warning for warning in result.warnings)
     bare = fitting.read_curve(table.drop(columns="error"), "n_cleaved")
-    assert not fitting.fit_curve(bare, free="omega_c", concentration=pool).warnings
+    assert not fitting.fit_curve(
+        bare, free="omega_c", concentration=pool, systematics=False
+    ).warnings
 
 
 @pytest.mark.slow

@@ -44,9 +44,9 @@ def test_seeds_differ_beyond_32_bits():
 
 
 def test_new_rates_do_not_recompile():
-    simulate(concentration=2)
+    simulate(ja.Model(rho_c=1))
     compiled = len(compiling._kernels)
-    simulate(ja.Model(rho_c=0.7, omega_c=2, omega_r_tip=1), concentration=3, seed=9)
+    simulate(ja.Model(rho_c=0.7, omega_c=0.4, omega_r_tip=1), concentration=1.2, seed=9)
     assert len(compiling._kernels) == compiled
 
 
