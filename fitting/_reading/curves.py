@@ -247,4 +247,9 @@ def read_curve(
         description.append(f"Frame {first_frame} is time 0.")
     if len(traces) > 1:
         description.append(f"{len(traces):,} traces ({listed(t.labels[0] for t in traces)}).")
+    lone = [trace.labels[0] for trace in traces if trace.time.size == 1]
+    if 0 < len(lone) < len(traces):
+        warnings.append(
+            f"These traces have only one point, as a misspelt label gives: {listed(lone)}."
+        )
     return joined(traces, description, warnings)

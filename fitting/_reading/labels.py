@@ -13,10 +13,10 @@ from fitting._reading.table import Table
 from jaxactin._internal import plain
 
 _NUMBERING = r"(?: ?(?:id|n|no|nr|num|number|name|index|label|position))?"
-_ALWAYS_A_LABEL = re.compile(
-    r"(?:filament|track|trace|trajectory|particle|snake|well|plate|movie|video|film|image|stack"
-    r"|file|field|fov|field of view|series|chamber|cuvette|experiment|replicate|rep|run)"
-    + _NUMBERING
+_OF_ONE_TRACE = re.compile(rf"(?:filament|track|trace|trajectory|particle|snake|well){_NUMBERING}")
+_OF_MANY_TRACES = re.compile(
+    r"(?:plate|movie|video|film|image|stack|file|field|fov|field of view|series|chamber|cuvette"
+    rf"|experiment|replicate|rep|run){_NUMBERING}"
 )
 _A_LABEL_IF_TEXT = re.compile(rf"(?:sample|condition|group|name|label|content){_NUMBERING}")
 """With numbers under it, such a header is rather that of a signal."""
@@ -44,15 +44,24 @@ def groups_rows(table: Table, position: int) -> bool:
     return not is_fractional and 0 < 2 * len(names) <= int(np.sum(codes >= 0))
 
 
+def _words(header: str) -> str:
+    return " ".join(units.words(plain(header).replace("º", ""))).casefold()
+
+
+def labels_many_traces(table: Table, position: int) -> bool:
+    """Say whether it is a label like a plate's, beside which each well may have its own column."""
+    words = _words(table.cells.headers[position])
+    if _A_LABEL_IF_TEXT.fullmatch(words):
+        return not values.holds_numbers(table.cells.columns[position])
+    return bool(_OF_MANY_TRACES.fullmatch(words))
+
+
 def labelling_columns(table: Table, taken: Collection[int]) -> list[int]:
     """Return the further columns that are labels by their headers and their values."""
-    positions = []
-    for position, header in enumerate(table.cells.headers):
-        words = " ".join(units.words(plain(header).replace("º", ""))).casefold()
-        is_named = _ALWAYS_A_LABEL.fullmatch(words) or (
-            _A_LABEL_IF_TEXT.fullmatch(words)
-            and not values.holds_numbers(table.cells.columns[position])
-        )
-        if is_named and position not in taken and groups_rows(table, position):
-            positions.append(position)
-    return positions
+    return [
+        position
+        for position, header in enumerate(table.cells.headers)
+        if position not in taken
+        and (_OF_ONE_TRACE.fullmatch(_words(header)) or labels_many_traces(table, position))
+        and groups_rows(table, position)
+    ]

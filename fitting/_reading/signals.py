@@ -8,8 +8,9 @@ import numpy as np
 from fitting._reading import clocks, units, values
 from fitting._reading.cells import listed
 from fitting._reading.headers import TEMPERATURE
+from fitting._reading.labels import labels_many_traces
 from fitting._reading.replicates import STATISTIC, following
-from fitting._reading.table import Column, Table
+from fitting._reading.table import SUMMARY_LABEL, Column, Table
 from jaxactin import InputError
 from jaxactin._internal import QUANTITIES, plain
 
@@ -42,6 +43,7 @@ def _unnamed_signals(table: Table, observable: str, named: dict[str, list[int]])
         and not _NO_SIGNAL.match(plain(header))
         and not TEMPERATURE.match(plain(header))
         and not STATISTIC.match(header)
+        and not SUMMARY_LABEL.fullmatch(header)
         and "_".join(units.words(units.BRACKETED.sub("", header))).lower() not in QUANTITIES
         and values.holds_numbers(cells.columns[position])
     ]
@@ -51,7 +53,9 @@ def _unnamed_signals(table: Table, observable: str, named: dict[str, list[int]])
     if any(kinds[position] & wanted for position in positions):
         stems = {_stem(cells.headers[i]) for i in positions if kinds[i] & wanted}
         positions = [i for i in positions if kinds[i] & wanted or _stem(cells.headers[i]) in stems]
-    if not positions or (len(positions) > 1 and "filament" in named):
+    # Where each row names its trace, several columns of numbers are different quantities.
+    is_long = not all(labels_many_traces(table, i) for i in named.get("filament", ()))
+    if not positions or (len(positions) > 1 and is_long):
         headers = listed(repr(cells.headers[i]) for i in positions)
         choices = f" Choose from {headers}" if positions else ""
         raise InputError(

@@ -116,7 +116,8 @@ def labels_of(column: NDArray[Any]) -> tuple[NDArray[np.int64], list[str]]:
         cells = distinct.tolist()
     else:
         places, cells = np.arange(changes.sum()), column[changes].tolist()
-    texts = [f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip() for cell in cells]
+    texts = [f"{cell:.15g}" if isinstance(cell, float) else str(cell) for cell in cells]
+    texts = [" ".join(text.split()) for text in texts]  # A no-break space makes no other label.
     codes, names = pd.factorize(np.array(texts, object))
     is_gap = np.array([numbers.is_gap(name) for name in names], bool)
     codes = np.where(is_gap, -1, np.cumsum(~is_gap) - 1)[codes][places]

@@ -93,7 +93,7 @@ def test_several_traces_stay_several():
         ("t (s),length (nm)\n1,1\n1,2\n2,3\n2,4", [4], "repeat"),
         ("ROI,t (s),length (nm)\na,1,1\nb,1,2\na,2,3\nb,2,4", [2, 2], "told apart by column 'ROI'"),
         ("conc,t (s),length (nm)\n1,1,1\n2,1,2\n1,2,3\n2,2,4", [2, 2], None),
-        ("track,t (s),length (nm)\n1,2,1\n2,1,2\n1,1,3\n1,3,4", [3, 1], None),
+        ("track,t (s),length (nm)\n1,2,1\n2,1,2\n1,1,3\n1,3,4", [3, 1], "only one point"),
         ("t1 (s),L1 (nm),t2 (min),L2 (nm)\n1,1,1,1\n2,2,2,2\n,,3,3", [2, 3], None),
         ("t (s),length (nm),,\n1,10,11,12\n2,20,21,\n", [2, 2, 1], "further traces"),
         ("t (s),length (nm)\n1,1\n2,2\n\nnext\nt (s),length (nm)\n1,3\n2,4", [2, 2], None),

@@ -103,6 +103,18 @@ def test_labels_of_unknown_names_separate_together_or_are_pointed_out(read):
     assert "'Objekt' changes within a trace" in str(read("Objekt,time (s),pyrene\n" + in_sequence))
 
 
+def test_a_plates_label_may_stand_beside_a_column_for_each_well(read):
+    assert len(fitting.read_curve(EXPORTS / "bmg_worded_times.csv", "pyrene").traces) == 2
+    curve = read("plate,time (s),A1,A2,Total\n1,0,1,2,3\n1,1,1,2,3\n2,0,1,2,3\n2,1,1,2,3")
+    assert curve.labels == ("A1 1", "A1 2", "A2 1", "A2 2")
+
+
+def test_a_label_that_is_typed_in_two_ways_is_joined_or_pointed_out(read):
+    text = "well,time (s),pyrene\nA 1,0,1\n{},1,2\nA 1,2,3\nA 1,3,4"
+    assert read(text.format("A\xa01")).labels == ("A 1",)
+    assert "only one point" in str(read(text.format("A l")))
+
+
 def test_islands_of_filaments_with_one_number_in_two_movies_stay_apart():
     table = pd.DataFrame({"movie": [1, 1, 2, 2], "filament": 1, "island_length": [5, 6, 7, 8]})
     assert fitting.read_measurements(table, concentration=1).table.filament.nunique() == 2

@@ -12,13 +12,16 @@ UNSEEDED = ja.ClosedPool(4, 0, n_pilot=128)
 NUCLEATING = ja.Model.both_ends(k_nucleation=1e-6)
 
 
-@pytest.mark.parametrize("seed", [13, 14, 15, 36])
+@pytest.mark.parametrize(
+    "seed", [15, *(pytest.param(n, marks=pytest.mark.extra) for n in (13, 14, 36))]
+)
 @pytest.mark.slow
 def test_random_pools_agree_with_the_c_program(pool_program, seed):
     label, shares = random_cases.against_pool(pool_program, seed, 8)
     assert np.max(shares) <= 1, label
 
 
+@pytest.mark.slow
 def test_nucleation_follows_the_rate_equations_from_the_lag_phase_on():
     """Without detachment they are exact."""
     no_loss = {"omega_off_atp": 0, "omega_off_adp_pi": 0, "omega_off_adp": 0}
@@ -41,6 +44,7 @@ def test_nucleation_follows_the_rate_equations_from_the_lag_phase_on():
     assert ja.pyrene(cuvette).attrs["units"] == cuvette.length.attrs["units"] == "µM"
 
 
+@pytest.mark.slow
 def test_a_pointed_end_is_a_barbed_end_with_other_rates_and_no_release_at_its_tip():
     settings = {"concentration": 3, "times": 200, "n_filaments": 2048, "method": "exact"}
     barbed = ja.simulate(ja.Model(omega_r_tip=2), seed=1, **settings)
@@ -53,12 +57,14 @@ def test_a_pointed_end_is_a_barbed_end_with_other_rates_and_no_release_at_its_ti
 
 
 @pytest.mark.parametrize("seed_length", [0, 30])
+@pytest.mark.slow
 def test_an_end_stops_at_the_bottom_of_its_seed(seed_length):
     washout = ja.Protocol([(0, 1), (20, 0)], seed_length=seed_length)
     run = ja.simulate(ja.Model(omega_r=1), concentration=washout, times=[20, 400], n_filaments=200)
     assert (run.length[:, 1] == -seed_length).all()
 
 
+@pytest.mark.slow
 def test_below_the_critical_concentration_a_bare_seed_has_geometric_lengths():
     bare = ja.Protocol([(0, 0.06)], seed_length=0)
     run = ja.simulate(ja.Model.two_state(), concentration=bare, times=100, n_filaments=4096)
@@ -83,6 +89,7 @@ def test_a_load_slows_only_the_barbed_ends_attachment():
     assert changed == pytest.approx(dict.fromkeys(["k_on", "k_on_adp"], np.exp(-5.4 / 4.1)))
 
 
+@pytest.mark.slow
 def test_a_sweep_over_nucleation_repeats_its_runs():
     settings = {"concentration": UNSEEDED, "times": [20, 60], "n_filaments": 128}
     swept = ja.sweep(NUCLEATING, {"k_nucleation": [1e-6, 1e-5]}, **settings)
@@ -93,6 +100,7 @@ def test_a_sweep_over_nucleation_repeats_its_runs():
         ja.bulk(run.isel(filament=slice(5)))
 
 
+@pytest.mark.slow
 def test_the_command_line_has_it_all(cli, tmp_path):
     pool = ["--concentration", 4, "--ends", 0, "--dilutions", "30:10", "--seed-length", 5]
     rates = ["--both-ends", "--k-nucleation", 1e-6, "--load", 1]

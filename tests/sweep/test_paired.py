@@ -35,6 +35,7 @@ def test_a_repeated_point_is_an_independent_sample():
     assert twice.point_seed[0] == once.point_seed[0] != twice.point_seed[1]
 
 
+@pytest.mark.slow
 def test_an_interrupted_list_resumes_in_few_files(whole, tmp_path, monkeypatch):
     run_job, calls = jobs.run_job, []
 
