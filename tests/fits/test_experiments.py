@@ -147,6 +147,7 @@ def test_a_plate_stands_for_an_experiment_of_each_well(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_curve_that_starts_at_a_dilution_gives_the_off_rate(pool_program):
     """Its clock is uncertain, yet must never reach back to the undiluted sample."""
     pool = ja.ClosedPool(4, 0.004, n_pilot=8192, seed_length=10, dilutions=[(100 / 3, 500)])

@@ -19,6 +19,7 @@ def native_functions(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_the_hint_makes_one_function_of_many(monkeypatch):
     monkeypatch.setenv("JAXACTIN_CACHE", "off")
     assert len(native_functions(monkeypatch)) == 1

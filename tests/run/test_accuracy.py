@@ -31,14 +31,14 @@ def test_fronts_on_reference_cases(case):
 
 
 @pytest.mark.parametrize("method", ["leap", "exact", "fronts"])
-@pytest.mark.parametrize("seed", [0, 2, 4])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.extra) for n in (2, 4))])
 @pytest.mark.slow
 def test_random_models_at_records_and_between_them(gillespie, seed, method):
     label, shares = random_cases.against_gillespie(gillespie, seed, method, 1024)
     assert np.max(shares) <= 1, label
 
 
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.extra)])
 @pytest.mark.slow
 def test_random_pools(pool_program, seed):
     label, shares = random_cases.against_pool(pool_program, seed, 16)

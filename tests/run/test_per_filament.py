@@ -55,6 +55,7 @@ def test_a_filament_is_a_bare_seed_until_its_birth():
 
 @pytest.mark.parametrize("method", ["leap", "fronts"])
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_mixed_batch_agrees_with_the_c_program(gillespie, method):
     label, shares = random_cases.against_mixed_batch(gillespie, range(4), method, 256)
     assert np.max(shares) <= 1, label
