@@ -137,7 +137,7 @@ def draw_instruments(axis: Axes, found: xr.Dataset) -> None:
 
 def run(small: bool) -> shared.Outcome:
     if small:
-        factor, found = by_design([20], 1), by_instrument(["30 nm"], [20], [1e-3])
+        factor, found = by_design([20], 1), by_instrument(["washouts"], [20], [1e-3])
     else:
         factor = by_design([5, 10, 20, 50, 100, 200], 11)
         found = by_instrument(list(INSTRUMENTS), [20, 200], [1e-5, 1e-4, 1e-3, 1e-2, 0.1])

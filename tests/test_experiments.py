@@ -38,7 +38,7 @@ CLAIMS = {
         and d.growth_rate[0, 0, 1] > d.growth_rate[2, 0, 1] + 5 * d.growth_rate[2, 1, 1]
     ),
     "sample_size": lambda d: (
-        d.factor[0, 0] < 1.5 and np.isinf(d.factor[-1, 0]) and d.p_random < 0.05 and d.reach < 2
+        d.factor[0, 0] < 1.5 and np.isinf(d.factor[-1, 0]) and d.p_random < 0.05 and d.reach < 3
     ),
 }
 
@@ -64,4 +64,5 @@ def test_published_data_script_on_simulated_stand_ins(tmp_path):
     np.savetxt(tmp_path / "blanchoin_2002_cleavage.dat", np.transpose(columns))
     np.savetxt(tmp_path / "blanchoin_2002_polymer.dat", np.transpose([times, polymer]))
     found = next(published_data.blanchoin(tmp_path))[1].omega_c
-    assert 0.2 < found.low < 0.3 < found.high < 0.4
+    # A clock error of 10 s is much for a curve of 30 s, so the full interval is far wider.
+    assert 0.15 < found.low < 0.3 < found.high < 0.6

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from fitting._evidence.curves import CurveBlock, CurveEvidence
 from fitting._screening.flat_ends import guess_flat_ends
-from fitting._screening.flaws import Screening, without
+from fitting._screening.flaws import Flaw, Screening, without
 from fitting._screening.jumps import find_jumps
 from fitting._screening.pauses import Expectation, find_pauses
 from fitting._statistics.inference import Groundwork, Inference, Question, infer
@@ -46,12 +46,17 @@ def screen(
     cleaned = {place: without(traces[place], jumps[place].flaws) for place in traces}
     # Many flat ends would wreck the first fit. Later turns judge every trace anew, by the model.
     screenings = {p: jumps[p].adding(guess_flat_ends(cleaned[p]), traces[p]) for p in traces}
+    pauses: dict[int, dict[int, Flaw]] = {place: {} for place in traces}
     for _ in range(_MOST_TURNS if traces else 0):
         rough, groundwork = infer(_without(question, screenings), groundwork, None)
         earlier, screenings = screenings, {}
         for place in traces:
-            pauses = find_pauses(cleaned[place], _expectation(rough, place))
-            screenings[place] = jumps[place].adding(pauses, traces[place])
+            # A pause stays found. A later fit may lie far along a flat valley, where the model's
+            # filaments scatter so widely that nothing stands out.
+            latest = find_pauses(cleaned[place], _expectation(rough, place))
+            pauses[place] |= {pause.trace: pause for pause in latest}
+            in_order = [pauses[place][trace] for trace in sorted(pauses[place])]
+            screenings[place] = jumps[place].adding(in_order, traces[place])
         if all(_cut_traces(screenings[place]) == _cut_traces(earlier[place]) for place in traces):
             break
     return _without(question, screenings), groundwork, screenings

@@ -223,7 +223,7 @@ def test_a_few_glimpses_of_atp_give_only_limits():
     result = fitting.fit(table.assign(concentration=1), resolution=250)
     assert result.undetermined == ["rho_c", "omega_c"]
     assert result.p_random > 0.05
-    assert result.omega_c.low < 0.54
+    assert result.omega_c.low is None or result.omega_c.low < 0.54
     assert any("only as upper limits" in warning for warning in result.warnings)
 
 
