@@ -32,7 +32,7 @@ validate: $(VENV)/.installed
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-benchmark-batches: $(VENV)/.installed
+benchmark-batches: $(VENV)/.installed-benchmark
 	$(BIN)/python -m benchmarks.batches $(ARGS)
 
 # In an environment of its own, since the CUDA plugin makes JAX look for a card.

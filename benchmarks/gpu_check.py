@@ -28,7 +28,7 @@ from jaxactin._run.grid import make_grid
 from jaxactin._run.output import Output
 from jaxactin._run.plan import Work
 from jaxactin.kernels.loops.gpu import GpuLoop
-from jaxactin.kernels.loops.packing import packed
+from jaxactin.kernels.loops.packing import Packed, packed
 from jaxactin.kernels.programs import jumps, leaps, steps, washout
 
 Case = tuple[str, str, str]
@@ -175,11 +175,13 @@ def compile_and_count(name: str, records: int, islands: bool, card: Card) -> Cou
     lanes = inputs.BatchInputs(plan, range(plan.n_lanes), shapes, grid)
     legs = batch.legs_of(lanes, keeps_whole_ring=False)
     leg = next(leg for leg in legs if leg.program is kernel.program)
-    leg = leg if leg.extra is None else leg._replace(extra=packed(leg.extra, LANES))
+    if leg.extra is not None and not isinstance(leg.extra, Packed):
+        leg = leg._replace(extra=packed(leg.extra, LANES))
     arguments = calls.example_arguments(leg, shapes, packed(lanes.inputs(), LANES))
     started = time.perf_counter()
     lowered = compiling.lowered(kernel.program, shapes, "gpu", sharding_of(card), lambda: arguments)
     text = lowered.compile().as_text()
+    assert text is not None
     seconds = time.perf_counter() - started
     large = {math.prod(array.shape) for array in arguments[0].large}
     # A single record's table is a few rows of counters, no larger than a block's temporaries.

@@ -27,12 +27,11 @@ CANDIDATES = 24
 _WIDEST_DRAWN = 30
 
 
-def reach(fit: fitting.Fit) -> float:
-    """The factor between the estimate and the farther end of its 95% interval."""
-    found = fit.rho_c
-    if found.low is None or found.high is None:
+def reach(rate: fitting.Estimate) -> float:
+    """Return the factor between the estimate and the farther end of its 95% interval."""
+    if rate.low is None or rate.high is None:
         return np.inf
-    return max(found.high / found.estimate, found.estimate / found.low)
+    return max(rate.high / rate.estimate, rate.estimate / rate.low)
 
 
 def by_design(sizes: list[int], repeats: int) -> xr.DataArray:
@@ -44,7 +43,8 @@ def by_design(sizes: list[int], repeats: int) -> xr.DataArray:
     def median(columns: list[str], limit: int, n: int) -> float:
         tries = range(1 if columns == ["cap_length"] else repeats)  # that one is always unbounded
         samples = (grown[columns].isel(filament=slice(i * n, i * n + n)) for i in tries)
-        return float(np.median([reach(fitting.fit(s, detection_limit=limit)) for s in samples]))
+        fits = (fitting.fit(sample, detection_limit=limit) for sample in samples)
+        return float(np.median([reach(fit.rho_c) for fit in fits]))
 
     rows = [[median(*design, n) for n in sizes] for design in DESIGNS.values()]
     return xr.DataArray(rows, {"design": list(DESIGNS), "n_filaments": sizes})
@@ -100,18 +100,25 @@ INSTRUMENTS: dict[str, Callable[[float, int], fitting.Fit]] = {
 
 
 def by_instrument(names: list[str], counts: list[int], rho_c: list[float]) -> xr.Dataset:
+    """Fit each case with the default systematic errors, and note which of them matters most."""
     coordinates = {"instrument": names, "measured": counts, "rho_c": rho_c}
-    found = []
+    rows = []
     for name, count, rho in itertools.product(names, counts, rho_c):
         fit = INSTRUMENTS[name](rho, count)
-        found.append((reach(fit), fit.p_random))
-        print(
-            f"{name}, {count} filaments, {rho:g}: {fit.rho_c}, p = {fit.p_random:.2g}", flush=True
+        shares = fit.budget.get("rho_c", {})
+        rows.append(
+            {
+                "reach": reach(fit.rho_c),
+                "statistical_reach": reach(fit.statistical["rho_c"]),
+                "p_random": fit.p_random,
+                "main_error": max(shares, key=shares.__getitem__, default=""),
+            }
         )
-    reaches, p = np.array(found, float).T.reshape(2, len(names), len(counts), -1)
-    return xr.Dataset(
-        {"reach": (list(coordinates), reaches), "p_random": (list(coordinates), p)}, coordinates
-    )
+        budget = ", ".join(f"{source} {share:.0%}" for source, share in shares.items())
+        print(f"{name}, {count} filaments, {rho:g}: {fit.rho_c}, p = {fit.p_random:.2g}")
+        print(f"  statistical: {fit.statistical['rho_c']}; variance: {budget}", flush=True)
+    cases = pd.MultiIndex.from_product(coordinates.values(), names=list(coordinates))
+    return pd.DataFrame(rows, cases).to_xarray().reindex(coordinates)
 
 
 def draw_designs(axis: Axes, factor: xr.DataArray) -> None:
@@ -127,10 +134,10 @@ def draw_designs(axis: Axes, factor: xr.DataArray) -> None:
 def draw_instruments(axis: Axes, found: xr.Dataset) -> None:
     for number, name in enumerate(found.instrument.values):
         for count, style in zip(found.measured.values[::-1], ("-", "--"), strict=False):
-            own, color = found.sel(instrument=name, measured=count), f"C{number + 4}"
-            heights, label = np.minimum(own.reach, _WIDEST_DRAWN), f"{name}, {count} filaments"
-            axis.plot(own.rho_c, heights, style, marker="o", mfc="white", color=color, label=label)
-            axis.plot(own.rho_c, heights.where(own.p_random < 0.05), "o", color=color)
+            case, color = found.sel(instrument=name, measured=count), f"C{number + 4}"
+            heights, label = np.minimum(case.reach, _WIDEST_DRAWN), f"{name}, {count} filaments"
+            axis.plot(case.rho_c, heights, style, marker="o", mfc="white", color=color, label=label)
+            axis.plot(case.rho_c, heights.where(case.p_random < 0.05), "o", color=color)
     axis.set(xscale="log", yscale="log", xlabel="true ρ_c", title="Filled: told from random")
     axis.set_yticks([1, 2, 5, 10, _WIDEST_DRAWN], ["1", "2", "5", "10", f"≥ {_WIDEST_DRAWN}"])
 

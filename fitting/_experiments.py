@@ -7,6 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import jaxactin as ja
+from fitting._reading.curves import Curve
+from fitting._reading.headers import Columns
+from fitting._reading.measurements import Measurements
+from fitting._reading.sources import Source
 from jaxactin import InputError
 from jaxactin._internal import (
     FIELDS,
@@ -87,11 +91,11 @@ class Data:
             a rate open.
     """
 
-    file: Any
+    file: Source | Curve | Measurements
     signal: str | None = None
     _: KW_ONLY
     free: Sequence[str] = ()
-    uncertain: Mapping[str, Any] | None = None
+    uncertain: Mapping[str, float | Sequence[float]] | None = None
     start_time: float | None = None
     scale: float | None = None
     offset: float | None = None
@@ -107,7 +111,7 @@ class Data:
     false_islands: float | None = None
     detection_limit: float | None = None
     use_spread: bool | None = None
-    columns: Any = None
+    columns: Columns = None
     units: Mapping[str, str] | None = None
     concentration: float | None = None
     growth_time: float | None = None

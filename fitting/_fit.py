@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import jaxactin as ja
 from fitting import _pipeline
@@ -19,6 +19,7 @@ from fitting._experiments import (
 )
 from fitting._reading.curves import Curve
 from fitting._reading.measurements import Measurements, read_measurements
+from fitting._reading.sources import Source
 from fitting._result import Estimate, Fit
 from jaxactin import InputError
 from jaxactin._internal import FIELDS, checked_model, stated_rates
@@ -26,7 +27,7 @@ from jaxactin._internal import FIELDS, checked_model, stated_rates
 _CLEAVAGE = ("rho_c", "omega_c")
 
 
-def is_experiments_file(source: Any) -> bool:
+def is_experiments_file(source: object) -> TypeGuard[str | os.PathLike[str]]:
     return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml"
 
 
@@ -99,7 +100,7 @@ def fit_experiments(
 
 
 def fit(
-    measurements: Measurements | Any,
+    measurements: Measurements | Source,
     model: ja.Model | None = None,
     *,
     fixed: Mapping[str, float] | None = None,

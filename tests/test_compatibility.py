@@ -28,6 +28,13 @@ def test_a_released_program_still_runs(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_program_for_version_0_2_still_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "tests" / "released_program_0_2.py"), run_name="__main__")
+    assert ja.load("pool.nc").sizes["filament"] == 3
+
+
+@pytest.mark.slow
 def test_pickles_still_open_and_work():
     old = pickle.loads((STORED / "objects.pickle").read_bytes())
     assert old["model"] == ja.Model(rho_c=0.01)

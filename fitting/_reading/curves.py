@@ -15,6 +15,7 @@ from fitting._reading.cells import listed
 from fitting._reading.headers import Columns, Vocabulary
 from fitting._reading.labels import labelling_columns
 from fitting._reading.signals import find_signals
+from fitting._reading.sources import Source
 from fitting._reading.table import ReadingOptions, Table
 from fitting._reading.traces import Splitter
 from jaxactin import InputError
@@ -179,7 +180,7 @@ class _File(NamedTuple):
 
 
 def _read_file(
-    source: Any,
+    source: Source,
     observable: str,
     vocabulary: Vocabulary,
     options: ReadingOptions,
@@ -198,7 +199,7 @@ def _read_file(
 
 
 def read_curve(
-    source: Any,
+    source: Source,
     observable: str,
     *,
     columns: Columns = None,

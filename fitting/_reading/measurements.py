@@ -14,6 +14,7 @@ from fitting._reading.cells import listed
 from fitting._reading.headers import Columns, Vocabulary
 from fitting._reading.labels import labelling_columns
 from fitting._reading.replicates import with_replicates
+from fitting._reading.sources import Source
 from fitting._reading.table import Column, ReadingOptions, Table
 from jaxactin import InputError
 from jaxactin._internal import checks
@@ -232,7 +233,7 @@ def _joined(parts: list[Measurements]) -> Measurements:
 
 
 def read_measurements(
-    source: Any,
+    source: Source,
     *,
     columns: Columns = None,
     units: Mapping[str, str] | None = None,

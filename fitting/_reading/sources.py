@@ -3,11 +3,13 @@
 import glob
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from fitting._reading import workbook
 from fitting._reading.cells import MOST_BYTES, Cells, check_size
@@ -17,8 +19,12 @@ from fitting._reading.headers import Vocabulary
 from fitting._reading.layout import Line
 from jaxactin import InputError
 
+_OneSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray
+Source: TypeAlias = _OneSource | Sequence[_OneSource]
+"""What the readers read. A path may be a pattern, such as traces/*.csv."""
 
-def expanded(source: Any, *, repeats: bool = False) -> list[Any]:
+
+def expanded(source: Source, *, repeats: bool = False) -> list[Any]:
     """List the sources, given one, a list of them, or a pattern such as traces/*.csv."""
     sources: list[Any] = []
     for one in source if isinstance(source, list | tuple) else [source]:
@@ -60,7 +66,7 @@ def _from_frame(frame: pd.DataFrame) -> Cells:
 
 
 def read_cells(
-    source: Any,
+    source: Source,
     vocabulary: Vocabulary,
     encoding: str | None,
     sheet: str | None,

@@ -167,7 +167,10 @@ def _curve(
 
 
 def _theory(
-    sample: TableSample, values_at: Callable[[Array], dict[str, float]], names: list[str], axes: Any
+    sample: TableSample,
+    values_at: Callable[[Array], dict[str, float]],
+    names: list[str],
+    axes: list[int],
 ) -> Formula:
     return Formula(
         axes,
@@ -210,7 +213,11 @@ def wire(
     start = nucleation_start(files, parameters)
 
     def add(
-        sample: Any, experiment: int, place: int | None, most: float, smallest: int = BATCH
+        sample: CurveSample | TableSample,
+        experiment: int,
+        place: int | None,
+        most: float,
+        smallest: int = BATCH,
     ) -> None:
         # Three times a user's size, since a prediction pools about so many runs.
         least, most = (3 * n_simulated,) * 2 if n_simulated else (smallest, max(most, smallest))

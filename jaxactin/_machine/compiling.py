@@ -6,26 +6,28 @@ import sys
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, wait
-from typing import Any
 
 import jax
+from jax.sharding import Sharding
+from jax.stages import Compiled, Lowered
 
 from jaxactin._machine import kernel_cache
 from jaxactin._machine.devices import kernel_form
 from jaxactin._machine.limits import cores
-from jaxactin.kernels.loops.compiler import as_kernel, kernel_settings
+from jaxactin.kernels.loops.compiler import LoopShapes, Program, as_kernel, kernel_settings
 
-Program = Callable[..., Any]
+ExampleArguments = Callable[[], tuple[object, ...]]
+"""It gives a kernel's arguments, of which only the shapes and types matter."""
 
 _THREAD_NAME = "jaxactin-compiler"
-_kernels: dict[Hashable, Future[Any]] = {}
+_kernels: dict[Hashable, Future[Compiled]] = {}
 _lock = threading.Lock()
 _turns = threading.Semaphore(min(cores(), 4))
 
 
-def _in_background(work: Callable[[], Any]) -> Future[Any]:
+def _in_background(work: Callable[[], Compiled]) -> Future[Compiled]:
     """Do the work in a daemon thread. Python would wait for an executor's, even after Ctrl-C."""
-    future: Future[Any] = Future()
+    future: Future[Compiled] = Future()
 
     def take_turn() -> None:
         with _turns:
@@ -39,10 +41,12 @@ def _in_background(work: Callable[[], Any]) -> Future[Any]:
     return future
 
 
-def lowered(program: Program, shapes: Hashable, form: str, sharding: Any, arguments: Any) -> Any:
-    """`arguments` matter only by their shapes and types."""
+def lowered(
+    program: Program, shapes: LoopShapes, form: str, sharding: Sharding, arguments: ExampleArguments
+) -> Lowered:
+    """Trace a program in its "cpu" or its "gpu" form, ready to be compiled."""
 
-    def described(array: Any) -> Any:
+    def described(array: jax.Array) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding)
 
     with kernel_settings():
@@ -50,19 +54,19 @@ def lowered(program: Program, shapes: Hashable, form: str, sharding: Any, argume
         return as_kernel(program, shapes, form).lower(*abstract)
 
 
-def _sharding_on(device: jax.Device) -> Any:
+def _sharding_on(device: jax.Device) -> Sharding:
     make = getattr(jax.sharding, "make_single_device_sharding", None)  # from JAX 0.12
     return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
 def request(
-    program: Program, shapes: Hashable, device: jax.Device, arguments: Callable[[], Any]
-) -> Any:
+    program: Program, shapes: LoopShapes, device: jax.Device, arguments: ExampleArguments
+) -> Future[Compiled]:
     """Return a future of the compiled program. `shapes` must settle those of all its arguments."""
     form = kernel_form(device)
     key = program, shapes, device, form
 
-    def compile_it() -> Any:
+    def compile_it() -> Compiled:
         return lowered(program, shapes, form, _sharding_on(device), arguments).compile()
 
     with _lock:

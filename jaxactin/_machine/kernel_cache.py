@@ -17,12 +17,12 @@ import sys
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
 
 FOLDER_VARIABLE = "JAXACTIN_CACHE"
 MOST_BYTES = 2**27
@@ -92,7 +92,7 @@ def _without_tuning_flags(code: bytes) -> bytes:
     return code.replace(b",+prefer-no-", b",-prefer-no-")
 
 
-def _load(path: Path, device: jax.Device) -> Any:
+def _load(path: Path, device: jax.Device) -> Compiled:
     with path.open("rb") as file:
         if not _is_private(path, os.fstat(file.fileno())):
             raise PermissionError(path)
@@ -106,7 +106,7 @@ def _load(path: Path, device: jax.Device) -> Any:
     return kernel
 
 
-def _store(path: Path, kernel: Any) -> None:
+def _store(path: Path, kernel: Compiled) -> None:
     content = zlib.compress(pickle.dumps(serialize_executable.serialize(kernel)), 1)
     scratch = path.with_name(secrets.token_hex(8) + _SUFFIX)
     try:
@@ -123,7 +123,7 @@ def _store(path: Path, kernel: Any) -> None:
             other.unlink(missing_ok=True)
 
 
-def kept(name: str, device: jax.Device, compile_it: Callable[[], Any]) -> Any:
+def kept(name: str, device: jax.Device, compile_it: Callable[[], Compiled]) -> Compiled:
     """Return the kernel of this name, from an earlier process if one has compiled it."""
     if (place := folder()) is None:
         return compile_it()

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,10 +12,13 @@ from jaxactin._run.calls import Calls, Leg
 from jaxactin._run.decode import Arrays
 from jaxactin._run.inputs import BatchInputs, records_crossed
 from jaxactin._run.output import Output
-from jaxactin._run.schedule import LEAP, WASHOUT
+from jaxactin._run.schedule import LEAP, WASHOUT, Indices
 from jaxactin._science.ends import Floats
 from jaxactin.kernels import tally
+from jaxactin.kernels.loops.packing import Packed
 from jaxactin.kernels.programs import jumps, leaps, steps, washout
+from jaxactin.kernels.programs.jumps import Jumps
+from jaxactin.kernels.programs.lattice import Batch
 from jaxactin.kernels.programs.ledger import LOGGED
 
 _FEWEST_DEEP_SITES = 192
@@ -80,6 +83,16 @@ def legs_of(batch: BatchInputs, keeps_whole_ring: bool) -> list[Leg]:
     return legs
 
 
+class _PreparedBatch(NamedTuple):
+    """A batch whose inputs are on the device."""
+
+    inputs: BatchInputs
+    keeps_whole_ring: bool
+    lattice_legs: list[Leg]
+    jumping_legs: list[Leg]
+    """The one leg of `fronts`, or none."""
+
+
 class Batches:
     """Runs one batch after another in the same memory."""
 
@@ -87,23 +100,27 @@ class Batches:
         self.calls = calls
         # A run clears only the slots of its own records, so one with more would find leftovers.
         self.kind = calls.shapes, calls.device, output.method == "fronts", output.times.size
-        self._memory: tuple[Any, Any] | None = spares.take(self.kind)
-        self._last: tuple[BatchInputs, bool, list[Leg], list[Leg]] | None = None
+        self._memory: tuple[Packed[Batch], Packed[Jumps] | None] | None = spares.take(self.kind)
+        self._last: _PreparedBatch | None = None
 
     def close(self) -> None:
         if self._memory is not None:
             spares.give(self.kind, self._memory)
 
-    def _prepared(self, batch: BatchInputs, keeps_whole_ring: bool) -> tuple[list[Leg], list[Leg]]:
-        """Send the inputs, and return the legs on the lattice and any leg of `fronts`."""
+    def _prepared(self, batch: BatchInputs, keeps_whole_ring: bool) -> _PreparedBatch:
+        """Send the inputs, or only their random streams if the last batch had all the rest."""
         last = self._last
-        if last and last[1] == keeps_whole_ring and batch.differs_only_in_streams(last[0]):
+        if (
+            last is not None
+            and last.keeps_whole_ring == keeps_whole_ring
+            and batch.differs_only_in_streams(last.inputs)
+        ):
             self.calls.change_streams(batch.lanes.stream)
-            return last[2:]
+            return last
         legs = self.calls.prepare(batch.inputs(), legs_of(batch, keeps_whole_ring))
         n_lattice = len(legs) - (legs[-1].program is jumps.jump)
-        self._last = batch, keeps_whole_ring, legs[:n_lattice], legs[n_lattice:]
-        return self._last[2:]
+        self._last = _PreparedBatch(batch, keeps_whole_ring, legs[:n_lattice], legs[n_lattice:])
+        return self._last
 
     def run(
         self,
@@ -114,16 +131,16 @@ class Batches:
     ) -> BatchResult:
         """Simulate the batch, of whose lanes the first `count` are real."""
         calls, output = self.calls, batch.plan.output
-        legs, jumping = self._prepared(batch, keeps_whole_ring)
+        prepared = self._prepared(batch, keeps_whole_ring)
         memory, self._memory = self._memory, None
         state, gaps = memory or (calls.allocate(steps.step_exactly), None)
         seed_end = None
-        for number, leg in enumerate(legs):
+        for number, leg in enumerate(prepared.lattice_legs):
             state = calls.run(leg, state, reached=reached, begins=number == 0)
             if output.lattices and seed_end is None and leg.buries:
                 stack = state.unpacked().stack
                 seed_end = np.asarray(stack.length - stack.height)[:count]
-        for leg in jumping:
+        for leg in prepared.jumping_legs:
             # A gap costs a reading for each record that its front lives through.
             most = max(calls.most // (2 + 2 * records_crossed(batch.plan)), 1)
             gaps = gaps or calls.allocate(jumps.jump)
@@ -134,7 +151,14 @@ class Batches:
         )
 
 
-def _arrays(output: Output, state: Any, gaps: Any, count: int, seed_end: Any) -> Arrays:
+def _arrays(
+    output: Output,
+    state: Packed[Batch],
+    gaps: Packed[Jumps] | None,
+    count: int,
+    seed_end: Indices | None,
+) -> Arrays:
+    """Read the records of the first `count` lanes, which the last kernel has left in its state."""
     tables = np.asarray((gaps or state).large[-1])[:, : output.times.size, :count]
     counts = dict(zip(tally.OBSERVED, tables.transpose(0, 2, 1), strict=False))
     arrays = {name: counts[name] for name in output.variables}
@@ -151,8 +175,10 @@ def _arrays(output: Output, state: Any, gaps: Any, count: int, seed_end: Any) ->
     return arrays
 
 
-def _logs(batch: BatchInputs, state: Any, count: int) -> Floats | None:
+def _logs(batch: BatchInputs, state: Packed[Batch], count: int) -> Floats | None:
     if not batch.shapes.pool_lanes:
         return None
+    ledger = state.unpacked().ledger
+    assert ledger is not None
     shape = count // batch.shapes.pool_lanes, len(batch.plan.schedule.methods) + 1, len(LOGGED)
-    return np.array(np.asarray(state.unpacked().ledger.log)[: np.prod(shape)]).reshape(shape)
+    return np.array(np.asarray(ledger.log)[: np.prod(shape)]).reshape(shape)

@@ -5,17 +5,25 @@ import contextlib
 import pickle
 import time
 import warnings
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxactin._errors import InputError
-from jaxactin._machine.devices import chosen_workers
+from jaxactin._machine.devices import DeviceChoice, chosen_workers
 from jaxactin._sweep import jobs
 from jaxactin._sweep.chunks import Task
 from jaxactin._sweep.jobs import JobResult
 from jaxactin._sweep.study import Study
 from jaxactin._version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+_Describe = Callable[[str, DeviceChoice], tuple[str, str]]
+"""From the wanted version to a worker's fault, or "" if it has none, and its platform."""
+_Run = Callable[[bytes], tuple[object, ...]]
+"""From a pickled job to the fields of its `JobResult`."""
 
 _SECONDS_BETWEEN_LOOKS, _SECONDS_TO_FETCH = 1, 60
 
@@ -25,10 +33,10 @@ def run_pickled(message: bytes) -> JobResult:
     return jobs.run_job(job, batch_size, chosen_workers(devices, threads=1))
 
 
-def _portable_functions() -> tuple[Any, Any]:
+def _portable_functions() -> tuple[_Describe, _Run]:
     """Nested, so that they travel by value: neither scheduler nor worker need have them."""
 
-    def describe(wanted: str, devices: Any) -> tuple[str, str]:
+    def describe(wanted: str, devices: "DeviceChoice") -> tuple[str, str]:
         try:
             import jaxactin
 
@@ -40,7 +48,7 @@ def _portable_functions() -> tuple[Any, Any]:
         except Exception as error:
             return f"cannot run jaxactin ({error})", ""
 
-    def run(job: bytes) -> Any:
+    def run(job: bytes) -> tuple[object, ...]:
         from jaxactin._sweep import cluster
 
         return tuple(cluster.run_pickled(job))
@@ -49,7 +57,7 @@ def _portable_functions() -> tuple[Any, Any]:
 
 
 class Cluster:
-    def __init__(self, client: Any, devices: Any) -> None:
+    def __init__(self, client: "Client", devices: DeviceChoice) -> None:
         self.client, self.devices = client, devices
         self._describe, self._run = _portable_functions()
         self._faults: dict[str, str] = {}
@@ -89,7 +97,7 @@ class Cluster:
             warnings.warn("the cluster has no workers, so the sweep waits for one", stacklevel=4)
         self._is_waiting = not present
 
-    def _wait_for_any(self, futures: list[Any]) -> None:
+    def _wait_for_any(self, futures: list["Future"]) -> None:
         """Wait until one is done, or it is time to look at the workers again."""
         from distributed import wait
 
@@ -107,7 +115,7 @@ class Cluster:
         from distributed import KilledWorker
 
         waiting = collections.deque(tasks)
-        running: dict[Any, tuple[Task, set[str]]] = {}
+        running: dict[Future, tuple[Task, set[str]]] = {}
         try:
             while waiting or running:
                 self.look()

@@ -5,7 +5,7 @@ import os
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import xarray as xr
@@ -22,6 +22,9 @@ from jaxactin._sweep import jobs, store
 from jaxactin._sweep.chunks import Task
 from jaxactin._sweep.cluster import Cluster
 from jaxactin._sweep.study import CHUNK_FILAMENTS, Study
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def _check_room(study: Study, path: Path | None) -> None:
@@ -71,7 +74,7 @@ def sweep(
     islands: bool = False,
     lattice_length: int | None = None,
     output: PathLike | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     batch_size: int | None = None,
     threads: int | None = None,
     devices: DeviceChoice = None,

@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 from jax import Array, lax
@@ -13,6 +13,7 @@ from jaxactin.kernels.loops.base import Loop
 from jaxactin.kernels.loops.cpu import CpuLoop
 from jaxactin.kernels.loops.gpu import GpuLoop
 from jaxactin.kernels.loops.packing import Packed, packed
+from jaxactin.kernels.loops.ring import Ring
 
 try:
     from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined]
@@ -20,8 +21,21 @@ except ImportError:  # its home up to JAX 0.10
     from jax.experimental.scheduling_groups import xla_metadata_call  # type: ignore[no-redef]
 
 T = TypeVar("T")
+Program = Callable[..., tuple[Any, Array]]
+"""From `(loop, shapes, state, inputs, call, ...)` to the next state and a status."""
 
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True}
+
+
+class LoopShapes(Hashable, Protocol):
+    """As much of a program's shapes as its loops depend on."""
+
+    @property
+    def lanes(self) -> int: ...
+    @property
+    def stride(self) -> int: ...
+    @property
+    def layout(self) -> Ring: ...
 
 
 @contextmanager
@@ -56,19 +70,19 @@ def as_one_function(function: Callable[..., T]) -> Callable[..., T]:
     return functools.partial(lax.platform_dependent, cpu=_hinted(plain), default=plain)
 
 
-def as_kernel(program: Callable[..., Any], shapes: Any, form: str) -> Any:
+def as_kernel(program: Program, shapes: LoopShapes, form: str) -> jax.stages.Wrapped:
     """Jit `program(loop, shapes, state, ...)` in its "cpu" or its "gpu" form.
 
     That takes the state, whose memory it reuses, an int32 zero and the other arguments, any of
     which may be packed. It returns the packed state, and the program's status.
     """
 
-    def run(loop: Loop, *arguments: Any) -> tuple[Any, Array]:
+    def run(loop: Loop, *arguments: object) -> tuple[Packed[T], Array]:
         plain = (a.unpacked() if isinstance(a, Packed) else a for a in arguments)
         state, status = program(loop, shapes, *plain)
         return packed(state, shapes.lanes), status
 
-    def on_cpu(state: Any, zero: Array, *others: Any) -> Any:
+    def on_cpu(state: Packed[T], zero: Array, *others: object) -> tuple[Packed[T], Array]:
         # XLA aborts if such a function ignores an argument, so each has a part in the zero.
         for array in jax.tree.leaves((state, others)):
             zero &= (array.ravel()[0] > 0).astype(zero.dtype)
@@ -81,7 +95,7 @@ def as_kernel(program: Callable[..., Any], shapes: Any, form: str) -> Any:
         ]
         return run(CpuLoop(shapes.layout, zero), *arguments)
 
-    def kernel(state: Any, zero: Array, *others: Any) -> Any:
+    def kernel(state: Packed[T], zero: Array, *others: object) -> tuple[Packed[T], Array]:
         if form == "cpu":
             return _hinted(on_cpu)(state, zero, *others)
         return run(GpuLoop(shapes.layout, shapes.stride), state, *others)

@@ -3,28 +3,33 @@
 import dataclasses
 import itertools
 import math
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
 T = TypeVar("T")
+_ShapeAndType = tuple[tuple[int, ...], np.dtype]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Packed(Generic[T]):
-    words: Any
+    """A tree of arrays of the type T, with its small leaves laid end to end."""
+
+    words: jax.Array | NDArray[np.int64]
     """The small arrays, each value in an int64."""
-    large: list[Any]
-    tree: Any = dataclasses.field(metadata={"static": True})
-    small: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    large: list[jax.Array]
+    tree: jax.tree_util.PyTreeDef = dataclasses.field(metadata={"static": True})
+    small: tuple[_ShapeAndType | None, ...] = dataclasses.field(metadata={"static": True})
     """For each leaf its shape and type, or None if it is large."""
 
     def unpacked(self) -> T:
         words = self.words if isinstance(self.words, jax.core.Tracer) else np.array(self.words)
-        large, leaves, start = iter(self.large), [], 0
+        large, start = iter(self.large), 0
+        leaves: list[jax.Array | NDArray[np.generic]] = []
         for kind in self.small:
             if kind is None:
                 leaves.append(next(large))

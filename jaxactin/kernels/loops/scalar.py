@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,35 +10,36 @@ import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
+Index = Array | np.uint32 | int
 
 
-def get(array: Array, start: Sequence[Any], sizes: Sequence[int]) -> Array:
+def get(array: Array, start: Sequence[Index], sizes: Sequence[int]) -> Array:
     start = [jnp.asarray(i, jnp.uint32) for i in start]
     return lax.dynamic_slice(array, start, sizes, allow_negative_indices=False)
 
 
-def put(array: Array, part: Array, start: Sequence[Any]) -> Array:
+def put(array: Array, part: Array, start: Sequence[Index]) -> Array:
     start = [jnp.asarray(i, jnp.uint32) for i in start]
     return lax.dynamic_update_slice(array, part, start, allow_negative_indices=False)
 
 
-def item(array: Array, index: Any) -> Array:
+def item(array: Array, index: Index) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def set_item(array: Array, value: Array, index: Any) -> Array:
+def set_item(array: Array, value: Array, index: Index) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
-def counted_loop(count: Array | int, act: Callable[[Any, T], T], state: T) -> T:
+def counted_loop(count: Array | int, act: Callable[[Array, T], T], state: T) -> T:
     return lax.while_loop(
         lambda loop: loop[0] < count,
-        lambda loop: (loop[0] + 1, act(*loop)),
+        lambda loop: (loop[0] + 1, act(*loop)),  # type: ignore[arg-type]
         (np.uint32(0), state),
     )[1]
 
 
-def each(count: int, act: Callable[[Any, T], T], state: T, unroll: int) -> T:
+def each(count: int, act: Callable[[Array, T], T], state: T, unroll: int) -> T:
     """Run a scalar loop. Its counter lives in memory, so a turn has to do several things."""
     unroll = math.gcd(count, 1 << (max(unroll, 1).bit_length() - 1))
     once = jax.jit(act)
@@ -58,9 +59,9 @@ def blank_rows(count: int, row: T) -> T:
     return jax.tree.map(lambda part: jnp.broadcast_to(part, (count, *part.shape)), row)
 
 
-def row_of(block: T, number: Any) -> T:
+def row_of(block: T, number: Index) -> T:
     return jax.tree.map(lambda part: item(part, number), block)
 
 
-def set_row(block: T, row: T, number: Any) -> T:
+def set_row(block: T, row: T, number: Index) -> T:
     return jax.tree.map(lambda whole, part: set_item(whole, part, number), block, row)
