@@ -23,6 +23,8 @@ _BINS = 8
 """A step between two such long bins is mostly the filament's own, and not tracking noise."""
 _HEAVY_TAILS = 1.3
 """A sample variance's own variance, over what it would be for normal steps."""
+_LARGEST_EXPONENT = 200
+"""An emulator that extrapolates can give any logarithm of a variance, which must not overflow."""
 
 
 def _complete_steps(bins: Bins) -> NDArray[np.bool_]:
@@ -124,7 +126,7 @@ class SpreadBlock:
 
     def residuals(self, x: Array, prediction: Prediction) -> Residuals:
         rows = self.evidence.rows
-        of_filaments = self.scale * np.exp(prediction.values[rows])
+        of_filaments = self.scale * np.exp(np.minimum(prediction.values[rows], _LARGEST_EXPONENT))
         total = of_filaments + self.added
         return Residuals(
             self.whitener @ (np.log(total) - self.evidence.measured),

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from fitting._evidence.curves import CurveBlock, CurveEvidence
 from fitting._screening.flat_ends import guess_flat_ends
-from fitting._screening.flaws import Flaw, Screening, without
+from fitting._screening.flaws import Screening, without
 from fitting._screening.jumps import find_jumps
 from fitting._screening.pauses import Expectation, find_pauses
 from fitting._statistics.inference import Groundwork, Inference, Question, infer
@@ -36,7 +36,11 @@ def _expectation(inference: Inference, place: int) -> Expectation:
 def screen(
     question: Question, groundwork: Groundwork, tracked: Sequence[int]
 ) -> tuple[Question, Groundwork, dict[int, Screening]]:
-    """Leave out the flaws of the `tracked` files. Only the runs and a start survive the fits."""
+    """Leave out the flaws of the `tracked` files. Only the runs and a start survive the fits.
+
+    Pauses are judged by the best fit with random reactions. Given a free rho, a fit would explain
+    them by cooperative release, under which filaments scatter so widely that none stands out.
+    """
     traces = {
         place: curves.traces
         for place, curves in enumerate(question.evidence)
@@ -46,20 +50,19 @@ def screen(
     cleaned = {place: without(traces[place], jumps[place].flaws) for place in traces}
     # Many flat ends would wreck the first fit. Later turns judge every trace anew, by the model.
     screenings = {p: jumps[p].adding(guess_flat_ends(cleaned[p]), traces[p]) for p in traces}
-    pauses: dict[int, dict[int, Flaw]] = {place: {} for place in traces}
+    under_null, rough_work = question._replace(space=question.space.under_null()), groundwork
     for _ in range(_MOST_TURNS if traces else 0):
-        rough, groundwork = infer(_without(question, screenings), groundwork, None)
+        rough, rough_work = infer(_without(under_null, screenings), rough_work, None)
         earlier, screenings = screenings, {}
         for place in traces:
-            # A pause stays found. A later fit may lie far along a flat valley, where the model's
-            # filaments scatter so widely that nothing stands out.
-            latest = find_pauses(cleaned[place], _expectation(rough, place))
-            pauses[place] |= {pause.trace: pause for pause in latest}
-            in_order = [pauses[place][trace] for trace in sorted(pauses[place])]
-            screenings[place] = jumps[place].adding(in_order, traces[place])
+            pauses = find_pauses(cleaned[place], _expectation(rough, place))
+            screenings[place] = jumps[place].adding(pauses, traces[place])
         if all(_cut_traces(screenings[place]) == _cut_traces(earlier[place]) for place in traces):
             break
-    return _without(question, screenings), groundwork, screenings
+    # A search that was told to start from a cooperative model has no use for those runs.
+    tested = question.space.tested_axes
+    starts_random = (groundwork.start[tested] >= question.space.upper[tested]).all()
+    return _without(question, screenings), rough_work if starts_random else groundwork, screenings
 
 
 def _cut_traces(screening: Screening) -> set[int]:

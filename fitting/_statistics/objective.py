@@ -37,6 +37,12 @@ class Space(NamedTuple):
     may_have_distant_optima: bool = False
     """Whether distant points can predict the same, however poor the fits between them."""
 
+    def under_null(self) -> "Space":
+        """Return the space in which every tested coordinate is held at its hypothesis."""
+        lower = self.lower.copy()
+        lower[self.tested_axes] = self.upper[self.tested_axes]
+        return self._replace(lower=lower, tested_axes=[])
+
 
 class Residuals(NamedTuple):
     """Weighted residuals, model minus data, and how they change."""
