@@ -72,8 +72,10 @@ def melki(folder: Path) -> Fits:
     phosphate = _data(folder / "melki_1996_phosphate.dat", "n_released", free=["scale"])
     # The polymer stays level for 2,000 s, which it could not if the monomers stayed ADP.
     pool, free = ja.ClosedPool(30, 0.002), ["omega_r"]
+    # With both scales free, an error in the active actin would change next to nothing.
+    known = {"concentration": 0}
     yield from _variants(
-        [fitting.Experiment([polymer, phosphate], pool, free=["ends"])],
+        [fitting.Experiment([polymer, phosphate], pool, free=["ends"], uncertain=known)],
         ja.Model.both_ends(omega_r_tip=2),
         random=free,
         release=[*free, "rho_r"],
