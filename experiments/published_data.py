@@ -17,8 +17,9 @@ from experiments import shared
 Fits = Iterator[tuple[str, fitting.Fit]]
 
 _BOTH_ENDS = ja.Model.both_ends()
-_LARGE_DILUTION = 1000
-"""The factor is not known. At this one, hardly any monomer attaches again."""
+_DILUTION_FACTORS = 1000, 12
+"""The true one is not known. At the first, which the source assumes, hardly any monomer attaches
+again. At the second, the model's signal falls about as far as the measured one."""
 
 
 def _data(path: Path, signal: str, unit: str = "µM", bars: Any = (), **how: Any) -> fitting.Data:
@@ -51,19 +52,25 @@ def jegou(folder: Path) -> Fits:
     yield from _variants(washout, ja.Model(omega_r_tip=1), random=free, release=[*free, "rho_r"])
 
 
+def _diluted(folder: Path, model: ja.Model, percent: int, factor: float) -> fitting.Experiment:
+    """Describe the sample that was diluted when this share of its actin had polymerized."""
+    ends = 0.00025
+    when = -math.log(1 - percent / 100) / ((model.k_on + model.k_on_pointed) * ends)
+    pool = ja.ClosedPool(1.5, ends, seed_length=10, dilutions=[(when, factor)])
+    path = folder / f"jegou_2011_pyrene_{percent}.dat"
+    pyrene = _data(path, "pyrene", "a.u.", start_time=when, free=["scale"])
+    return fitting.Experiment([pyrene], pool, name=f"{percent}%")
+
+
 def dilution(folder: Path) -> Fits:
     """Jégou et al. 2011, Fig. 2D: pyrene after a dilution, once 20% or 75% had polymerized."""
-    model, ends, samples = ja.Model.both_ends(omega_r_tip=1.8, omega_r=0.007), 0.00025, []
-    for percent in (20, 75):
-        when = -math.log(1 - percent / 100) / ((model.k_on + model.k_on_pointed) * ends)
-        pool = ja.ClosedPool(1.5, ends, seed_length=10, dilutions=[(when, _LARGE_DILUTION)])
-        path = folder / f"jegou_2011_pyrene_{percent}.dat"
-        pyrene = _data(path, "pyrene", "a.u.", start_time=when, free=["scale"])
-        samples.append(fitting.Experiment([pyrene], pool, name=f"{percent}%"))
-    free = ["omega_r", "omega_r_tip", "omega_off_adp"]
-    yield from _variants(
-        samples, model, random=free, release=[*free, "rho_r"], cleavage=[*free, "rho_c"]
-    )
+    model, free = ja.Model.both_ends(omega_r_tip=1.8, omega_r=0.007), ["omega_r"]
+    for factor in _DILUTION_FACTORS:
+        samples = [_diluted(folder, model, percent, factor) for percent in (20, 75)]
+        for name, fit in _variants(
+            samples, model, random=free, release=[*free, "rho_r"], cleavage=[*free, "rho_c"]
+        ):
+            yield f"{name}_{factor}-fold", fit
 
 
 def melki(folder: Path) -> Fits:
