@@ -120,16 +120,18 @@ class Runner:
         self.shapes = self.shapes._replace(ring=max(self.shapes.ring, self._sizes.ring))
 
     def _attempt(self, plan: Plan, lanes: range, worker: _Worker, progress: _Progress) -> int:
-        """Run the first of the lanes in one batch, and return how many that were, or 0."""
+        """Run the first of the lanes in one batch, and return how many that were.
+
+        If the ring, the log of edges or the device proves too small, change the sizes for the next
+        attempt, and return 0.
+        """
         with self._lock:
             shapes = sizing.for_plan(self.shapes, plan, self._sizes)
             keeps_whole_ring = self._sizes.keeps_whole_ring
         lanes = lanes[: shapes.lanes]
         try:
-            batch, batches = (
-                BatchInputs(plan, lanes, shapes, self._grid),
-                self._batches(worker, shapes),
-            )
+            batch = BatchInputs(plan, lanes, shapes, self._grid)
+            batches = self._batches(worker, shapes)
             arrays, logs = batches.run(batch, len(lanes), keeps_whole_ring, progress.reached)
         except RingTooShortError:
             with self._lock:

@@ -38,7 +38,8 @@ class Hazards(NamedTuple):
 def hazards(rates: Rates, segment: Segment) -> Hazards:
     """Add up the rates of attachment, detachment and tip release, for each state of the tip."""
     on = segment.on_atp + segment.on_adp
-    total = on + rates.off[0], on + (rates.off[1] + rates.tip_release), on + rates.off[2]
+    off_atp, off_adp_pi, off_adp = rates.off
+    total = on + off_atp, on + (off_adp_pi + rates.tip_release), on + off_adp
     return Hazards(segment, total, tuple(1 / jnp.maximum(rate, 1e-100) for rate in total))
 
 

@@ -19,7 +19,10 @@ from jaxactin.kernels.slots import SINGLE
 def _walk(
     loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, segment: tip.Segment, active: Array
 ) -> Batch:
-    """Take the `active` lanes through one walk of events, and tally the protomers that leave."""
+    """Take the `active` lanes through one walk, and tally the protomers that leave.
+
+    A walk is `loop.steps` tip events in a row. Those after the segment's end are `tip.NOTHING`.
+    """
     stack, cursor, table, ledger, _ = batch
     counts_adp = ledger is not None and shapes.adp
 
@@ -45,6 +48,7 @@ def _walk(
         stream,
         note,
     )
+    # A buried site is already tallied as staying, so a lane that shrinks back to one is void.
     lowest = stack.height - (stack.length - walker.shortest)
     too_short = stack.too_short | ((stack.base > 0) & (lowest <= stack.base) & active)
     stack = Stack(walker.ring, walker.height, stack.base, walker.length, too_short)
@@ -66,6 +70,11 @@ def _walk(
 def _step(
     loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call, sharing: Sharing | None
 ) -> tuple[Batch, Array]:
+    """Do one call's work: make room in the ring and walk, in turn, until the lanes have arrived.
+
+    With `sharing`, the attachment rates come from each pool's ledger, and not from the segments.
+    """
+
     def walk(batch: Batch) -> Batch:
         cursor, ledger = batch.cursor, batch.ledger
         segment = loop.stage(lambda: inputs.segment(cursor.segment))
