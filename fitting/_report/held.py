@@ -8,6 +8,7 @@ import numpy as np
 from fitting._report.context import Context
 from fitting._setup.files import File
 from fitting._simulation.batch import model_of
+from fitting._simulation.curves import CurveSample
 from fitting._simulation.tables import TableSample
 from fitting._statistics.emulator import Emulator
 from fitting._statistics.least_squares import Array
@@ -44,13 +45,13 @@ def _slopes(context: Context, held: Mapping[int, Mapping[str, float]]) -> dict[i
     simulator, x = context.simulator, context.inference.best.x
     slopes, jobs, changes = {}, [], []
     for source, rates in held.items():
-        predictor, sample = (
-            context.inference.objective.predictors[source],
-            simulator.samples[source],
-        )
+        predictor = context.inference.objective.predictors[source]
+        sample = simulator.samples[source]
         if isinstance(predictor, Emulator):
+            # A pool's mean is far surer than that of as many independent filaments.
+            is_pool = isinstance(sample, CurveSample) and sample.replicates_pools
+            size = (1 if is_pool else 2) * min(run.size for run in predictor.runs)
             # The same job number gives the same random numbers, so much of the noise cancels.
-            size = 2 * min(run.size for run in predictor.runs)
             jobs += [RunRequest(source, x, size, predictor.n_jobs)] * (len(rates) + 1)
             lowered = ({n: rate * math.exp(-_SIMULATED_CHANGE)} for n, rate in rates.items())
             changes += [{}, *lowered]
