@@ -85,12 +85,16 @@ def _washout(case: _Case, run: xr.Dataset) -> _Samples:
 
 
 def _pool(case: _Case, run: xr.Dataset) -> _Samples:
-    """With equal off-rates, a pool falls exponentially to the critical concentration."""
+    """With equal off-rates, a pool falls exponentially to the critical concentration.
+
+    Any nucleation must be too slow to matter, and only the seeds are compared.
+    """
     pool, k_on = case.concentration, case.model.k_on
+    lengths = run.length[run.birth_time == 0] if case.model.k_nucleation else run.length
     usable = pool.total_actin - case.model.omega_off_atp / k_on
     for i, moment in enumerate(case.times):
         used = -usable * math.expm1(-k_on * pool.ends * moment)
-        yield f"length at {moment:g} s", run.length[:, i], used / pool.ends
+        yield f"length at {moment:g} s", lengths[:, i], used / pool.ends
 
 
 def _islands(run: xr.Dataset) -> _Samples:
@@ -119,6 +123,8 @@ def _in_every_form(case: _Case) -> Iterator[_Case]:
 
 
 _COOPERATIVE = Model.two_state(rho_c=1e-4)
+_NUCLEATING = dataclasses.replace(_COOPERATIVE, k_nucleation=1e-12)
+"""Its nuclei cannot shrink past their start, while the seeds in the same batch can."""
 _STICKY = Model(omega_off_atp=0, omega_off_adp_pi=0, omega_off_adp=0, omega_r=0.02)
 _OF_EVERY_KERNEL = (
     *(_Case("growth", m, _COOPERATIVE, 1, (600,), _growth) for m in ("exact", "leap", "fronts")),
@@ -129,6 +135,7 @@ _CASES = (
     *(form for case in _OF_EVERY_KERNEL for form in _in_every_form(case)),
     *(_Case("release", m, _STICKY, 1, (40, 80), _release) for m in ("exact", "leap")),
     _Case("short cap", "exact", Model(rho_c=0), 0.08, (100, 200), _short_cap),
+    _Case("seeds and nuclei", "exact", _NUCLEATING, ClosedPool(2, 0.004), (20, 40), _pool),
 )
 
 
@@ -158,7 +165,7 @@ def _compare(case: _Case, device: Any) -> Iterator[dict[str, Any]]:
         case.samples(case, run), _islands(run) if case.form == "islands" else ()
     ):
         values: NDArray[np.float64] = np.asarray(sample, float)
-        tolerance = _STANDARD_ERRORS * values.std() / math.sqrt(count) + _SLACK * abs(exact)
+        tolerance = _STANDARD_ERRORS * values.std() / math.sqrt(values.size) + _SLACK * abs(exact)
         yield {
             "device": f"{device.platform}:{device.id} ({device.device_kind})",
             "method": case.method,

@@ -28,10 +28,16 @@ CASES = {
         "concentration": ja.ClosedPool(4, 0.01, n_pilot=32, adp_fraction=0.1, exchange_rate=0.05),
         "times": [10, 30],
     },
+    "endless seeds beside nuclei": {
+        "model": ja.Model.both_ends(k_nucleation=1e-4),
+        "concentration": ja.ClosedPool(1, 0.001, n_pilot=32),
+        "times": [10, 30],
+    },
 }
+EXTRA = {"endless seeds beside nuclei": pytest.mark.extra}
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [pytest.param(n, marks=EXTRA.get(n, ())) for n in CASES])
 @pytest.mark.slow
 def test_the_gpu_form_gives_the_histories_of_the_cpu_form(case, monkeypatch):
     expected = ja.simulate(**CASES[case], n_filaments=32)

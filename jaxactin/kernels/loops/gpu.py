@@ -76,7 +76,7 @@ class _Moment(NamedTuple):
     """Eight times the height, plus the event that led there."""
     tip: Protomer
     spare: Array | None
-    """How many protomers lie above the floor, if there is one."""
+    """How many protomers the end may still lose in this walk, if any lane has a floor."""
 
 
 @jax.jit
@@ -194,7 +194,8 @@ class GpuLoop(Loop):
     ) -> tuple[Walker, Array, T]:
         ring, time, height, length, shortest = walker
         draws = lax.optimization_barrier(self.event_draws(stream, rows(self.steps)))
-        spare = None if floor is None else length - floor
+        # No walk loses more than its steps, and the distance to an endless seed would overflow.
+        spare = None if floor is None else length - jnp.maximum(floor, length - self.steps)
         like = _Moment(time, height * 8, self.read_site(ring, height - 1), spare)
 
         def walk_piece(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
