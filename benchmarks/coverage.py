@@ -53,6 +53,15 @@ def washout(folder: Path, seed: int, count: int, difference: float = 0, stalled:
     yield "pauses", stalled, Estimate(len(fit.experiments[0]["data"][0]["pauses"]), None, None)
 
 
+def incomplete_washout(folder: Path, seed: int) -> Found:
+    """The buffer still holds 2% of the actin, and the fit is told so."""
+    flaws, free = simulated.Flaws(residual=0.02), ["omega_r", "omega_r_tip", "omega_off_adp"]
+    traces = simulated.washouts(folder / "gillespie", WASHED, 24, seed, flaws=flaws)
+    experiment = simulated.as_washout(traces, 300, residual=flaws.residual)
+    fit = _fit_experiments([experiment], {"omega_r_tip": 1}, free=free, seed=seed)
+    return _rates(fit, WASHED, *free)
+
+
 def cooperative(folder: Path, seed: int) -> Found:
     truth, program = ja.Model(rho_c=2e-4, omega_r=0.007, omega_r_tip=1.8), folder / "gillespie"
     experiments = [
@@ -110,6 +119,7 @@ CASES: dict[str, Callable[[Path, int], Found]] = {
     "24-traces": functools.partial(washout, count=24),
     "24-unlike-traces": functools.partial(washout, count=24, difference=0.2),
     "24-traces-5-pause": functools.partial(washout, count=24, stalled=5),
+    "24-traces-residual": incomplete_washout,
     "bulk": bulk,
     "unseeded": unseeded,
     "young": functools.partial(grown_for, work=peers.steady_growth(1e-4, 1, 400), count=50),
