@@ -4,8 +4,8 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 INSTALL ?= $(BIN)/pip install --quiet
 
-.PHONY: demo test test-extra lint validate benchmark gpu-check calibrate coverage false-alarms \
-	benchmark-batches experiments docs
+.PHONY: demo test test-extra test-long lint validate benchmark gpu-check calibrate coverage \
+	false-alarms benchmark-batches experiments docs
 
 demo: $(VENV)/.installed
 	mkdir -p output
@@ -16,10 +16,13 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxactin fit examples/islands.csv --plot output/fit.png --force
 
 test: $(VENV)/.installed-test
-	$(PYTEST) -m "not extra" $(TESTS)
+	$(PYTEST) -m "not extra and not long" $(TESTS)
 
 test-extra: $(VENV)/.installed-test
-	$(PYTEST) -m extra
+	$(PYTEST) -m extra $(TESTS)
+
+test-long: $(VENV)/.installed-test
+	$(PYTEST) -m long $(TESTS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

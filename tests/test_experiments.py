@@ -45,7 +45,7 @@ CLAIMS = {
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.slow
-@pytest.mark.extra
+@pytest.mark.long
 def test_experiment(name, tmp_path):
     shared.write(name, importlib.import_module(f"experiments.{name}").run(small=True), tmp_path)
     assert (tmp_path / f"{name}.png").stat().st_size > 5000
@@ -53,7 +53,7 @@ def test_experiment(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.extra
+@pytest.mark.long
 def test_published_data_script_on_simulated_stand_ins(tmp_path):
     times, pool = np.linspace(2, 30, 8), ja.ClosedPool(6, 0.0112, n_pilot=128)
     run = ja.simulate(ja.Model(), concentration=pool, times=times, n_filaments=128, seed=5)

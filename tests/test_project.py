@@ -33,9 +33,12 @@ def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if EXAMPLE.search(text_of(p))], ids=lambda p: p.stem
-)
+def as_case(page):
+    fits_pools = page.stem in ("tutorial-bulk", "fit-curves")
+    return pytest.param(page, id=page.stem, marks=pytest.mark.extra if fits_pools else ())
+
+
+@pytest.mark.parametrize("page", [as_case(p) for p in PAGES if EXAMPLE.search(text_of(p))])
 @pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch, cli):
     shutil.copytree(EXAMPLES, tmp_path / "examples")

@@ -30,6 +30,7 @@ def stalled(traces, filament, first, frames):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_mutant_a_pause_and_a_table_in_one_fit(gillespie, tmp_path):
     wild = stalled(simulated.washouts(gillespie, coverage.WASHED, 10, 1), 4, 30, 40)
     faster = ja.Model(omega_r=0.02, omega_r_tip=1.8, omega_off_adp=5.8)
@@ -64,6 +65,7 @@ def test_a_mutant_a_pause_and_a_table_in_one_fit(gillespie, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_traces_that_the_model_cannot_follow_are_not_cut_but_complained_of(gillespie):
     traces = simulated.washouts(gillespie, coverage.WASHED, 10, 3)
     traces["frame"] += 30
@@ -147,7 +149,7 @@ def test_a_plate_stands_for_an_experiment_of_each_well(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.extra
+@pytest.mark.long
 def test_a_curve_that_starts_at_a_dilution_gives_the_off_rate(pool_program):
     """Its clock is uncertain, yet must never reach back to the undiluted sample."""
     pool = ja.ClosedPool(4, 0.004, n_pilot=8192, seed_length=10, dilutions=[(100 / 3, 500)])

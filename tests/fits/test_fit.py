@@ -149,7 +149,7 @@ def test_too_few_filaments():
 
 
 @pytest.mark.slow
-@pytest.mark.extra
+@pytest.mark.long
 def test_intervals_cover():
     outcome = calibration.run_case(calibration.Case(1e-2, 20, True), repeats=60, seed=0)
     for bias, coverage in outcome.values():
@@ -206,7 +206,7 @@ def test_blurred_islands_give_back_their_rates_and_distributions():
         assert abs(np.cumsum(counts - expected)).max() < 2.5 * np.sqrt(counts.sum()), name
 
 
-@pytest.mark.extra
+@pytest.mark.long
 def test_islands_that_blur_into_one_are_not_taken_for_vectorial_cleavage(gillespie):
     """The means are also those of rho_c = 3e-6 and omega_c = 8."""
     table = simulated.blurred_islands(gillespie, peers.steady_growth(1e-2, 1, 300), 200, 0, 250)
@@ -214,7 +214,7 @@ def test_islands_that_blur_into_one_are_not_taken_for_vectorial_cleavage(gillesp
     assert_recovers(result, 30, rho_c=1e-2, omega_c=0.3)
 
 
-@pytest.mark.extra
+@pytest.mark.long
 def test_a_few_glimpses_of_atp_give_only_limits():
     run = ja.simulate(ja.Model(rho_c=0.2, omega_c=0.54), times=100, n_filaments=150, islands=True)
     seen = ja.microscope(run, 250).isel(time=0)

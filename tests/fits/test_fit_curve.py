@@ -31,6 +31,7 @@ def test_one_trace_is_fitted_with_its_correlation(cli, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_curve_from_a_closed_pool():
     pool, times = ja.ClosedPool(6, 0.0112, n_pilot=256), np.linspace(1, 25, 13)
     run = ja.simulate(
@@ -76,6 +77,7 @@ def test_a_seed_that_is_not_allowed_for_is_pointed_out():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_few_small_error_bars_decide_nothing():
     pool, times = ja.ClosedPool(6, 0.0112, n_pilot=128), np.linspace(2, 26, 13)
     run = ja.simulate(ja.Model(), concentration=pool, times=times, n_filaments=128)

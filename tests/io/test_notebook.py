@@ -8,6 +8,7 @@ from tests.conftest import EXAMPLES
 
 @pytest.mark.filterwarnings("ignore")  # the kernel's client warns of its own matters
 @pytest.mark.slow
+@pytest.mark.extra
 def test_the_notebook_runs_in_a_real_kernel_and_shows_progress_figures_and_a_table():
     manager, client = start_new_kernel(startup_timeout=120)
 

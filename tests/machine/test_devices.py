@@ -133,7 +133,7 @@ def test_theory_and_fits_keep_off_the_default_device():
 
 
 @pytest.mark.slow
-@pytest.mark.extra
+@pytest.mark.long
 def test_check_passes_here_and_runs_every_program_in_every_form_of_record(cli, monkeypatch):
     used, run = collections.defaultdict(set), Calls.run
 

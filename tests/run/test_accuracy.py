@@ -145,6 +145,7 @@ def test_the_exact_growth_rate_is_that_of_the_c_program(
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_leaps_between_phases_agree_with_exact_steps():
     model = ja.Model(rho_c=1e-3, omega_r=0.05, rho_r=0.1, omega_r_tip=1)
     protocol = ja.Protocol([(0, 2), (40, 0), (100, 1), (200, 5)])
@@ -162,7 +163,7 @@ def test_leaps_between_phases_agree_with_exact_steps():
 
 
 @pytest.mark.slow
-@pytest.mark.extra
+@pytest.mark.long
 def test_clock_neither_stalls_nor_drifts_on_a_long_fast_run():
     times = [20_000, 20_001, 20_010]
     run = ja.simulate(ja.Model.two_state(), concentration=30, times=times, n_filaments=16)

@@ -22,6 +22,7 @@ def test_random_pools_agree_with_the_c_program(pool_program, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_nucleation_follows_the_rate_equations_from_the_lag_phase_on():
     """Without detachment they are exact."""
     no_loss = {"omega_off_atp": 0, "omega_off_adp_pi": 0, "omega_off_adp": 0}

@@ -58,6 +58,7 @@ def test_jax_configuration_is_neither_needed_nor_changed():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_several_devices_give_the_numbers_of_one():
     script = """if True:
         import jax, jaxactin as ja
@@ -140,6 +141,7 @@ def test_observables_are_those_of_the_lattices(model, concentrations, times, met
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_buried_sites_are_counted_like_those_in_the_ring():
     settings = {
         "times": np.linspace(0, 120, 13),
@@ -153,6 +155,7 @@ def test_buried_sites_are_counted_like_those_in_the_ring():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_single_record_is_the_last_of_several():
     """Counters serve the one, and a table the others."""
     model, protocol = ja.Model(rho_c=1e-2, omega_r=0.1), ja.Protocol([(0, 1.5), (100, 0)])
