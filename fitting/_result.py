@@ -37,7 +37,7 @@ class Fit(Findings):
         statistical: Each `Estimate` without the systematic errors, that is with every uncertain
             condition and rate held at its best fit. One experiment's is named as in "ends of A1".
         budget: For each of those, every source's share of its variance, largest first. The share
-            of the data's own noise is called "statistical", and all of them add up to 1.
+            that no control would remove is called "statistical", and all of them add up to 1.
         converged: Whether the search and its simulations came to rest. None in a stored fit of a
             release that did not check.
         convergence_problems: Why it did not.

@@ -139,16 +139,14 @@ def _statistical(
 
 
 def _budget(context: Context, product: CleavageProduct | None) -> dict[str, dict[str, float]]:
-    errors = context.inference.errors
-    influences = {
-        context.labels[axis]: errors.influence[:, axis]
-        for axis in sorted(context.inference.profiles)
-    }
+    inference = context.inference
+    unit = np.eye(inference.best.x.size)
+    weights = {context.labels[axis]: unit[axis] for axis in sorted(inference.profiles)}
     if product is not None:
-        of_factors = errors.influence[:, [product.omega_axis, product.rho_axis]]
-        influences[PRODUCT] = of_factors @ [1, 0.5]
-    priors = _priors(context)
-    return {label: error_budget(errors, column, priors) for label, column in influences.items()}
+        weights[PRODUCT] = unit[product.omega_axis] + 0.5 * unit[product.rho_axis]
+    evidence = inference.objective.evidence
+    sources = {prior.name: prior.own_axes for prior in evidence if isinstance(prior, Prior)}
+    return {label: error_budget(inference.errors, row, sources) for label, row in weights.items()}
 
 
 def _shared_estimates(context: Context, values: Sequence[Estimate]) -> dict[str, Estimate]:

@@ -8,19 +8,34 @@ from fitting._statistics.least_squares import Array, Problem
 from fitting._statistics.objective import Space
 from fitting._statistics.profiles import Profile
 
+_LEAST_REMOVED = 1e-12
+"""If no source alone makes a difference, this has them all share alike."""
 
-def error_budget(errors: Errors, influence: Array, priors: Mapping[str, int]) -> dict[str, float]:
+
+def error_budget(
+    errors: Errors, weights: Array, sources: Mapping[str, list[int]]
+) -> dict[str, float]:
     """Return each source's share of an estimate's variance, to first order, largest first.
 
-    The estimate follows from the residuals by the weights in `influence`. `priors` gives the block
-    of each source. The data's share, "statistical", makes the sum 1.
+    The estimate is the sum of the coordinates with these `weights`, and `sources` gives the axes of
+    each source. The share "statistical" is what would be left if all of them were known. They
+    divide the rest by how much knowing each alone would remove, which is what a control does.
     """
-    total = errors.variance_along(influence)[0]
-    shares = {
-        name: float((influence[errors.rows[block]] ** 2).sum() / total)
-        for name, block in priors.items()
+
+    def variance_knowing(axes: list[int]) -> float:
+        return errors.variance_along(errors.influence_holding(axes) @ weights)[0]
+
+    total = variance_knowing([])
+    all_axes = [axis for axes in sources.values() for axis in axes]
+    statistical = min(variance_knowing(all_axes) / total, 1.0)
+    removed = {
+        name: max(1 - variance_knowing(axes) / total, _LEAST_REMOVED)
+        for name, axes in sources.items()
     }
-    shares["statistical"] = max(1 - sum(shares.values()), 0.0)
+    shares = {
+        name: (1 - statistical) * part / sum(removed.values()) for name, part in removed.items()
+    }
+    shares["statistical"] = statistical
     return dict(sorted(shares.items(), key=lambda pair: -pair[1]))
 
 

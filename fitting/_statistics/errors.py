@@ -106,6 +106,12 @@ class Errors:
         """How the estimates follow from the residuals, with a column for each coordinate."""
         return _influence(self.best.jacobian)
 
+    def influence_holding(self, axes: list[int]) -> Array:
+        """Return what `influence` would be if these coordinates were known exactly."""
+        jacobian = self.best.jacobian.copy()
+        jacobian[:, axes] = 0
+        return _influence(jacobian)
+
     @functools.cached_property
     def covariance(self) -> Array:
         """The sandwich covariance of the coordinates."""

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from fitting._statistics.budget import error_budget
 from fitting._statistics.inference import Groundwork, Question, infer
 from fitting._statistics.objective import BlockErrors, Residuals, Share, Space
 from fitting._statistics.regions import joint_region
@@ -106,3 +107,11 @@ def test_a_noisy_simulation_gives_the_intervals_and_region_of_its_mean(seed):
     for side in sides:
         misses = DESIGN @ np.sinh(np.array([across, side]) - TRUTH[:, None])
         np.testing.assert_allclose(np.linalg.norm(misses, axis=0), 2.448, atol=4 / np.sqrt(40))
+
+
+def test_the_statistical_share_is_what_a_perfect_control_would_leave():
+    """A rate plus a condition is measured to 0.1. Data and a prior each give the latter to 1."""
+    design = np.array([[10.0, 10], [0, 1], [0, 1]])
+    errors = solved(lambda x: (design @ (x - TRUTH), design)).errors
+    budget = error_budget(errors, np.array([1.0, 0]), {"condition": [1]})
+    assert budget == pytest.approx({"condition": 0.5 / 0.51, "statistical": 0.01 / 0.51}, rel=0.01)
