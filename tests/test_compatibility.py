@@ -28,6 +28,7 @@ def test_a_released_program_still_runs(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_program_for_version_0_2_still_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "tests" / "released_program_0_2.py"), run_name="__main__")

@@ -34,8 +34,8 @@ def text_of(page):
 
 
 def as_case(page):
-    fits_pools = page.stem in ("tutorial-bulk", "fit-curves")
-    return pytest.param(page, id=page.stem, marks=pytest.mark.extra if fits_pools else ())
+    needs_pools = page.stem in ("tutorial-bulk", "fit-curves", "simulating")
+    return pytest.param(page, id=page.stem, marks=pytest.mark.extra if needs_pools else ())
 
 
 @pytest.mark.parametrize("page", [as_case(p) for p in PAGES if EXAMPLE.search(text_of(p))])

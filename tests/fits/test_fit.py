@@ -196,7 +196,7 @@ def test_lengths_from_a_microscope_need_its_resolution():
 
 
 @pytest.mark.slow
-@pytest.mark.extra
+@pytest.mark.long
 def test_blurred_islands_give_back_their_rates_and_distributions():
     result = fitting.fit(EXAMPLES / "blurred_250nm.csv", resolution=250)
     assert_recovers(result, 3, rho_c=1e-4, omega_c=0.3)

@@ -100,6 +100,7 @@ def test_a_few_small_error_bars_decide_nothing():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_dead_time_and_the_ends_can_be_fitted():
     pool, times = ja.ClosedPool(6, 0.0112, n_pilot=128), np.linspace(1, 30, 30)
     run = ja.simulate(ja.Model(), concentration=pool, times=times + 3, n_filaments=128)

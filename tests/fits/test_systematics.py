@@ -139,7 +139,7 @@ def test_flawed_washouts_are_not_called_cooperative_at_any_seed(gillespie, flaws
         assert_recovers(result, 1.3, omega_r=0.007)
 
 
-@pytest.mark.extra
+@pytest.mark.long
 def test_other_pyrene_weights_and_bleaching_are_not_called_cooperative(pool_program):
     flaws = Flaws(pyrene_weights=(0.5, 0.65, 0.75), bleached=0.05, clock_delay=15)
     wells = [
@@ -152,7 +152,7 @@ def test_other_pyrene_weights_and_bleaching_are_not_called_cooperative(pool_prog
     assert not result.poor_fit
 
 
-@pytest.mark.extra
+@pytest.mark.long
 def test_false_islands_and_stated_sparse_labels_are_not_called_cooperative(gillespie):
     flaws = Flaws(false_islands=0.3, label_fraction=0.5)
     table = simulated.blurred_islands(gillespie, peers.steady_growth(1, 1, 100), 100, 0, 30, flaws)

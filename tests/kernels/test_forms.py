@@ -34,10 +34,15 @@ CASES = {
         "times": [10, 30],
     },
 }
-MARKS = dict.fromkeys(CASES, pytest.mark.extra) | {"one record": ()}
+MARKS = {
+    "phases": pytest.mark.extra,
+    "fronts": pytest.mark.extra,
+    "pool": pytest.mark.extra,
+    "endless seeds beside nuclei": pytest.mark.long,
+}
 
 
-@pytest.mark.parametrize("case", [pytest.param(name, marks=MARKS[name]) for name in CASES])
+@pytest.mark.parametrize("case", [pytest.param(n, marks=MARKS.get(n, ())) for n in CASES])
 @pytest.mark.slow
 def test_the_gpu_form_gives_the_histories_of_the_cpu_form(case, monkeypatch):
     expected = ja.simulate(**CASES[case], n_filaments=32)

@@ -13,7 +13,7 @@ NUCLEATING = ja.Model.both_ends(k_nucleation=1e-6)
 
 
 @pytest.mark.parametrize(
-    "seed", [15, *(pytest.param(n, marks=pytest.mark.extra) for n in (13, 14, 36))]
+    "seed", [15, *(pytest.param(n, marks=pytest.mark.long) for n in (13, 14, 36))]
 )
 @pytest.mark.slow
 def test_random_pools_agree_with_the_c_program(pool_program, seed):

@@ -116,6 +116,7 @@ factors = st.sampled_from([0, 1e-4, 0.05, 1])
     times=st.sampled_from([2, 4, 10, 91]).map(lambda count: np.linspace(0, 45, count)),
     method=st.sampled_from(["leap", "exact"]),
 )
+@pytest.mark.extra
 def test_observables_are_those_of_the_lattices(model, concentrations, times, method):
     protocol = ja.Protocol(zip([0, 20], concentrations, strict=True))
     settings = {"n_filaments": 20, "lattices": True, "islands": True, "lattice_length": 1800}

@@ -75,7 +75,7 @@ def test_a_lost_file_is_reported_and_made_again(whole, copy, redone, harm, name,
 
 @settings(max_examples=60)
 @given(seed=st.integers(0, 10**6))
-@pytest.mark.extra
+@pytest.mark.long
 def test_no_flipped_bit_reads_as_another_result(whole, copy, seed):
     rng, path = np.random.default_rng(seed), copy()
     file = rng.choice(sorted(own for own in path.rglob("*") if own.is_file()))
