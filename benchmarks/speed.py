@@ -137,8 +137,9 @@ def scaling(_: Path) -> None:
     report("Peak memory, 4,096 filaments at ρ_c = 1e-6", f"{peak:,.0f} MB", "under 2,000 MB")
     overhead = isolated(None, jobs.sweep_overhead)
     report("A sweep to Zarr over its simulations alone", f"{overhead:.2f}×", "at most 1.15×")
-    few, many = (isolated(None, jobs.sweep_memory, n) for n in (10, 100))
-    report("Peak memory of 100 points over 10", f"{many / few:.2f}×", "flat")
+    few, more, many = (isolated(None, jobs.sweep_memory, n) for n in (10, 100, 400))
+    growth = f"{more / few:.2f}×, {many / more:.2f}×"
+    report("Peak memory of 100 points over 10, and of 400 over 100", growth, "flat")
 
 
 def fits(folder: Path) -> None:
