@@ -22,7 +22,6 @@ _POINTED_END_OF_ACTIN = {
 }
 """From Fujiwara et al. (2007)."""
 POINTED_FIELDS = tuple(_POINTED_END_OF_ACTIN)
-NUCLEATION_FIELDS = ("k_nucleation", "nucleation_order")
 
 
 class _RemembersKeywords:

@@ -145,7 +145,7 @@ def _budget(context: Context, product: CleavageProduct | None) -> dict[str, dict
     if product is not None:
         weights[PRODUCT] = unit[product.omega_axis] + 0.5 * unit[product.rho_axis]
     evidence = inference.objective.evidence
-    sources = {prior.name: prior.own_axes for prior in evidence if isinstance(prior, Prior)}
+    sources = {name: list(evidence[block].own_axes) for name, block in _priors(context).items()}
     return {label: error_budget(inference.errors, row, sources) for label, row in weights.items()}
 
 
