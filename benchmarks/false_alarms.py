@@ -1,8 +1,8 @@
 """False findings of cooperativity in flawed experiments: `python -m benchmarks.false_alarms`.
 
-Cleavage is random in every experiment, and its flaws are drawn at the sizes that a fit assumes by
-default. Exits non-zero if, of 100 experiments, over 10 have p < 0.05, over 1 has p < 0.001, or
-under 90 hold a true rate in its interval.
+Cleavage and release are random in every experiment, and its flaws are drawn at the sizes that a fit
+assumes by default. Exits non-zero if, of 100 experiments, over 10 have p < 0.05, over 1 has
+p < 0.001, or under 90 hold a true rate in its interval.
 """
 
 import argparse
@@ -62,6 +62,15 @@ def washouts(programs: Path, seed: int, stall_rate: float = 0, stalled: int = 0)
     return fitting.fit_experiments(experiments, held, free=["rho_c", "omega_r"], seed=seed)
 
 
+def release(programs: Path, seed: int) -> fitting.Fit:
+    """Test the cooperativity of phosphate release, with all the rates that a washout shows free."""
+    flaws = drawn_flaws(seed, 0, simulated.FRAME_SECONDS)
+    traces = simulated.washouts(programs / "gillespie", RANDOM, 24, seed, flaws=flaws)
+    experiment = simulated.as_washout(traces, simulated.GROWTH_SECONDS)
+    free = ["rho_r", "omega_r", "omega_r_tip", "omega_off_adp"]
+    return fitting.fit_experiments([experiment], {"omega_r_tip": 1}, free=free, seed=seed)
+
+
 def bulk(programs: Path, seed: int) -> fitting.Fit:
     experiments = [
         simulated.as_well(
@@ -87,6 +96,7 @@ CASES: dict[str, Callable[[Path, int], fitting.Fit]] = {
     "washouts": washouts,
     "short-stalls": functools.partial(washouts, stall_rate=1 / 400),
     "long-stalls": functools.partial(washouts, stalled=5),
+    "release": release,
     "bulk": bulk,
     "islands": islands,
 }
@@ -97,7 +107,7 @@ def trial(case: str, programs: Path, seed: int) -> dict[str, Any]:
     fit = CASES[case](programs, seed)
     rates = {name: rate for name, rate in fit.parameters.items() if name in fit.model}
     return {
-        "p": fit.p_random,
+        "p": fit.p_random_release if "rho_r" in rates else fit.p_random,
         "intervals": {name: [rate.low, rate.high] for name, rate in rates.items()},
         "poor_fit": fit.poor_fit,
         "converged": fit.converged,
