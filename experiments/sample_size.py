@@ -62,15 +62,21 @@ def typical(features: Any) -> slice:
     return slice(best * size, best * size + size)
 
 
-def under_microscope(rho_c: float, count: int, resolution: float) -> fitting.Fit:
-    """Cap length and island count, in steady state at 1 µM."""
+def under_microscope(rho_c: float, count: int, resolution: float, listed: bool) -> fitting.Fit:
+    """Measure settled caps at 1 µM: every island if `listed`, or else their sum and their count."""
     model = ja.Model(rho_c=rho_c)
     age = 1.5 * shared.settled(model)
     grown = ja.simulate(model, times=age, n_filaments=CANDIDATES * count, islands=True)
     seen = ja.microscope(grown, resolution).isel(time=0)
-    table = pd.DataFrame({name: seen[name].values for name in ("cap_length", "n_islands")})
-    chosen = table.iloc[typical(table.to_numpy(float))]
-    return fitting.fit(chosen.assign(concentration=1), resolution=resolution)
+    features = np.column_stack([seen.cap_length, seen.n_islands, seen.island_length.max("island")])
+    seen = seen.isel(filament=typical(features))
+    if listed:
+        table = seen.island_length.to_series().reset_index()
+        # A filament without islands keeps one row, with a length of 0.
+        table = table[(table.island_length > 0) | (table.island == 0)].drop(columns="island")
+    else:
+        table = pd.DataFrame({name: seen[name].values for name in ("cap_length", "n_islands")})
+    return fitting.fit(table.assign(concentration=1), resolution=resolution)
 
 
 def by_washouts(rho_c: float, count: int) -> fitting.Fit:
@@ -93,9 +99,10 @@ def by_washouts(rho_c: float, count: int) -> fitting.Fit:
 
 
 INSTRUMENTS: dict[str, Callable[[float, int], fitting.Fit]] = {
-    "30 nm": functools.partial(under_microscope, resolution=30),
-    "250 nm": functools.partial(under_microscope, resolution=250),
     "washouts": by_washouts,
+    "islands at 30 nm": functools.partial(under_microscope, resolution=30, listed=True),
+    "islands at 250 nm": functools.partial(under_microscope, resolution=250, listed=True),
+    "caps and counts at 30 nm": functools.partial(under_microscope, resolution=30, listed=False),
 }
 
 
@@ -111,6 +118,7 @@ def by_instrument(names: list[str], counts: list[int], rho_c: list[float]) -> xr
                 "reach": reach(fit.rho_c),
                 "statistical_reach": reach(fit.statistical["rho_c"]),
                 "p_random": fit.p_random,
+                "converged": fit.converged,
                 "main_error": max(shares, key=shares.__getitem__, default=""),
             }
         )
