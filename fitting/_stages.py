@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from fitting._evidence.tables import TableEvidence
 from fitting._screening.flaws import Screening
 from fitting._screening.stages import screen
@@ -15,9 +17,11 @@ from fitting._simulation.batch import model_of
 from fitting._simulation.tables import TableSample, UnsettledError
 from fitting._statistics.inference import Groundwork, Inference, NoFitError, Question, infer
 from fitting._statistics.least_squares import Array
-from fitting._statistics.objective import Evidence
+from fitting._statistics.objective import Evidence, Space
 from fitting._statistics.sources import Formula
 from jaxactin._internal import checks
+
+_LANDMARK_RHOS = (1.0, 1e-2, 1e-4)
 
 
 class Solution(NamedTuple):
@@ -59,6 +63,27 @@ def _start(tables: Sequence[_Table], parameters: Parameters, wiring: Wiring) -> 
     return start
 
 
+def _landmarks(
+    tables: Sequence[_Table], parameters: Parameters, start: Array, space: Space
+) -> list[Array]:
+    """Return the start with random reactions, or for blurred tables some that match their caps.
+
+    Otherwise a random model could be rejected only because it had not been searched for.
+    """
+    if not space.tested_axes:
+        return []
+    blurred = [table for table in tables if table.file.view.hides_anything]
+    landmarks = []
+    for rho_c in _LANDMARK_RHOS:
+        x = np.clip(start, space.under_null().lower, space.upper)
+        for place, file, evidence, _ in blurred:
+            model = model_of(parameters.values(file.experiment, place, start))
+            axes = parameters.axes(file.experiment, place)
+            x = starts.matching_cap(evidence, model, axes, x, rho_c)
+        landmarks.append(np.clip(x, space.lower, space.upper))
+    return list(np.unique(landmarks, axis=0))
+
+
 def _is_screened(file: File) -> bool:
     allows = file.data.find_pauses is None or checks.flag("find_pauses", file.data.find_pauses)
     return allows and isinstance(file, CurveFile) and file.is_tracked
@@ -85,6 +110,8 @@ def solve(files: Sequence[File], parameters: Parameters, wiring: Wiring) -> Solu
             question, groundwork, screenings = screen(
                 wiring.question._replace(sources=sources), groundwork, tracked
             )
+            landmarks = _landmarks(tables, parameters, groundwork.start, question.space)
+            question = question._replace(landmarks=landmarks)
             inference, groundwork = infer(question, groundwork, free_axes)
         except NoFitError:
             raise UnsettledError from None

@@ -124,7 +124,7 @@ def _statistical(
     full: Estimate | None,
 ) -> dict[str, Estimate]:
     inference = context.inference
-    problem, profiles = statistical_profiles(inference, context.solution.question.space)
+    problem, profiles = statistical_profiles(inference, context.solution.question)
     by_label = {}
     for axis in sorted(profiles):
         parameter = context.parameters.all[axis]

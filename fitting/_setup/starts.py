@@ -32,13 +32,18 @@ def theory_holds(sample: TableSample, values: Values) -> bool:
     )
 
 
+def _scaled(length: float, rho_c: float) -> float:
+    """For a cap's length this is the growth rate over omega_c, by the paper's formula."""
+    return math.sqrt(2 / math.pi * rho_c) * length
+
+
 def _candidates(group: Group, model: ja.Model, axes: dict[str, int], start: Array) -> list[Array]:
     """Each matches one statistic by the paper's asymptotic formulas, or is a plain guess."""
     growth, candidates = max(net_attachment(model, group.concentration), 1e-9), []
     for rho in np.geomspace(1, 1e-6, 5) if "rho_c" in axes else [model.rho_c]:
         ratios = [30.0, 0.5]  # These are of the growth rate to omega_c.
         for name, value, *_ in group.statistics:
-            scaled = math.sqrt(2 / math.pi * rho) * value
+            scaled = _scaled(value, rho)
             by_name = {"cap_length": scaled, "tip_length": scaled**2, "n_islands": value}
             ratios.append(by_name.get(name, 0))
         for ratio in (ratio for ratio in ratios if ratio and (rho == 0 or ratio / rho < 1e9)):
@@ -70,6 +75,24 @@ def from_theory(
     optima = [minimize(problem, point.x).point for point in points[:2]]
     best = min(optima, key=lambda point: point.chi_square)
     return best.x if best.chi_square < math.inf else start
+
+
+def matching_cap(
+    table: TableEvidence, model: ja.Model, axes: dict[str, int], start: Array, rho_c: float
+) -> Array:
+    """Move `start` to this rho_c, and to the omega_c that then gives about the measured cap.
+
+    Blur changes the cap's length far less than the island count, which can mislead the theory.
+    """
+    means, x = table.means, start.copy()
+    caps = [row for row, s in enumerate(means.statistics) if s.name == "cap_length" and s.value]
+    if caps and "rho_c" in axes and "omega_c" in axes:
+        growth = max(net_attachment(model, means.concentrations[caps[0]]), 1e-9)
+        growth_over_cleavage = _scaled(means.values[caps[0]], rho_c)
+        if growth_over_cleavage > 1:  # Otherwise cleavage keeps up with the tip, and leaves no cap.
+            x[axes["rho_c"]] = math.log(rho_c)
+            x[axes["omega_c"]] = math.log(growth / growth_over_cleavage)
+    return x
 
 
 def _no_error(table: TableEvidence) -> PredictionError:

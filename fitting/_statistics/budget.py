@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 
 from fitting._statistics.errors import Errors
-from fitting._statistics.inference import Inference, profiles_of, scans_of
+from fitting._statistics.inference import Inference, Question, profiles_of, scans_of
 from fitting._statistics.least_squares import Array, Problem
-from fitting._statistics.objective import Space
 from fitting._statistics.profiles import Profile
 
 _LEAST_REMOVED = 1e-12
@@ -39,14 +38,17 @@ def error_budget(
     return dict(sorted(shares.items(), key=lambda pair: -pair[1]))
 
 
-def statistical_profiles(inference: Inference, space: Space) -> tuple[Problem, dict[int, Profile]]:
+def statistical_profiles(
+    inference: Inference, question: Question
+) -> tuple[Problem, dict[int, Profile]]:
     """Profile the free coordinates with every uncertain input held at its best fit.
 
     The estimates then stay the same, and each interval lies within the full one.
     """
+    space = question.space
     if not space.uncertain_axes:
         return inference.problem, inference.profiles
     held = inference.best.x[space.uncertain_axes]
     problem = inference.problem.holding(space.uncertain_axes, held)
-    scans = scans_of(problem, inference.errors, space)
+    scans = scans_of(problem, inference.errors, question)
     return problem, profiles_of(problem, inference.errors, scans, list(inference.profiles))

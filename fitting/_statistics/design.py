@@ -23,6 +23,8 @@ _SLOPE_SLACK = 8.0
 """A point one step aside serves only for a slope, so its variance may be this much larger."""
 _MOST_RUNS_PER_PATCH = 24
 """In one round. The key points move with these, so more would often be wasted."""
+_SAME_START = 3.0
+"""In steps. The runs around one start give the slopes at another that is this close."""
 MOST_RUNS = 2000
 """For one source. This bounds the time and the memory of a fit that does not come to rest."""
 
@@ -45,13 +47,24 @@ class Request(NamedTuple):
     """The largest ratio of a key point's variance to the one that it should have."""
 
 
-def first_jobs(number: int, source: Simulation, start: Array, space: Space) -> list[RunRequest]:
-    """Ask for two runs at the start, and one a step away along each coordinate."""
-    points = [start, start]
-    for axis in source.axes:
-        point, step = start.copy(), space.steps[axis]
-        point[axis] += step if point[axis] + step <= space.upper[axis] else -step
-        points.append(np.clip(point, space.lower, space.upper))
+def first_jobs(
+    number: int, source: Simulation, starts: Sequence[Array], space: Space
+) -> list[RunRequest]:
+    """Ask for a run at each start, and one a step away along each coordinate.
+
+    The first start gets a second run, and a start that lies close to an earlier one gets none.
+    """
+    points, covered = [starts[0]], list[Array]()
+    for start in starts:
+        position = (start / space.steps)[source.axes]
+        if any(np.linalg.norm(position - other) < _SAME_START for other in covered):
+            continue
+        covered.append(position)
+        points.append(start)
+        for axis in source.axes:
+            point, step = start.copy(), space.steps[axis]
+            point[axis] += step if point[axis] + step <= space.upper[axis] else -step
+            points.append(np.clip(point, space.lower, space.upper))
     return [RunRequest(number, x, source.smallest_run, i) for i, x in enumerate(points)]
 
 

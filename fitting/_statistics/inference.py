@@ -65,6 +65,8 @@ class Question(NamedTuple):
     space: Space
     simulate: Simulator
     on_round: Callable[[], None] = lambda: None
+    landmarks: Sequence[Array] = ()
+    """Further starts for the scans, in valleys that a walk from the best fit could miss."""
 
 
 @dataclass(frozen=True)
@@ -176,9 +178,10 @@ def profiles_of(
     return profiles
 
 
-def scans_of(problem: Problem, errors: Errors, space: Space) -> dict[int, Profile]:
+def scans_of(problem: Problem, errors: Errors, question: Question) -> dict[int, Profile]:
+    space, landmarks = question.space, question.landmarks
     return {
-        axis: Profiler(problem, errors, axis).scan(space.may_have_distant_optima)
+        axis: Profiler(problem, errors, axis).scan(space.may_have_distant_optima, landmarks)
         for axis in space.tested_axes
     }
 
@@ -230,7 +233,7 @@ def _round(
     close_enough = _SURE if axes is not None and n_scans < _EXACTING_ROUNDS else _ROUGHLY_SURE
     for restart in range(_MOST_RESTARTS):
         errors = estimate_errors(objective, best, space)
-        scans = scans_of(problem, errors, space)
+        scans = scans_of(problem, errors, question)
         profiles = {} if axes is None else profiles_of(problem, errors, scans, axes)
         key_points = of_conclusions(problem, space, best, scans, profiles)
         key_points = [point for point in key_points if point.rise < highest_rise]
@@ -267,11 +270,12 @@ def infer(
     """
     space = question.space
     groundwork = replace(groundwork, start=np.clip(groundwork.start, space.lower, space.upper))
+    starts = [groundwork.start, *question.landmarks]
     jobs = [
         job
         for number, source in enumerate(question.sources)
         if isinstance(source, Simulation) and number not in groundwork.runs
-        for job in design.first_jobs(number, source, groundwork.start, space)
+        for job in design.first_jobs(number, source, starts, space)
     ]
     rounds, n_scans, inference = 0, 0, None
     while inference is None:

@@ -7,7 +7,7 @@ A quantity's interval, the test of its upper bound and any second optimum are al
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,8 @@ HIGHEST_RIVAL = 5 * THRESHOLD
 _LONGEST_STRIDE = 2.5
 """A factor of 12 in a rate. A longer stride could step over an interval's end unseen."""
 _MOST_REFINEMENTS = 10
+_OTHER_VALLEY = 0.1
+"""A station that another start improves by more than this had been solved in the wrong valley."""
 
 
 class Station(NamedTuple):
@@ -48,6 +50,8 @@ class Profile(NamedTuple):
     low: Station | None = None
     high: Station | None = None
     """The outermost crossings of `THRESHOLD`, or None if there is none within the bounds."""
+    from_landmarks: Sequence[Station] = ()
+    """Where a scan's further starts led, whether or not that was a better fit."""
 
     @property
     def best(self) -> Station:
@@ -105,6 +109,14 @@ class Profiler:
         direction[self.axis] = 1
         return direction
 
+    def _along_valley(self, station: Station, value: float) -> Array:
+        step = self._valley_direction(station.point) * (value - station.value)
+        return station.point.x + np.clip(step, -2 * _LONGEST_STRIDE, 2 * _LONGEST_STRIDE)
+
+    def _solve(self, value: float, start: Array) -> Point:
+        hopeless = 2 * self.errors.best.chi_square + 2 * HIGHEST_BARRIER
+        return minimize(self._problem_at(value), start, hopeless).point
+
     def at(self, value: float, start: Array | None = None) -> Station:
         """Solve a station, from `start` or else by following the valley from the nearest one."""
         known = self._stations.get(value)
@@ -112,13 +124,9 @@ class Profiler:
             return known
         possible = (station for station in self._stations.values() if station.rise < math.inf)
         nearest = min(possible, key=lambda station: abs(station.value - value))
-        if start is None:
-            step = self._valley_direction(nearest.point) * (value - nearest.value)
-            start = nearest.point.x + np.clip(step, -2 * _LONGEST_STRIDE, 2 * _LONGEST_STRIDE)
-        hopeless = 2 * self.errors.best.chi_square + 2 * HIGHEST_BARRIER
-        point = minimize(self._problem_at(value), start, hopeless).point
+        point = self._solve(value, self._along_valley(nearest, value) if start is None else start)
         if point.chi_square == math.inf:
-            point = minimize(self._problem_at(value), nearest.point.x, hopeless).point
+            point = self._solve(value, nearest.point.x)
         if known is None or point.chi_square < known.point.chi_square:
             self._stations[value] = Station(value, point, self.errors.rise(point))
         return self._stations[value]
@@ -127,8 +135,12 @@ class Profiler:
     def profile(self) -> Profile:
         return Profile([self._stations[value] for value in sorted(self._stations)])
 
-    def scan(self, may_have_distant_optima: bool) -> Profile:
-        """Walk the valley both ways in search of other good fits, and visit the upper bound."""
+    def scan(self, may_have_distant_optima: bool, landmarks: Sequence[Array]) -> Profile:
+        """Walk the valley both ways in search of other good fits, and visit the upper bound.
+
+        The valley of the best fit need not be the lowest one elsewhere, so the scan also starts
+        afresh from each of the `landmarks`.
+        """
         grid = np.append(np.arange(self.highest, self.lowest, -_SCAN_SPACING), self.lowest)
         for outward in (grid[grid < self.centre], grid[grid > self.centre][::-1]):
             values = outward.tolist()
@@ -139,12 +151,31 @@ class Profiler:
                 if is_barrier and len(values) > 1:  # Every other station will do on high ground.
                     values.pop(0)
         self.at(self.highest)
+        from_landmarks = [self._explore(landmark) for landmark in landmarks]
         # With precise data, a valley can be narrower than the spacing.
         for _ in range(_MOST_REFINEMENTS):
             for pair in itertools.pairwise(self.profile.stations):
                 if (dip := self._dip_between(*pair)) is not None:
                     self.at(dip)
-        return self.profile
+        return self.profile._replace(from_landmarks=from_landmarks)
+
+    def _explore(self, landmark: Array) -> Station:
+        """Solve a station from a landmark, and walk its valley for as long as that is the lower."""
+        value = min(max(float(landmark[self.axis]), self.lowest), self.highest)
+        walked, point = self.at(value), self._solve(value, landmark)
+        found = Station(value, point, self.errors.rise(point))
+        if not point.chi_square < walked.point.chi_square - _OTHER_VALLEY:
+            return found
+        self._stations[value], stations = found, self.profile.stations
+        above = [station for station in stations if station.value > value]
+        below = [station for station in stations[::-1] if station.value < value]
+        for outward in (above, below):
+            latest = found
+            for known in outward:
+                latest = self.at(known.value, self._along_valley(latest, known.value))
+                if not latest.point.chi_square < known.point.chi_square - _OTHER_VALLEY:
+                    break
+        return found
 
     def _dip_between(self, first: Station, second: Station) -> float | None:
         """Return where the residuals would fit well, if they went straight from one to the next."""

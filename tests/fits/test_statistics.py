@@ -35,7 +35,7 @@ class Zeros:
         return BlockErrors(lambda d: [Share(self.variance * d.T @ d, self.freedom)], None)
 
 
-def solved(function, data=None, tested=(), folds=False, seed=None):
+def solved(function, data=None, tested=(), folds=False, seed=None, start=(0, 0), landmarks=()):
     """With a seed, the function is known only through the means of noisy samples."""
     space = Space(
         np.full(2, -20.0), np.array([0.0, 20]), np.array([0.6, 0.25]), [*tested], [], folds
@@ -53,8 +53,8 @@ def solved(function, data=None, tested=(), folds=False, seed=None):
     source = Formula([0, 1], lambda x: Prediction(*function(x)), lambda x: exact)
     if seed is not None:
         source = Simulation([0, 1], 64, 128, 1e4)
-    question = Question([data or Zeros()], [source], space, simulate)
-    inference, _ = infer(question, Groundwork(np.zeros(2)), [0, 1])
+    question = Question([data or Zeros()], [source], space, simulate, landmarks=landmarks)
+    inference, _ = infer(question, Groundwork(np.array(start, float)), [0, 1])
     assert not inference.doubts
     return inference
 
@@ -85,6 +85,23 @@ def test_a_narrow_valley_behind_a_high_barrier_joins_the_interval(other):
 
     inference = solved(folded, tested=[0], folds=True)
     np.testing.assert_allclose(ends(inference)[0], [other, -1], atol=0.04)
+
+
+def side_by_side(x):
+    """The valley at x[1] = 4 fits at x[0] = -10 alone. That at 0 has a chi-square of 1."""
+    values = [5 * x[1] * (x[1] - 4), (x[0] + 10) * x[1] / 4, 1 - x[1] / 4]
+    slopes = [[0, 10 * x[1] - 20], [x[1] / 4, (x[0] + 10) / 4], [0, -1 / 4]]
+    return np.array(values), np.array(slopes)
+
+
+@pytest.mark.parametrize(("seed", "tolerance"), [(None, 0.01), (0, 4 / np.sqrt(40))])
+def test_a_bound_is_tested_in_its_own_valley(seed, tolerance):
+    settings = {"tested": [0], "seed": seed, "start": (-10, 4)}
+    assert solved(side_by_side, **settings).profiles[0].p_at_upper_bound < 1e-10
+    profiles = solved(side_by_side, landmarks=[np.zeros(2)], **settings).profiles
+    assert stats.norm.isf(profiles[0].p_at_upper_bound / 2) == pytest.approx(1, abs=tolerance)
+    assert profiles[0].high is None
+    assert profiles[1].low.value < 0
 
 
 @pytest.mark.parametrize(("variance", "freedom"), [(1, np.inf), (4, 5)])

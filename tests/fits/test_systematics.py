@@ -12,6 +12,7 @@ import fitting
 import jaxactin as ja
 from benchmarks import false_alarms, peers, simulated
 from benchmarks.simulated import Flaws
+from experiments import sample_size
 from fitting import _stages
 from tests.conftest import EXAMPLES
 from tests.fits.test_fit import assert_recovers
@@ -159,3 +160,11 @@ def test_false_islands_and_stated_sparse_labels_are_not_called_cooperative(gille
     result = fitting.fit(table, resolution=30, label_fraction=0.5)
     assert result.p_random > 0.01
     assert result.omega_c.low < 0.3 < result.omega_c.high
+
+
+@pytest.mark.long
+def test_random_cleavage_is_not_rejected_where_slow_release_would_look_the_same():
+    """Nearly pure ATP shrinks at 1.4 /s, and ADP-Pi at 1.5 /s, so these traces cannot tell."""
+    result = sample_size.by_washouts(1e-5, 20)
+    assert result.p_random > 0.01
+    assert result.rho_c.low is None or result.rho_c.low < 1e-5
