@@ -43,7 +43,7 @@ def of_conclusions(
     ]
     points = [KeyPoint(best.x, 0.0, needs_slopes=True, care=_CARE if borderline else 1)]
     points += [KeyPoint(s.point.x, 0.0, needs_slopes=False, care=_CARE) for s in borderline]
-    visited = [s for scan in scans.values() for s in (*scan.stations, *scan.from_landmarks)]
+    visited = [s for scan in scans.values() for s in (*scan.stations, *scan.detours)]
     for station in visited:
         rise = station.remoteness(best)
         if is_at_frontier(station.point.x) and rise < math.inf:

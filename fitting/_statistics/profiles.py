@@ -28,8 +28,8 @@ HIGHEST_RIVAL = 5 * THRESHOLD
 _LONGEST_STRIDE = 2.5
 """A factor of 12 in a rate. A longer stride could step over an interval's end unseen."""
 _MOST_REFINEMENTS = 10
-_OTHER_VALLEY = 0.1
-"""A station that another start improves by more than this had been solved in the wrong valley."""
+_OTHER_VALLEY = 1.0
+"""A point this far from where a valley leads may lie in another. In a rate it is a factor of e."""
 
 
 class Station(NamedTuple):
@@ -50,7 +50,7 @@ class Profile(NamedTuple):
     low: Station | None = None
     high: Station | None = None
     """The outermost crossings of `THRESHOLD`, or None if there is none within the bounds."""
-    from_landmarks: Sequence[Station] = ()
+    detours: Sequence[Station] = ()
     """Where a scan's further starts led, whether or not that was a better fit."""
 
     @property
@@ -151,31 +151,37 @@ class Profiler:
                 if is_barrier and len(values) > 1:  # Every other station will do on high ground.
                     values.pop(0)
         self.at(self.highest)
-        from_landmarks = [self._explore(landmark) for landmark in landmarks]
+        starts = (np.clip(x, self.problem.lower, self.problem.upper) for x in landmarks)
+        detours = [self._detour(float(start[self.axis]), start) for start in starts]
+        detours += self._walk_back(-1) + self._walk_back(1)
         # With precise data, a valley can be narrower than the spacing.
         for _ in range(_MOST_REFINEMENTS):
             for pair in itertools.pairwise(self.profile.stations):
                 if (dip := self._dip_between(*pair)) is not None:
                     self.at(dip)
-        return self.profile._replace(from_landmarks=from_landmarks)
+        return self.profile._replace(detours=detours)
 
-    def _explore(self, landmark: Array) -> Station:
-        """Solve a station from a landmark, and walk its valley for as long as that is the lower."""
-        value = min(max(float(landmark[self.axis]), self.lowest), self.highest)
-        walked, point = self.at(value), self._solve(value, landmark)
+    def _detour(self, value: float, start: Array) -> Station:
+        """Solve a station from another start too. Keep the better fit, and return the new one."""
+        known, point = self.at(value), self._solve(value, start)
         found = Station(value, point, self.errors.rise(point))
-        if not point.chi_square < walked.point.chi_square - _OTHER_VALLEY:
-            return found
-        self._stations[value], stations = found, self.profile.stations
-        above = [station for station in stations if station.value > value]
-        below = [station for station in stations[::-1] if station.value < value]
-        for outward in (above, below):
-            latest = found
-            for known in outward:
-                latest = self.at(known.value, self._along_valley(latest, known.value))
-                if not latest.point.chi_square < known.point.chi_square - _OTHER_VALLEY:
-                    break
+        if point.chi_square < known.point.chi_square:
+            self._stations[value] = found
         return found
+
+    def _walk_back(self, side: int) -> list[Station]:
+        """Wherever two neighbours lie in different valleys, continue the first into the second.
+
+        A walk stays in its valley for a while after another has become the lower one.
+        """
+        detours = []
+        for first, second in itertools.pairwise(sorted(self._stations)[::side]):
+            if self._stations[first].rise < math.inf:
+                start = self._along_valley(self._stations[first], second)
+                start = np.clip(start, self.problem.lower, self.problem.upper)
+                if abs(start - self._stations[second].point.x).max() > _OTHER_VALLEY:
+                    detours.append(self._detour(second, start))
+        return detours
 
     def _dip_between(self, first: Station, second: Station) -> float | None:
         """Return where the residuals would fit well, if they went straight from one to the next."""
