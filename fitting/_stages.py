@@ -76,10 +76,10 @@ def _landmarks(
     landmarks = []
     for rho_c in _LANDMARK_RHOS:
         x = np.clip(start, space.under_null().lower, space.upper)
-        for place, file, evidence, _ in blurred:
+        for place, file, _, sample in blurred:
             model = model_of(parameters.values(file.experiment, place, start))
             axes = parameters.axes(file.experiment, place)
-            x = starts.matching_cap(evidence, model, axes, x, rho_c)
+            x = starts.matching_cap(sample, model, axes, x, rho_c)
         landmarks.append(np.clip(x, space.lower, space.upper))
     return list(np.unique(landmarks, axis=0))
 

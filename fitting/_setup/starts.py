@@ -16,7 +16,7 @@ from fitting._statistics.least_squares import Array, Problem, minimize
 from fitting._statistics.objective import Space, estimate_noise
 from fitting._statistics.sources import Formula, PredictionError
 from jaxactin import InputError
-from jaxactin._internal import BATCH, Series, net_attachment, off_rates
+from jaxactin._internal import BATCH, PROTOMER_NM, Series, net_attachment, off_rates
 
 _TOLERATED_BIAS = 0.006
 _TOLERATED_SHARE_OF_ERROR = 0.2
@@ -78,17 +78,19 @@ def from_theory(
 
 
 def matching_cap(
-    table: TableEvidence, model: ja.Model, axes: dict[str, int], start: Array, rho_c: float
+    sample: TableSample, model: ja.Model, axes: dict[str, int], start: Array, rho_c: float
 ) -> Array:
     """Move `start` to this rho_c, and to the omega_c that then gives about the measured cap.
 
     Blur changes the cap's length far less than the island count, which can mislead the theory.
+    A cap that is hardly seen may still be as long as the blur is wide.
     """
-    means, x = table.means, start.copy()
-    caps = [row for row, s in enumerate(means.statistics) if s.name == "cap_length" and s.value]
+    means, x = sample.means, start.copy()
+    caps = [row for row, statistic in enumerate(means.statistics) if statistic.name == "cap_length"]
     if caps and "rho_c" in axes and "omega_c" in axes:
         growth = max(net_attachment(model, means.concentrations[caps[0]]), 1e-9)
-        growth_over_cleavage = _scaled(means.values[caps[0]], rho_c)
+        cap = max(means.values[caps[0]], sample.view.optics.resolution / PROTOMER_NM)
+        growth_over_cleavage = _scaled(cap, rho_c)
         if growth_over_cleavage > 1:  # Otherwise cleavage keeps up with the tip, and leaves no cap.
             x[axes["rho_c"]] = math.log(rho_c)
             x[axes["omega_c"]] = math.log(growth / growth_over_cleavage)

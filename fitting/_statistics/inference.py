@@ -174,7 +174,8 @@ def profiles_of(
         known = scans[axis].stations if axis in scans else []
         profiles[axis] = Profiler(problem, errors, axis, known).interval(good_fits)
         if axis in scans:
-            good_fits += [station.point for station in profiles[axis].accepted]
+            found = [*profiles[axis].stations, *scans[axis].detours]
+            good_fits += [station.point for station in found if station.rise < THRESHOLD]
     return profiles
 
 
