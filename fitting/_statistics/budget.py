@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 
 from fitting._statistics.errors import Errors
-from fitting._statistics.inference import Inference, Question, profiles_of, scans_of
+from fitting._statistics.inference import Inference, Question, scans_of
 from fitting._statistics.least_squares import Array, Problem
-from fitting._statistics.profiles import Profile
+from fitting._statistics.profiles import Profile, profiles_of
 
 _LEAST_REMOVED = 1e-12
 """If no source alone makes a difference, this has them all share alike."""

@@ -23,6 +23,7 @@ from fitting._statistics.profiles import (
     THRESHOLD,
     Profile,
     Profiler,
+    profiles_of,
 )
 from fitting._statistics.sources import Predictor, Run, RunRequest, Simulation, Simulator, Source
 
@@ -163,20 +164,6 @@ def _requests(
             jobs += request.jobs
             shortfall = max(shortfall, request.shortfall)
     return design.Request(jobs, shortfall)
-
-
-def profiles_of(
-    problem: Problem, errors: Errors, scans: Mapping[int, Profile], axes: Sequence[int]
-) -> dict[int, Profile]:
-    """Find the interval of each of the axes, through every valley that the scans have found."""
-    profiles, good_fits = {}, list[Point]()
-    for axis in sorted(axes, key=lambda axis: axis not in scans):
-        known = scans[axis].stations if axis in scans else []
-        profiles[axis] = Profiler(problem, errors, axis, known).interval(good_fits)
-        if axis in scans:
-            found = [*profiles[axis].stations, *scans[axis].detours]
-            good_fits += [station.point for station in found if station.rise < THRESHOLD]
-    return profiles
 
 
 def scans_of(problem: Problem, errors: Errors, question: Question) -> dict[int, Profile]:

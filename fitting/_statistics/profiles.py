@@ -7,7 +7,7 @@ A quantity's interval, the test of its upper bound and any second optimum are al
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -282,3 +282,17 @@ class ProductProfiler(Profiler):
         problem.lower[partner] = max(plain.lower[partner], 2 * (value - plain.upper[self.axis]))
         problem.upper[partner] = min(plain.upper[partner], 2 * (value - plain.lower[self.axis]))
         return problem
+
+
+def profiles_of(
+    problem: Problem, errors: Errors, scans: Mapping[int, Profile], axes: Sequence[int]
+) -> dict[int, Profile]:
+    """Find the interval of each of the axes, through every valley that the scans have found."""
+    profiles, good_fits = {}, list[Point]()
+    for axis in sorted(axes, key=lambda axis: axis not in scans):
+        known = scans[axis].stations if axis in scans else []
+        profiles[axis] = Profiler(problem, errors, axis, known).interval(good_fits)
+        if axis in scans:
+            found = [*profiles[axis].stations, *scans[axis].detours]
+            good_fits += [station.point for station in found if station.rise < THRESHOLD]
+    return profiles
