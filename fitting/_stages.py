@@ -22,6 +22,7 @@ from fitting._statistics.sources import Formula
 from jaxactin._internal import checks
 
 _LANDMARK_RHOS = (1.0, 1e-2, 1e-4)
+"""The values of rho_c from which the scan of a blurred table also starts."""
 
 
 class Solution(NamedTuple):
