@@ -13,7 +13,8 @@ from fitting._setup.parameters import Parameter
 from fitting._simulation.batch import model_of
 from fitting._statistics.errors import Errors
 from fitting._statistics.least_squares import Array, Problem
-from fitting._statistics.profiles import ProductProfiler, Profile
+from fitting._statistics.product_profile import ProductProfiler
+from fitting._statistics.profiles import Profile
 from jaxactin._internal import net_attachment
 
 _WIDEST_IDENTIFIED = 1000
@@ -137,7 +138,7 @@ class CleavageProduct:
         profiler = ProductProfiler(
             problem._replace(upper=upper), errors, self.omega_axis, self.rho_axis
         )
-        good_fits = [station.point for station in profiles[self.rho_axis].accepted]
+        good_fits = profiles[self.rho_axis].good_fits
         profile = profiler.interval(
             profiler.sheared(point) for point in good_fits if np.all(point.x <= upper)
         )

@@ -4,7 +4,6 @@ A quantity's interval, the test of its upper bound and any second optimum are al
 `Profile`, so they cannot disagree.
 """
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -60,6 +59,12 @@ class Profile(NamedTuple):
     @property
     def accepted(self) -> list[Station]:
         return [station for station in self.stations if station.rise < THRESHOLD]
+
+    @property
+    def good_fits(self) -> list[Point]:
+        """Every accepted point, even if another valley fits better at the same value."""
+        found = (*self.stations, *self.detours)
+        return [station.point for station in found if station.rise < THRESHOLD]
 
     @property
     def p_at_upper_bound(self) -> float:
@@ -247,43 +252,6 @@ class Profiler:
         return Station(value, nearer.point, threshold)
 
 
-class ProductProfiler(Profiler):
-    """Profiles x[axis] + x[partner] / 2, the logarithm of one rate times the root of another.
-
-    That sum takes the place of x[axis] in all its points.
-    """
-
-    def __init__(self, problem: Problem, errors: Errors, axis: int, partner: int) -> None:
-        self._plain, self._partner = problem, partner
-        self._shear = np.eye(errors.best.x.size)
-        self._shear[axis, partner] = 0.5
-        self._inverse_shear = np.linalg.inv(self._shear)
-        sheared = Problem(
-            lambda x: self.sheared(problem.evaluate(self._inverse_shear @ x)),
-            self._shear @ problem.lower,
-            self._shear @ problem.upper,
-            problem.tolerance,
-        )
-        in_sheared = dataclasses.replace(
-            errors,
-            best=self.sheared(errors.best),
-            roughness=lambda x: errors.roughness(self._inverse_shear @ x),
-        )
-        super().__init__(sheared, in_sheared, axis)
-
-    def sheared(self, point: Point) -> Point:
-        return point._replace(
-            x=self._shear @ point.x, jacobian=point.jacobian @ self._inverse_shear
-        )
-
-    def _problem_at(self, value: float) -> Problem:
-        """The bounds of the first rate become bounds on its partner."""
-        problem, plain, partner = super()._problem_at(value), self._plain, self._partner
-        problem.lower[partner] = max(plain.lower[partner], 2 * (value - plain.upper[self.axis]))
-        problem.upper[partner] = min(plain.upper[partner], 2 * (value - plain.lower[self.axis]))
-        return problem
-
-
 def profiles_of(
     problem: Problem, errors: Errors, scans: Mapping[int, Profile], axes: Sequence[int]
 ) -> dict[int, Profile]:
@@ -293,6 +261,6 @@ def profiles_of(
         known = scans[axis].stations if axis in scans else []
         profiles[axis] = Profiler(problem, errors, axis, known).interval(good_fits)
         if axis in scans:
-            found = [*profiles[axis].stations, *scans[axis].detours]
-            good_fits += [station.point for station in found if station.rise < THRESHOLD]
+            profiles[axis] = profiles[axis]._replace(detours=scans[axis].detours)
+            good_fits += profiles[axis].good_fits
     return profiles

@@ -104,6 +104,14 @@ def test_a_bound_is_tested_in_its_own_valley(seed, tolerance):
     assert profiles[1].low.value < 0
 
 
+def test_a_good_fit_in_the_worse_valley_is_kept_for_other_intervals():
+    inference = solved(side_by_side, tested=[0], start=(-10, 4), landmarks=[np.array([-10.0, 0])])
+    profile = inference.profiles[0]
+    at_best = [point.x[1] for point in profile.good_fits if abs(point.x[0] + 10) < 0.01]
+    assert min(at_best) == pytest.approx(0, abs=0.01)
+    assert max(at_best) == pytest.approx(4, abs=0.01)
+
+
 @pytest.mark.parametrize(("variance", "freedom"), [(1, np.inf), (4, 5)])
 def test_a_linear_problem_has_students_intervals(variance, freedom):
     inference = solved(lambda x: (DESIGN @ (x - TRUTH), DESIGN), Zeros(variance, freedom))
