@@ -10,7 +10,7 @@ import multiprocessing
 import os
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
@@ -207,6 +207,20 @@ def _measure(case: Case) -> Counts:
     return compile_and_count(name, *OUTPUTS[output], CARDS[card])
 
 
+def retimed(
+    measured: Iterable[tuple[Case, Counts]], measure: Callable[[Case], Counts]
+) -> Iterator[tuple[Case, Counts]]:
+    """Compilations side by side slow one another, so one that is late is timed again, alone."""
+    late = []
+    for case, counts in measured:
+        if counts.seconds > MOST_SECONDS:
+            late.append(case)
+        else:
+            yield case, counts
+    for case in late:
+        yield case, measure(case)
+
+
 def report(measured: Iterable[tuple[Case, Counts]]) -> int:
     """Print the table, and return the exit status."""
     print("| Card | Kernel | Output | Launches | Limit | Waits | Copies | Compilation | |")
@@ -239,7 +253,9 @@ def main() -> int:
     os.environ.update(JAX_PLATFORMS="cpu", TF_CPP_MIN_LOG_LEVEL="2")
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(min(limits.cores(), 4), spawn) as processes:
-        return report(zip(chosen, processes.map(_measure, chosen), strict=True))
+        measured = zip(chosen, processes.map(_measure, chosen), strict=True)
+        # This process has compiled nothing yet, so it has nothing cached to flatter a second try.
+        return report(retimed(measured, _measure))
 
 
 if __name__ == "__main__":

@@ -45,3 +45,17 @@ def test_one_count_over_its_limit_fails_the_check(capsys):
     assert gpu_check.report([(case, counts)]) == 0
     assert gpu_check.report([(case, counts._replace(launches=0.26)), (case, counts)]) == 1
     assert "FAILS: launches" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("seconds_alone", "status"), [(45, 0), (61, 1)])
+def test_a_late_compilation_is_judged_by_its_time_alone(seconds_alone, status):
+    late, timely = ("a100", "leap", "islands"), ("h100", "leap", "islands")
+    counts = gpu_check.Counts(0.2, 4096, 0, 10)
+    side_by_side = iter([(late, counts._replace(seconds=64)), (timely, counts)])
+
+    def alone(case):
+        assert case == late
+        assert not list(side_by_side)
+        return counts._replace(seconds=seconds_alone)
+
+    assert gpu_check.report(gpu_check.retimed(side_by_side, alone)) == status
