@@ -27,6 +27,11 @@ TUTORIALS = {
     "tutorial-bulk": {"omega_c": (0.05, 1.7), "omega_r": (0.008, 1.13)},
 }
 """Each rate's true value, and the widest ratio of its interval's ends."""
+MARKS = {
+    "fit-curves": pytest.mark.extra,
+    "simulating": pytest.mark.extra,
+    "tutorial-bulk": pytest.mark.long,
+}
 
 
 def text_of(page):
@@ -34,8 +39,7 @@ def text_of(page):
 
 
 def as_case(page):
-    needs_pools = page.stem in ("tutorial-bulk", "fit-curves", "simulating")
-    return pytest.param(page, id=page.stem, marks=pytest.mark.extra if needs_pools else ())
+    return pytest.param(page, id=page.stem, marks=MARKS.get(page.stem, ()))
 
 
 @pytest.mark.parametrize("page", [as_case(p) for p in PAGES if EXAMPLE.search(text_of(p))])

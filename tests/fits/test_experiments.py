@@ -121,7 +121,7 @@ def test_a_rate_set_to_its_default_overrides_the_file(monkeypatch, model, tip_re
     assert ja.Model(**vars(model)) == model
 
 
-@pytest.mark.extra
+@pytest.mark.long
 def test_stalls_do_not_pass_for_cooperative_release(gillespie):
     traces = simulated.washouts(gillespie, coverage.WASHED, 24, 0, stalled=5)
     result = fitting.fit_experiments(

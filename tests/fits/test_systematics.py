@@ -122,9 +122,13 @@ def test_a_drift_can_be_stated_or_fitted_and_a_gross_one_is_a_misfit(gillespie):
     assert any("with drift as it is given" in warning for warning in unaware.warnings)
 
 
-@pytest.mark.extra
 @pytest.mark.parametrize(
-    "flaws", [Flaws(drift=0.5), Flaws(stall_rate=1 / 400), Flaws(clock_delay=5, active_actin=0.85)]
+    "flaws",
+    [
+        pytest.param(Flaws(drift=0.5), marks=pytest.mark.long),
+        pytest.param(Flaws(stall_rate=1 / 400), marks=pytest.mark.extra),
+        pytest.param(Flaws(clock_delay=5, active_actin=0.85), marks=pytest.mark.long),
+    ],
 )
 def test_flawed_washouts_are_not_called_cooperative_at_any_seed(gillespie, flaws):
     experiments = [

@@ -156,7 +156,7 @@ def test_buried_sites_are_counted_like_those_in_the_ring():
 
 
 @pytest.mark.slow
-@pytest.mark.extra
+@pytest.mark.long
 def test_a_single_record_is_the_last_of_several():
     """Counters serve the one, and a table the others."""
     model, protocol = ja.Model(rho_c=1e-2, omega_r=0.1), ja.Protocol([(0, 1.5), (100, 0)])
