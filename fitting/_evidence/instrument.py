@@ -4,6 +4,7 @@ These all act after the simulation, so they and their derivatives cost no furthe
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -50,6 +51,8 @@ class Instrument:
     scale: Setting | None
     offset: float | None
     """These two are None if they are free. `CurveBlock` then solves for them directly."""
+    corners: Sequence[int] = ()
+    """The places of the records at which the signal turns sharply."""
 
     @functools.cached_property
     def own_axes(self) -> list[int]:
@@ -58,9 +61,19 @@ class Instrument:
         return [s.axis for s in (*settings, self.scale or Setting(1)) if s.axis is not None]
 
     @functools.cached_property
-    def _differences(self) -> Array:
-        """The matrix that takes the records to their slopes in time."""
-        return np.asarray(np.gradient(np.eye(self.records.size), self.records, axis=0))
+    def _differences(self) -> tuple[Array, Array]:
+        """The matrices that take the records to the slopes at each interval's start and end.
+
+        No difference reaches across a corner, where it would make the curve overshoot.
+        """
+        identity, stretches = np.eye(self.records.size), []
+        for first, last in itertools.pairwise([0, *self.corners, self.records.size - 1]):
+            rows = slice(first, last + 1)
+            stretches.append(np.gradient(identity[rows], self.records[rows], axis=0))
+        return (
+            np.concatenate([stretch[:-1] for stretch in stretches]),
+            np.concatenate([stretch[1:] for stretch in stretches]),
+        )
 
     @functools.cached_property
     def _intervals(self) -> Array:
@@ -70,11 +83,9 @@ class Instrument:
         """Interpolate by cubic Hermite, which is smooth in the clock. Also return the speed."""
         before, share = interpolation(self.records, times)
         u, width = share[:, None], self._intervals[before, None]
-        slopes, after = self._differences @ records, before + 1
         first = records.take(before, axis=1)
-        change = records.take(after, axis=1) - first
-        early = width * slopes.take(before, axis=1) - change
-        late = width * slopes.take(after, axis=1) - change
+        change = records.take(before + 1, axis=1) - first
+        early, late = (width * (matrix[before] @ records) - change for matrix in self._differences)
         bend = early - u * (early + late)
         values = first + u * (change + (1 - u) * bend)
         change, early, late, bend = (part[..., :1] for part in (change, early, late, bend))

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import jaxactin as ja
 from fitting._evidence import binning
 from fitting._evidence.ceilings import SpreadCeilings
 from fitting._evidence.curves import ENOUGH_FOR_SCATTER, CurveEvidence
@@ -15,6 +14,7 @@ from fitting._evidence.instrument import Instrument, Setting
 from fitting._evidence.priors import Prior, whitener_for
 from fitting._evidence.spreads import SpreadEvidence, spread_evidence, step_contrasts
 from fitting._evidence.tables import TableEvidence
+from fitting._setup import timing
 from fitting._setup.files import CurveFile, File, TableFile
 from fitting._setup.nucleation import nucleation_start
 from fitting._setup.parameters import Parameters
@@ -27,18 +27,12 @@ from fitting._statistics.least_squares import Array
 from fitting._statistics.objective import Evidence
 from fitting._statistics.sources import Formula, Simulation
 from jaxactin import InputError
-from jaxactin._internal import BATCH, Supply, checks
+from jaxactin._internal import BATCH, checks
 
 _CLOCK_ERRORS = 4
 """The records reach this many standard errors of the clock beyond the data."""
 _UNSURE_SIDE = 2
 """Within so many standard errors of the clock, a point could be on either side of a step."""
-_MOST_BESIDE_STEPS = 0.1
-"""A trace loses no more than this share of its points for that."""
-_HAIR = 1e-6
-"""In seconds. It outlasts the rounding of record times."""
-_FEWEST_RECORDS = 80
-"""A moving clock is interpolated between at least so many."""
 _MOST_FILAMENTS, _MOST_IN_POOL, _MOST_EVENTS = 24576, 1024, 3e8
 """These bound the precision that is aimed at, and so a fit's time."""
 
@@ -64,59 +58,6 @@ def _traces(file: CurveFile) -> list[binning.Trace]:
     return traces
 
 
-def _records(grid: Array, earlier: float, later: float) -> Array:
-    """Refine the grid, and extend it so far both ways at its own spacing, in up to 40 steps."""
-    parts = math.ceil(_FEWEST_RECORDS / grid.size)
-    fine = np.interp(np.arange((grid.size - 1) * parts + 1) / parts, np.arange(grid.size), grid)
-
-    def margin(reach: float, spacing: float) -> Array:
-        spacing = max(spacing, reach / 40)
-        return spacing * np.arange(1, math.ceil(reach / spacing) + 1).astype(float)
-
-    before, after = margin(earlier, fine[1] - fine[0]), margin(later, fine[-1] - fine[-2])
-    return np.concatenate([fine[0] - before[::-1], fine, fine[-1] + after])
-
-
-def _clear_of_steps(
-    file: CurveFile, traces: list[binning.Trace], steps: Sequence[float], margin: float
-) -> list[binning.Trace]:
-    """Leave out the few points that an uncertain clock could put on either side of a step.
-
-    A trace turns sharply at a washout, so such a point would give the clock two optima.
-    """
-    kept = [
-        trace.where(np.all(abs(np.subtract.outer(trace.time, steps)) >= margin, axis=1))
-        for trace in traces
-    ]
-    pairs = [(new.time.size, old.time.size) for new, old in zip(kept, traces, strict=True)]
-    if any(new < (1 - _MOST_BESIDE_STEPS) * old for new, old in pairs):
-        return traces
-    if lost := sum(old - new for new, old in pairs):
-        file.description.append(
-            f"{lost} points within {margin:g} s of a change of concentration are left out, "
-            "because the clock is uncertain."
-        )
-    return kept
-
-
-def _changes(supply: Supply) -> list[float]:
-    """Return the times at which the concentration jumps, from time 0 on."""
-    if isinstance(supply, ja.ClosedPool):
-        return [0.0, *(time for time, _ in supply.dilutions)]
-    return [time for time, _ in supply.steps]
-
-
-def _between_dilutions(times: Array, measured: Array, supply: Supply) -> Array:
-    """Keep the times of a moving clock on the same side of each dilution as the measured ones.
-
-    A signal falls by the whole factor there, so nobody is in doubt of the side.
-    """
-    changes = _changes(supply) if isinstance(supply, ja.ClosedPool) else [0.0]
-    first = max((time for time in changes if time <= measured.min() + _HAIR), default=0.0)
-    last = min((time for time in changes if time > measured.max() + _HAIR), default=math.inf)
-    return np.clip(times, first and first + _HAIR, last - _HAIR)
-
-
 def _curve(
     file: CurveFile, place: int, parameters: Parameters, source: int, first_row: int
 ) -> tuple[CurveEvidence, Recording]:
@@ -125,14 +66,21 @@ def _curve(
         raise InputError(f"{file.name} has {n_times} times: give at least {len(data.free) + 2}")
     setting = functools.partial(parameters.setting, experiment=file.experiment, file=place)
     clock, supplies = setting("start_time"), tuple(dict.fromkeys(file.supplies))
-    corners = [time - clock.start for time in _changes(supplies[0])]
+    corners = [time - clock.start for time in timing.changes_of(supplies[0])]
+    unseen_steps = []
     if clock.axis is not None and (error := parameters.all[clock.axis].error):
-        traces = _clear_of_steps(file, traces, corners[1:], _UNSURE_SIDE * error)
+        traces = timing.clear_of_steps(file, traces, corners[1:], _UNSURE_SIDE * error)
+        times = binning.distinct_times(traces)
+        unseen_steps = [step for step in corners[1:] if abs(times - step).min() >= error]
     grid = records = binning.record_times(traces, corners)
+    sharp = list[int]()
     if clock.axis is not None or setting("stalls") != Setting(0):
         error = 0 if clock.axis is None else parameters.all[clock.axis].error
         reach = min(math.inf if error is None else _CLOCK_ERRORS * error, np.ptp(grid) / 4)
-        records = _records(grid, reach, reach)
+        records = timing.extended(grid, reach, reach)
+        # A step beside a frame stays rounded off, since a search would stall on a sharp one.
+        if not file.is_bulk:
+            records, sharp = timing.onto_steps(records, unseen_steps)
 
     contrasts = np.zeros((0, records.size))
     allows_spread = data.use_spread is None or checks.flag("use_spread", data.use_spread)
@@ -142,7 +90,7 @@ def _curve(
     per: Any = "sample" if curve.unit.endswith("M") or curve.unit == "a.u." else "filament"
     recording = Recording(
         curve.observable,
-        _between_dilutions(records + clock.start, grid + clock.start, supplies[0]),
+        timing.between_dilutions(records + clock.start, grid + clock.start, supplies[0]),
         supplies,
         "actin" if curve.unit == "fraction" else per,
         file.averaged == math.inf,
@@ -162,6 +110,7 @@ def _curve(
         drift=setting("drift"),
         scale=None if "scale" in data.free else setting("scale"),
         offset=None if "offset" in data.free else signed("offset", data.offset or 0),
+        corners=sharp,
     )
     return CurveEvidence(traces, instrument, source, curve.errors is not None), recording
 
@@ -260,6 +209,7 @@ def wire(
         sources,
         parameters.space._replace(may_have_distant_optima=folds),
         simulator,
+        stated={axis: parameters.start[axis] for axis in parameters.space.uncertain_axes},
     )
     return Wiring(question, simulator, start, theories)
 

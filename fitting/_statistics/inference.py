@@ -16,7 +16,15 @@ from fitting._statistics.design import KeyPoint
 from fitting._statistics.emulator import Emulator, emulate
 from fitting._statistics.errors import Errors, estimate_errors
 from fitting._statistics.key_points import along_valleys, of_conclusions
-from fitting._statistics.least_squares import MOST_STEPS, Array, Minimum, Point, Problem, minimize
+from fitting._statistics.least_squares import (
+    MOST_STEPS,
+    Array,
+    Minimum,
+    Point,
+    Problem,
+    minimize,
+    minimize_twice,
+)
 from fitting._statistics.objective import Evidence, Objective, Space, estimate_noise
 from fitting._statistics.profiles import (
     HIGHEST_RIVAL,
@@ -68,6 +76,8 @@ class Question(NamedTuple):
     on_round: Callable[[], None] = lambda: None
     landmarks: Sequence[Array] = ()
     """Further starts for the scans, in valleys that a walk from the best fit could miss."""
+    stated: Mapping[int, float] = {}
+    """The stated value of each uncertain coordinate, by its axis."""
 
 
 @dataclass(frozen=True)
@@ -144,7 +154,7 @@ def _search(question: Question, groundwork: Groundwork) -> tuple[Objective, Prob
     for _ in range(_MOST_REWEIGHINGS):
         objective = estimate_noise(question.evidence, predictors, x, precisions)
         problem = _problem(objective, question.space)
-        minimum = minimize(problem, x)
+        minimum = minimize_twice(problem, x, question.stated, _NEGLIGIBLE_GAIN)
         gain = objective.evaluate(x).chi_square - minimum.point.chi_square
         x, precisions = minimum.point.x, objective.precisions(minimum.point)
         # A start that is far off will be simulated before its weights matter.

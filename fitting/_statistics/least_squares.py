@@ -5,7 +5,7 @@ because their overhead would exceed the cost of the thousands of small problems 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -105,3 +105,20 @@ def minimize(problem: Problem, start: Array, hopeless: float = math.inf) -> Mini
         else:  # This damping about halves the next step.
             damping = max(4 * damping, float(abs(gradient @ step) / (step @ step)))
     return Minimum(best, converged=False)
+
+
+def minimize_twice(
+    problem: Problem, start: Array, stated: Mapping[int, float], least_gain: float
+) -> Minimum:
+    """Descend from `start`, and again from that minimum with some coordinates as `stated`.
+
+    While the rates are far off, a condition such as a clock is pulled aside, and it can then stay
+    in an optimum of its own. The second minimum is taken only if it is better by `least_gain`.
+    """
+    first = minimize(problem, start)
+    if not stated:
+        return first
+    restart = first.point.x.copy()
+    restart[list(stated)] = list(stated.values())
+    second = minimize(problem, restart)
+    return second if second.point.chi_square < first.point.chi_square - least_gain else first
