@@ -1,8 +1,8 @@
 """False findings of cooperativity in flawed experiments: `python -m benchmarks.false_alarms`.
 
-Cleavage and release are random in every experiment, and its flaws are drawn at the sizes that a fit
-assumes by default. Exits non-zero if, of 100 experiments, over 10 have p < 0.05, over 1 has
-p < 0.001, or under 90 hold a true rate in its interval.
+Each experiment's flaws are drawn at the sizes that a fit assumes by default. Exits non-zero if, of
+100 experiments with random reactions, over 10 have p < 0.05 or over 1 has p < 0.001. The same holds
+if under 90 have a true rate in its interval, which is all that is asked of the cooperative case.
 """
 
 import argparse
@@ -24,6 +24,7 @@ from benchmarks.repeats import repeating
 from benchmarks.simulated import Flaws
 
 RANDOM = ja.Model(omega_r=0.007, omega_r_tip=1.8)
+COOPERATIVE = ja.Model(rho_c=1e-3, omega_r=0.007, omega_r_tip=1.8)
 
 
 def drawn_flaws(seed: int, sample: int, clock_error: float) -> Flaws:
@@ -44,13 +45,15 @@ def drawn_flaws(seed: int, sample: int, clock_error: float) -> Flaws:
     )
 
 
-def washouts(programs: Path, seed: int, stall_rate: float = 0, stalled: int = 0) -> fitting.Fit:
+def washouts(
+    programs: Path, seed: int, stall_rate: float = 0, stalled: int = 0, truth: ja.Model = RANDOM
+) -> fitting.Fit:
     experiments = []
     for sample, grown_for in enumerate((100, 400)):
         flaws = drawn_flaws(seed, sample, simulated.FRAME_SECONDS)._replace(stall_rate=stall_rate)
         traces = simulated.washouts(
             programs / "gillespie",
-            RANDOM,
+            truth,
             24,
             seed,
             grown_for=grown_for,
@@ -99,6 +102,7 @@ CASES: dict[str, Callable[[Path, int], fitting.Fit]] = {
     "release": release,
     "bulk": bulk,
     "islands": islands,
+    "cooperative": functools.partial(washouts, truth=COOPERATIVE),
 }
 
 
@@ -117,9 +121,10 @@ def trial(case: str, programs: Path, seed: int) -> dict[str, Any]:
 
 def report(case: str, outcomes: list[dict[str, Any]]) -> bool:
     p, covered = np.array([outcome["p"] for outcome in outcomes]), dict[str, float]()
+    is_random = case != "cooperative"
     for name in outcomes[0]["intervals"]:
         intervals = (outcome["intervals"][name] for outcome in outcomes)
-        truth = getattr(RANDOM, name)
+        truth = getattr(RANDOM if is_random else COOPERATIVE, name)
         holds = [(low or 0) <= truth <= (high or math.inf) for low, high in intervals]
         covered[name] = float(np.mean(holds))
     cells = [
@@ -133,7 +138,7 @@ def report(case: str, outcomes: list[dict[str, Any]]) -> bool:
         f"{np.median([outcome['seconds'] for outcome in outcomes]):.0f} s",
     ]
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
-    is_calibrated = np.mean(p < 0.05) <= 0.1 and np.mean(p < 0.001) <= 0.01
+    is_calibrated = not is_random or (np.mean(p < 0.05) <= 0.1 and np.mean(p < 0.001) <= 0.01)
     return bool(is_calibrated and min(covered.values()) >= 0.9) or len(outcomes) < 100
 
 

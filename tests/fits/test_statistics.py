@@ -35,7 +35,7 @@ class Zeros:
         return BlockErrors(lambda d: [Share(self.variance * d.T @ d, self.freedom)], None)
 
 
-def solved(function, data=None, tested=(), folds=False, seed=None, start=(0, 0), landmarks=()):
+def solved(function, data=None, tested=(), folds=False, seed=None, start=(0, 0), **asked):
     """With a seed, the function is known only through the means of noisy samples."""
     space = Space(
         np.full(2, -20.0), np.array([0.0, 20]), np.array([0.6, 0.25]), [*tested], [], folds
@@ -53,7 +53,7 @@ def solved(function, data=None, tested=(), folds=False, seed=None, start=(0, 0),
     source = Formula([0, 1], lambda x: Prediction(*function(x)), lambda x: exact)
     if seed is not None:
         source = Simulation([0, 1], 64, 128, 1e4)
-    question = Question([data or Zeros()], [source], space, simulate, landmarks=landmarks)
+    question = Question([data or Zeros()], [source], space, simulate, **asked)
     inference, _ = infer(question, Groundwork(np.array(start, float)), [0, 1])
     assert not inference.doubts
     return inference
@@ -102,6 +102,17 @@ def test_a_bound_is_tested_in_its_own_valley(seed, tolerance):
     assert stats.norm.isf(profiles[0].p_at_upper_bound / 2) == pytest.approx(1, abs=tolerance)
     assert profiles[0].high is None
     assert profiles[1].low.value < 0
+
+
+def test_a_condition_that_was_pulled_aside_is_tried_again_as_stated():
+    def pulled_aside(x):
+        """x[1] is stated to be 0, and has a worse optimum near 4."""
+        values = [5 * (x[0] + 3 + x[1]), 5 * x[1] * (x[1] - 4), x[1] / 2]
+        return np.array(values), np.array([[5, 5], [0, 10 * x[1] - 20], [0, 1 / 2]])
+
+    assert solved(pulled_aside, start=(-7, 4)).best.x[1] > 3.9
+    best = solved(pulled_aside, start=(-7, 4), stated={1: 0.0}).best
+    np.testing.assert_allclose(best.x, [-3, 0], atol=0.01)
 
 
 def test_a_good_fit_in_the_worse_valley_is_kept_for_other_intervals():

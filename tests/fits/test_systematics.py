@@ -14,6 +14,8 @@ from benchmarks import false_alarms, peers, simulated
 from benchmarks.simulated import Flaws
 from experiments import sample_size
 from fitting import _stages
+from fitting._evidence.instrument import Instrument, Setting
+from fitting._setup import timing
 from tests.conftest import EXAMPLES
 from tests.fits.test_fit import assert_recovers
 
@@ -172,3 +174,32 @@ def test_random_cleavage_is_not_rejected_where_slow_release_would_look_the_same(
     result = sample_size.by_washouts(1e-5, 20)
     assert result.p_random > 0.01
     assert result.rho_c.low is None or result.rho_c.low < 1e-5
+
+
+@pytest.mark.long
+def test_a_right_clock_does_not_settle_at_the_washout():
+    """The corner lies two standard errors before the first frame that is kept."""
+    result = sample_size.by_washouts(1e-3, 200)
+    assert result.rho_c.low < 1e-3 < result.rho_c.high
+    assert result.experiments[1]["data"][0]["systematics"]["start_time"].high > 400
+
+
+@pytest.mark.parametrize("washout", [0, 1.3, -2.4])
+@pytest.mark.parametrize("delay", [-8, -10, -13])
+def test_a_moving_clock_follows_a_sharp_corner_exactly(washout, delay):
+    def length(time):
+        return np.minimum(16 * (time - washout), -1.4 * (time - washout))
+
+    grid = np.arange(10.0, 600, 5)
+    records, corners = timing.onto_steps(timing.extended(grid, 20, 20), [washout])
+    exact = dict.fromkeys(["stalls", "bleaching", "drift"], Setting(0))
+    instrument = Instrument(
+        *(grid, records, slice(None), 1, 1, [Setting(1)]),
+        start_time=Setting(0, axis=0, unit=1),
+        **exact,
+        scale=None,
+        offset=None,
+        corners=corners,
+    )
+    signal = instrument.signal(np.array([delay]), length(records), np.zeros((records.size, 0)))
+    np.testing.assert_allclose(signal[0, :, 0], length(grid + delay), atol=1e-9)
