@@ -122,13 +122,16 @@ class Profiler:
         hopeless = 2 * self.errors.best.chi_square + 2 * HIGHEST_BARRIER
         return minimize(self._problem_at(value), start, hopeless).point
 
+    def _nearest(self, value: float) -> Station:
+        possible = (station for station in self._stations.values() if station.rise < math.inf)
+        return min(possible, key=lambda station: abs(station.value - value))
+
     def at(self, value: float, start: Array | None = None) -> Station:
         """Solve a station, from `start` or else by following the valley from the nearest one."""
         known = self._stations.get(value)
         if known is not None and start is None:
             return known
-        possible = (station for station in self._stations.values() if station.rise < math.inf)
-        nearest = min(possible, key=lambda station: abs(station.value - value))
+        nearest = self._nearest(value)
         point = self._solve(value, self._along_valley(nearest, value) if start is None else start)
         if point.chi_square == math.inf:
             point = self._solve(value, nearest.point.x)
@@ -222,7 +225,8 @@ class Profiler:
         stride = min(1.1 * self.expected_half_width(inside.point), 1.0)
         while side * (limit - inside.value) > 1e-12:
             is_last = abs(limit - inside.value) <= stride
-            outside = self.at(limit if is_last else inside.value + side * stride)
+            value = limit if is_last else inside.value + side * stride
+            outside = self._beyond(inside, value, threshold)
             if outside.rise == math.inf and stride < 0.05:
                 return None  # The model has no predictions beyond here.
             if outside.rise == math.inf:
@@ -232,6 +236,17 @@ class Profiler:
             else:
                 return self._crossing(inside, outside, threshold)
         return None
+
+    def _beyond(self, inside: Station, value: float, threshold: float) -> Station:
+        """Solve a station, and let it be rejected only if the valley of `inside` fails there too.
+
+        The nearest station may lie in a worse valley, which would end the interval too soon.
+        """
+        follows_inside = self._nearest(value) is inside
+        station = self.at(value)
+        if follows_inside or station.rise < threshold:
+            return station
+        return self.at(value, self._along_valley(inside, value))
 
     def _crossing(self, inside: Station, outside: Station, threshold: float) -> Station:
         """The root of the rise is close to linear, so false position needs few stations."""
@@ -247,7 +262,8 @@ class Profiler:
                 break
             # Staying off the ends keeps a strongly curved profile from stalling the search.
             share = min(max(share, 0.03), 0.97)
-            middle = self.at(inside.value + (outside.value - inside.value) * share)
+            tried = inside.value + (outside.value - inside.value) * share
+            middle = self._beyond(inside, tried, threshold)
             inside, outside = (middle, outside) if excess(middle) < 0 else (inside, middle)
         return Station(value, nearer.point, threshold)
 

@@ -9,6 +9,7 @@ from scipy import stats
 from fitting._statistics.budget import error_budget
 from fitting._statistics.inference import Groundwork, Question, infer
 from fitting._statistics.objective import BlockErrors, Residuals, Share, Space
+from fitting._statistics.profiles import Profiler
 from fitting._statistics.regions import joint_region
 from fitting._statistics.sources import Formula, Prediction, PredictionError, Run, Simulation
 
@@ -102,6 +103,19 @@ def test_a_bound_is_tested_in_its_own_valley(seed, tolerance):
     assert stats.norm.isf(profiles[0].p_at_upper_bound / 2) == pytest.approx(1, abs=tolerance)
     assert profiles[0].high is None
     assert profiles[1].low.value < 0
+
+
+def test_an_interval_ends_in_its_own_valley_beside_a_station_in_a_worse_one():
+    def parallel(x):
+        """The valley at x[1] = 0 has a chi-square of (x[0] + 5)², and that at 0.5 has 3 more."""
+        values = [x[0] + 5, 300 * x[1] * (x[1] - 0.5), 2 * np.sqrt(3) * x[1]]
+        return np.array(values), np.array([[1, 0], [0, 600 * x[1] - 150], [0, 2 * np.sqrt(3)]])
+
+    inference = solved(parallel, start=(-5, 0))
+    worse = Profiler(inference.problem, inference.errors, 0).at(-6.2, np.array([-6.2, 0.5]))
+    assert worse.point.x[1] > 0.4
+    profile = Profiler(inference.problem, inference.errors, 0, [worse]).interval()
+    assert profile.low.value == pytest.approx(-5 - 1.96, abs=0.01)
 
 
 def test_a_condition_that_was_pulled_aside_is_tried_again_as_stated():
