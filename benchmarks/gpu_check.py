@@ -10,7 +10,7 @@ import multiprocessing
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
@@ -94,12 +94,12 @@ class Counts(NamedTuple):
     copies: int
     seconds: float
 
-    def failures(self, most_launches: float) -> list[str]:
+    def failures(self, most_launches: float, most_seconds: float = MOST_SECONDS) -> list[str]:
         failed = {
             "launches": self.launches > most_launches,
             "waits": self.per_wait < FEWEST_PER_WAIT,
             "copies": self.copies > 0,
-            "compilation": self.seconds > MOST_SECONDS,
+            "compilation": self.seconds > most_seconds,
         }
         return [name for name, fails in failed.items() if fails]
 
@@ -207,28 +207,14 @@ def _measure(case: Case) -> Counts:
     return compile_and_count(name, *OUTPUTS[output], CARDS[card])
 
 
-def retimed(
-    measured: Iterable[tuple[Case, Counts]], measure: Callable[[Case], Counts]
-) -> Iterator[tuple[Case, Counts]]:
-    """Compilations side by side slow one another, so one that is late is timed again, alone."""
-    late = []
-    for case, counts in measured:
-        if counts.seconds > MOST_SECONDS:
-            late.append(case)
-        else:
-            yield case, counts
-    for case in late:
-        yield case, measure(case)
-
-
-def report(measured: Iterable[tuple[Case, Counts]]) -> int:
+def report(measured: Iterable[tuple[Case, Counts]], most_seconds: float = MOST_SECONDS) -> int:
     """Print the table, and return the exit status."""
     print("| Card | Kernel | Output | Launches | Limit | Waits | Copies | Compilation | |")
     print("|---" * 9 + "|")
     passed = True
     for (card, name, output), counts in measured:
         kernel = KERNELS[name]
-        failures = counts.failures(kernel.most_launches)
+        failures = counts.failures(kernel.most_launches, most_seconds)
         passed &= not failures
         cells = (
             *(card.upper(), name, output),
@@ -246,16 +232,19 @@ def report(measured: Iterable[tuple[Case, Counts]]) -> int:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--short", action="store_true", help="one case of each method")
+    parser.add_argument(
+        "--untimed", action="store_true", help="judge only the counts, as on a shared machine"
+    )
     parser.add_argument("--cards", nargs="+", default=CARDS, choices=CARDS)
     parser.add_argument("--kernels", nargs="+", default=KERNELS, choices=KERNELS)
-    chosen = list(cases(parser.parse_args()))
+    options = parser.parse_args()
+    chosen = list(cases(options))
     # The plugin is to compile, and neither to look for a card nor to say that it has none.
     os.environ.update(JAX_PLATFORMS="cpu", TF_CPP_MIN_LOG_LEVEL="2")
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(min(limits.cores(), 4), spawn) as processes:
         measured = zip(chosen, processes.map(_measure, chosen), strict=True)
-        # This process has compiled nothing yet, so it has nothing cached to flatter a second try.
-        return report(retimed(measured, _measure))
+        return report(measured, math.inf if options.untimed else MOST_SECONDS)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ STUDIES_OF_FORMAT_2 = {
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_released_program_still_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "tests" / "released_program.py"), run_name="__main__")

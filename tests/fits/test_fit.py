@@ -62,6 +62,7 @@ def test_caps_alone_give_only_the_product():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_fixed_rate_or_the_spread_settles_caps_alone():
     held = fitting.fit(EXAMPLES / "caps_only.csv", fixed={"omega_c": 0.3})
     assert held.omega_c.fixed
@@ -91,6 +92,7 @@ def test_each_filament_may_have_its_own_growth_time():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_near_the_critical_concentration():
     run = ja.simulate(ja.Model(rho_c=1e-2), concentration=0.16, n_filaments=400)
     result = fitting.fit(run.drop_vars("tip_length"))

@@ -77,7 +77,7 @@ def test_a_seed_that_is_not_allowed_for_is_pointed_out():
 
 
 @pytest.mark.slow
-@pytest.mark.extra
+@pytest.mark.long
 def test_a_few_small_error_bars_decide_nothing():
     pool, times = ja.ClosedPool(6, 0.0112, n_pilot=128), np.linspace(2, 26, 13)
     run = ja.simulate(ja.Model(), concentration=pool, times=times, n_filaments=128)

@@ -105,6 +105,7 @@ def test_actin_left_by_a_washout_can_be_stated_or_fitted(gillespie):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_drift_can_be_stated_or_fitted_and_a_gross_one_is_a_misfit(gillespie):
     traces = simulated.washouts(gillespie, RANDOM, 24, 0, flaws=Flaws(drift=-4))
     experiment = simulated.as_washout(traces, 300)

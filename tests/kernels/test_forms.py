@@ -35,9 +35,9 @@ CASES = {
     },
 }
 MARKS = {
-    "phases": pytest.mark.extra,
+    "phases": pytest.mark.long,
     "fronts": pytest.mark.extra,
-    "pool": pytest.mark.extra,
+    "pool": pytest.mark.long,
     "endless seeds beside nuclei": pytest.mark.long,
 }
 

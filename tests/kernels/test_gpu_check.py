@@ -1,5 +1,7 @@
 """The counting behind `make gpu-check`, on programs whose faults are known."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import pytest
@@ -47,15 +49,8 @@ def test_one_count_over_its_limit_fails_the_check(capsys):
     assert "FAILS: launches" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("seconds_alone", "status"), [(45, 0), (61, 1)])
-def test_a_late_compilation_is_judged_by_its_time_alone(seconds_alone, status):
-    late, timely = ("a100", "leap", "islands"), ("h100", "leap", "islands")
-    counts = gpu_check.Counts(0.2, 4096, 0, 10)
-    side_by_side = iter([(late, counts._replace(seconds=64)), (timely, counts)])
-
-    def alone(case):
-        assert case == late
-        assert not list(side_by_side)
-        return counts._replace(seconds=seconds_alone)
-
-    assert gpu_check.report(gpu_check.retimed(side_by_side, alone)) == status
+def test_an_untimed_check_still_judges_the_counts():
+    case, late = ("a100", "leap", "islands"), gpu_check.Counts(0.2, 4096, 0, 61)
+    assert gpu_check.report([(case, late)]) == 1
+    assert gpu_check.report([(case, late)], most_seconds=math.inf) == 0
+    assert gpu_check.report([(case, late._replace(copies=1))], most_seconds=math.inf) == 1

@@ -32,7 +32,7 @@ def simulate(filaments, **others):
 @settings(max_examples=15)
 @given(first=FILAMENT, others=st.lists(FILAMENT, min_size=1, max_size=20))
 @pytest.mark.slow
-@pytest.mark.extra
+@pytest.mark.long
 def test_a_history_depends_on_nothing_about_the_other_filaments(first, others):
     together = simulate([first, *others], batch_size=32)
     xr.testing.assert_equal(together.isel(filament=[0]), simulate([first], batch_size=32))

@@ -58,7 +58,7 @@ def test_jax_configuration_is_neither_needed_nor_changed():
 
 
 @pytest.mark.slow
-@pytest.mark.extra
+@pytest.mark.long
 def test_several_devices_give_the_numbers_of_one():
     script = """if True:
         import jax, jaxactin as ja
@@ -178,6 +178,7 @@ def test_fronts_islands_add_up():
     assert ((run.island_length > 0).sum("island") == run.n_islands).all()
 
 
+@pytest.mark.extra
 def test_a_lattice_that_proves_short_is_enlarged_without_bias(monkeypatch):
     settings = {"model": ja.Model(omega_r=1), "concentration": WASHOUT, "times": [40, 150]}
     expected = simulate(**settings)

@@ -165,7 +165,7 @@ def test_other_stores_are_refused_and_untouched(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.extra
+@pytest.mark.long
 def test_dask_outlives_a_killed_worker_and_uses_none_of_another_version(
     start, tmp_path, undisturbed
 ):
