@@ -102,6 +102,7 @@ def test_a_sweep_over_nucleation_repeats_its_runs():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_the_command_line_has_it_all(cli, tmp_path):
     pool = ["--concentration", 4, "--ends", 0, "--dilutions", "30:10", "--seed-length", 5]
     rates = ["--both-ends", "--k-nucleation", 1e-6, "--load", 1]

@@ -45,6 +45,7 @@ def test_the_coarse_blur_of_the_fits_is_as_good():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_run_as_a_microscope_sees_it():
     run = ja.simulate(
         ja.Model(rho_c=1e-2), times=[20, 60], n_filaments=20, islands=True, method="exact"

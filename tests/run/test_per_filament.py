@@ -38,6 +38,7 @@ def test_a_history_depends_on_nothing_about_the_other_filaments(first, others):
     xr.testing.assert_equal(together.isel(filament=[0]), simulate([first], batch_size=32))
 
 
+@pytest.mark.extra
 def test_filaments_that_are_all_alike_repeat_the_plain_run():
     run = simulate([{"rho_c": 0.01, "concentration": 2}] * 200)
     plain = ja.simulate(ja.Model(rho_c=0.01), concentration=2, times=TIMES, n_filaments=200)

@@ -83,6 +83,7 @@ def test_a_record_shows_the_state_before_the_next_event():
     assert chance - 0.022 < quiet < chance + 0.022 + 1.7 * 0.05 * (1 - chance)
 
 
+@pytest.mark.extra
 def test_rates_change_with_the_concentration():
     model = ja.Model.two_state(rho_c=1e-3, omega_off_atp=0, omega_off_cleaved=0)
     steps = ja.Protocol([(0, 0), (10, 2), (60, 0), (500, 9)])
@@ -171,6 +172,7 @@ def test_a_single_record_is_the_last_of_several():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_fronts_islands_add_up():
     model, times = ja.Model(rho_c=1e-4), [0, 5, 200, 210, 1500]
     run = simulate(model, times=times, method="fronts", islands=True)

@@ -95,6 +95,7 @@ def test_a_hundred_points_compile_a_handful_of_times():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_islands_and_split_points_stream_to_plain_zarr(tmp_path):
     settings = {"times": 10, "n_filaments": 4200, "islands": True}
     ja.sweep(ja.Model(), {"concentration": [0.5, 3]}, output=tmp_path / "s.zarr", **settings)
