@@ -11,6 +11,7 @@ import itertools
 import os
 import pickle
 import platform
+import re
 import secrets
 import stat
 import sys
@@ -87,9 +88,11 @@ def _settings() -> list[tuple[str, str]]:
 def _without_tuning_flags(code: bytes) -> bytes:
     """Switch off two flags in the list of instruction sets that the compiled code claims to need.
 
-    They only tuned the compilation, yet XLA's loader would miss them and warn of SIGILL.
+    They only tuned the compilation, yet XLA's loader would miss them and warn of SIGILL. It adds
+    them again to any list with AVX-512, so that goes too. The code itself stays as it is, and the
+    kernel's name already ties it to a processor with the same instruction sets.
     """
-    return code.replace(b",+prefer-no-", b",-prefer-no-")
+    return re.sub(rb",\+(?=prefer-no-|avx512|amx-avx512)", b",-", code)
 
 
 def _load(path: Path, device: jax.Device) -> Compiled:
