@@ -3,9 +3,11 @@
 Each experiment's flaws are drawn at the sizes that a fit assumes by default. Exits non-zero if, of
 100 experiments with random reactions, over 10 have p < 0.05 or over 1 has p < 0.001. The same holds
 if under 90 have a true rate in its interval, which is all that is asked of the cooperative case.
+With wrong held rates, only the findings that come without a warning count, and coverage does not.
 """
 
 import argparse
+import dataclasses
 import functools
 import math
 import sys
@@ -25,6 +27,14 @@ from benchmarks.simulated import Flaws
 
 RANDOM = ja.Model(omega_r=0.007, omega_r_tip=1.8)
 COOPERATIVE = ja.Model(rho_c=1e-3, omega_r=0.007, omega_r_tip=1.8)
+HELD_IN_WASHOUTS = (
+    "k_on",
+    "omega_off_atp",
+    "omega_off_adp_pi",
+    "omega_off_adp",
+    "omega_c",
+    "omega_r_tip",
+)
 
 
 def drawn_flaws(seed: int, sample: int, clock_error: float) -> Flaws:
@@ -65,6 +75,13 @@ def washouts(
     return fitting.fit_experiments(experiments, held, free=["rho_c", "omega_r"], seed=seed)
 
 
+def wrong_held_rates(programs: Path, seed: int) -> fitting.Fit:
+    """Each rate that the fit takes as exact is really off by 10%, as a standard deviation."""
+    rng = np.random.default_rng([seed, 98])
+    rates = {name: getattr(RANDOM, name) * rng.lognormal(0, 0.1) for name in HELD_IN_WASHOUTS}
+    return washouts(programs, seed, truth=dataclasses.replace(RANDOM, **rates))
+
+
 def release(programs: Path, seed: int) -> fitting.Fit:
     """Test the cooperativity of phosphate release, with all the rates that a washout shows free."""
     flaws = drawn_flaws(seed, 0, simulated.FRAME_SECONDS)
@@ -99,6 +116,7 @@ CASES: dict[str, Callable[[Path, int], fitting.Fit]] = {
     "washouts": washouts,
     "short-stalls": functools.partial(washouts, stall_rate=1 / 400),
     "long-stalls": functools.partial(washouts, stalled=5),
+    "wrong-held-rates": wrong_held_rates,
     "release": release,
     "bulk": bulk,
     "islands": islands,
@@ -115,6 +133,7 @@ def trial(case: str, programs: Path, seed: int) -> dict[str, Any]:
         "intervals": {name: [rate.low, rate.high] for name, rate in rates.items()},
         "poor_fit": fit.poor_fit,
         "converged": fit.converged,
+        "leans_on_held_rates": any("held as exact" in warning for warning in fit.warnings),
         "seconds": time.perf_counter() - started,
     }
 
@@ -127,19 +146,26 @@ def report(case: str, outcomes: list[dict[str, Any]]) -> bool:
         truth = getattr(RANDOM if is_random else COOPERATIVE, name)
         holds = [(low or 0) <= truth <= (high or math.inf) for low, high in intervals]
         covered[name] = float(np.mean(holds))
+    is_warned = np.array(
+        [o["leans_on_held_rates"] or o["poor_fit"] or not o["converged"] for o in outcomes]
+    )
     cells = [
         case,
         len(outcomes),
         (p < 0.05).sum(),
         (p < 0.001).sum(),
+        (p[~is_warned] < 0.05).sum(),
         ", ".join(f"{name} {share:.0%}" for name, share in covered.items()),
         sum(outcome["poor_fit"] for outcome in outcomes),
         sum(not outcome["converged"] for outcome in outcomes),
         f"{np.median([outcome['seconds'] for outcome in outcomes]):.0f} s",
     ]
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    is_covered = min(covered.values()) >= 0.9
+    if case == "wrong-held-rates":
+        p, is_covered = np.where(is_warned, 1, p), True
     is_calibrated = not is_random or (np.mean(p < 0.05) <= 0.1 and np.mean(p < 0.001) <= 0.01)
-    return bool(is_calibrated and min(covered.values()) >= 0.9) or len(outcomes) < 100
+    return bool(is_calibrated and is_covered) or len(outcomes) < 100
 
 
 def main() -> int:
@@ -148,8 +174,9 @@ def main() -> int:
     parser.add_argument("--repeats", type=int, default=100)
     parser.add_argument("--keep", type=Path, help="a folder for each fit's result, to resume from")
     options = parser.parse_args()
-    print("| Case | Fits | p < 0.05 | p < 0.001 | Covered | Poor fit | Not converged | Time |")
-    print("|---" * 8 + "|")
+    findings = "p < 0.05 | p < 0.001 | p < 0.05 without a warning"
+    print(f"| Case | Fits | {findings} | Covered | Poor fit | Not converged | Time |")
+    print("|---" * 9 + "|")
     with repeating(options.keep) as outcomes_of:
         passed = [report(case, outcomes_of(trial, case, options.repeats)) for case in options.cases]
     return 0 if all(passed) else 1

@@ -47,6 +47,8 @@ def _row(fit: Findings, name: str, estimate: Estimate, indent: int = 0, unit: st
         remark = " (given, with its error)"
     elif name.startswith("rho") and estimate.high == 1 and not estimate.fixed:
         remark = " (one-sided)"
+    elif name.startswith("rho") and not estimate.fixed and (fit.poor_fit or fit.converged is False):
+        remark = " (no verdict: see below)"
     return _Row(label, estimate, remark=remark)
 
 
@@ -140,7 +142,10 @@ def _dependencies(fit: Findings) -> Iterator[str]:
 
 def _conclusions(fit: Findings) -> list[str]:
     identifiable = f"Identifiable: {'yes' if fit.identifiable else 'no'}."
-    return [identifiable, *_tests(fit), *_budget(fit), *_dependencies(fit)]
+    conclusions = [identifiable, *_tests(fit), *_budget(fit), *_dependencies(fit)]
+    if fit.poor_fit:
+        conclusions.insert(0, "The fit is poor, so the true rates may lie outside these intervals.")
+    return conclusions
 
 
 def summary(fit: Findings) -> str:

@@ -1,10 +1,11 @@
-"""How far the estimates would move if a held rate were wrong."""
+"""What would become of the estimates and the tests if a held rate were wrong."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from fitting._presentation.findings import SIGNIFICANCE
 from fitting._report.context import Context
 from fitting._setup.files import File
 from fitting._simulation.batch import model_of
@@ -12,6 +13,8 @@ from fitting._simulation.curves import CurveSample
 from fitting._simulation.tables import TableSample
 from fitting._statistics.emulator import Emulator
 from fitting._statistics.least_squares import Array
+from fitting._statistics.profiles import THRESHOLD
+from fitting._statistics.slips import best_excuse
 from fitting._statistics.sources import RunRequest
 from jaxactin._internal import FIELDS, regimes
 
@@ -20,12 +23,14 @@ _SIMULATED_CHANGE = 0.3
 """In a rate's logarithm. A smaller change would drown in Monte Carlo noise."""
 _NOTABLE = 0.5
 """In standard errors of the estimate."""
+_NAMED_SLIP = 0.4
+"""A held rate is named if it has to move by this share of the largest move."""
 _OF_CLEAVED_TIPS = {"omega_off_adp_pi", "omega_off_adp", "omega_r", "rho_r", "omega_r_tip"}
 
 
-def _held_rates(context: Context, source: int, file: File) -> dict[str, float]:
+def _held_rates(context: Context, source: int, file: File, x: Array) -> dict[str, float]:
     """A rho of 1, like a rate of 0, is a choice of model rather than a measurement."""
-    values = context.simulator.values_at[source](context.inference.best.x)
+    values = context.simulator.values_at[source](x)
     supply = context.parameters.experiments[file.experiment].concentration
     skipped = set(context.parameters.axes(file.experiment))
     skipped |= {name for name in ("rho_c", "rho_r") if values[name] == 1}
@@ -40,9 +45,11 @@ def _held_rates(context: Context, source: int, file: File) -> dict[str, float]:
     return {name: values[name] for name in FIELDS if values[name] and name not in skipped}
 
 
-def _slopes(context: Context, held: Mapping[int, Mapping[str, float]]) -> dict[int, Array]:
+def _slopes(
+    context: Context, held: Mapping[int, Mapping[str, float]], x: Array
+) -> dict[int, Array]:
     """Return each source's slopes, with a column for the logarithm of each of its held rates."""
-    simulator, x = context.simulator, context.inference.best.x
+    simulator = context.simulator
     slopes, jobs, changes = {}, [], []
     for source, rates in held.items():
         predictor = context.inference.objective.predictors[source]
@@ -59,34 +66,40 @@ def _slopes(context: Context, held: Mapping[int, Mapping[str, float]]) -> dict[i
             slopes[source] = sample.by_theory(simulator.values_at[source](x), list(rates)).slopes
     runs = simulator(jobs, changes) if jobs else []
     for source in {job.source for job in jobs}:
-        base, *others = (
-            run.means for job, run in zip(jobs, runs, strict=True) if job.source == source
-        )
+        means = (run.means for job, run in zip(jobs, runs, strict=True) if job.source == source)
+        base, *others = np.broadcast_arrays(*means)  # A run that failed has a single NaN.
         slopes[source] = np.column_stack([base - other for other in others]) / _SIMULATED_CHANGE
     return slopes
 
 
-def sensitivities(context: Context, undetermined: Sequence[str]) -> dict[str, dict[str, float]]:
-    """Return the relative change in each estimate if a held rate were 10% higher, worst first."""
-    objective, errors = context.inference.objective, context.inference.errors
+def _responses(context: Context, x: Array) -> tuple[list[str], Array]:
+    """Return the held rates, and how the residuals at `x` would change with 10% more of each."""
+    objective = context.inference.objective
     held = {
         source: rates
         for file, evidence in zip(context.files, objective.evidence, strict=False)
-        if (source := evidence.source) is not None and (rates := _held_rates(context, source, file))
+        if (source := evidence.source) is not None
+        and (rates := _held_rates(context, source, file, x))
     }
     names = list(dict.fromkeys(name for rates in held.values() for name in rates))
-    responses = np.zeros((errors.best.residuals.size, len(names)))
-    for source, slopes in _slopes(context, held).items():
+    responses = np.zeros((context.inference.best.residuals.size, len(names)))
+    for source, slopes in _slopes(context, held, x).items():
         if np.isfinite(slopes).all():
             columns = [names.index(name) for name in held[source]]
-            responses[:, columns] += objective.response(source, errors.best.x, slopes)
+            responses[:, columns] += objective.response(source, x, slopes)
+    return names, responses * _REPORTED_CHANGE
 
+
+def sensitivities(context: Context, undetermined: Sequence[str]) -> dict[str, dict[str, float]]:
+    """Return the relative change in each estimate if a held rate were 10% higher, worst first."""
+    errors = context.inference.errors
+    names, responses = _responses(context, errors.best.x)
     axes = [
         axis
         for axis in context.inference.profiles
         if context.parameters.all[axis].unit is None and context.labels[axis] not in undetermined
     ]
-    shifts = responses.T @ errors.influence[:, axes] * _REPORTED_CHANGE
+    shifts = responses.T @ errors.influence[:, axes]
     importance = abs(shifts) / np.sqrt(np.diag(errors.covariance)[axes])
     return {
         names[rate]: {
@@ -97,3 +110,31 @@ def sensitivities(context: Context, undetermined: Sequence[str]) -> dict[str, di
         for rate in np.argsort(-importance.max(axis=1, initial=0))
         if importance[rate].max(initial=0) > _NOTABLE
     }
+
+
+def fragile_rejections(context: Context) -> Iterator[str]:
+    """Warn of each rejected rho of 1 that a standard error of 10% in the held rates would save.
+
+    The rates of the literature differ by that much, and the residuals need not show it.
+    """
+    inference = context.inference
+    for axis in context.solution.question.space.tested_axes:
+        profile = inference.profiles[axis]
+        random = profile.stations[-1]
+        if profile.p_at_upper_bound >= SIGNIFICANCE or random.rise == math.inf:
+            continue
+        names, responses = _responses(context, random.point.x)
+        problem = inference.problem.holding(axis, random.value)
+        slips, rise = best_excuse(problem, inference.errors, random.point.x, responses)
+        if rise >= THRESHOLD or not slips.any():
+            continue
+        changes = ", ".join(
+            f"{names[rate]} by {math.expm1(slips[rate] * _REPORTED_CHANGE):+.0%}"
+            for rate in np.argsort(-abs(slips))
+            if abs(slips[rate]) >= _NAMED_SLIP * abs(slips).max()
+        )
+        yield (
+            f"The finding that {context.labels[axis]} is under 1 depends on rates that are held as "
+            "exact. With a standard error of 10% in each, a value of 1 fits about as well, mostly "
+            f"by changing {changes}. Give these rates as uncertain, or free them."
+        )

@@ -142,7 +142,9 @@ def test_a_poor_fit_claims_no_cooperativity():
     poor = fitting.fit(EXAMPLES / "islands_40_and_up.csv")
     assert poor.p_random < 0.05
     assert "is rejected" not in poor.summary()
-    assert "no verdict on random cleavage" in poor.summary()
+    for words in ("no verdict on random cleavage", "(no verdict", "may lie outside"):
+        assert words in poor.summary()
+        assert words in poor._repr_html_()
 
 
 def test_too_few_filaments():

@@ -11,6 +11,7 @@ from fitting._statistics.inference import Groundwork, Question, infer
 from fitting._statistics.objective import BlockErrors, Residuals, Share, Space
 from fitting._statistics.profiles import Profiler
 from fitting._statistics.regions import joint_region
+from fitting._statistics.slips import best_excuse
 from fitting._statistics.sources import Formula, Prediction, PredictionError, Run, Simulation
 
 DESIGN, TRUTH = np.array([[8.0, 3], [2, 9], [5, 5]]), np.array([-2, 0.5])
@@ -165,3 +166,15 @@ def test_the_statistical_share_is_what_a_perfect_control_would_leave():
     errors = solved(lambda x: (design @ (x - TRUTH), design)).errors
     budget = error_budget(errors, np.array([1.0, 0]), {"condition": [1]})
     assert budget == pytest.approx({"condition": 0.5 / 0.51, "statistical": 0.01 / 0.51}, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_slips_of_held_values_add_their_variance_to_the_test_of_a_bound(seed):
+    inference = solved(lambda x: (DESIGN @ (x - TRUTH), DESIGN), tested=[0])
+    responses = np.random.default_rng(seed).normal(0, 5, (3, 2))
+    at_bound = inference.profiles[0].stations[-1].point.x
+    excuse = best_excuse(inference.problem.holding(0, 0), inference.errors, at_bound, responses)
+    # This is generalized least squares, with the slips as part of the covariance.
+    weights = np.linalg.inv(np.eye(3) + responses @ responses.T)
+    variance = np.linalg.inv(DESIGN.T @ weights @ DESIGN)[0, 0]
+    assert excuse.rise == pytest.approx(TRUTH[0] ** 2 / variance, rel=1e-3)

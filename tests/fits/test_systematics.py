@@ -147,6 +147,40 @@ def test_flawed_washouts_are_not_called_cooperative_at_any_seed(gillespie, flaws
         assert_recovers(result, 1.3, omega_r=0.007)
 
 
+def leaning_on_held_rates(result):
+    return [warning for warning in result.warnings if "held as exact" in warning]
+
+
+def test_cooperativity_that_a_slightly_wrong_held_rate_explains_is_warned_of():
+    """Random cleavage gives a cap of J / omega_c, which is 11% longer here than the fit expects."""
+    cap = (11.6 * 20 - 1.4) / 0.27
+    table = pd.DataFrame({"concentration": [20], "cap_length": [cap], "cap_length_sem": [5]})
+    result = fitting.fit(table, fixed={"omega_c": 0.3}, systematics=False)
+    assert result.p_random < 0.001
+    (warning,) = leaning_on_held_rates(result)
+    # The two rates act alike, so they share the 11% between them.
+    assert "k_on by +5%" in warning
+    assert "omega_c by -5%" in warning
+
+    far_longer = fitting.fit(table.assign(cap_length=2 * cap), fixed={"omega_c": 0.3})
+    for sound in (far_longer, fitting.fit(CAPS)):
+        assert sound.p_random < 0.001
+        assert not leaning_on_held_rates(sound)
+
+
+@pytest.mark.slow
+@pytest.mark.extra
+def test_washouts_with_a_faster_adp_off_rate_than_is_held_are_warned_of(gillespie):
+    truth = dataclasses.replace(RANDOM, omega_off_adp=1.1 * RANDOM.omega_off_adp)
+    experiments = [
+        simulated.as_washout(simulated.washouts(gillespie, truth, 24, 0, grown_for=t), t)
+        for t in (100, 400)
+    ]
+    result = fitting.fit_experiments(experiments, RANDOM, free=["rho_c", "omega_r"])
+    (warning,) = leaning_on_held_rates(result)
+    assert "changing omega_off_adp by +" in warning
+
+
 @pytest.mark.long
 def test_other_pyrene_weights_and_bleaching_are_not_called_cooperative(pool_program):
     flaws = Flaws(pyrene_weights=(0.5, 0.65, 0.75), bleached=0.05, clock_delay=15)
