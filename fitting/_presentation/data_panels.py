@@ -54,7 +54,8 @@ def _draw_curves(axis: Axes, rows: pd.DataFrame, title: str) -> None:
     if len(traces) == 1:
         below.fill_between(rows.time, -rows.error, rows.error, color="0.85", lw=0, zorder=0)
     below.axhline(0, color="k", lw=0.6)
-    below.set(xlabel=axis_label("time"), ylabel="residual")
+    below.set_xlabel(axis_label("time"))
+    below.set_ylabel(f"Residual\n({printable(rows.unit.iloc[0])})", parse_math=False)
     below.spines[["top", "right"]].set_visible(False)
     axis.tick_params(labelbottom=False)
     _name_panel(axis, rows, title)

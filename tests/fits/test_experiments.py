@@ -60,7 +60,7 @@ def test_a_mutant_a_pause_and_a_table_in_one_fit(gillespie, tmp_path):
     assert json.loads(result.to_json())["experiments"][1]["omega_r"]["low"] == own[0].low
     ja.save(result.to_xarray(), tmp_path / "fit.nc")
     ja.plot.save(figure := result.plot(), tmp_path / "fit.png")
-    assert [axis.get_ylabel() for axis in figure.axes].count("residual") == 2
+    assert [axis.get_ylabel() for axis in figure.axes].count("Residual\n(px)") == 2
     assert "<b>" not in result._repr_html_()
 
 
