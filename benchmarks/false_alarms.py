@@ -133,7 +133,7 @@ def trial(case: str, programs: Path, seed: int) -> dict[str, Any]:
         "intervals": {name: [rate.low, rate.high] for name, rate in rates.items()},
         "poor_fit": fit.poor_fit,
         "converged": fit.converged,
-        "leans_on_held_rates": any("held as exact" in warning for warning in fit.warnings),
+        "leans_on_held_rates": bool(fit.fragile_findings),
         "seconds": time.perf_counter() - started,
     }
 

@@ -21,6 +21,7 @@ from fitting._experiments import Experiment
 from fitting._presentation.findings import SIGNIFICANCE, TESTS
 from fitting._report import assemble, weaker
 from fitting._report.context import Context
+from fitting._report.held import with_fragile_findings, with_sensitivities
 from fitting._result import Fit
 from fitting._setup.files import File, TableFile, read_all
 from fitting._setup.parameters import choose_parameters
@@ -182,7 +183,7 @@ def run(
         solution = _stages.solve(files, parameters, wiring)
         of_means = Context(files, parameters, wiring.simulator, solution)
         context, fit = _with_spreads(of_means, assemble.result(of_means))
-        fit = _with_equal_weights_too(context, assemble.with_sensitivities(fit, context))
-        fit = assemble.with_fragile_rejections(fit, of_means)
+        fit = _with_equal_weights_too(context, with_sensitivities(fit, context))
+        fit = with_fragile_findings(fit, of_means)
         progress.step(1)
     return dataclasses.replace(fit, uncertain=errors)

@@ -43,6 +43,8 @@ class Fit(Findings):
         convergence_problems: Why it did not.
         poor_fit: Whether the model fails to describe the data. Then no small p-value is a finding
             of cooperativity.
+        fragile_findings: For each rho that is found to be under 1 only because the held rates are
+            taken as exact, the relative changes in those with which a rho of 1 would fit.
         identifiable: Whether the data bound every fitted rate, to within a factor of 1,000.
         undetermined: Whatever makes `identifiable` false.
         p_random: The p-value of random cleavage against cooperative, if rho_c was fitted.
@@ -170,6 +172,7 @@ class Fit(Findings):
             **{name: value for name in _NUMBERS if (value := getattr(self, name)) is not None},
             "experiments": json.dumps(asdict(self)["experiments"]),
             "budget": json.dumps(self.budget),
+            "fragile_findings": json.dumps(self.fragile_findings),
             **self.model,
             **version_attributes(),
         }

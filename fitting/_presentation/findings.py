@@ -70,3 +70,4 @@ class Findings:
     convergence_problems: list[str] = field(default_factory=list)
     poor_fit: bool = False
     profiles: list[dict[str, Any]] = field(default_factory=list)
+    fragile_findings: dict[str, dict[str, float]] = field(default_factory=dict)

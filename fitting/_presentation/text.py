@@ -6,11 +6,11 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from fitting._presentation.findings import SIGNIFICANCE, Estimate, Findings
+from fitting._presentation.findings import SIGNIFICANCE, TESTS, Estimate, Findings
 from fitting._presentation.wording import error_source, units_of
 from jaxactin._internal import printable
 
-_HYPOTHESES = {"p_random": "cleavage (rho_c = 1)", "p_random_release": "release (rho_r = 1)"}
+_HYPOTHESES = {"rho_c": "cleavage (rho_c = 1)", "rho_r": "release (rho_r = 1)"}
 _STRONG_CORRELATION = 0.8
 """Above this, one rate explains most of another's variance, which a reader should know."""
 _NOTABLE_SHARE = 0.15
@@ -78,7 +78,7 @@ def _rows(fit: Findings) -> Iterator[_Row]:
                     yield _row(fit, name, estimate, 2 * indent, file["unit"])
 
 
-def _verdict(fit: Findings, hypothesis: str, p: float) -> str:
+def _verdict(fit: Findings, hypothesis: str, rho: str, p: float) -> str:
     if p >= SIGNIFICANCE:
         return f"Random {hypothesis} is not rejected: {_p(p)}."
     if fit.poor_fit:
@@ -88,16 +88,23 @@ def _verdict(fit: Findings, hypothesis: str, p: float) -> str:
         )
     if fit.converged is False:
         return f"There is no verdict on random {hypothesis}, because the fit did not converge."
+    if rho in fit.fragile_findings:
+        return (
+            f"There is no firm verdict on random {hypothesis}. It has {_p(p)}, but only if the "
+            "held rates are exact: see the warning."
+        )
     return f"Random {hypothesis} is rejected: {_p(p)}."
 
 
 def _tests(fit: Findings) -> Iterator[str]:
-    for key, hypothesis in _HYPOTHESES.items():
-        if (p := getattr(fit, key)) is not None:
-            yield _verdict(fit, hypothesis, p)
+    for rho, hypothesis in _HYPOTHESES.items():
+        if (p := getattr(fit, TESTS[rho])) is not None:
+            yield _verdict(fit, hypothesis, rho, p)
         for experiment in fit.experiments:
-            if (p := experiment.get(key)) is not None:
-                yield _verdict(fit, f"{hypothesis} in {experiment['name']}", p)
+            if (p := experiment.get(TESTS[rho])) is not None:
+                name = experiment["name"]
+                label = f"{rho} of {name}" if len(fit.experiments) > 1 else rho
+                yield _verdict(fit, f"{hypothesis} in {name}", label, p)
     if fit.p_goodness is not None:
         yield f"Goodness of fit: chi-square {fit.chi_square:.3g}, {_p(fit.p_goodness)}."
 

@@ -1,6 +1,5 @@
 """Putting the parts of a report together into a `Fit`."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -8,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fitting._evidence.priors import Prior
-from fitting._presentation.findings import PRODUCT, SIGNIFICANCE, TESTS, Estimate, held_at
-from fitting._report import curves, estimates, held, joint, tables
+from fitting._presentation.findings import PRODUCT, TESTS, Estimate, held_at
+from fitting._report import curves, estimates, joint, tables
 from fitting._report.context import Context, FileReport
 from fitting._report.estimates import CleavageProduct
 from fitting._result import Fit
@@ -251,17 +250,3 @@ def _included_errors(context: Context, is_simulated: bool) -> list[str]:
     if not _priors(context).keys() - set(FIELDS):
         sentences.append("Every condition is taken as exact.")
     return sentences
-
-
-def with_sensitivities(fit: Fit, context: Context) -> Fit:
-    return dataclasses.replace(fit, sensitivities=held.sensitivities(context, fit.undetermined))
-
-
-def with_fragile_rejections(fit: Fit, context: Context) -> Fit:
-    """Only a fit that claims cooperativity is worth the further simulations."""
-    p_values = [getattr(fit, name) for name in TESTS.values()]
-    p_values += [experiment.get(name) for experiment in fit.experiments for name in TESTS.values()]
-    rejects = any(p is not None and p < SIGNIFICANCE for p in p_values)
-    if not rejects or fit.poor_fit or not fit.converged:
-        return fit
-    return dataclasses.replace(fit, warnings=[*fit.warnings, *held.fragile_rejections(context)])

@@ -1,12 +1,14 @@
 """What would become of the estimates and the tests if a held rate were wrong."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from fitting._presentation.findings import SIGNIFICANCE
+from fitting._presentation.findings import SIGNIFICANCE, TESTS
 from fitting._report.context import Context
+from fitting._result import Fit
 from fitting._setup.files import File
 from fitting._simulation.batch import model_of
 from fitting._simulation.curves import CurveSample
@@ -90,7 +92,7 @@ def _responses(context: Context, x: Array) -> tuple[list[str], Array]:
     return names, responses * _REPORTED_CHANGE
 
 
-def sensitivities(context: Context, undetermined: Sequence[str]) -> dict[str, dict[str, float]]:
+def _sensitivities(context: Context, undetermined: Sequence[str]) -> dict[str, dict[str, float]]:
     """Return the relative change in each estimate if a held rate were 10% higher, worst first."""
     errors = context.inference.errors
     names, responses = _responses(context, errors.best.x)
@@ -112,29 +114,55 @@ def sensitivities(context: Context, undetermined: Sequence[str]) -> dict[str, di
     }
 
 
-def fragile_rejections(context: Context) -> Iterator[str]:
-    """Warn of each rejected rho of 1 that a standard error of 10% in the held rates would save.
+def _changes_that_allow_random(context: Context, axis: int) -> dict[str, float]:
+    """Return the relative changes in held rates with which a rejected rho of 1 would fit.
 
-    The rates of the literature differ by that much, and the residuals need not show it.
+    Each has a standard error of 10%, since the rates of the literature differ by that much. The
+    result is empty if the rho is rejected even so.
     """
     inference = context.inference
+    random = inference.profiles[axis].stations[-1]
+    if random.rise == math.inf:
+        return {}
+    names, responses = _responses(context, random.point.x)
+    problem = inference.problem.holding(axis, random.value)
+    slips, rise = best_excuse(problem, inference.errors, random.point.x, responses)
+    if rise >= THRESHOLD:
+        return {}
+    return {
+        names[rate]: round(math.expm1(slips[rate] * _REPORTED_CHANGE), 4)
+        for rate in np.argsort(-abs(slips))
+        if abs(slips[rate]) > _NAMED_SLIP * abs(slips).max()
+    }
+
+
+def with_sensitivities(fit: Fit, context: Context) -> Fit:
+    return dataclasses.replace(fit, sensitivities=_sensitivities(context, fit.undetermined))
+
+
+def _rejected_axes(fit: Fit, context: Context) -> Iterator[int]:
     for axis in context.solution.question.space.tested_axes:
-        profile = inference.profiles[axis]
-        random = profile.stations[-1]
-        if profile.p_at_upper_bound >= SIGNIFICANCE or random.rise == math.inf:
-            continue
-        names, responses = _responses(context, random.point.x)
-        problem = inference.problem.holding(axis, random.value)
-        slips, rise = best_excuse(problem, inference.errors, random.point.x, responses)
-        if rise >= THRESHOLD or not slips.any():
-            continue
-        changes = ", ".join(
-            f"{names[rate]} by {math.expm1(slips[rate] * _REPORTED_CHANGE):+.0%}"
-            for rate in np.argsort(-abs(slips))
-            if abs(slips[rate]) >= _NAMED_SLIP * abs(slips).max()
+        rho = context.parameters.all[axis]
+        owner = vars(fit) if rho.experiment is None else fit.experiments[rho.experiment]
+        if owner[TESTS[rho.name]] < SIGNIFICANCE:
+            yield axis
+
+
+def with_fragile_findings(fit: Fit, context: Context) -> Fit:
+    """Only a fit that claims cooperativity is worth the further simulations."""
+    if fit.poor_fit or not fit.converged:
+        return fit
+    fragile = {
+        context.labels[axis]: changes
+        for axis in _rejected_axes(fit, context)
+        if (changes := _changes_that_allow_random(context, axis))
+    }
+    warnings = list(fit.warnings)
+    for rho, changes in fragile.items():
+        listed = ", ".join(f"{rate} by {change:+.0%}" for rate, change in changes.items())
+        warnings.append(
+            f"The finding that {rho} is under 1 depends on rates that are held as exact. With a "
+            "standard error of 10% in each, a value of 1 fits about as well, mostly by changing "
+            f"{listed}. Give these rates as uncertain, or free them."
         )
-        yield (
-            f"The finding that {context.labels[axis]} is under 1 depends on rates that are held as "
-            "exact. With a standard error of 10% in each, a value of 1 fits about as well, mostly "
-            f"by changing {changes}. Give these rates as uncertain, or free them."
-        )
+    return dataclasses.replace(fit, fragile_findings=fragile, warnings=warnings)

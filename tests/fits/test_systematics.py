@@ -147,25 +147,36 @@ def test_flawed_washouts_are_not_called_cooperative_at_any_seed(gillespie, flaws
         assert_recovers(result, 1.3, omega_r=0.007)
 
 
-def leaning_on_held_rates(result):
-    return [warning for warning in result.warnings if "held as exact" in warning]
+def mean_cap(omega_c):
+    """Random cleavage gives a cap of J / omega_c."""
+    cap = (11.6 * 20 - 1.4) / omega_c
+    return pd.DataFrame({"concentration": [20], "cap_length": [cap], "cap_length_sem": [5]})
 
 
-def test_cooperativity_that_a_slightly_wrong_held_rate_explains_is_warned_of():
-    """Random cleavage gives a cap of J / omega_c, which is 11% longer here than the fit expects."""
-    cap = (11.6 * 20 - 1.4) / 0.27
-    table = pd.DataFrame({"concentration": [20], "cap_length": [cap], "cap_length_sem": [5]})
-    result = fitting.fit(table, fixed={"omega_c": 0.3}, systematics=False)
+def test_cooperativity_that_a_slightly_wrong_held_rate_explains_is_warned_of(tmp_path):
+    result = fitting.fit(mean_cap(0.27), fixed={"omega_c": 0.3}, systematics=False)
     assert result.p_random < 0.001
-    (warning,) = leaning_on_held_rates(result)
-    # The two rates act alike, so they share the 11% between them.
-    assert "k_on by +5%" in warning
-    assert "omega_c by -5%" in warning
+    # The two rates act alike, so they share the cap's extra 11% between them.
+    shares = {"k_on": (0.3 / 0.27) ** 0.5 - 1, "omega_c": (0.27 / 0.3) ** 0.5 - 1}
+    assert result.fragile_findings == {"rho_c": pytest.approx(shares, abs=0.005)}
+    assert any("omega_c by -5%" in warning for warning in result.warnings)
+    assert "is rejected" not in result.summary()
+    result.save(tmp_path / "fit.json")
+    assert fitting.load(tmp_path / "fit.json") == result
 
-    far_longer = fitting.fit(table.assign(cap_length=2 * cap), fixed={"omega_c": 0.3})
-    for sound in (far_longer, fitting.fit(CAPS)):
-        assert sound.p_random < 0.001
-        assert not leaning_on_held_rates(sound)
+    doubted = fitting.fit(mean_cap(0.27), fixed={"omega_c": 0.3}, uncertain={"k_on": 1.2})
+    assert doubted.p_random > 0.05
+
+
+def test_each_experiments_own_finding_is_judged_apart():
+    experiments = [
+        fitting.Experiment([fitting.Data(mean_cap(omega_c))], free=["rho_c"], name=name)
+        for name, omega_c in (("near", 0.27), ("far", 0.1))
+    ]
+    result = fitting.fit_experiments(experiments, free=[], systematics=False)
+    assert list(result.fragile_findings) == ["rho_c of near"]
+    assert "no firm verdict on random cleavage (rho_c = 1) in near" in result.summary()
+    assert "in far is rejected" in result.summary()
 
 
 @pytest.mark.slow
@@ -177,8 +188,12 @@ def test_washouts_with_a_faster_adp_off_rate_than_is_held_are_warned_of(gillespi
         for t in (100, 400)
     ]
     result = fitting.fit_experiments(experiments, RANDOM, free=["rho_c", "omega_r"])
-    (warning,) = leaning_on_held_rates(result)
-    assert "changing omega_off_adp by +" in warning
+    assert result.fragile_findings["rho_c"]["omega_off_adp"] > 0
+    doubted = fitting.fit_experiments(
+        experiments, RANDOM, free=["rho_c", "omega_r"], uncertain={"omega_off_adp": 0.54}
+    )
+    assert doubted.p_random > 0.01
+    assert_recovers(doubted, 1.3, omega_r=0.007)
 
 
 @pytest.mark.long
