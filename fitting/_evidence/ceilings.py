@@ -11,7 +11,7 @@ import numpy as np
 from fitting._evidence.table_means import TableMeans
 from fitting._statistics import tails
 from fitting._statistics.least_squares import Array
-from fitting._statistics.objective import BlockErrors, Misfit, Outcome, Residuals, Share, Situation
+from fitting._statistics.objective import BlockErrors, Misfit, Outcome, Residuals, Situation
 from fitting._statistics.sources import Prediction
 
 _SLACK = 2.5
@@ -45,7 +45,4 @@ class SpreadCeilings:
     def errors(self, outcome: Outcome) -> BlockErrors:
         chi_square = float(outcome.residuals @ outcome.residuals)
         p = float(tails.normal_p(_SLACK + outcome.residuals.max()))
-        return BlockErrors(
-            lambda directions: [Share(directions.T @ directions)],
-            Misfit(chi_square, 1, p) if chi_square else None,
-        )
+        return BlockErrors.as_weighted(Misfit(chi_square, 1, p) if chi_square else None)

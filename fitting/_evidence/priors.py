@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fitting._statistics.least_squares import Array
-from fitting._statistics.objective import BlockErrors, Outcome, Residuals, Share, Situation
+from fitting._statistics.objective import BlockErrors, Outcome, Residuals, Situation
 from fitting._statistics.sources import Prediction
 
 
@@ -47,4 +47,4 @@ class Prior:
         )
 
     def errors(self, outcome: Outcome) -> BlockErrors:
-        return BlockErrors(lambda directions: [Share(directions.T @ directions)], None)
+        return BlockErrors.as_weighted(None)

@@ -14,7 +14,7 @@ from fitting._evidence.binning import Bins, Trace, binned
 from fitting._evidence.curves import ENOUGH_FOR_SCATTER, CurveEvidence
 from fitting._statistics import tails
 from fitting._statistics.least_squares import Array
-from fitting._statistics.objective import BlockErrors, Misfit, Outcome, Residuals, Share, Situation
+from fitting._statistics.objective import BlockErrors, Misfit, Outcome, Residuals, Situation
 from fitting._statistics.sources import Prediction
 
 ALLOWED_DIFFERENCE = 0.2
@@ -137,7 +137,6 @@ class SpreadBlock:
     def errors(self, outcome: Outcome) -> BlockErrors:
         chi_square = float(outcome.residuals @ outcome.residuals)
         left_over = max(outcome.residuals.size - outcome.leverage, 1)
-        return BlockErrors(
-            lambda directions: [Share(directions.T @ directions)],
-            Misfit(chi_square, left_over, tails.chi_square_p(chi_square, left_over)),
+        return BlockErrors.as_weighted(
+            Misfit(chi_square, left_over, tails.chi_square_p(chi_square, left_over))
         )

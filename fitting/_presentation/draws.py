@@ -40,25 +40,28 @@ def _logarithms(profile: Mapping[str, Any], n: int, rng: np.random.Generator) ->
     return np.asarray(highest - abs(folded - (highest - lowest)))
 
 
+def _place_of(fit: Findings, experiment: str | None) -> int:
+    """Return the named experiment's place among the fit's, or without a name the first."""
+    names = [entry["name"] for entry in fit.experiments]
+    return 0 if experiment is None else names.index(checks.choice("experiment", experiment, names))
+
+
 def _labels(fit: Findings, experiment: str | None) -> dict[str, str]:
     """Return the label of each drawn rate that acts on the experiment, or on all that share it."""
     labels = {name: name for name in fit.model if name in fit.profiles[0]["shared"]}
     if experiment is None and len(fit.experiments) > 1:
         return labels
-    names = [entry["name"] for entry in fit.experiments]
-    chosen = names[0] if experiment is None else checks.choice("experiment", experiment, names)
-    entry = fit.experiments[names.index(chosen)]
+    place = _place_of(fit, experiment)
+    entry = fit.experiments[place]
     labels = {name: label for name, label in labels.items() if name not in entry["model"]}
-    return labels | fit.profiles[0]["own"][names.index(chosen)]
+    return labels | fit.profiles[0]["own"][place]
 
 
 def rates_of(fit: Findings, experiment: str | None) -> dict[str, float]:
     """Return every rate at the best fit, with those in which the experiment differs."""
     if experiment is None and len(fit.experiments) != 1:
         return dict(fit.model)
-    names = [entry["name"] for entry in fit.experiments]
-    chosen = names[0] if experiment is None else checks.choice("experiment", experiment, names)
-    return {**fit.model, **fit.experiments[names.index(chosen)].get("model", {})}
+    return {**fit.model, **fit.experiments[_place_of(fit, experiment)].get("model", {})}
 
 
 def draws(fit: Findings, n: int, seed: int, experiment: str | None) -> xr.Dataset:

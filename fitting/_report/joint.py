@@ -62,11 +62,7 @@ def _profile(context: Context, axis: int) -> dict[str, Any]:
     profiler = Profiler(
         inference.problem, inference.errors, axis, inference.profiles[axis].stations
     )
-    low, high = (profiler.end(side, _HIGHEST_KEPT_RISE) for side in (-1, 1))
-    first = profiler.lowest if low is None else low.value
-    last = profiler.highest if high is None else high.value
-    for value in np.linspace(first, last, _FILLED_STATIONS).tolist():
-        profiler.at(value)
+    first, last = profiler.fill_range(_HIGHEST_KEPT_RISE, _FILLED_STATIONS)
     stations = [
         station
         for station in profiler.profile.stations

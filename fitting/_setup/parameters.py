@@ -71,7 +71,7 @@ class Parameter(NamedTuple):
     @property
     def source_of_error(self) -> str:
         """The name by which users make it free or uncertain."""
-        return "pyrene_weights" if self.name in PYRENE_NAMES else self.name
+        return systematics.key_for(self.name)
 
     @property
     def is_rho(self) -> bool:

@@ -20,6 +20,11 @@ from jaxactin._internal import PYRENE_WEIGHTS, checked_weights, checks, units
 PYRENE_NAMES = ("pyrene_weight_atp", "pyrene_weight_adp_pi", "pyrene_weight_adp")
 
 
+def key_for(name: str) -> str:
+    """Return the key by which users make a rate or a condition free or uncertain."""
+    return "pyrene_weights" if name in PYRENE_NAMES else name
+
+
 class Condition(NamedTuple):
     name: str
     value: float
@@ -31,8 +36,7 @@ class Condition(NamedTuple):
 
     @property
     def key(self) -> str:
-        """The name by which users make it free or uncertain."""
-        return "pyrene_weights" if self.name in PYRENE_NAMES else self.name
+        return key_for(self.name)
 
 
 def signed(name: str, value: Any, unit: str = "1") -> float:

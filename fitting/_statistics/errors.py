@@ -30,13 +30,15 @@ _SKETCHED_SAMPLES = 96
 """So many give the Monte Carlo variance to 15%, which is enough for a small share of the error."""
 
 
-def single_sample_responses(objective: Objective, x: Array) -> list[Array]:
-    """For each source, return a root R of the covariance R R' that one sample gives residuals."""
-    responses = []
+def _simulation_root(objective: Objective, best: Point) -> Array:
+    """Return a root R of the covariance R R' that the predictions' own error gives residuals."""
+    roots = [np.zeros((best.residuals.size, 0))]
     for source, predictor in enumerate(objective.predictors):
-        deviations = predictor.error_near(x).deviations[:_SKETCHED_SAMPLES]
-        responses.append(objective.response(source, x, deviations.T) / math.sqrt(len(deviations)))
-    return responses
+        error = predictor.error_near(best.x)
+        deviations = error.deviations[:_SKETCHED_SAMPLES]
+        responses = objective.response(source, best.x, deviations.T)
+        roots.append(responses / math.sqrt(len(deviations)) / math.sqrt(error.size))
+    return np.hstack(roots)
 
 
 def _influence(jacobian: Array) -> Array:
@@ -146,10 +148,7 @@ class Errors:
 
 def estimate_errors(objective: Objective, best: Point, space: Space) -> Errors:
     """Have each block judge its errors and its goodness of fit at the best fit."""
-    responses = single_sample_responses(objective, best.x)
-    sizes = [predictor.error_near(best.x).size for predictor in objective.predictors]
-    roots = [response / math.sqrt(size) for response, size in zip(responses, sizes, strict=True)]
-    simulation_root = np.hstack([np.zeros((best.residuals.size, 0)), *roots])
+    simulation_root = _simulation_root(objective, best)
     jacobian = _off_the_bounds(best, space)
     influence = _influence(jacobian)
     leverages = -(influence * jacobian).sum(axis=1)

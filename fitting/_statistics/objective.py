@@ -110,6 +110,11 @@ class BlockErrors(NamedTuple):
     """The real covariance of the block's weighted residuals, along each column of an array."""
     misfit: Misfit | None
 
+    @classmethod
+    def as_weighted(cls, misfit: Misfit | None) -> "BlockErrors":
+        """Return the errors of a block whose weights are taken as right."""
+        return cls(lambda directions: [Share(directions.T @ directions)], misfit)
+
 
 class Block(Protocol):
     """Data with fixed weights. These need not be right: intervals rest on `errors` alone."""

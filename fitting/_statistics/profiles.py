@@ -237,6 +237,18 @@ class Profiler:
                 return self._crossing(inside, outside, threshold)
         return None
 
+    def fill_range(self, threshold: float, n_stations: int) -> tuple[float, float]:
+        """Solve evenly spaced stations between the crossings of `threshold`, and return those two.
+
+        Without a crossing on one side, the range reaches the bound there.
+        """
+        low, high = (self.end(side, threshold) for side in (-1, 1))
+        first = self.lowest if low is None else low.value
+        last = self.highest if high is None else high.value
+        for value in np.linspace(first, last, n_stations).tolist():
+            self.at(value)
+        return first, last
+
     def _beyond(self, inside: Station, value: float, threshold: float) -> Station:
         """Solve a station, and let it be rejected only if the valley of `inside` fails there too.
 

@@ -20,11 +20,7 @@ def joint_region(
     The region follows the profile along `axis`, and is to first order across it.
     """
     profiler = Profiler(problem, errors, axis, profile.stations)
-    low, high = (profiler.end(side, JOINT_THRESHOLD) for side in (-1, 1))
-    first = profiler.lowest if low is None else low.value
-    last = profiler.highest if high is None else high.value
-    for value in np.linspace(first, last, _SOLVED_STATIONS).tolist():
-        profiler.at(value)
+    first, last = profiler.fill_range(JOINT_THRESHOLD, _SOLVED_STATIONS)
     stations = [station for station in profiler.profile.stations if station.rise < math.inf]
     values = [station.value for station in stations]
     # The outline curves the most at its two ends, so its points lie closer there.

@@ -1,7 +1,7 @@
 """Taking one batch of lanes through the kernels, from their seeds to their arrays."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from jaxactin.kernels.programs import jumps, leaps, steps, washout
 from jaxactin.kernels.programs.jumps import Jumps
 from jaxactin.kernels.programs.lattice import Batch
 from jaxactin.kernels.programs.ledger import LOGGED
+from jaxactin.kernels.programs.state import Shapes
 
 _FEWEST_DEEP_SITES = 192
 """Fewer are not worth emptying the ring for."""
@@ -93,13 +94,18 @@ class _PreparedBatch(NamedTuple):
     """The one leg of `fronts`, or none."""
 
 
+def memory_kind(output: Output, shapes: Shapes, device: jax.Device) -> Hashable:
+    """Return what must be equal for one batch to reuse the memory of another."""
+    # A run clears only the slots of its own records, so one with more would find leftovers.
+    return shapes, device, output.method == "fronts", output.times.size
+
+
 class Batches:
     """Runs one batch after another in the same memory."""
 
     def __init__(self, output: Output, calls: Calls) -> None:
         self.calls = calls
-        # A run clears only the slots of its own records, so one with more would find leftovers.
-        self.kind = calls.shapes, calls.device, output.method == "fronts", output.times.size
+        self.kind = memory_kind(output, calls.shapes, calls.device)
         self._memory: tuple[Packed[Batch], Packed[Jumps] | None] | None = spares.take(self.kind)
         self._last: _PreparedBatch | None = None
 

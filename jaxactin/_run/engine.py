@@ -14,7 +14,7 @@ from jaxactin._machine import compiling, devices
 from jaxactin._machine.threads import completed_in_threads
 from jaxactin._run import footprint
 from jaxactin._run import shapes as sizing
-from jaxactin._run.batch import Batches, EdgesTooManyError
+from jaxactin._run.batch import Batches, EdgesTooManyError, memory_kind
 from jaxactin._run.calls import Calls, RingTooShortError
 from jaxactin._run.decode import Arrays
 from jaxactin._run.grid import make_grid
@@ -98,7 +98,7 @@ class Runner:
 
     def _batches(self, worker: _Worker, shapes: Shapes) -> Batches:
         output = self.work.output
-        kind = shapes, worker.device, output.method == "fronts", output.times.size
+        kind = memory_kind(output, shapes, worker.device)
         if worker.batches is None or worker.batches.kind != kind:
             worker.release()
             footprint.check(self.work, shapes, self.devices)
