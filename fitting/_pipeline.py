@@ -3,7 +3,8 @@
     read -> choose parameters -> wire -> screen -> infer -> report
 
 Two further passes can follow, each a whole inference of its own on the same simulations: one that
-adds the spread between traces, and one that gives all points equal weights.
+adds the spread between traces, and one that gives all points equal weights. Last, any finding of
+cooperativity is checked against errors in the rates that are held.
 """
 
 import dataclasses

@@ -1,4 +1,4 @@
-"""The stages of a fit, in order: read, screen, infer. Each takes values and returns one."""
+"""Solving a fit: find a start, screen the traces and infer. Each stage returns a value."""
 
 from collections.abc import Sequence
 from dataclasses import replace

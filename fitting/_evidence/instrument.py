@@ -50,7 +50,7 @@ class Instrument:
     drift: Setting
     scale: Setting | None
     offset: float | None
-    """These two are None if they are free. `CurveBlock` then solves for them directly."""
+    """These two are None if they are free. `Comparison` then solves for them directly."""
     corners: Sequence[int] = ()
     """The places of the records at which the signal turns sharply."""
 

@@ -40,7 +40,7 @@ def following(table: Table, name: str, column: Column, taken: Collection[int]) -
 def with_replicates(
     table: Table, columns: dict[str, list[Column]], measured: list[str], named: dict[str, list[int]]
 ) -> None:
-    """Add them to `found`, provided that every measured quantity has as many."""
+    """Add them to `columns`, provided that every measured quantity has as many."""
     if not (table.vocabulary.positional or any(name.endswith("_sem") for name in columns)):
         taken = {position for of_name in named.values() for position in of_name}
         more = {name: following(table, name, columns[name][-1], taken) for name in measured}

@@ -16,7 +16,7 @@ from fitting._simulation.tables import TableSample
 from fitting._statistics.emulator import Emulator
 from fitting._statistics.least_squares import Array
 from fitting._statistics.profiles import THRESHOLD
-from fitting._statistics.slips import best_excuse
+from fitting._statistics.slips import refit_with_slips
 from fitting._statistics.sources import RunRequest
 from jaxactin._internal import FIELDS, regimes
 
@@ -31,7 +31,10 @@ _OF_CLEAVED_TIPS = {"omega_off_adp_pi", "omega_off_adp", "omega_r", "rho_r", "om
 
 
 def _held_rates(context: Context, source: int, file: File, x: Array) -> dict[str, float]:
-    """A rho of 1, like a rate of 0, is a choice of model rather than a measurement."""
+    """Return the rates that the fit takes as exact, and that can act on this file.
+
+    A rho of 1, like a rate of 0, is a choice of model rather than a measurement.
+    """
     values = context.simulator.values_at[source](x)
     supply = context.parameters.experiments[file.experiment].concentration
     skipped = set(context.parameters.axes(file.experiment))
@@ -126,7 +129,7 @@ def _changes_that_allow_random(context: Context, axis: int) -> dict[str, float]:
         return {}
     names, responses = _responses(context, random.point.x)
     problem = inference.problem.holding(axis, random.value)
-    slips, rise = best_excuse(problem, inference.errors, random.point.x, responses)
+    slips, rise = refit_with_slips(problem, inference.errors, random.point.x, responses)
     if rise >= THRESHOLD:
         return {}
     return {
@@ -149,7 +152,10 @@ def _rejected_axes(fit: Fit, context: Context) -> Iterator[int]:
 
 
 def with_fragile_findings(fit: Fit, context: Context) -> Fit:
-    """Only a fit that claims cooperativity is worth the further simulations."""
+    """Warn of any finding of cooperativity that slightly different held rates would explain.
+
+    Only a fit that claims cooperativity is worth the further simulations.
+    """
     if fit.poor_fit or not fit.converged:
         return fit
     fragile = {

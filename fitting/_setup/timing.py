@@ -12,7 +12,7 @@ from fitting._statistics.least_squares import Array
 from jaxactin._internal import Supply
 
 _MOST_BESIDE_STEPS = 0.1
-"""A trace loses no more than this share of its points for that."""
+"""Points beside a change of concentration are left out only up to this share of a trace."""
 _HAIR = 1e-6
 """In seconds. It outlasts the rounding of record times."""
 _FEWEST_RECORDS = 80

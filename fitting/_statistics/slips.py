@@ -1,4 +1,7 @@
-"""How well a rejected point could fit, if some values that are held were a little off."""
+"""How well a rejected point could fit, if some values that are held were a little off.
+
+A slip is the amount by which one such value is off.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +11,7 @@ from fitting._statistics.errors import Errors
 from fitting._statistics.least_squares import Array, Point, Problem, minimize, point_at
 
 
-class Excuse(NamedTuple):
+class Refit(NamedTuple):
     """The slips that help a point most, and how much worse than the best fit it then is."""
 
     slips: Array
@@ -17,7 +20,7 @@ class Excuse(NamedTuple):
     """It includes the chi-square of the slips themselves."""
 
 
-def best_excuse(problem: Problem, errors: Errors, start: Array, responses: Array) -> Excuse:
+def refit_with_slips(problem: Problem, errors: Errors, start: Array, responses: Array) -> Refit:
     """Fit again from `start`, with a normal prior on each slip.
 
     Each column of `responses` is how the residuals change with a slip of one standard error. The
@@ -40,4 +43,4 @@ def best_excuse(problem: Problem, errors: Errors, start: Array, responses: Array
     of_the_data = Point(
         x, found.chi_square, found.residuals[:n_residuals], found.jacobian[:n_residuals, : x.size]
     )
-    return Excuse(slips, errors.rise(of_the_data))
+    return Refit(slips, errors.rise(of_the_data))

@@ -106,8 +106,11 @@ class Points:
         return [[name, column.tolist()] for name, column in self.columns.items()]
 
 
-def stated_rates(model: Model) -> dict[str, float]:
-    """Later fields are left out at their defaults, so that stored sweeps keep their seeds."""
+def stored_rates(model: Model) -> dict[str, float]:
+    """Return the rates that a store remembers of its study.
+
+    Later fields are left out at their defaults, so that stored sweeps keep their seeds.
+    """
     rates = {name: getattr(model, name) for name in FIELDS}
     return {n: v for n, v in rates.items() if n in FIELDS_OF_FORMAT_1 or v != getattr(Model, n)}
 

@@ -20,7 +20,7 @@ from jaxactin._run.plan import Work
 from jaxactin._run.simulate import MOST_FILAMENTS
 from jaxactin._science.ends import Floats
 from jaxactin._sweep.jobs import Job
-from jaxactin._sweep.points import Indices, Points, point_seeds, stated_rates
+from jaxactin._sweep.points import Indices, Points, point_seeds, stored_rates
 
 _QUIET_BELOW = 1000
 """Fewer points are planned too quickly for a report of progress."""
@@ -193,7 +193,7 @@ class Study:
         """Return a description that is equal for two studies exactly if their results are."""
         swept = self.points.columns
         return {
-            "model": {k: v for k, v in stated_rates(self.model).items() if k not in swept},
+            "model": {k: v for k, v in stored_rates(self.model).items() if k not in swept},
             "over": self.points.definition(),
             "concentration": None if "concentration" in swept else describe(self.supply),
             "times": None if self.times is None else self.times.tolist(),

@@ -11,7 +11,7 @@ from fitting._statistics.inference import Groundwork, Question, infer
 from fitting._statistics.objective import BlockErrors, Residuals, Share, Space
 from fitting._statistics.profiles import Profiler
 from fitting._statistics.regions import joint_region
-from fitting._statistics.slips import best_excuse
+from fitting._statistics.slips import refit_with_slips
 from fitting._statistics.sources import Formula, Prediction, PredictionError, Run, Simulation
 
 DESIGN, TRUTH = np.array([[8.0, 3], [2, 9], [5, 5]]), np.array([-2, 0.5])
@@ -173,8 +173,8 @@ def test_slips_of_held_values_add_their_variance_to_the_test_of_a_bound(seed):
     inference = solved(lambda x: (DESIGN @ (x - TRUTH), DESIGN), tested=[0])
     responses = np.random.default_rng(seed).normal(0, 5, (3, 2))
     at_bound = inference.profiles[0].stations[-1].point.x
-    excuse = best_excuse(inference.problem.holding(0, 0), inference.errors, at_bound, responses)
+    refit = refit_with_slips(inference.problem.holding(0, 0), inference.errors, at_bound, responses)
     # This is generalized least squares, with the slips as part of the covariance.
     weights = np.linalg.inv(np.eye(3) + responses @ responses.T)
     variance = np.linalg.inv(DESIGN.T @ weights @ DESIGN)[0, 0]
-    assert excuse.rise == pytest.approx(TRUTH[0] ** 2 / variance, rel=1e-3)
+    assert refit.rise == pytest.approx(TRUTH[0] ** 2 / variance, rel=1e-3)
