@@ -16,6 +16,7 @@ from experiments import sample_size
 from fitting import _stages
 from fitting._evidence.instrument import Instrument, Setting
 from fitting._setup import timing
+from fitting._simulation.tables import TableSample, UnsettledError
 from tests.conftest import EXAMPLES
 from tests.fits.test_fit import assert_recovers
 
@@ -166,6 +167,34 @@ def test_cooperativity_that_a_slightly_wrong_held_rate_explains_is_warned_of(tmp
 
     doubted = fitting.fit(mean_cap(0.27), fixed={"omega_c": 0.3}, uncertain={"k_on": 1.2})
     assert doubted.p_random > 0.05
+
+
+def fit_with_refusals(monkeypatch, is_refused):
+    """Fit young caps by simulation, as if some values took too long to simulate."""
+    recipe = TableSample.recipe
+
+    def refusing(sample, values, size, seed):
+        if is_refused(values):
+            raise UnsettledError
+        return recipe(sample, values, size, seed)
+
+    monkeypatch.setattr(TableSample, "recipe", refusing)
+    table = mean_cap(0.27).assign(growth_time=12.0)
+    return fitting.fit(table, fixed={"omega_c": 0.3}, systematics=False)
+
+
+def test_a_held_rate_that_cannot_be_lowered_is_raised_instead(monkeypatch):
+    result = fit_with_refusals(monkeypatch, lambda values: values["omega_c"] < 0.29)
+    assert result.sensitivities["omega_c"]["rho_c"] < 0
+    assert result.fragile_findings["rho_c"]["omega_c"] < 0
+    assert not any("could not be simulated" in warning for warning in result.warnings)
+
+
+def test_a_held_rate_that_cannot_be_changed_is_named_and_the_others_are_tried(monkeypatch):
+    result = fit_with_refusals(monkeypatch, lambda values: abs(values["omega_c"] - 0.3) > 0.01)
+    assert result.fragile_findings["rho_c"]["k_on"] > 0
+    for consequence in ("The estimates may depend", "The finding that rho_c is under 1 may depend"):
+        assert any(f"of omega_c. {consequence}" in warning for warning in result.warnings)
 
 
 def test_each_experiments_own_finding_is_judged_apart():
