@@ -38,14 +38,15 @@ class _Responses(NamedTuple):
     names: list[str]
     columns: Array
     untried: list[str]
-    """The rates whose change could not be simulated for some file, which their column lacks."""
+    """The rates that could not be varied for some file. Their columns leave that file out."""
 
     def warnings(self, subject: str) -> list[str]:
         if not self.untried:
             return []
         return [
             f"The model could not be simulated with other values of {', '.join(self.untried)}. "
-            f"{subject} may depend on what is held there, so fit again with other values."
+            f"{subject} may depend on the values that were held. To check, fit again with each "
+            "of these rates 10% higher or lower."
         ]
 
 
@@ -61,6 +62,8 @@ def _held_rates(context: Context, source: int, file: File, x: Array) -> dict[str
     exchanges_slowly = getattr(supply, "exchange_rate", math.inf) < math.inf
     if not getattr(supply, "adp_fraction", 0) and not exchanges_slowly:
         skipped.add("k_on_adp")
+    if not values["k_nucleation"]:
+        skipped.add("nucleation_order")
     sample = context.simulator.samples[source]
     if isinstance(sample, TableSample) and sample.protocol is None:
         levels = sample.means.rows_by_level
