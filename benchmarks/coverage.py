@@ -42,10 +42,8 @@ def washout(folder: Path, seed: int, count: int, difference: float = 0, stalled:
     traces = simulated.washouts(
         folder / "gillespie", WASHED, count, seed, difference=difference, stalled=stalled
     )
-    free, experiment = (
-        ["omega_r", "omega_r_tip", "omega_off_adp"],
-        simulated.as_washout(traces, 300),
-    )
+    free = ["omega_r", "omega_r_tip", "omega_off_adp"]
+    experiment = simulated.as_washout(traces, 300)
     fit = _fit_experiments([experiment], {"omega_r_tip": 1}, free=free, seed=seed)
     yield from _rates(fit, WASHED, *free)
     for name, estimate in sliding_window.analyse(traces, 1.5 * 11.6 - 1.4).items():

@@ -102,6 +102,12 @@ def _pool_means(program: Path, model: ja.Model, pool: ja.ClosedPool) -> pd.DataF
     return peers.shared_pool(program, model, pool, 960, 480, round(100 * pool.adp_fraction))
 
 
+def _brightness(means: pd.DataFrame, weights: tuple[float, ...]) -> NDArray[Any]:
+    """Return the pyrene signal of one filament, from its ATP, ADP-Pi and ADP protomers."""
+    adp = means["length"] - means.cap_length - means.n_adp_pi
+    return np.dot(weights, [means.cap_length, means.n_adp_pi, adp])
+
+
 def well(
     program: Path, model: ja.Model, pool: ja.ClosedPool, seed: int, flaws: Flaws = NO_FLAWS
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -114,8 +120,8 @@ def well(
         in_sample = pool.ends * np.append(0, counts)
         return np.interp(times + flaws.clock_delay, np.append(0, means.time), in_sample)
 
-    states = [means.cap_length, means.n_adp_pi, means["length"] - means.cap_length - means.n_adp_pi]
-    brightness = read(np.dot(flaws.pyrene_weights, states)) * (1 - flaws.bleached) ** (times / 900)
+    unbleached = (1 - flaws.bleached) ** (times / 900)
+    brightness = read(_brightness(means, flaws.pyrene_weights)) * unbleached
     pyrene = rng.uniform(1500, 2200) * brightness + rng.normal(400, PLATE_NOISE, times.size)
     released = flaws.phosphate_scale * read(means.n_released)
     released += rng.normal(0, PHOSPHATE_NOISE, times.size)
@@ -131,18 +137,14 @@ def _unseeded_pyrene(program: Path, model: ja.Model, actin: float) -> pd.DataFra
     pool, signals = ja.ClosedPool(actin, 0), []
     for seed in range(_UNSEEDED_RUNS):
         means = peers.shared_pool(program, model, pool, 300, 120, seed, grain=actin / 1e7)
-        adp = means["length"] - means.cap_length - means.n_adp_pi
-        per_filament = np.dot(NO_FLAWS.pyrene_weights, [means.cap_length, means.n_adp_pi, adp])
-        signals.append(means.ends * per_filament)
+        signals.append(means.ends * _brightness(means, NO_FLAWS.pyrene_weights))
     return pd.DataFrame({"time": means.time, "pyrene": np.mean(signals, axis=0)})
 
 
 def as_unseeded_well(program: Path, model: ja.Model, actin: float, seed: int) -> fitting.Experiment:
     """Measure pyrene for five minutes, with noise of 1% of the plateau."""
-    rng, means = (
-        np.random.default_rng([seed, round(actin)]),
-        _unseeded_pyrene(program, model, actin),
-    )
+    rng = np.random.default_rng([seed, round(actin)])
+    means = _unseeded_pyrene(program, model, actin)
     pyrene = rng.uniform(1500, 2200) * means.pyrene
     pyrene += rng.normal(400, 0.01 * pyrene.max(), pyrene.size)
     table = pd.DataFrame({"time (s)": means.time, "pyrene (a.u.)": pyrene.round()})
