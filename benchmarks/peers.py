@@ -55,7 +55,7 @@ def compiled(name: str, folder: Path) -> Path:
     return program
 
 
-def _run(program: Path, *phases: str, **settings: float) -> tuple[pd.DataFrame, str]:
+def run(program: Path, *phases: str, **settings: float) -> tuple[pd.DataFrame, str]:
     command = [str(program), *(f"{name}={value}" for name, value in settings.items()), *phases]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     return pd.read_csv(io.StringIO(done.stdout)), done.stderr
@@ -70,7 +70,7 @@ def gillespie(
     settings = {"filaments": n_filaments, "seed": seed, "records": work.records}
     rates = {name: getattr(work.model, name) for name in FIELDS_OF_FORMAT_2}
     assert ja.Model(**rates) == work.model, "gillespie.c has no pointed end and no nucleation"
-    rows, timing = _run(program, *phases, **settings, **options, **rates)
+    rows, timing = run(program, *phases, **settings, **options, **rates)
     rows["n_released"] = rows.n_cleaved - rows.n_adp_pi
     observed = {name: rows[name].to_numpy().reshape(n_filaments, -1) for name in rows}
     return float(timing.split()[3]) / n_filaments, observed
@@ -93,7 +93,7 @@ def shared_pool(
     settings |= {"filaments": settings.pop("n_pilot"), "grain": grain}
     if settings.pop("dilutions"):
         ((settings["dilute_at"], settings["dilution"]),) = pool.dilutions  # pool.c takes only one.
-    rows, _ = _run(program, **settings, **asdict(model))
+    rows, _ = run(program, **settings, **asdict(model))
     return rows.assign(n_released=rows.n_cleaved - rows.n_adp_pi)
 
 

@@ -22,8 +22,8 @@ def _on_its_own_core(cores: Any) -> None:
 
 
 @contextlib.contextmanager
-def repeating(keep: Path | None) -> Iterator[Callable[[Trial, str, int], list[Any]]]:
-    """Yield a function that repeats a trial. Outcomes that are already in `keep` are reused."""
+def workers_with_programs() -> Iterator[tuple[ProcessPoolExecutor, Path]]:
+    """Yield one process for each core, and a temporary folder that holds the C programs."""
     spawn, available = multiprocessing.get_context("spawn"), os.sched_getaffinity(0)
     cores = spawn.Queue()
     for core in available:
@@ -33,9 +33,16 @@ def repeating(keep: Path | None) -> Iterator[Callable[[Trial, str, int], list[An
         tempfile.TemporaryDirectory() as name,
         ProcessPoolExecutor(len(available), spawn, _on_its_own_core, (cores,)) as workers,
     ):
-        programs, folder = Path(name), keep or Path(name)
         for program in ("gillespie", "pool"):
-            peers.compiled(program, programs)
+            peers.compiled(program, Path(name))
+        yield workers, Path(name)
+
+
+@contextlib.contextmanager
+def repeating(keep: Path | None) -> Iterator[Callable[[Trial, str, int], list[Any]]]:
+    """Yield a function that repeats a trial. Outcomes that are already in `keep` are reused."""
+    with workers_with_programs() as (workers, programs):
+        folder = keep or programs
         folder.mkdir(parents=True, exist_ok=True)
 
         def outcomes_of(trial: Trial, case: str, repeats: int) -> list[Any]:
