@@ -213,10 +213,13 @@ def _work(samples: Sequence[_PoolSample], output: Output, *, shared: bool) -> Wo
     ).tolist()
     alike = collections.defaultdict(list)
     for number, sample in enumerate(samples):
-        alike[sample.pilot.n_ends, sample.pilot.forecast.leap_segment].append(number)
+        course = sample.pilot.forecast
+        # A shared pool spends time on each segment that it is padded with.
+        length = shared * course.stop.size.bit_length()
+        alike[sample.pilot.n_ends, course.leap_segment, length].append(number)
 
     plans = []
-    for (n_ends, _), numbers in alike.items():
+    for (n_ends, _, _), numbers in alike.items():
         pilots = [samples[number].pilot for number in numbers]
         rates = ends.joined([_ends_of(pilot.model) for pilot in pilots])
         schedule = _schedule([samples[n] for n in numbers], rates, POOL if shared else EXACT)
