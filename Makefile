@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 INSTALL ?= $(BIN)/pip install --quiet
 
 .PHONY: demo test test-extra test-long lint validate benchmark gpu-check calibrate coverage \
-	false-alarms benchmark-batches experiments docs
+	false-alarms random-fits benchmark-batches experiments docs
 
 demo: $(VENV)/.installed
 	mkdir -p output
@@ -51,6 +51,9 @@ coverage: $(VENV)/.installed
 
 false-alarms: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.false_alarms $(ARGS)
+
+random-fits: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.random_fits $(ARGS)
 
 experiments: $(VENV)/.installed
 	$(BIN)/python -m experiments $(ARGS)

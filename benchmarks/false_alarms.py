@@ -3,7 +3,6 @@
 Each experiment's flaws are drawn at the sizes that a fit assumes by default. Exits non-zero if, of
 100 experiments with random reactions, over 10 have p < 0.05 or over 1 has p < 0.001. The same holds
 if under 90 have a true rate in its interval, which is all that is asked of the cooperative case.
-With wrong held rates, only the findings that come without a warning count, and coverage does not.
 """
 
 import argparse
@@ -76,7 +75,7 @@ def washouts(
 
 
 def wrong_held_rates(programs: Path, seed: int) -> fitting.Fit:
-    """Each rate that the fit takes as exact is really off by 10%, as a standard deviation."""
+    """Each rate that the fit holds is really off by 10%, as a standard deviation."""
     rng = np.random.default_rng([seed, 98])
     rates = {name: getattr(RANDOM, name) * rng.lognormal(0, 0.1) for name in HELD_IN_WASHOUTS}
     return washouts(programs, seed, truth=dataclasses.replace(RANDOM, **rates))
@@ -162,8 +161,6 @@ def report(case: str, outcomes: list[dict[str, Any]]) -> bool:
     ]
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
     is_covered = min(covered.values()) >= 0.9
-    if case == "wrong-held-rates":
-        p, is_covered = np.where(is_warned, 1, p), True
     is_calibrated = not is_random or (np.mean(p < 0.05) <= 0.1 and np.mean(p < 0.001) <= 0.01)
     return bool(is_calibrated and is_covered) or len(outcomes) < 100
 

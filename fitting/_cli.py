@@ -52,13 +52,17 @@ def _solving(
         str | None, Option(help="Standard errors of held rates or conditions: k_on=1.2,drift=0.")
     ] = None,
     no_systematics: Annotated[
-        bool, Option("--no-systematics", help="Take every condition as exact.")
+        bool, Option("--no-systematics", help="Take every condition and held rate as exact.")
+    ] = False,
+    exact_rates: Annotated[
+        bool, Option("--exact-rates", help="Take every held rate as exact.")
     ] = False,
     seed: Annotated[int | None, Option(help="Seed of the random numbers. Default: 0.")] = None,
 ) -> dict[str, Any]:
     pairs = options.pairs("--uncertain", uncertain)
     errors = {_name(name): options.numbers("--uncertain", value)[0] for name, value in pairs}
     given = {"uncertain": errors, "seed": seed, "systematics": False if no_systematics else None}
+    given["exact_rates"] = exact_rates or None
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -120,7 +124,7 @@ def fit(
 ) -> None:
     """Infer rates from an experiments file, or rho_c and omega_c from a table of caps or islands.
 
-    Any rate that is given is held fixed.
+    Any rate that is given is held, within its default error.
     """
     from fitting._experiments import read_experiments
     from fitting._fit import is_experiments_file
@@ -163,19 +167,22 @@ def fit_curve(
     start_time: Annotated[float, Option(help="Protocol time at the curve's time 0, in s.")] = 0,
     filaments: Annotated[int | None, Option(help="How many a trace averages.")] = None,
     find_pauses: Annotated[bool, Option(help="Screen for pauses, breaks and outliers.")] = True,
-    use_spread: Annotated[bool, Option(help="Where the mean trace leaves a rate open.")] = True,
+    use_spread: Annotated[bool, Option(help="Rule out fits whose filaments vary more.")] = True,
     pyrene_weights: Annotated[str | None, Option(help="Of ATP, ADP-Pi and ADP, by commas.")] = None,
     residual: Annotated[float | None, Option(help="Share of the actin left by a washout.")] = None,
     drift: Annotated[float | None, Option(help="Of the stage, in nm/s.")] = None,
     stalls: Annotated[float | None, Option(help="Share of the time lost to short stalls.")] = None,
     bleaching: Annotated[float | None, Option(help="Of a bulk signal, in 1/s.")] = None,
+    discrepancy: Annotated[
+        float | None, Option(help="Smooth misfit to expect, as a share of the range.")
+    ] = None,
     simulated: Annotated[int | None, Option(help="Filaments per simulation.")] = None,
     delivery: _Delivery,
     reading: dict[str, Any],
     solving: dict[str, Any],
     rates: dict[str, float],
 ) -> None:
-    """Infer chosen rates from time courses. A value for a free rate starts the search."""
+    """Infer chosen rates from time courses. A value for a free rate is only a hint."""
     delivery.check(table)
     result = fitting.fit_curve(
         fitting.read_curve(table, observable, **reading),
@@ -193,6 +200,7 @@ def fit_curve(
         drift=drift,
         stalls=stalls,
         bleaching=bleaching,
+        discrepancy=discrepancy,
         n_simulated=simulated,
         **solving,
     )

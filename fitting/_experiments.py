@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxactin as ja
+from fitting._conditions import conditions_of
 from fitting._reading.curves import Curve
 from fitting._reading.headers import Columns
 from fitting._reading.measurements import Measurements
@@ -22,16 +23,13 @@ from jaxactin._internal import (
     supply_from,
 )
 
-OF_CURVES = ("scale", "start_time", "drift", "stalls", "bleaching", "pyrene_weights")
-OF_MICROSCOPES = ("resolution", "threshold", "label_fraction", "false_islands")
-FILE_CONDITIONS = (*OF_CURVES, *OF_MICROSCOPES)
-SAMPLE_CONDITIONS = ("concentration", "residual")
-"""Conditions describe how an experiment was done. Each can be stated, uncertain or free."""
+FILE_CONDITIONS = (*conditions_of("curve"), *conditions_of("table"))
+SAMPLE_CONDITIONS = conditions_of("sample")
 PER_FILE = ("offset", *FILE_CONDITIONS)
 OF_A_POOL = ("ends", "exchange_rate")
 PER_SAMPLE = (*OF_A_POOL, *SAMPLE_CONDITIONS)
 MAY_BE_UNCERTAIN = (*FIELDS, *SAMPLE_CONDITIONS, *FILE_CONDITIONS)
-_AT_TOP = ("free", "seed", "n_simulated", "systematics")
+_AT_TOP = ("free", "seed", "n_simulated", "systematics", "exact_rates")
 
 
 def names_in(what: str, names: Any, valid: Sequence[str]) -> tuple[str, ...]:
@@ -82,13 +80,15 @@ class Data:
         stalls: The share of the time that filaments spend in stalls too short to find.
         bleaching: The rate at which a bulk signal fades, in 1/s.
         pyrene_weights: The brightness of an ATP, ADP-Pi and ADP protomer.
+        discrepancy: By which the model may miss a curve smoothly, as a share of its range. By
+            default 0.01 for a bulk curve.
         resolution: Of a table, as for `fit`.
         threshold: Likewise.
         label_fraction: Likewise.
         false_islands: Likewise.
         detection_limit: Likewise.
-        use_spread: Likewise. For traces, False forbids using their spread where their mean leaves
-            a rate open.
+        use_spread: Likewise. For traces, False allows a fit whose filaments would differ more
+            than the traces do.
     """
 
     file: Source | Curve | Measurements
@@ -105,6 +105,7 @@ class Data:
     stalls: float | None = None
     bleaching: float | None = None
     pyrene_weights: Sequence[float] | None = None
+    discrepancy: float | None = None
     resolution: float | None = None
     threshold: float | None = None
     label_fraction: float | None = None
@@ -137,7 +138,7 @@ class Experiment:
         name: For the result. By default its number.
         free: What is fitted for this sample alone: "ends", "exchange_rate", "concentration",
             "residual" or rates.
-        model: Rates in which it differs from the others, held or where the search starts.
+        model: Rates in which it differs from the others, held or as hints for the search.
         residual: The share of the actin that a washout leaves behind.
         uncertain: Standard errors that replace the default ones, for "concentration", as a share
             of it, and for "residual". 0 says that it is known.
@@ -163,8 +164,6 @@ class Experiment:
                 raise InputError(
                     f"{name} is free, but the concentration is no closed pool: make it one"
                 )
-        if "ends" in free and isinstance(supply, ja.ClosedPool) and not supply.ends:
-            raise InputError("ends is free and starts at 0: give a first guess, in µM")
         errors = _errors_in("an experiment's uncertain", self.uncertain, SAMPLE_CONDITIONS, free)
         rates = values_in("an experiment's model", self.model)
         model = ja.Model(**rates)
@@ -224,7 +223,10 @@ def _wells(plate: dict[str, Any]) -> Iterator[dict[str, Any]]:
 def _experiment(table: dict[str, Any], folder: Path) -> Experiment:
     keys = {key: value for key, value in table.items() if key not in ("data", "concentration")}
     data = [_data(dict(file), folder) for file in table["data"]]
-    return Experiment(data, supply_from(table.get("concentration")), **keys)
+    supply = table.get("concentration")
+    if isinstance(supply, dict) and "total_actin" in supply and "ends" in str(keys.get("free")):
+        supply = {"ends": 0} | supply  # What is free needs no first guess.
+    return Experiment(data, supply_from(supply), **keys)
 
 
 def _arguments(content: dict[str, Any], folder: Path) -> dict[str, Any]:

@@ -46,6 +46,7 @@ def fit_experiments(
     fixed: Mapping[str, float] | None = None,
     uncertain: Mapping[str, float] | None = None,
     systematics: bool | None = None,
+    exact_rates: bool | None = None,
     n_simulated: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,
@@ -54,13 +55,15 @@ def fit_experiments(
 
     Args:
         experiments: A list, or an experiments file in TOML. Other arguments override the file's.
-        model: The rates that are held, and where the search for the free ones begins.
+        model: The rates that are held, and hints for the free ones, which need none.
         free: The `Model` fields to fit, which all experiments share.
         fixed: Rates to hold at these values, even if they are among the free ones.
-        uncertain: The standard errors of held rates, as in `{"k_on": 1.2}`, which enter the
-            intervals. A condition's, as in `{"drift": 0.1}`, applies wherever an `Experiment` or
-            its `Data` states none.
-        systematics: False takes every condition as exact. By default each has a standard error.
+        uncertain: The standard errors of held rates, as in `{"k_on": 1.2}`, which replace the
+            default ones. 0 says that a rate is known. A condition's, as in `{"drift": 0.1}`,
+            applies wherever an `Experiment` or its `Data` states none.
+        systematics: False takes every condition and every held rate as exact. By default each has
+            a standard error, unless the data are a run of jaxactin's.
+        exact_rates: True takes every held rate as exact, but for those in `uncertain`.
         n_simulated: Filaments per simulation of a curve. By default, enough for the data.
         seed: For the simulations. 0 by default.
         progress: Whether to report it. By default on a terminal and in a notebook.
@@ -83,11 +86,14 @@ def fit_experiments(
     fixed = values_in("fixed", fixed)
     rates = given["model"] | _rates(model) | fixed
     names = names_in("free", given.get("free", ()) if free is None else free, FIELDS)
-    chosen = {"seed": seed, "n_simulated": n_simulated, "systematics": systematics}
-    defaults = {"seed": 0, "n_simulated": None, "systematics": True}
     options: dict[str, Any] = {
-        name: given.get(name, defaults[name]) if value is None else value
-        for name, value in chosen.items()
+        "seed": seed,
+        "n_simulated": n_simulated,
+        "systematics": systematics,
+        "exact_rates": exact_rates,
+    }
+    options = {name: given[name] for name in options.keys() & given.keys()} | {
+        name: value for name, value in options.items() if value is not None
     }
     return _pipeline.run(
         listed,
@@ -111,6 +117,7 @@ def fit(
     false_islands: float | None = None,
     uncertain: Mapping[str, float] | None = None,
     systematics: bool | None = None,
+    exact_rates: bool | None = None,
     use_spread: bool = False,
     seed: int | None = None,
     progress: bool | None = None,
@@ -129,7 +136,8 @@ def fit(
         resolution: Of the microscope, in nm, as for `jaxactin.microscope`. 0 says that every
             protomer was resolved.
         threshold: Of the microscope too, like `label_fraction` and `false_islands`.
-        uncertain: As for `fit_experiments`, like `systematics`, `seed` and `progress`.
+        uncertain: As for `fit_experiments`, like `systematics`, `exact_rates`, `seed` and
+            `progress`.
         use_spread: Also fit the SD of cap_length between filaments. This identifies both rates
             from caps alone, but only if instrument noise is negligible.
 
@@ -144,6 +152,7 @@ def fit(
     shared: dict[str, Any] = {
         "uncertain": uncertain,
         "systematics": systematics,
+        "exact_rates": exact_rates,
         "seed": seed,
         "progress": progress,
     }
@@ -170,7 +179,6 @@ def fit(
     of_run = {name: rate for name, rate in table.rates.items() if rate != getattr(ja.Model, name)}
     others = of_run if model is None else stated_rates(checked_model(model))
     rates = {name: value for name, value in others.items() if name not in _CLEAVAGE}
-    rates |= {"rho_c": 0.1}  # a start for when the theory gives none
     data = Data(table, detection_limit=detection_limit, use_spread=use_spread, **optics)
     return fit_experiments([Experiment([data])], rates, free=_CLEAVAGE, fixed=fixed, **shared)
 
@@ -191,7 +199,9 @@ def fit_curve(
     stalls: float | None = None,
     bleaching: float | None = None,
     uncertain: Mapping[str, float] | None = None,
-    systematics: bool = True,
+    discrepancy: float | None = None,
+    systematics: bool | None = None,
+    exact_rates: bool | None = None,
     n_simulated: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -202,7 +212,7 @@ def fit_curve(
 
     Args:
         curve: From `read_curve`.
-        model: The other rates, and where the search begins. It spans a factor of 1,000 each way.
+        model: The rates that are held, and hints for the free ones.
         free: The `Model` fields to fit, and whatever `Data` and `Experiment` can have free, such
             as "scale", "offset", "start_time" or "ends". All become attributes of the result.
         concentration: The experiment's whole history, from the seed on. It may be left out if it
@@ -229,6 +239,7 @@ def fit_curve(
         drift=drift,
         stalls=stalls,
         bleaching=bleaching,
+        discrepancy=discrepancy,
     )
     of_sample = [name for name in names if name in PER_SAMPLE]
     result = fit_experiments(
@@ -237,6 +248,7 @@ def fit_curve(
         free=[name for name in names if name in FIELDS],
         uncertain=uncertain,
         systematics=systematics,
+        exact_rates=exact_rates,
         n_simulated=n_simulated,
         seed=seed,
         progress=progress,

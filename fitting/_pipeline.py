@@ -1,151 +1,141 @@
-"""The one way from experiments to a `Fit`.
+"""The one way from experiments to a `Fit`: read, choose parameters, screen, solve and report."""
 
-    read -> choose parameters -> wire -> screen -> infer -> report
-
-Two further passes can follow, each a whole inference of its own on the same simulations: one that
-adds the spread between traces, and one that gives all points equal weights. Last, any finding of
-cooperativity is checked against errors in the rates that are held.
-"""
-
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jaxactin as ja
-from fitting import _stages
-from fitting._evidence.curves import ENOUGH_FOR_SCATTER, CurveEvidence
-from fitting._evidence.spreads import ALLOWED_DIFFERENCE, SpreadEvidence
 from fitting._experiments import Experiment
-from fitting._presentation.findings import SIGNIFICANCE, TESTS
-from fitting._report import assemble, weaker
-from fitting._report.context import Context
-from fitting._report.held import with_fragile_findings, with_sensitivities
+from fitting._parameters.choosing import choose_parameters
+from fitting._parameters.conditions import Doubts
+from fitting._report.assemble import result
 from fitting._result import Fit
-from fitting._setup.files import File, TableFile, read_all
-from fitting._setup.parameters import choose_parameters
-from fitting._setup.wiring import spreads_of, wire
-from fitting._statistics.errors import pooled_p
-from fitting._statistics.objective import Evidence
+from fitting._simulator import BatchSimulator
+from fitting._statistics.problem import FitSoFar, NoFitError, Problem, Progress, Solution
+from fitting._statistics.search import solve
+from fitting._statistics.sources import Formula, Simulation
+from fitting._tables.simulation import UnsettledError
+from fitting._wiring import Wiring, read_all
 from jaxactin import InputError
 from jaxactin._internal import QUANTITIES, checks, on_host, reporting
 
-_LOOSE = 4.0
-"""A rate whose interval spans more than this factor is worth the risks of using the spread."""
-_SPREAD_FITS = 0.01
-"""The spread is used only if its goodness of fit is above this."""
-_UNEQUAL_ERRORS = 1.2
-"""Error bars within this factor of one another are as good as equal weights."""
-
 
 class Options(NamedTuple):
-    seed: int
-    n_simulated: int | None
-    systematics: bool
-    progress: bool | None
+    seed: int = 0
+    n_simulated: int | None = None
+    systematics: bool | None = None
+    exact_rates: bool = False
+    progress: bool | None = None
 
     def checked(self) -> "Options":
-        size = self.n_simulated
+        size, systematics = self.n_simulated, self.systematics
         return Options(
             checks.integer("seed", self.seed, minimum=0),
-            size
+            None
             if size is None
             else checks.integer("n_simulated", size, minimum=64, maximum=2**16),
-            checks.flag("systematics", self.systematics),
+            None if systematics is None else checks.flag("systematics", systematics),
+            checks.flag("exact_rates", self.exact_rates),
             self.progress,
         )
 
 
-class _Progress:
+class _ProgressBar:
     """The rounds cannot be counted ahead, so each does a share of what is left."""
 
     def __init__(self, advance: Callable[[float], None]) -> None:
         self._advance, self._left = advance, 100.0
 
-    def step(self, share: float = 0.08) -> None:
+    def step(self, share: float = 0.15) -> None:
         self._advance(share * self._left)
         self._left *= 1 - share
 
 
-def _reconsidered(context: Context, evidence: Sequence[Evidence]) -> Context:
-    return dataclasses.replace(context, solution=_stages.solve_again(context.solution, evidence))
-
-
-def _loose_rates(fit: Fit) -> list[str]:
-    return [
-        name
-        for name, rate in fit.parameters.items()
-        if name in fit.model and name in fit.statistical
-        if rate.low is None or rate.high is None or rate.high > _LOOSE * rate.low
+def wire(
+    experiments: Sequence[Experiment],
+    model: ja.Model,
+    free: Sequence[str],
+    errors: Mapping[str, float],
+    held: set[str],
+    options: Options,
+) -> Wiring:
+    doubts = Doubts(errors, options.systematics)
+    files = read_all(experiments, doubts)
+    per_experiment = {name for experiment in experiments for name in experiment.free}
+    measured = {name for file in files for name in file.measured_rates}
+    free = [*free, *sorted(measured - {*held, *errors, *per_experiment, *free})]
+    if not free and not per_experiment:
+        raise InputError("no rate is free: name at least one to fit, as in free = ['omega_r']")
+    are_runs = [
+        all(file.is_run for file in files if file.origin.experiment == number)
+        for number in range(len(experiments))
     ]
-
-
-def _undecided_axes(context: Context) -> set[int]:
-    """Return those of the rhos for which a value of 1 is not rejected."""
-    profiles, tested = context.inference.profiles, context.solution.question.space.tested_axes
-    return {axis for axis in tested if profiles[axis].p_at_upper_bound >= SIGNIFICANCE}
-
-
-def _with_spreads(context: Context, fit: Fit) -> tuple[Context, Fit]:
-    """If the mean traces leave a rate loose, and the model explains their spread, use that too.
-
-    Filaments that differ also spread, so the spread may never be what rejects a rho of 1.
-    """
-    question, loose = context.solution.question, _loose_rates(fit)
-    undecided = _undecided_axes(context)
-    # A rho that may be 1 stays loose whatever the spread says, so it alone is not worth the pass.
-    may_help = set(loose) - {context.labels[axis] for axis in undecided}
-    spreads = spreads_of(question, context.simulator) if may_help else []
-    if not spreads:
-        return context, fit
-    fuller = _reconsidered(context, [*question.evidence, *spreads])
-    pairs = zip(fuller.solution.question.evidence, fuller.inference.errors.misfits, strict=True)
-    misfits = [misfit for data, misfit in pairs if isinstance(data, SpreadEvidence) and misfit]
-    if (pooled_p(misfits) or 0) < _SPREAD_FITS or fuller.inference.doubts:
-        return context, fit
-    if undecided - _undecided_axes(fuller):
-        return context, fit
-    settled = assemble.result(fuller)
-    if fit.undetermined == settled.undetermined and _loose_rates(settled) == loose:
-        return context, fit
-    alone = " and ".join(f"{name} = {fit.parameters[name].range}" for name in loose)
-    warning = (
-        f"The mean traces alone give {alone}. The narrower intervals also use the spread between "
-        f"traces, which assumes that filaments differ by no more than {ALLOWED_DIFFERENCE:.0%} in "
-        "the fitted rates, and in nothing else. use_spread=false leaves it out."
+    of_files = [condition for file in files for condition in file.conditions.values()]
+    parameters = choose_parameters(
+        experiments, of_files, are_runs, model, free, doubts, options.exact_rates
     )
-    tests = {
-        name: max(getattr(fit, name), getattr(settled, name))
-        for name in TESTS.values()
-        if getattr(fit, name) is not None
-    }
-    return fuller, dataclasses.replace(settled, warnings=[*settled.warnings, warning], **tests)
+    return Wiring.of(files, parameters)
 
 
-def _leans_on_error_bars(data: Evidence) -> bool:
-    if not isinstance(data, CurveEvidence) or not data.use_errors:
-        return False
-    errors = np.concatenate([trace.errors for trace in data.traces if trace.errors is not None])
-    return len(data.traces) < ENOUGH_FOR_SCATTER and errors.max() > _UNEQUAL_ERRORS * errors.min()
+def _sized(simulation: Simulation, size: int | None) -> Simulation:
+    if size is None:
+        return simulation
+    size = -(-size // simulation.smallest_run) * simulation.smallest_run
+    return simulation._replace(smallest_run=size, telling_run=size, largest_run=size)
 
 
-def _with_equal_weights_too(context: Context, fit: Fit) -> Fit:
-    evidence = context.solution.question.evidence
-    if not any(map(_leans_on_error_bars, evidence)):
-        return fit
-    unweighted = [
-        dataclasses.replace(data, use_errors=False)
-        if isinstance(data, CurveEvidence) and _leans_on_error_bars(data)
-        else data
-        for data in evidence
+def _screened(wiring: Wiring, problem: Problem, progress: Progress) -> tuple[Wiring, Progress]:
+    """Leave out the flaws that only a fit can show. Only its runs and its start survive it.
+
+    Pauses are judged by the best fit with random reactions. Given a free rho, a fit would explain
+    them by cooperative release, under which filaments scatter so widely that none stands out.
+    """
+    space = problem.space
+    problem = problem._replace(space=space.holding(space.tested_axes, space.upper))
+    # Stalls slow the first fit, which hides some of them. A third look seldom finds more.
+    for _ in range(3 * any(file.is_screened for file in wiring.files)):
+        solution, progress = solve(problem._replace(weigh=wiring.blocks), progress, roughly=True)
+        before = wiring
+        wiring = wiring.screened(FitSoFar(solution.x, solution.objective.predictors))
+        if [file.left_out for file in wiring.files] == [file.left_out for file in before.files]:
+            break
+    return wiring, progress
+
+
+def _solved(
+    wiring: Wiring, options: Options, on_round: Callable[[], None]
+) -> tuple[Wiring, Solution]:
+    """A sample goes by its exact theory if that holds at the best fit, and else by simulation."""
+    samples, space = wiring.samples, wiring.parameters.space
+    for sample in samples:
+        sample.check(space.start, simulates=False)
+    simulations = [_sized(sample.simulation(), options.n_simulated) for sample in samples]
+    sources = [
+        s.formula() or simulation for s, simulation in zip(samples, simulations, strict=True)
     ]
-    return weaker.of(fit, assemble.result(_reconsidered(context, unweighted)))
-
-
-def _measures_growth(file: File) -> bool:
-    return isinstance(file, TableFile) and any(s.name == "length" for s in file.means.statistics)
+    simulator, progress = BatchSimulator(samples, options.seed), Progress()
+    problem = Problem(space, sources, wiring.blocks, simulator, options.seed, on_round)
+    while by_theory := [n for n, source in enumerate(sources) if isinstance(source, Formula)]:
+        try:
+            solution, progress = solve(problem, progress, roughly=True)
+            failing = [
+                number for number in by_theory if not samples[number].formula_holds(solution.x)
+            ]
+        except NoFitError:
+            failing = by_theory
+        if not failing:
+            break
+        for number in failing:
+            sources[number] = simulations[number]
+    try:
+        wiring, progress = _screened(wiring, problem, progress)
+        solution, _ = solve(problem._replace(weigh=wiring.blocks), progress, roughly=False)
+    except NoFitError:
+        raise simulator.first_refusal or UnsettledError from None
+    for sample, source in zip(samples, sources, strict=True):
+        sample.check(solution.x, simulates=isinstance(source, Simulation))
+    return wiring, solution
 
 
 def run(
@@ -157,34 +147,20 @@ def run(
     options: Options,
 ) -> Fit:
     """Fit the experiments. `held` are the rates that the user has set."""
-    options, files = options.checked(), read_all(experiments)
+    options = options.checked()
     errors = {
         name: checks.number(
             f"the error of {name}", error, QUANTITIES[name].units if name in vars(model) else "1"
         )
         for name, error in uncertain.items()
     }
-    per_experiment = {name for experiment in experiments for name in experiment.free}
-    for file in filter(_measures_growth, files):
-        file.description.append("The lengths, taken without any seed, measure the growth rate.")
-        if "k_on" not in {*held, *errors, *per_experiment, *free}:
-            free = [*free, "k_on"]
-    if not free and not per_experiment:
-        raise InputError("no rate is free: name at least one to fit, as in free = ['omega_r']")
-    parameters = choose_parameters(experiments, files, model, free, errors, options.systematics)
-    wiring = wire(files, parameters, options.seed, options.n_simulated)
-
+    wiring = wire(experiments, model, free, errors, held, options)
     with (
         on_host(),
         threadpool_limits(1, "blas"),  # The matrices are small, and the simulator needs the cores.
         reporting("per cent of the fit", 100, options.progress) as advance,
     ):
-        progress = _Progress(advance)
-        wiring = wiring._replace(question=wiring.question._replace(on_round=progress.step))
-        solution = _stages.solve(files, parameters, wiring)
-        of_means = Context(files, parameters, wiring.simulator, solution)
-        context, fit = _with_spreads(of_means, assemble.result(of_means))
-        fit = _with_equal_weights_too(context, with_sensitivities(fit, context))
-        fit = with_fragile_findings(fit, of_means)
-        progress.step(1)
-    return dataclasses.replace(fit, uncertain=errors)
+        bar = _ProgressBar(advance)
+        fit = result(*_solved(wiring, options, bar.step), errors, options.seed)
+        bar.step(1)
+    return fit

@@ -30,7 +30,7 @@ _NUMBERS = ("p_random", "p_random_release", "p_goodness", "chi_square", "minimum
 class Fit(Findings):
     """What every fit returns. Each parameter is also an attribute, as in `.rho_c`.
 
-    Intervals and p-values include the systematic errors.
+    Intervals and p-values include the errors of the conditions and of the held rates.
 
     Attributes:
         parameters: An `Estimate` for each shared rate, and from a table `omega_c_sqrt_rho_c`.
@@ -44,7 +44,10 @@ class Fit(Findings):
         poor_fit: Whether the model fails to describe the data. Then no small p-value is a finding
             of cooperativity.
         fragile_findings: For each rho that is found to be under 1 only because the held rates are
-            taken as exact, the relative changes in those with which a rho of 1 would fit.
+            taken as exact, the relative changes in those with which a rho of 1 would fit. For a
+            rate that is held at 0, it is the value that it would need.
+        held_rates: For each, its `value`, its standard `error`, whether that
+            `error_is_relative`, and as `fitted` the `Estimate` at which the data leave it.
         identifiable: Whether the data bound every fitted rate, to within a factor of 1,000.
         undetermined: Whatever makes `identifiable` false.
         p_random: The p-value of random cleavage against cooperative, if rho_c was fitted.
@@ -55,7 +58,7 @@ class Fit(Findings):
         warnings: What a reader of the result must know.
         description: What was read, in which units, and how it was modelled.
         minimum_growth_time: How long filaments without a growth time must have grown, in s.
-        model: Every shared rate at the best fit.
+        model: Every shared rate, as it was fitted or given.
         experiments: For each, its `name`, its own estimates, the rates of its `model` that differ,
             and `data`. That lists each file's estimates, `rms`, the residual in the file's unit,
             and what screening left out: `pauses`, `breaks`, `outliers` and `flat_at_seed`. Under
@@ -67,7 +70,8 @@ class Fit(Findings):
         comparison: Columns of measured and fitted values.
         region: Columns that outline the joint 95% region of two fitted rates.
         profiles: The `rise` of chi-square `along` each free rho, or else along the loosest rate,
-            with the best `rates` there. The figure and `draws` are made from these.
+            with the best `rates` there. The figure is made from these.
+        stored_draws: The `rates` that `draws` picks from, with their `weights`.
         distributions: The histograms of each measurement table, for the figure.
     """
 
@@ -90,14 +94,15 @@ class Fit(Findings):
 
     @property
     def best_model(self) -> ja.Model:
-        """The `Model` of the best fit, with the rates that were held."""
+        """The `Model` of the best fit, whose held rates may have moved within their errors."""
         return ja.Model(**draws.rates_of(self, None))
 
     def draws(self, n: int = 1000, *, seed: int = 0, experiment: str | None = None) -> xr.Dataset:
         """Draw rates from their joint uncertainty, systematic errors included.
 
-        Where the data leave a rate open, its draws spread evenly over its logarithm, as far as
-        the search went.
+        They are picked from some 500 that the fit stores. Each end of an interval leaves 2.5% of
+        them outside. Where the data leave a rate open, they spread over its logarithm as far as
+        the search went. A fit that is poor or did not converge warns.
 
         Args:
             n: The number of draws.

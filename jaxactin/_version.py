@@ -1,4 +1,4 @@
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 FORMAT_VERSION = 1
 SWEEP_FORMAT_VERSION = 3

@@ -1,9 +1,10 @@
-"""What users wrote and stored with versions 0.1.0 and 0.2.0."""
+"""What users wrote and stored with versions 0.1.0 to 0.3.0."""
 
 import pickle
 import runpy
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -14,6 +15,7 @@ from tests.conftest import ROOT
 
 STORED = ROOT / "tests" / "data" / "format_1"
 STORED_2 = STORED.with_name("format_2")
+STORED_3 = STORED.with_name("format_3")
 STUDIES_OF_FORMAT_2 = {
     "grid": {"over": {"rho_c": [0.01, 1], "concentration": [1, 2]}},
     "pool": {"over": {"rho_c": [0.01, 1]}, "concentration": ja.ClosedPool(4, 0.001, 128, 0.1, 0)},
@@ -112,3 +114,30 @@ def test_what_version_0_2_stored_still_opens_and_works():
     settings = {"times": [5, 30], "n_filaments": 3}
     for supply in (old["pool"], old["protocol"]):
         assert (ja.simulate(old["model"], concentration=supply, **settings).length[:, 1] > 0).all()
+
+
+def test_what_version_0_3_stored_still_opens_and_works():
+    run = ja.load(STORED_3 / "run.nc")
+    assert ja.bulk(run).length.values == pytest.approx((run.weight * run.length).sum("filament"))
+    old = pickle.loads((STORED_3 / "objects.pickle").read_bytes())
+    assert old["model"] == ja.Model.both_ends(k_nucleation=1e-6)
+    assert old["pool"] == ja.ClosedPool(4, 0, 128, seed_length=0, dilutions=[(20, 2)])
+    assert old["protocol"] == ja.Protocol([(0, 1.5), (20, 0)], 0.1, 10)
+    assert (old["curve"].observable, old["experiment"].data[0].discrepancy) == ("pyrene", None)
+    for fit in (old["fit"], fitting.load(STORED_3 / "fit.json")):
+        assert "Identifiable: yes" in fit.summary()
+        assert fit.plot().axes
+        draws = fit.draws(4000)
+        for name in set(draws) & set(fit.statistical):
+            rate = fit.parameters[name]
+            assert 0.9 < np.mean((rate.low < draws[name]) & (draws[name] < rate.high)) < 0.98, name
+
+
+@pytest.mark.slow
+@pytest.mark.extra
+def test_an_experiments_file_of_version_0_3_gives_the_fit_it_gave():
+    before = fitting.load(STORED_3 / "fit.json")
+    now = fitting.fit(STORED_3 / "experiments.toml")
+    assert set(now.parameters) == set(before.parameters)
+    for name, rate in now.parameters.items():
+        assert rate.low < before.parameters[name].estimate < rate.high

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from fitting._evidence.table_means import LONGEST
 from fitting._presentation import distributions
 from fitting._presentation.findings import Findings
 from fitting._presentation.wording import axis_label, symbol
-from fitting._statistics.least_squares import Array
+from fitting._statistics.sources import Array
+from fitting._tables.means import LONGEST
 from jaxactin import plot
 from jaxactin._internal import printable
 

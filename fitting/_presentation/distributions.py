@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import jaxactin as ja
-from fitting._simulation import seen
-from fitting._statistics.least_squares import Array
+from fitting._statistics.sources import Array
+from fitting._tables import seen
 from jaxactin import InputError
 from jaxactin._internal import Optics, Series
 

@@ -71,3 +71,5 @@ class Findings:
     poor_fit: bool = False
     profiles: list[dict[str, Any]] = field(default_factory=list)
     fragile_findings: dict[str, dict[str, float]] = field(default_factory=dict)
+    held_rates: dict[str, dict[str, Any]] = field(default_factory=dict)
+    stored_draws: dict[str, Any] = field(default_factory=dict)

@@ -11,7 +11,7 @@ import xarray as xr
 import jaxactin as ja
 from fitting._presentation.draws import draws, rates_of
 from fitting._presentation.findings import Findings
-from fitting._statistics.least_squares import Array
+from fitting._statistics.sources import Array
 from jaxactin import InputError
 from jaxactin._internal import (
     BATCH,

@@ -14,13 +14,13 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from fitting._presentation.data_panels import LEGEND, Panel
 from fitting._presentation.findings import Estimate, Findings
 from fitting._presentation.wording import axis_label
-from fitting._statistics.least_squares import Array
-from fitting._statistics.profiles import JOINT_THRESHOLD, THRESHOLD
+from fitting._statistics.profiles import JOINT_REACH, REACH
+from fitting._statistics.sources import Array
 from jaxactin import plot
 from jaxactin._internal import printable
 
 _MOST_PANELS = 3
-_HIGHEST_SHOWN_RISE = 4 * THRESHOLD
+_HIGHEST_SHOWN_RISE = 4 * REACH**2
 
 
 def _set_logarithmic_ticks(scale: Axis) -> None:
@@ -42,7 +42,7 @@ def _draw_profile(axis: Axes, name: str, profiles: Sequence[Mapping[str, Any]]) 
         smooth = np.geomspace(values[0], values[-1], 400)
         rise = np.interp(np.log(smooth), np.log(values), np.sqrt(profile["rise"])) ** 2
         axis.plot(smooth, rise, style, color=plot.COLORS[0], label=profile["weights"])
-    axis.axhline(THRESHOLD, color="0.5", lw=0.8, ls=":", label="95% limit")
+    axis.axhline(REACH**2, color="0.5", lw=0.8, ls=":", label="95% limit")
     axis.set(xscale="log", ylim=(0, _HIGHEST_SHOWN_RISE), ylabel=r"$\Delta\chi^2$")
     axis.set_xlabel(axis_label(name))
     if (label := profiles[0]["along"]) != name:
@@ -65,7 +65,7 @@ def _oval(pair: Mapping[str, Estimate], correlation: float) -> list[Array]:
     """Return a region to first order, but stretched on each side to match the intervals."""
     angle, outline = np.linspace(0, 2 * np.pi, 100), []
     for (name, rate), turn in zip(pair.items(), (0, math.acos(correlation)), strict=True):
-        outward = np.cos(angle + turn) * math.sqrt(JOINT_THRESHOLD / THRESHOLD)
+        outward = np.cos(angle + turn) * JOINT_REACH / REACH
         ends = np.where(outward > 0, rate.high or rate.estimate, rate.low or rate.estimate)
         side = rate.estimate * (ends / rate.estimate) ** abs(outward)
         outline.append(np.minimum(side, 1) if name.startswith("rho") else side)

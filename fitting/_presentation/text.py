@@ -45,6 +45,8 @@ def _row(fit: Findings, name: str, estimate: Estimate, indent: int = 0, unit: st
     remark = ""
     if name in fit.uncertain and name in fit.model:
         remark = " (given, with its error)"
+    elif estimate.fixed and fit.held_rates.get(name, {}).get("error"):
+        remark = f", but within its error the fit has {fit.held_rates[name]['fitted'].estimate:.4g}"
     elif name.startswith("rho") and estimate.high == 1 and not estimate.fixed:
         remark = " (one-sided)"
     elif name.startswith("rho") and not estimate.fixed and (fit.poor_fit or fit.converged is False):
@@ -122,7 +124,10 @@ def _budget(fit: Findings) -> Iterator[str]:
     sources.pop("statistical", None)
     if sources:
         yield f"Largest shares of the variance. {'. '.join(by_rate)}."
-        controls = (f"For {s.description}, {s.control}." for s in map(error_source, sources))
+        by_control: dict[str, list[str]] = {}
+        for description, control in map(error_source, sources):
+            by_control.setdefault(control, []).append(description)
+        controls = (f"For {' and '.join(names)}, {what}." for what, names in by_control.items())
         yield f"Controls that would narrow the intervals. {' '.join(controls)}"
 
 
@@ -141,10 +146,9 @@ def _dependencies(fit: Findings) -> Iterator[str]:
         for rate, moved in list(fit.sensitivities.items())[:3]
     ]
     if effects:
-        yield (
-            f"Held rates that matter most: a 10% higher {'; '.join(effects)}. Their own errors "
-            "enter the intervals only if given as uncertain."
-        )
+        are_exact = not any(fit.held_rates.get(rate, {}).get("error") for rate in fit.sensitivities)
+        remark = " Their own errors enter the intervals only if given as uncertain." * are_exact
+        yield f"Held rates that matter most: a 10% higher {'; '.join(effects)}.{remark}"
 
 
 def _conclusions(fit: Findings) -> list[str]:

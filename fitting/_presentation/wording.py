@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from fitting._conditions import CONDITIONS
 from fitting._presentation.findings import PRODUCT
 from jaxactin._internal import QUANTITIES
 
@@ -57,27 +58,10 @@ class ErrorSource(NamedTuple):
     """The measurement that would remove it."""
 
 
-_ERROR_SOURCES = {
-    "statistical": ErrorSource("statistics", "measure more filaments or wells"),
-    "concentration": ErrorSource(
-        "active actin", "measure how fast this batch grows, or how much of it polymerizes"
-    ),
-    "residual": ErrorSource("actin left after washout", "measure the actin in the outflow"),
-    "drift": ErrorSource("stage drift", "track a fixed mark, and subtract it"),
-    "start_time": ErrorSource("the clock", "time the washout or the mixing with a dye"),
-    "stalls": ErrorSource("short stalls", "repeat with less light or less label"),
-    "bleaching": ErrorSource("bleaching", "read a well of finished polymer alongside"),
-    "pyrene_weights": ErrorSource(
-        "pyrene weights", "calibrate the dye on polymer of each nucleotide state"
-    ),
-    "scale": ErrorSource("the held scale", "calibrate the signal against a standard"),
-    "resolution": ErrorSource("the resolution", "measure it on small beads"),
-    "threshold": ErrorSource("the threshold", "calibrate it on wholly labelled filaments"),
-    "label_fraction": ErrorSource("the labelling", "measure it on wholly labelled filaments"),
-    "false_islands": ErrorSource("false islands", "count the islands of aged filaments"),
-}
-
-
 def error_source(name: str) -> ErrorSource:
     """Describe a key of a fit's budget. Any other than a condition is an uncertain rate."""
-    return _ERROR_SOURCES.get(name, ErrorSource(name, "measure it more precisely"))
+    if name == "statistical":
+        return ErrorSource("statistics", "measure more filaments or wells")
+    if name in CONDITIONS:
+        return ErrorSource(CONDITIONS[name].description, CONDITIONS[name].control)
+    return ErrorSource(name, "measure it for this actin, and give that error as uncertain")

@@ -35,6 +35,10 @@ _Columns = dict[str, list[Column]]
 """With several columns, they are replicates."""
 
 
+class MissingConcentrationError(InputError):
+    """A table does not give its concentration, which its experiment may."""
+
+
 @dataclass(frozen=True, eq=False)
 class Measurements:
     """A checked measurement table, from `read_measurements`.
@@ -83,7 +87,8 @@ def _positions(table: Table, given: Mapping[str, float]) -> dict[str, list[int]]
             {i for of_name in positions.values() for i in of_name}, list(_UNITS.keys() - positions)
         )
         hints = " ".join(table.warnings)
-        raise InputError(f"{table.source} has no column for {wanted}. {hints}".strip())
+        kind = MissingConcentrationError if measured else InputError
+        raise kind(f"{table.source} has no column for {wanted}. {hints}".strip())
     means = [name for name in MEASURED if f"{name}_sem" in positions]
     for name in sorted(set(means) ^ set(measured)) if means else ():
         raise InputError(

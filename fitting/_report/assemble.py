@@ -1,4 +1,4 @@
-"""Putting the parts of a report together into a `Fit`."""
+"""Putting the parts of a report together into a `Fit`. Nothing changes it afterwards."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from fitting._evidence.priors import Prior
+from fitting._kinds import FileReport, Outcome
 from fitting._presentation.findings import PRODUCT, TESTS, Estimate, held_at
-from fitting._report import curves, estimates, joint, tables
-from fitting._report.context import Context, FileReport
+from fitting._report import complaints, estimates, held, joint
 from fitting._report.estimates import CleavageProduct
 from fitting._result import Fit
-from fitting._setup.files import CurveFile, TableFile
-from fitting._statistics.budget import error_budget, statistical_profiles
-from fitting._statistics.errors import pooled_p
-from fitting._statistics.objective import POOR_FIT, Misfit
-from fitting._statistics.sources import Simulation
+from fitting._statistics.goodness import pooled_p
+from fitting._statistics.problem import FitSoFar, Solution
+from fitting._statistics.sampling import Draws, draw
+from fitting._statistics.sources import Formula
+from fitting._wiring import Wiring
 from jaxactin._internal import FIELDS
 
 
@@ -34,186 +33,139 @@ def _comparison(reports: Sequence[FileReport]) -> dict[str, list[Any]]:
 
 
 def _experiments(
-    context: Context, values: Sequence[Estimate], reports: Sequence[FileReport]
+    wiring: Wiring, solution: Solution, values: Sequence[Estimate], reports: Sequence[FileReport]
 ) -> list[dict[str, Any]]:
     """List each experiment's own estimates, and under `data` those of each of its files."""
     files = [
-        {"file": file.name, **report.entry, "systematics": {}}
-        for file, report in zip(context.files, reports, strict=True)
+        {"file": file.origin.name, **report.entry, "systematics": {}}
+        for file, report in zip(wiring.files, reports, strict=True)
     ]
     experiments: list[dict[str, Any]] = [
         {"name": name, "model": dict(experiment.model), "systematics": {}}
         for name, experiment in zip(
-            context.experiment_names, context.parameters.experiments, strict=True
+            wiring.experiment_names, wiring.parameters.experiments, strict=True
         )
     ]
-    for axis, (parameter, estimate) in enumerate(zip(context.parameters.all, values, strict=True)):
-        owners = [files[place] for place in parameter.files]
-        if not owners and parameter.experiment is not None:
-            owners = [experiments[parameter.experiment]]
-        for owner in owners:
-            (owner if parameter.error is None else owner["systematics"])[parameter.name] = estimate
-            if parameter.name in FIELDS:
+    for axis, (parameter, estimate) in enumerate(zip(wiring.parameters.all, values, strict=True)):
+        owners = [files[n] for n in parameter.files] or [
+            experiments[n] for n in parameter.experiments
+        ]
+        for owner in owners if not parameter.is_exact else ():
+            (owner if parameter.is_free else owner["systematics"])[parameter.name] = estimate
+            if parameter.name in FIELDS and not parameter.has_default_error:
                 owner["model"][parameter.name] = estimate.estimate
-            if parameter.is_rho:
-                owner[TESTS[parameter.name]] = context.inference.profiles[axis].p_at_upper_bound
-    for file, entry in zip(context.files, files, strict=True):
-        experiments[file.experiment].setdefault("data", []).append(entry)
+            if axis in solution.space.tested_axes:
+                owner[TESTS[parameter.name]] = solution.profiles[axis].p_at_upper_bound
+    for file, entry in zip(wiring.files, files, strict=True):
+        experiments[file.origin.experiment].setdefault("data", []).append(entry)
     return experiments
 
 
-def _priors(context: Context) -> dict[str, int]:
-    """Return the block of each source of systematic error."""
-    evidence = context.inference.objective.evidence
-    return {prior.name: block for block, prior in enumerate(evidence) if isinstance(prior, Prior)}
-
-
-def _tensions(context: Context) -> dict[str, Misfit]:
-    """Test each source of systematic error's stated values against the data."""
-    errors, space = context.inference.errors, context.solution.question.space
-    tensions = {name: errors.tension(block, space) for name, block in _priors(context).items()}
-    return {name: misfit for name, misfit in tensions.items() if misfit is not None}
-
-
-def _contradictions(tensions: Mapping[str, Misfit]) -> Iterator[str]:
-    for name, misfit in tensions.items():
-        if misfit.is_poor:
-            yield (
-                f"The best fit does not describe the data with {name} as it is given "
-                f"(p = {misfit.p:.1g}), even within its error. Check it, or make it free."
-            )
-
-
-def _rivals(context: Context) -> Iterator[str]:
-    parameters, profiles = context.parameters.all, context.inference.profiles
-    for tested in context.solution.question.space.tested_axes:
-        if (rival := profiles[tested].rival) is not None:
-            where = ", ".join(
-                f"{context.labels[axis]} = {parameters[axis].value(rival.point.x[axis]):.2g}"
-                for axis in sorted(profiles)
-            )
-            yield (
-                f"There is a second, separate fit near {where}, with a chi-square higher by "
-                f"{rival.rise:.2g}. Choosing between the two leans on the errors being as assumed."
-            )
-
-
 def _file_reports(
-    context: Context, undetermined: Sequence[str], product: Estimate | None
+    wiring: Wiring,
+    solution: Solution,
+    draws: Draws,
+    undetermined: Sequence[str],
+    product: Estimate | None,
 ) -> Iterator[FileReport]:
-    for place, file in enumerate(context.files):
-        if isinstance(file, CurveFile):
-            report = curves.report(context, place, file)
-        else:
-            assert isinstance(file, TableFile)
-            report = tables.report(context, place, file, undetermined, product)
-        where = f"{file.name}: " if len(context.files) > 1 else ""
-        if len(context.experiment_names) > 1:
-            where = f"{context.experiment_names[file.experiment]}, {where}"
+    fit, blocks = FitSoFar(solution.x, solution.objective.predictors), solution.objective.blocks
+    for place, file in enumerate(wiring.files):
+        link = wiring.links[place]
+        own = [n for n, block in enumerate(blocks) if block.owner == place]
+        labels = [wiring.labels[axis] for axis in link.scope.varied]
+        left_open = [label for label in undetermined if label in labels]
+        misfits = [solution.misfits[number] for number in own]
+        outcome = Outcome(
+            fit, [blocks[number] for number in own], misfits, draws, left_open, product
+        )
+        report, where = file.report(link, outcome), ""
+        if len(wiring.experiment_names) > 1:
+            where += f"{wiring.experiment_names[file.origin.experiment]}, "
+        if len(wiring.files) > 1:
+            where += f"{file.origin.name}: "
         yield report._replace(
             description=[*file.description, *report.description],
             warnings=[where + warning for warning in (*file.warnings, *report.warnings)],
         )
 
 
-def _statistical(
-    context: Context,
-    values: Sequence[Estimate],
-    product: CleavageProduct | None,
-    full: Estimate | None,
-) -> dict[str, Estimate]:
-    inference = context.inference
-    problem, profiles = statistical_profiles(inference, context.solution.question)
-    by_label = {}
-    for axis in sorted(profiles):
-        parameter = context.parameters.all[axis]
-        estimate = estimates.from_profile(parameter, inference.best.x[axis], profiles[axis])
-        estimate = estimates.in_stated_units(context, parameter, estimate)
-        by_label[context.labels[axis]] = estimates.within(estimate, values[axis])
-    if product is not None and full is not None:
-        by_label[PRODUCT] = estimates.within(
-            product.estimate(problem, inference.errors, profiles), full
-        )
-    return by_label
+def _shared_estimates(wiring: Wiring, values: Sequence[Estimate]) -> dict[str, Estimate]:
+    """Return the shared rates that are free, or that the user or a kind of data wants to see."""
+    listed = (name for file in wiring.files for name in file.listed_rates)
+    shared = {name: held_at(wiring.parameters.rates[name]) for name in listed}
+    pairs = zip(wiring.parameters.all, values, strict=True)
+    return shared | {p.name: value for p, value in pairs if p.is_shared and not p.has_default_error}
 
 
-def _budget(context: Context, product: CleavageProduct | None) -> dict[str, dict[str, float]]:
-    inference = context.inference
-    unit = np.eye(inference.best.x.size)
-    weights = {context.labels[axis]: unit[axis] for axis in sorted(inference.profiles)}
-    if product is not None:
-        weights[PRODUCT] = unit[product.omega_axis] + 0.5 * unit[product.rho_axis]
-    evidence = inference.objective.evidence
-    sources = {name: list(evidence[block].own_axes) for name, block in _priors(context).items()}
-    return {label: error_budget(inference.errors, row, sources) for label, row in weights.items()}
+def _held_rates(wiring: Wiring, values: Sequence[Estimate]) -> dict[str, dict[str, Any]]:
+    return {
+        label: {
+            "value": rate.start,
+            "error": 0.0 if rate.is_exact else rate.error,
+            "error_is_relative": rate.error_is_of_logarithm,
+            "fitted": held_at(rate.start) if rate.is_exact else estimate,
+        }
+        for label, rate, estimate in zip(wiring.labels, wiring.parameters.all, values, strict=True)
+        if rate.name in FIELDS and not rate.is_free
+    }
 
 
-def _shared_estimates(context: Context, values: Sequence[Estimate]) -> dict[str, Estimate]:
-    """A table is about rho_c and omega_c, so it lists these two even if they are held."""
-    parameters, shared = context.parameters, dict[str, Estimate]()
-    if any(isinstance(file, TableFile) for file in context.files):
-        shared = {name: held_at(parameters.rates[name]) for name in ("rho_c", "omega_c")}
-    pairs = zip(parameters.all, values, strict=True)
-    return shared | {parameter.name: value for parameter, value in pairs if parameter.is_shared}
-
-
-def _shared_tests(context: Context) -> dict[str, Any]:
+def _shared_tests(wiring: Wiring, solution: Solution) -> dict[str, Any]:
     tests: dict[str, float | None] = dict.fromkeys(TESTS.values())
-    for axis in context.solution.question.space.tested_axes:
-        if (parameter := context.parameters.all[axis]).is_shared:
-            tests[TESTS[parameter.name]] = context.inference.profiles[axis].p_at_upper_bound
+    for axis in solution.space.tested_axes:
+        if (parameter := wiring.parameters.all[axis]).is_shared:
+            tests[TESTS[parameter.name]] = solution.profiles[axis].p_at_upper_bound
     return tests
 
 
-def result(context: Context) -> Fit:
-    """Report all but the sensitivities, which take further simulations."""
-    product = CleavageProduct.of(context)
-    context = context if product is None else product.centred(context)
-    inference, parameters = context.inference, context.parameters
-    values = [
-        estimates.in_stated_units(context, *pair)
-        for pair in zip(parameters.all, estimates.of_coordinates(context), strict=True)
-    ]
+def _included_errors(wiring: Wiring, is_simulated: bool) -> Iterator[str]:
+    parameters = wiring.parameters
+    keys = dict.fromkeys(parameters.all[axis].key for axis in parameters.space.uncertain_axes)
+    if sources := [*keys, *["the Monte Carlo simulation"] * is_simulated]:
+        yield f"The intervals include the errors of: {', '.join(sources)}."
+    if not keys.keys() & set(FIELDS):
+        yield "Every held rate is taken as exact."
+    if not keys.keys() - set(FIELDS):
+        yield "Every condition is taken as exact."
+
+
+def result(wiring: Wiring, solution: Solution, uncertain: Mapping[str, float], seed: int) -> Fit:
+    parameters, draws = wiring.parameters, draw(solution, list(solution.profiles.values()), seed)
+    values = estimates.of_coordinates(wiring, solution, draws)
+    by_label = dict(zip(wiring.labels, values, strict=True))
     undetermined = [
         label
-        for label, parameter, estimate in zip(context.labels, parameters.all, values, strict=True)
-        if estimates.is_undetermined(parameter, estimate)
+        for label, parameter in zip(wiring.labels, parameters.all, strict=True)
+        if estimates.is_undetermined(parameter, by_label[label])
     ]
-    shared = _shared_estimates(context, values)
-    model = {**parameters.rates, **{name: value.estimate for name, value in shared.items()}}
+    shared, product = _shared_estimates(wiring, values), CleavageProduct.of(wiring, solution)
+    quantities = {wiring.labels[axis]: p.weights for axis, p in solution.profiles.items()}
     if product is not None:
-        shared[PRODUCT] = product.estimate(inference.problem, inference.errors, inference.profiles)
-    reports = list(_file_reports(context, undetermined, shared.get(PRODUCT)))
+        shared[PRODUCT] = by_label[PRODUCT] = product.estimate(solution, solution.space)
+        quantities[PRODUCT] = product.weights
+    reports = list(_file_reports(wiring, solution, draws, undetermined, shared.get(PRODUCT)))
 
-    misfits = [misfit for misfit in inference.errors.misfits if misfit and misfit.freedom]
-    tensions = _tensions(context)
-    misfits += tensions.values()
-    p_goodness, complaints = pooled_p(misfits), list(_contradictions(tensions))
-    files_fit_poorly = any(report.is_poor_fit for report in reports)
-    if p_goodness is not None and p_goodness < POOR_FIT and not (complaints or files_fit_poorly):
-        complaints.append(
-            f"The best fit does not describe the data as a whole (p = {p_goodness:.1g}), although "
-            "no one file stands out. Check the conditions, and the rates that are held."
-        )
-    warnings = [warning for report in reports for warning in report.warnings]
-    warnings += [*complaints, *_rivals(context)]
-    if undetermined and not (len(reports) == 1 and isinstance(context.files[0], TableFile)):
+    misfits = [misfit for misfit in solution.misfits if misfit is not None]
+    p_goodness, has_poor_file = pooled_p(misfits), any(report.is_poor_fit for report in reports)
+    of_misfit = complaints.of_misfit(solution, p_goodness, has_poor_file)
+    poor_fit = has_poor_file or bool(of_misfit)
+    fragile = {} if poor_fit or solution.doubts else held.fragile_findings(wiring, solution)
+    warnings = [*(warning for report in reports for warning in report.warnings), *of_misfit]
+    if set(undetermined) - {label for report in reports for label in report.explained}:
         warnings.append(
             f"These data do not determine {' or '.join(undetermined)}: values anywhere within the "
             "intervals fit about as well. Hold a rate, or measure another signal."
         )
     warnings += [
-        f"The fit did not converge: {doubt}. Start it nearer the best fit, or free fewer rates."
-        for doubt in inference.doubts
+        *complaints.of_search(wiring, solution, not undetermined),
+        *held.fragility_warnings(wiring, fragile),
     ]
 
-    is_simulated = any(
-        isinstance(source, Simulation) for source in context.solution.question.sources
-    )
+    is_simulated = not all(isinstance(source, Formula) for source in solution.objective.predictors)
     description = [line for report in reports for line in report.description]
-    description += [] if product is None else product.notes
-    description += _included_errors(context, is_simulated)
+    description += [*(product.notes if product else ()), *_included_errors(wiring, is_simulated)]
     growth_times = [report.minimum_growth_time for report in reports]
+    at_best = {name: rate.estimate for name, rate in shared.items() if name in FIELDS}
     return Fit(
         parameters=shared,
         identifiable=not undetermined,
@@ -221,32 +173,31 @@ def result(context: Context) -> Fit:
         warnings=warnings,
         description=description,
         p_goodness=p_goodness,
-        chi_square=sum(m.chi_square for m in misfits) if misfits else inference.best.chi_square,
+        chi_square=sum(m.chi_square for m in misfits)
+        if misfits
+        else float(solution.best.chi_square[0]),
         minimum_growth_time=max(filter(None, growth_times), default=None),
-        model=model,
+        model={**parameters.rates, **at_best},
         comparison=_comparison(reports),
-        region=joint.region(context),
-        experiments=_experiments(context, values, reports),
+        region=joint.region(wiring, solution),
+        experiments=_experiments(wiring, solution, values, reports),
         undetermined=undetermined,
-        correlations=joint.correlations(context),
+        correlations=joint.correlations(wiring, solution),
+        sensitivities=held.sensitivities(wiring, solution, undetermined),
+        uncertain=dict(uncertain),
         distributions=[
             sample | {"file": place}
             for place, report in enumerate(reports)
             for sample in report.distributions
         ],
-        statistical=_statistical(context, values, product, shared.get(PRODUCT)),
-        budget=_budget(context, product),
-        converged=not inference.doubts,
-        convergence_problems=list(inference.doubts),
-        poor_fit=files_fit_poorly or bool(complaints),
-        profiles=joint.profiles(context),
-        **_shared_tests(context),
+        statistical=estimates.statistical(wiring, solution, product, by_label),
+        budget={label: held.error_budget(wiring, solution, w) for label, w in quantities.items()},
+        converged=not solution.doubts,
+        convergence_problems=list(solution.doubts),
+        poor_fit=poor_fit,
+        profiles=joint.profiles(wiring, solution),
+        fragile_findings=fragile,
+        held_rates=_held_rates(wiring, values),
+        stored_draws=joint.stored_draws(wiring, draws),
+        **_shared_tests(wiring, solution),
     )
-
-
-def _included_errors(context: Context, is_simulated: bool) -> list[str]:
-    sources = [*_priors(context), *(["the Monte Carlo simulation"] if is_simulated else [])]
-    sentences = [f"The intervals include the errors of: {', '.join(sources)}."] if sources else []
-    if not _priors(context).keys() - set(FIELDS):
-        sentences.append("Every condition is taken as exact.")
-    return sentences

@@ -1,149 +1,108 @@
 """Coordinates and the ends of their profiles, as estimates of rates and conditions."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from fitting._presentation.findings import Estimate
-from fitting._report.context import Context
-from fitting._setup.files import TableFile
-from fitting._setup.parameters import Parameter
-from fitting._simulation.batch import model_of
-from fitting._statistics.errors import Errors
-from fitting._statistics.least_squares import Array, Problem
-from fitting._statistics.product_profile import ProductProfiler
-from fitting._statistics.profiles import Profile
+from fitting._parameters.coordinates import model_of
+from fitting._parameters.parameter import Parameter
+from fitting._presentation.findings import PRODUCT, Estimate
+from fitting._statistics.problem import Solution
+from fitting._statistics.profiles import Profile, profiles_of
+from fitting._statistics.sampling import Draws
+from fitting._statistics.sources import Array, Space
+from fitting._wiring import Wiring
 from jaxactin._internal import net_attachment
 
 _WIDEST_IDENTIFIED = 1000
 """A rate whose interval spans more than this factor counts as undetermined."""
-_FAST_GROWTH = 10
-"""Along a ridge, omega_c √rho_c is constant only while growth is this much faster than cleavage."""
-_ON_THE_RIDGE = 0.01
-"""Fits whose chi-square differs by less than this are as good as one another."""
 
 
-def from_profile(parameter: Parameter, best: float, profile: Profile) -> Estimate:
-    low, high = (end and parameter.value(end.value) for end in (profile.low, profile.high))
+def _in_stated_units(wiring: Wiring, parameter: Parameter, *values: float | None) -> Estimate:
+    """The coordinate of a concentration is a factor. Return µM of the experiment's highest one."""
+    unit = 1.0
+    if parameter.name == "concentration":
+        files = (f for f in wiring.files if f.origin.experiment in parameter.experiments)
+        unit = max(level for file in files for level in file.concentrations)
+    estimate, low, high = (None if value is None else float(unit * value) for value in values)
+    return Estimate(estimate or 0.0, low, high)
+
+
+def _from_profile(wiring: Wiring, axis: int, best: float, profile: Profile) -> Estimate:
+    parameter = wiring.parameters.all[axis]
+    low, high = (None if (end := profile.end(s)) is None else parameter.value(end) for s in (-1, 1))
     # A search's bound says nothing of the data, but these bounds are nature's own.
     if high is None and (parameter.is_rho or parameter.name == "label_fraction"):
         high = 1.0
     if low is None and parameter.low == 0:
         low = 0.0
-    return Estimate(parameter.value(best), low, high)
+    return _in_stated_units(wiring, parameter, parameter.value(best), low, high)
 
 
-def to_first_order(errors: Errors, value: float, influence: Array) -> Estimate:
-    """Estimate a quantity that follows from the weighted residuals by these coefficients."""
-    half_width = errors.half_width(influence)
-    return Estimate(value, value - half_width, value + half_width)
-
-
-def of_coordinates(context: Context) -> list[Estimate]:
-    """The free ones go by their profiles, and the uncertain ones by the covariance."""
-    inference, estimates = context.inference, []
-    for axis, parameter in enumerate(context.parameters.all):
-        best = float(inference.best.x[axis])
-        if axis in inference.profiles:
-            estimates.append(from_profile(parameter, best, inference.profiles[axis]))
-            continue
-        value = parameter.value(best)
-        influence = (parameter.unit or value) * inference.errors.influence[:, axis]
-        half_width = inference.errors.half_width(influence)
-        low, high = max(value - half_width, parameter.low), min(value + half_width, parameter.high)
-        estimates.append(Estimate(value, low, high))
+def of_coordinates(wiring: Wiring, solution: Solution, draws: Draws) -> list[Estimate]:
+    """The free ones go by their profiles, and the held ones by the draws."""
+    estimates = []
+    for axis, (parameter, best) in enumerate(zip(wiring.parameters.all, solution.x, strict=True)):
+        if parameter.is_free:
+            estimates.append(_from_profile(wiring, axis, best, solution.profiles[axis]))
+        else:
+            if abs(best - (stated := parameter.coordinate(parameter.start))) < 1e-4:
+                best = stated  # The data have not moved it, and only the search's rounding has.
+            low, high = draws.interval(draws.x[:, axis])
+            values = parameter.value(np.array([best, min(low, best), max(high, best)]))
+            estimates.append(_in_stated_units(wiring, parameter, *values))
     return estimates
 
 
-def within(inner: Estimate, outer: Estimate) -> Estimate:
-    """Cut an interval to one that must contain it, but for the error of finding the ends."""
-    lows = [end for end in (inner.low, outer.low) if end is not None]
-    highs = [end for end in (inner.high, outer.high) if end is not None]
-    return Estimate(outer.estimate, max(lows, default=None), min(highs, default=None))
-
-
-def in_stated_units(context: Context, parameter: Parameter, estimate: Estimate) -> Estimate:
-    """The coordinate of a concentration is a factor. Return µM of the experiment's highest one."""
-    if parameter.name != "concentration":
-        return estimate
-    level = max(
-        f.highest_concentration for f in context.files if f.experiment == parameter.experiment
-    )
-    low, high = (end and level * end for end in (estimate.low, estimate.high))
-    return Estimate(level * estimate.estimate, low, high)
-
-
 def is_undetermined(parameter: Parameter, estimate: Estimate) -> bool:
-    if parameter.error is not None:
+    if not parameter.is_free:
         return False
     if estimate.low is None or estimate.high is None:
         return True
-    return parameter.unit is None and estimate.high > _WIDEST_IDENTIFIED * estimate.low
+    return not parameter.is_linear and estimate.high > _WIDEST_IDENTIFIED * estimate.low
 
 
-@dataclasses.dataclass(frozen=True)
-class CleavageProduct:
+class CleavageProduct(NamedTuple):
     """omega_c √rho_c, which a cap's length gives even where it leaves both factors open."""
 
-    rho_axis: int
+    weights: Array
+    """With these, the coordinates add up to its logarithm."""
     omega_axis: int
     highest_omega: float
-    """The logarithm of the largest omega_c that is considered. It is finite only on a ridge."""
+    """The largest omega_c that is considered. It is finite only on a ridge."""
 
     @classmethod
-    def of(cls, context: Context) -> "CleavageProduct | None":
+    def of(cls, wiring: Wiring, solution: Solution) -> "CleavageProduct | None":
         """Return None unless there is a table, and both factors are free and shared."""
-        parameters, inference = context.parameters, context.inference
-        axes = {p.name: axis for axis, p in enumerate(parameters.all) if p.is_shared_and_free}
-        table = next((file for file in context.files if isinstance(file, TableFile)), None)
+        parameters = wiring.parameters
+        axes = {p.name: axis for axis, p in enumerate(parameters.all) if p.is_shared and p.is_free}
+        table = next((file for file in wiring.files if "rho_c" in file.listed_rates), None)
         if table is None or not {"rho_c", "omega_c"} <= axes.keys():
             return None
-        rho, omega, x = axes["rho_c"], axes["omega_c"], inference.best.x
-        values = parameters.values(table.experiment, None, x)
-        lowest = min(table.means.rows_by_level) * values["concentration"]
-        ceiling = math.log(max(net_attachment(model_of(values), lowest) / _FAST_GROWTH, 1e-300))
-        product = cls(rho, omega, ceiling)
-        of_rho = from_profile(parameters.all[rho], x[rho], inference.profiles[rho])
-        if is_undetermined(parameters.all[rho], of_rho) and product._ridge(context):
-            return product
-        return cls(rho, omega, math.inf)
-
-    def _ridge(self, context: Context) -> list[Errors]:
-        """Return the fits that are as good as the best, in order of their products."""
-        errors = context.inference.errors
-        points = [
-            point
-            for _, point, _ in context.inference.profiles[self.rho_axis].stations
-            if point.chi_square <= errors.best.chi_square + _ON_THE_RIDGE
-            and point.x[self.omega_axis] <= self.highest_omega
-        ]
-        points.sort(key=lambda point: point.x[self.omega_axis] + point.x[self.rho_axis] / 2)
-        return [dataclasses.replace(errors, best=point) for point in points]
-
-    def centred(self, context: Context) -> Context:
-        """On a ridge, move the best fit from wherever the search stopped to the middle."""
-        if self.highest_omega == math.inf:
-            return context
-        ridge = self._ridge(context)
-        inference = context.inference._replace(errors=ridge[len(ridge) // 2])
-        return dataclasses.replace(context, solution=context.solution._replace(inference=inference))
-
-    def estimate(
-        self, problem: Problem, errors: Errors, profiles: Mapping[int, Profile]
-    ) -> Estimate:
-        upper = problem.upper.copy()
-        upper[self.omega_axis] = min(upper[self.omega_axis], self.highest_omega)
-        profiler = ProductProfiler(
-            problem._replace(upper=upper), errors, self.omega_axis, self.rho_axis
+        rho, omega = axes["rho_c"], axes["omega_c"]
+        values = parameters.scope(table.origin.experiment).values(solution.x)
+        growth = net_attachment(
+            model_of(values), min(table.concentrations) * values["concentration"]
         )
-        good_fits = profiles[self.rho_axis].good_fits
-        profile = profiler.interval(
-            profiler.sheared(point) for point in good_fits if np.all(point.x <= upper)
+        # Along a ridge, the product is constant only while growth is much faster than cleavage.
+        is_open = is_undetermined(
+            parameters.all[rho], _from_profile(wiring, rho, 0, solution.profiles[rho])
         )
-        low, high = (end and math.exp(end.value) for end in (profile.low, profile.high))
-        return Estimate(math.exp(profiler.centre), low, high)
+        is_on_ridge = is_open and values["omega_c"] <= growth / 10
+        weights = np.eye(len(parameters.all))[[rho, omega]].sum(axis=0)
+        return cls(weights, omega, growth / 10 if is_on_ridge else math.inf)
+
+    def estimate(self, solution: Solution, space: Space) -> Estimate:
+        upper = space.upper.copy()
+        upper[self.omega_axis] = min(upper[self.omega_axis], math.log(self.highest_omega))
+        pool = solution.pool_within(space := space._replace(upper=upper))
+        (profile,) = profiles_of(
+            solution.objective, space, [self.weights], pool, solution.tolerance, scans=False
+        )
+        low, high = (None if (end := profile.end(s)) is None else math.exp(end) for s in (-1, 1))
+        return Estimate(math.exp(solution.x @ self.weights), low, high)
 
     @property
     def notes(self) -> list[str]:
@@ -151,5 +110,36 @@ class CleavageProduct:
             return []
         return [
             "The interval of omega_c·√rho_c assumes omega_c below "
-            f"{math.exp(self.highest_omega):.3g} /s, a tenth of the growth rate."
+            f"{self.highest_omega:.3g} /s, a tenth of the growth rate."
         ]
+
+
+def _within(inner: Estimate, outer: Estimate) -> Estimate:
+    """Cut an interval to one that must contain it, but for the error of finding the ends."""
+    lows = [end for end in (inner.low, outer.low) if end is not None]
+    highs = [end for end in (inner.high, outer.high) if end is not None]
+    return Estimate(outer.estimate, max(lows, default=None), min(highs, default=None))
+
+
+def statistical(
+    wiring: Wiring,
+    solution: Solution,
+    product: CleavageProduct | None,
+    full: Mapping[str, Estimate],
+) -> dict[str, Estimate]:
+    """Return the `full` estimates again, with all that is uncertain held at its best fit."""
+    space, axes = solution.space, solution.space.free_axes
+    labels = [*(wiring.labels[axis] for axis in axes), *[PRODUCT] * (product is not None)]
+    if not space.uncertain_axes:
+        return {label: full[label] for label in labels}
+    space = space.holding(space.uncertain_axes, solution.x)
+    quantities, pool = [solution.profiles[a].weights for a in axes], solution.pool_within(space)
+    profiles = profiles_of(
+        solution.objective, space, quantities, pool, solution.tolerance, scans=False
+    )
+    narrow = [
+        _from_profile(wiring, axis, solution.x[axis], profile)
+        for axis, profile in zip(axes, profiles, strict=True)
+    ]
+    narrow += [] if product is None else [product.estimate(solution, space)]
+    return {label: _within(inner, full[label]) for label, inner in zip(labels, narrow, strict=True)}

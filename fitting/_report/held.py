@@ -1,213 +1,108 @@
-"""What would become of the estimates and the tests if a held rate were wrong."""
+"""What the held rates and the conditions do to the estimates and the tests."""
 
-import dataclasses
-import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from fitting._presentation.findings import SIGNIFICANCE, TESTS
-from fitting._report.context import Context
-from fitting._result import Fit
-from fitting._setup.files import File
-from fitting._simulation.batch import model_of
-from fitting._simulation.curves import CurveSample
-from fitting._simulation.tables import TableSample
-from fitting._statistics.emulator import Emulator
-from fitting._statistics.least_squares import Array
-from fitting._statistics.profiles import THRESHOLD, Station
-from fitting._statistics.slips import refit_with_slips
-from fitting._statistics.sources import RunRequest
-from jaxactin._internal import FIELDS, regimes
-
-_REPORTED_CHANGE = math.log(1.1)
-_SIMULATED_CHANGE = 0.3
-"""In a rate's logarithm. A smaller change would drown in Monte Carlo noise."""
-_NOTABLE = 0.5
-"""In standard errors of the estimate."""
-_NAMED_SLIP = 0.4
-"""A held rate is named if it has to move by this share of the largest move."""
-_OF_CLEAVED_TIPS = {"omega_off_adp_pi", "omega_off_adp", "omega_r", "rho_r", "omega_r_tip"}
+from fitting._statistics.problem import Solution
+from fitting._statistics.profiles import REACH
+from fitting._statistics.sources import Array
+from fitting._wiring import Wiring
+from jaxactin._internal import FIELDS
 
 
-class _Responses(NamedTuple):
-    """How the residuals would change with 10% more of each held rate."""
+def error_budget(wiring: Wiring, solution: Solution, weights: Array) -> dict[str, float]:
+    """Return each source's share of an estimate's variance, to first order, largest first.
 
-    names: list[str]
-    columns: Array
-    untried: list[str]
-    """The rates that could not be varied for some file. Their columns leave that file out."""
-
-    def warnings(self, subject: str) -> list[str]:
-        if not self.untried:
-            return []
-        return [
-            f"The model could not be simulated with other values of {', '.join(self.untried)}. "
-            f"{subject} may depend on the values that were held. To check, fit again with each "
-            "of these rates 10% higher or lower."
-        ]
-
-
-def _held_rates(context: Context, source: int, file: File, x: Array) -> dict[str, float]:
-    """Return the rates that the fit takes as exact, and that can act on this file.
-
-    A rho of 1, like a rate of 0, is a choice of model rather than a measurement.
+    The estimate is the sum of the coordinates with these `weights`. The share "statistical" is what
+    would be left if all sources were known. They divide the rest by how much knowing each alone
+    would remove, which is what a control does.
     """
-    values = context.simulator.values_at[source](x)
-    supply = context.parameters.experiments[file.experiment].concentration
-    skipped = set(context.parameters.axes(file.experiment))
-    skipped |= {name for name in ("rho_c", "rho_r") if values[name] == 1}
-    exchanges_slowly = getattr(supply, "exchange_rate", math.inf) < math.inf
-    if not getattr(supply, "adp_fraction", 0) and not exchanges_slowly:
-        skipped.add("k_on_adp")
-    if not values["k_nucleation"]:
-        skipped.add("nucleation_order")
-    sample = context.simulator.samples[source]
-    if isinstance(sample, TableSample) and sample.protocol is None:
-        levels = sample.means.rows_by_level
-        if all(regimes.can_leap(model_of(values), level) for level in levels):
-            skipped |= _OF_CLEAVED_TIPS
-    return {name: values[name] for name in FIELDS if values[name] and name not in skipped}
+    sources: dict[str, list[int]] = {}
+    for axis in solution.space.uncertain_axes:
+        sources.setdefault(wiring.parameters.all[axis].key, []).append(axis)
+
+    def share_left(known: list[int]) -> float:
+        variances = [weights @ solution.covariance(axes) @ weights for axes in (known, [])]
+        return min(float(variances[0] / variances[1]), 1.0)
+
+    statistical = share_left(solution.space.uncertain_axes)
+    # If no source alone makes a difference, they all share alike.
+    removed = {name: max(1 - share_left(axes), 1e-12) for name, axes in sources.items()}
+    shares = {n: (1 - statistical) * part / sum(removed.values()) for n, part in removed.items()}
+    shares["statistical"] = statistical
+    return dict(sorted(shares.items(), key=lambda pair: -pair[1]))
 
 
-def _slopes(
-    context: Context, held: Mapping[int, Mapping[str, float]], x: Array, step: float
-) -> dict[int, Array]:
-    """Return each source's slopes, with a column for the logarithm of each of its held rates.
-
-    A simulation changes that logarithm by `step`. The column is NaN if it fails.
-    """
-    simulator = context.simulator
-    slopes, jobs, changes = {}, [], []
-    for source, rates in held.items():
-        predictor = context.inference.objective.predictors[source]
-        sample = simulator.samples[source]
-        if isinstance(predictor, Emulator):
-            # A pool's mean is far surer than that of as many independent filaments.
-            is_pool = isinstance(sample, CurveSample) and sample.replicates_pools
-            size = (1 if is_pool else 2) * min(run.size for run in predictor.runs)
-            # The same job number gives the same random numbers, so much of the noise cancels.
-            jobs += [RunRequest(source, x, size, predictor.n_jobs)] * (len(rates) + 1)
-            changes += [{}, *({name: rate * math.exp(step)} for name, rate in rates.items())]
-        elif isinstance(sample, TableSample):
-            slopes[source] = sample.by_theory(simulator.values_at[source](x), list(rates)).slopes
-    runs = simulator(jobs, changes) if jobs else []
-    for source in {job.source for job in jobs}:
-        means = (run.means for job, run in zip(jobs, runs, strict=True) if job.source == source)
-        base, *others = np.broadcast_arrays(*means)  # A run that failed has a single NaN.
-        slopes[source] = np.column_stack([other - base for other in others]) / step
-    return slopes
-
-
-def _responses(context: Context, x: Array) -> _Responses:
-    objective = context.inference.objective
-    held = {
-        source: rates
-        for file, evidence in zip(context.files, objective.evidence, strict=False)
-        if (source := evidence.source) is not None
-        and (rates := _held_rates(context, source, file, x))
-    }
-    names = list(dict.fromkeys(name for rates in held.values() for name in rates))
-    responses = np.zeros((context.inference.best.residuals.size, len(names)))
-    # A lower rate may take too long to settle, so those that fail are raised instead.
-    for step in (-_SIMULATED_CHANGE, _SIMULATED_CHANGE):
-        failed = {}
-        for source, slopes in _slopes(context, held, x, step).items():
-            is_known = [np.isfinite(column).all() for column in slopes.T]
-            known = list(itertools.compress(held[source], is_known))
-            if known:
-                columns = [names.index(name) for name in known]
-                responses[:, columns] += objective.response(source, x, slopes[:, is_known])
-            if rest := {name: rate for name, rate in held[source].items() if name not in known}:
-                failed[source] = rest
-        held = failed
-    untried = [name for name in names if any(name in rates for rates in held.values())]
-    return _Responses(names, responses * _REPORTED_CHANGE, untried)
-
-
-def _sensitivities(
-    context: Context, responses: _Responses, undetermined: Sequence[str]
+def sensitivities(
+    wiring: Wiring, solution: Solution, undetermined: Sequence[str]
 ) -> dict[str, dict[str, float]]:
-    """Return the relative change in each estimate if a held rate were 10% higher, worst first."""
-    errors = context.inference.errors
-    axes = [
-        axis
-        for axis in context.inference.profiles
-        if context.parameters.all[axis].unit is None and context.labels[axis] not in undetermined
+    """Return the relative change in each estimate if a rate were held 10% higher, worst first.
+
+    Only changes of half a standard error or more are listed.
+    """
+    parameters, labels, covariance = wiring.parameters.all, wiring.labels, solution.covariance([])
+    curvature, importance, changes = solution.best.curvature[0], {}, {}
+    fitted = [
+        a
+        for a in solution.profiles
+        if not parameters[a].is_linear and labels[a] not in undetermined
     ]
-    shifts = responses.columns.T @ errors.influence[:, axes]
-    importance = abs(shifts) / np.sqrt(np.diag(errors.covariance)[axes])
-    return {
-        responses.names[rate]: {
-            context.labels[axes[column]]: float(np.expm1(shifts[rate, column]).round(4))
-            for column in np.argsort(-importance[rate])
-            if importance[rate, column] > _NOTABLE
-        }
-        for rate in np.argsort(-importance.max(axis=1, initial=0))
-        if importance[rate].max(initial=0) > _NOTABLE
-    }
-
-
-def _changes_that_allow_random(
-    context: Context, axis: int, random: Station, responses: _Responses
-) -> dict[str, float]:
-    """Return the relative changes in held rates with which a rejected rho of 1 would fit.
-
-    Each has a standard error of 10%, since the rates of the literature differ by that much. The
-    result is empty if the rho is rejected even so.
-    """
-    inference = context.inference
-    problem = inference.problem.holding(axis, random.value)
-    slips, rise = refit_with_slips(problem, inference.errors, random.point.x, responses.columns)
-    if rise >= THRESHOLD:
-        return {}
-    return {
-        responses.names[rate]: round(math.expm1(slips[rate] * _REPORTED_CHANGE), 4)
-        for rate in np.argsort(-abs(slips))
-        if abs(slips[rate]) > _NAMED_SLIP * abs(slips).max()
-    }
-
-
-def with_sensitivities(fit: Fit, context: Context) -> Fit:
-    responses = _responses(context, context.inference.errors.best.x)
-    return dataclasses.replace(
-        fit,
-        sensitivities=_sensitivities(context, responses, fit.undetermined),
-        warnings=[*fit.warnings, *responses.warnings("The estimates")],
-    )
-
-
-def _rejected_axes(fit: Fit, context: Context) -> Iterator[int]:
-    for axis in context.solution.question.space.tested_axes:
-        rho = context.parameters.all[axis]
-        owner = vars(fit) if rho.experiment is None else fit.experiments[rho.experiment]
-        if owner[TESTS[rho.name]] < SIGNIFICANCE:
-            yield axis
-
-
-def with_fragile_findings(fit: Fit, context: Context) -> Fit:
-    """Warn of any finding of cooperativity that slightly different held rates would explain.
-
-    Only a fit that claims cooperativity is worth the further simulations.
-    """
-    if fit.poor_fit or not fit.converged:
-        return fit
-    fragile, warnings = {}, list(fit.warnings)
-    for axis in _rejected_axes(fit, context):
-        rho, random = context.labels[axis], context.inference.profiles[axis].stations[-1]
-        if random.rise == math.inf:
+    for axis, rate in enumerate(parameters):
+        if rate.name not in FIELDS or not rate.has_default_error or not rate.error:
             continue
-        responses = _responses(context, random.point.x)
-        warnings += responses.warnings(f"The finding that {rho} is under 1")
-        if changes := _changes_that_allow_random(context, axis, random, responses):
-            fragile[rho] = changes
-    for rho, changes in fragile.items():
-        listed = ", ".join(f"{rate} by {change:+.0%}" for rate, change in changes.items())
-        warnings.append(
+        step = rate.coordinate(1.1 * rate.start) - rate.coordinate(rate.start)
+        error = (
+            rate.error * (rate.start if rate.error_is_of_logarithm else 1) / rate.slope(rate.start)
+        )
+        # An exact rate moves the residuals itself, and an uncertain one pulls through its prior.
+        shifts = step * (
+            -covariance @ curvature[axis] if rate.is_exact else covariance[axis] / error**2
+        )
+        sizes = {a: abs(shifts[a]) / math.sqrt(covariance[a, a]) for a in fitted}
+        if notable := sorted((a for a in fitted if sizes[a] > 0.5), key=lambda a: -sizes[a]):
+            importance[labels[axis]] = sizes[notable[0]]
+            changes[labels[axis]] = {
+                labels[a]: round(float(np.expm1(min(shifts[a] * parameters[a].unit, 10))), 4)
+                for a in notable
+            }
+    return dict(sorted(changes.items(), key=lambda pair: -importance[pair[0]]))
+
+
+def fragile_findings(wiring: Wiring, solution: Solution) -> dict[str, dict[str, float]]:
+    """Return the changes in exact rates with which each rejected rho of 1 would fit, if any do.
+
+    A change is relative, but for that of a rate which is held at 0.
+    """
+    findings, space = {}, wiring.parameters.space
+    for tested, point in solution.excused.items():
+        if solution.objective.distances(point, solution.best)[0] >= REACH:
+            continue
+        changes, slips = {}, {}
+        for axis in space.exact_axes:
+            rate, label = wiring.parameters.all[axis], wiring.labels[axis]
+            changes[label] = float(rate.value(point.x[0, axis]) - rate.start) / (rate.start or 1)
+            slips[label] = abs(changes[label]) / (rate.error or 1)
+        findings[wiring.labels[tested]] = {
+            label: round(changes[label], 4)
+            for label in sorted(slips, key=lambda label: -slips[label])
+            if slips[label] >= 0.4 * max(slips.values())
+        }
+    return findings
+
+
+def fragility_warnings(
+    wiring: Wiring, findings: Mapping[str, Mapping[str, float]]
+) -> Iterator[str]:
+    stated = {label: p.start for label, p in zip(wiring.labels, wiring.parameters.all, strict=True)}
+    for rho, changes in findings.items():
+        listed = ", ".join(
+            f"{rate} by {change:+.0%}" if stated[rate] else f"{rate} from 0 to {change:.2g} /s"
+            for rate, change in changes.items()
+        )
+        yield (
             f"The finding that {rho} is under 1 depends on rates that are held as exact. With a "
-            "standard error of 10% in each, a value of 1 fits about as well, mostly by changing "
+            "small error in each, a value of 1 fits about as well, mostly by changing "
             f"{listed}. Give these rates as uncertain, or free them."
         )
-    return dataclasses.replace(fit, fragile_findings=fragile, warnings=warnings)

@@ -1,102 +1,115 @@
-"""How the estimates depend on one another: their correlations, joint region and profiles."""
+"""How the estimates depend on one another: their correlations, joint region, profiles and draws."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from fitting._report.context import Context
-from fitting._statistics.least_squares import Array
-from fitting._statistics.profiles import Profiler
-from fitting._statistics.regions import joint_region
+from fitting._statistics.least_squares import VAGUE_PRECISION, covariances
+from fitting._statistics.problem import Solution
+from fitting._statistics.profiles import JOINT_REACH
+from fitting._statistics.sampling import Draws
+from fitting._wiring import Wiring
 from jaxactin._internal import FIELDS
 
-_HIGHEST_KEPT_RISE = 16.0
-"""Four standard errors. The likelihood beyond is under a three-thousandth of its peak."""
-_FILLED_STATIONS = 13
+
+def _rate_axes(wiring: Wiring) -> list[int]:
+    """Return those of the model's rates that are free or uncertain."""
+    return [a for a, p in enumerate(wiring.parameters.all) if p.name in FIELDS and not p.is_exact]
 
 
-def _rate_axes(context: Context) -> list[int]:
-    return [axis for axis, p in enumerate(context.parameters.all) if p.name in FIELDS]
-
-
-def correlations(context: Context) -> dict[str, dict[str, float]]:
-    """Return those between all that is free, and the uncertain rates."""
-    axes = sorted({*context.inference.profiles, *_rate_axes(context)})
-    covariance = context.inference.errors.covariance[np.ix_(axes, axes)]
+def correlations(wiring: Wiring, solution: Solution) -> dict[str, dict[str, float]]:
+    """Return those between all that is free, and the rates whose errors the user has given."""
+    given = (a for a in _rate_axes(wiring) if not wiring.parameters.all[a].has_default_error)
+    axes = sorted({*solution.profiles, *given})
+    covariance = solution.covariance([])[np.ix_(axes, axes)]
     errors = np.sqrt(np.diag(covariance))
     matrix = np.clip(covariance / np.outer(errors, errors), -1, 1).round(4).tolist()
-    labels = [context.labels[axis] for axis in axes]
+    labels = [wiring.labels[axis] for axis in axes]
     return {
         label: dict(zip(labels, row, strict=True))
         for label, row in zip(labels, matrix, strict=True)
     }
 
 
-def region(context: Context) -> dict[str, list[float]]:
-    """Outline the joint 95% region, if exactly two shared rates are free."""
-    shared = [axis for axis, p in enumerate(context.parameters.all) if p.is_shared_and_free]
+def region(wiring: Wiring, solution: Solution) -> dict[str, list[float]]:
+    """Outline the joint 95% region, if exactly two shared rates are free.
+
+    It follows the profile of the first, and is to first order across that.
+    """
+    parameters, space = wiring.parameters.all, solution.space
+    shared = [axis for axis in space.free_axes if parameters[axis].is_shared]
     if len(shared) != 2:
         return {}
-    inference, (across, up) = context.inference, shared
-    outline = joint_region(
-        inference.problem, inference.errors, across, inference.profiles[across], up
+    (across, up), profile = shared, solution.profiles[shared[0]]
+    ends = [profile.end(side, JOINT_REACH) for side in (-1, 1)]
+    last = [profile.values[profile.outermost(side, JOINT_REACH)] for side in (-1, 1)]
+    ends = [station if end is None else end for end, station in zip(ends, last, strict=True)]
+    # The outline curves the most at its two ends, so its points lie closer there.
+    values = np.interp(np.cos(np.linspace(np.pi, 0, 25)), [-1, 1], np.array(ends, float))
+    is_held = (space.lower == space.upper) | (profile.weights != 0)
+    errors = np.sqrt(covariances(profile.points.curvature, is_held, VAGUE_PRECISION)[:, up, up])
+    distances, middles, errors = (
+        np.interp(values, profile.values, column)
+        for column in (profile.distances.clip(max=1e3), profile.points.x[:, up], errors)
     )
-    names = [context.labels[across], *(f"{context.labels[up]}_{end}" for end in ("low", "high"))]
-    return dict(zip(names, np.exp(outline).T.tolist(), strict=True))
-
-
-def _covariance_across(context: Context, axis: int, axes: list[int]) -> Array:
-    """Return the covariance of the `axes` where one coordinate is held."""
-    covariance, space = context.inference.errors.covariance, context.solution.question.space
-    covariance = covariance - np.outer(covariance[axis], covariance[axis]) / covariance[axis, axis]
-    covariance = covariance[np.ix_(axes, axes)]
-    # A rate that the data leave open scatters over the range of the search, and no farther.
-    widest = (space.upper - space.lower)[axes] / 2
-    shrinkage = np.minimum(widest / np.sqrt(np.maximum(np.diag(covariance), 1e-300)), 1)
-    return np.asarray(covariance * np.outer(shrinkage, shrinkage))
-
-
-def _profile(context: Context, axis: int) -> dict[str, Any]:
-    inference, parameters = context.inference, context.parameters.all
-    profiler = Profiler(
-        inference.problem, inference.errors, axis, inference.profiles[axis].stations
-    )
-    first, last = profiler.fill_range(_HIGHEST_KEPT_RISE, _FILLED_STATIONS)
-    stations = [
-        station
-        for station in profiler.profile.stations
-        if first <= station.value <= last and station.rise < math.inf
-    ]
-    axes, labels = _rate_axes(context), context.labels
+    reach = errors * np.sqrt(np.maximum(JOINT_REACH**2 - distances**2, 0))
     return {
-        "along": labels[axis],
-        "weights": "profile",
-        "rise": [station.rise for station in stations],
-        "rates": {
-            labels[i]: [parameters[i].value(station.point.x[i]) for station in stations]
-            for i in axes
-        },
-        "bounds": {labels[i]: [parameters[i].low, parameters[i].high] for i in axes},
-        "covariance": _covariance_across(context, axis, axes).tolist(),
-        "shared": [labels[i] for i in axes if parameters[i].experiment is None],
+        wiring.labels[across]: parameters[across].value(values).tolist(),
+        f"{wiring.labels[up]}_low": parameters[up].value(middles - reach).tolist(),
+        f"{wiring.labels[up]}_high": parameters[up].value(middles + reach).tolist(),
+    }
+
+
+def _owners(wiring: Wiring) -> dict[str, Any]:
+    """Say which of the drawn rates are shared, and which are each experiment's own."""
+    rates = {wiring.labels[axis]: wiring.parameters.all[axis] for axis in _rate_axes(wiring)}
+    return {
+        "shared": [label for label, rate in rates.items() if rate.is_shared],
         "own": [
-            {parameters[i].name: labels[i] for i in axes if parameters[i].experiment == number}
-            for number in range(len(context.experiment_names))
+            {rate.name: label for label, rate in rates.items() if number in rate.experiments}
+            for number in range(len(wiring.experiment_names))
         ],
     }
 
 
-def profiles(context: Context) -> list[dict[str, Any]]:
+def _profile(wiring: Wiring, solution: Solution, along: int) -> dict[str, Any]:
+    """Keep the stations up to four standard errors, and one more on each side."""
+    profile, axes = solution.profiles[along], _rate_axes(wiring)
+    rows = np.arange(profile.distances.size)
+    is_near = (rows >= profile.outermost(-1, 4) - 1) & (rows <= profile.outermost(1, 4) + 1)
+    rows = rows[is_near & (profile.distances < math.inf)]
+    rates = {wiring.labels[axis]: (axis, wiring.parameters.all[axis]) for axis in axes}
+    units = np.array([rate.unit for _, rate in rates.values()])
+    covariance = solution.covariance([along])[np.ix_(axes, axes)] * np.outer(units, units)
+    return {
+        "along": wiring.labels[along],
+        "weights": "profile",
+        "rise": (profile.distances[rows] ** 2).tolist(),
+        "rates": {
+            n: p.value(profile.points.x[rows, axis]).tolist() for n, (axis, p) in rates.items()
+        },
+        "bounds": {label: [rate.low, rate.high] for label, (_, rate) in rates.items()},
+        "covariance": covariance.tolist(),
+        **_owners(wiring),
+    }
+
+
+def profiles(wiring: Wiring, solution: Solution) -> list[dict[str, Any]]:
     """Return the profile of the loosest free rate, and then that of each other free rho."""
-    inference = context.inference
+    parameters = wiring.parameters.all
+    free = [axis for axis in _rate_axes(wiring) if axis in solution.profiles]
+    ordered = sorted(free, key=lambda a: -solution.profiles[a].width * parameters[a].unit)
+    of_rhos = [axis for axis in ordered if parameters[axis].is_rho]
+    return [_profile(wiring, solution, axis) for axis in dict.fromkeys(ordered[:1] + of_rhos)]
 
-    def width(axis: int) -> float:
-        accepted = inference.profiles[axis].accepted
-        low = inference.profiles[axis].low or accepted[0]
-        return (inference.profiles[axis].high or accepted[-1]).value - low.value
 
-    free = [axis for axis in _rate_axes(context) if axis in inference.profiles]
-    ordered = sorted(free, key=width, reverse=True)
-    of_rhos = [axis for axis in ordered if context.parameters.all[axis].is_rho]
-    return [_profile(context, axis) for axis in dict.fromkeys(ordered[:1] + of_rhos)]
+def stored_draws(wiring: Wiring, draws: Draws) -> dict[str, Any]:
+    def rounded(values: Any) -> list[float]:
+        return [float(f"{value:.7g}") for value in values]
+
+    rates = {
+        wiring.labels[axis]: rounded(wiring.parameters.all[axis].value(draws.x[:, axis]))
+        for axis in _rate_axes(wiring)
+    }
+    return {"weights": rounded(draws.weights), "rates": rates, **_owners(wiring)}

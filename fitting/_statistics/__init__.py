@@ -1,12 +1,9 @@
 """Least squares, intervals and tests. Nothing here knows of actin.
 
-Every stage takes values and returns one:
+`search` holds the one loop. Each of its rounds lays an `emulator` over the simulator's runs, weighs
+the data into an `objective`, and reads the best fit and the `profiles` off that. Wherever one of
+these conclusions leans on an unsure emulator, `design` asks for more runs, and the round is redone.
 
-    emulate -> estimate_noise -> minimize -> estimate_errors -> scan -> profile
-
-`inference` is the one place that loops over them. It asks a simulator for more runs wherever a
-conclusion leans on an unsure emulator, and then starts again from the runs alone, so no result can
-rest on a point that was judged with other data or weights.
-
-A point `x` holds one coordinate for each parameter, which is usually a rate's logarithm.
+A point `x` holds one coordinate for each parameter, which is usually a rate's logarithm. Nearly
+everything takes many points at once, along a first axis, since that costs little more than one.
 """

@@ -1,160 +1,202 @@
-"""Choosing where to simulate next: wherever a conclusion leans on an unsure emulator."""
+"""Choosing where to simulate: first all over, then wherever a conclusion rests on a guess."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fitting._statistics.emulator import Emulator
-from fitting._statistics.gaussian_process import GaussianProcess
-from fitting._statistics.least_squares import Array, Point
-from fitting._statistics.objective import Objective, Space
-from fitting._statistics.sources import RunRequest, Simulation
+from fitting._statistics.least_squares import VAGUE_PRECISION, covariances
+from fitting._statistics.objective import Objective, Points
+from fitting._statistics.profiles import REACH, Profile
+from fitting._statistics.sources import Array, RunRequest, Simulation, Source, Space
 
-_SIMULATED_PER_MEASURED = 40
-"""Monte Carlo error then adds 2.5% to a variance, and moves an interval by 8% of its half width."""
-_RUNS_PER_PRECISION = 8
+SURE = 0.1
+"""The variance, in chi-square, that an emulator's error may have at a point that decides a result.
+
+It is a sum over all directions, of which only one moves any given estimate.
+"""
+_RUNS_PER_PRECISION = 4
 """The precision wanted at one point is spread over about so many runs, which give slopes too."""
-DECISIVE_RISE = 6.0
-"""Up to about this rise in chi-square, a point can decide an interval or a verdict."""
-_STATISTICAL_SLACK = 6.0
-"""Only the intervals without systematic errors gain from a best fit that is surer than this."""
-_SLOPE_SLACK = 8.0
-"""A point one step aside serves only for a slope, so its variance may be this much larger."""
-_MOST_RUNS_PER_PATCH = 24
-"""In one round. The key points move with these, so more would often be wasted."""
-_SAME_START = 3.0
-"""In steps. The runs around one start give the slopes at another that is this close."""
-MOST_RUNS = 2000
-"""For one source. This bounds the time and the memory of a fit that does not come to rest."""
+_SURVEYED_PER_AXIS = 12
+_MOST_RUNS_PER_ROUND = 40
+"""For one source. The key points move with these, so more would often be wasted."""
 
 
-class KeyPoint(NamedTuple):
-    """A point that a conclusion rests on."""
+def surveyed_points(space: Space, source: Source, rng: np.random.Generator) -> Array:
+    """Spread points evenly over the plausible range of the source's axes.
+
+    Each is the farthest from all earlier ones, out of twice as many random candidates. The start is
+    the first of these, if it is plausible.
+    """
+    lowest, highest = space.plausible
+    varied = [axis for axis in source.axes if lowest[axis] < highest[axis]]
+    count = 2 + sum(_SURVEYED_PER_AXIS if axis in space.free_axes else 2 for axis in varied)
+    candidates = np.tile(space.start, (100 * count, 1))
+    shares = rng.random((len(candidates) - 1, len(varied)))
+    candidates[1:, varied] = lowest[varied] + shares * (highest - lowest)[varied]
+    candidates = np.minimum(candidates, space.upper)
+    candidates = candidates[
+        np.argsort(source.implausibility(candidates), kind="stable")[: 2 * count]
+    ]
+    chosen, distances = [0], np.full(len(candidates), math.inf)
+    while len(chosen) < count:
+        to_latest = np.linalg.norm(candidates - candidates[chosen[-1]], axis=1)
+        distances = np.minimum(distances, to_latest)
+        chosen.append(int(distances.argmax()))
+    return candidates[chosen]
+
+
+class Doubt(NamedTuple):
+    """How much the emulators' errors matter to an objective."""
+
+    emulators: Mapping[int, Emulator]
+    worths: Mapping[int, Array]
+    """By source, the chi-square that an error of one unit in each component makes."""
+
+    @classmethod
+    def of(cls, objective: Objective, sources: Sequence[Source], space: Space, x: Array) -> "Doubt":
+        absorbers = objective.jacobian(x)[:, space.uncertain_axes]
+        precision = absorbers.T @ absorbers + VAGUE_PRECISION * np.eye(absorbers.shape[1])
+        emulators, worths = {}, {}
+        for number, (source, emulator) in enumerate(
+            zip(sources, objective.predictors, strict=True)
+        ):
+            if not isinstance(source, Simulation) or not isinstance(emulator, Emulator):
+                continue
+            # An error counts mostly as far as the uncertain coordinates cannot absorb it.
+            samples = emulator.deviations[:64].T
+            responses = objective.response(number, x, np.hstack([emulator.loadings, samples]))
+            left = responses - absorbers @ np.linalg.solve(precision, absorbers.T @ responses)
+            squares = (left**2).sum(axis=0) + 0.02 * (responses**2).sum(axis=0) + 1e-300
+            worth, of_samples = np.split(squares, [emulator.amplitudes.size])
+            # The components are themselves made of noisy runs. By comparison with large runs, that
+            # passes on about a fifth of the noise, even in directions that none of them stands for.
+            # It averages out as the error of a middling component does.
+            worth[np.argsort(emulator.amplitudes)[worth.size // 2]] += of_samples.mean() / 5
+            # Data that are more precise than any affordable run get the rest as an error.
+            most = _RUNS_PER_PRECISION * SURE * source.largest_run
+            emulators[number], worths[number] = emulator, worth * min(most / worth.sum(), 1)
+        return cls(emulators, worths)
+
+    def by_component(self, source: int, points: Array) -> Array:
+        return self.emulators[source].variances(points) * self.worths[source]
+
+    def at(self, points: Array) -> Array:
+        """Return the largest of any one source, since each is made sure on its own."""
+        totals = [self.by_component(source, points).sum(axis=1) for source in self.worths]
+        return np.asarray(np.max([np.zeros(len(points)), *totals], axis=0))
+
+
+class KeyPoints(NamedTuple):
+    """The points that the conclusions of a round rest on. The first is the best fit."""
 
     x: Array
-    rise: float
-    """How much worse it fits than the best, as a chi-square."""
-    needs_slopes: bool
-    """Whether the conclusion also needs the predictions around it."""
-    care: float = 1.0
-    """Its variance must be this many times smaller than usual."""
+    allowed: Array
+    """The variance that each may have, in chi-square."""
+    n_decisive: int
+    """So many come first. The others only might turn out to fit well."""
 
 
-class Request(NamedTuple):
-    jobs: list[RunRequest]
-    shortfall: float
-    """The largest ratio of a key point's variance to the one that it should have."""
+def key_points(
+    objective: Objective,
+    space: Space,
+    minima: Points,
+    profiles: Sequence[Profile],
+    tests: Sequence[Points],
+    rng: np.random.Generator,
+) -> KeyPoints:
+    """Return every minimum and station, and points around the best fit, the ends and the tests.
 
-
-def first_jobs(
-    number: int, source: Simulation, starts: Sequence[Array], space: Space
-) -> list[RunRequest]:
-    """Ask for a run at each start, and one a step away along each coordinate.
-
-    The first start gets a second run, and a start that lies close to an earlier one gets none.
+    Those around them show whether the other coordinates could make the fit there any better.
     """
-    points, covered = [starts[0]], list[Array]()
-    for start in starts:
-        position = (start / space.steps)[source.axes]
-        if any(np.linalg.norm(position - other) < _SAME_START for other in covered):
-            continue
-        covered.append(position)
-        points.append(start)
-        for axis in source.axes:
-            point, step = start.copy(), space.steps[axis]
-            point[axis] += step if point[axis] + step <= space.upper[axis] else -step
-            points.append(np.clip(point, space.lower, space.upper))
-    return [RunRequest(number, x, source.smallest_run, i) for i, x in enumerate(points)]
+    floor = (minima.residuals[0] ** 2).sum()
+
+    def allowed(points: Points, share: float) -> Array:
+        """An error of this share of a point's distance from an interval's end changes nothing."""
+        distances = np.sqrt(np.maximum((points.residuals**2).sum(axis=1) - floor, 0))
+        return np.maximum(SURE, (share * np.maximum(distances - REACH, 0)) ** 2)
+
+    def slack(points: Points) -> Array:
+        """The end of an interval that spans several units need not be placed as finely."""
+        return np.asarray(1 + abs(points.x - minima.x[0])[:, space.free_axes].max(axis=1) ** 2)
+
+    def possible(parts: Sequence[Points]) -> Points:
+        points = Points.joined(parts)
+        return points.take(np.flatnonzero(points.chi_square < math.inf))
+
+    ends = [p.points.take(p.outermost(side)) for p in profiles for side in (-1, 1)]
+    centres = possible([minima.take(0), *ends, *tests])
+    counts = np.append(min(2 * space.start.size, 30), np.full(len(centres.x) - 1, 5))
+    parents, n_axes = np.repeat(range(counts.size), counts), space.start.size
+    roots = np.linalg.cholesky(covariances(centres.curvature, np.zeros(n_axes, bool), 3))
+    scatter = (roots[parents] @ rng.normal(size=(parents.size, n_axes, 1)))[..., 0]
+    around = objective.evaluate(np.clip(centres.x[parents] + scatter, space.lower, space.upper))
+    is_tested = ((space.upper - centres.x)[:, space.tested_axes] < 1e-3).any(axis=1)
+    of_centres = np.maximum(
+        allowed(centres, 0.3), SURE * slack(centres).clip(max=10 - 9 * is_tested)
+    )
+    of_around = np.maximum(10 * of_centres[parents], allowed(around, 0.3))
+
+    # An interval must not end only because the emulator is in doubt of what lies beyond.
+    rows = ((p, p.outermost(side) + side) for p in profiles for side in (-1, 1))
+    beyond = possible(
+        [minima.take(0), *(p.points.take(n) for p, n in rows if 0 <= n < len(p.points.x))]
+    )
+    visited = possible([minima, *(profile.points for profile in profiles)])
+    of_beyond = np.maximum(allowed(beyond, 0.5), SURE * slack(beyond).clip(2, 10))
+    of_visited = np.maximum(allowed(visited, 1), 1)
+    return KeyPoints(
+        np.vstack([centres.x, around.x, beyond.x, visited.x]),
+        np.concatenate([of_centres, of_around, of_beyond, of_visited]),
+        len(centres.x) + len(around.x) + len(beyond.x),
+    )
 
 
-def _targets(key_points: Sequence[KeyPoint], axes: list[int], space: Space) -> tuple[Array, Array]:
-    """Return the points to be sure of, and by what factor each may be less sure than the best."""
-    points, slacks = [], []
-    for x, rise, needs_slopes, care in key_points:
-        # An error of a quarter of a point's own distance from the data changes no conclusion.
-        slack = max(min((rise / DECISIVE_RISE) ** 3, _SIMULATED_PER_MEASURED * rise / 16), 1)
-        points.append(x)
-        slacks.append(slack / care)
-        for step in np.diag(space.steps)[axes] if needs_slopes else ():
-            points += [np.clip(x + side * step, space.lower, space.upper) for side in (-1, 1)]
-            slacks += [slack * _SLOPE_SLACK * max(rise / DECISIVE_RISE, 1)] * 2
-    return np.array(points), np.array(slacks)
-
-
-def _worth(
-    number: int, objective: Objective, best: Point, patch: GaussianProcess, space: Space
-) -> tuple[Array, Array]:
-    """Return how many samples the data are worth along each of a patch's components.
-
-    That is a component's squared response in the weighted residuals. The second array goes by what
-    is left of the response once the uncertain inputs have absorbed what they can.
-    """
-    responses = objective.response(number, best.x, patch.loadings)
-    absorbers = best.jacobian[:, space.uncertain_axes]
-    unabsorbed = responses - absorbers @ np.linalg.lstsq(absorbers, responses)[0]
-    return (responses**2).sum(axis=0), (unabsorbed**2).sum(axis=0)
-
-
-def _greedy_runs(
-    patch: GaussianProcess, positions: Array, precisions: Array, smallest_run: int
-) -> tuple[list[tuple[int, int]], float]:
+def _greedy_rows(covariance: Array, aims: Array, noise: Array) -> list[int]:
     """Choose runs one by one, each where it most lowers the variances that are still too large.
 
     A Gaussian process says how sure it would be after a run without needing that run's outcome,
     so a whole round can be chosen before anything is simulated.
-
-    Returns:
-        The row and the size of each run, and the shortfall before them.
     """
-    shortfalls = patch.variances(positions) * precisions
-    component = int(np.minimum(shortfalls, 1e3).clip(1).sum(axis=0).argmax())
-    if shortfalls.max() <= 1:
-        return [], float(shortfalls.max())
-    covariance = patch.covariance(positions, component)
-    aims = 1 / np.maximum(precisions[:, component], 1e-9)
-    noise_ratios = patch.noise_ratios_at(positions)
-    multiples = np.ceil(noise_ratios.clip(max=4) / aims / _RUNS_PER_PRECISION / smallest_run)
-    sizes = smallest_run * multiples.astype(int)
-    chosen: list[tuple[int, int]] = []
-    while len(chosen) < _MOST_RUNS_PER_PATCH and (is_unsure := np.diag(covariance) > aims).any():
-        totals = np.diag(covariance) + noise_ratios / sizes
+    chosen: list[int] = []
+    while len(chosen) < _MOST_RUNS_PER_ROUND and (is_unsure := np.diag(covariance) > aims).any():
+        totals = np.diag(covariance) + noise
         # Weighing by the present variances keeps one remote point from taking every run.
         gains = (is_unsure / np.maximum(np.diag(covariance), aims)) @ covariance**2 / totals
         row = int(gains.argmax())
         covariance = covariance - np.outer(covariance[row], covariance[row]) / totals[row]
-        chosen.append((row, int(sizes[row])))
-    return chosen, float(shortfalls.max())
+        chosen.append(row)
+    return chosen
 
 
-def next_jobs(
-    number: int,
-    source: Simulation,
-    objective: Objective,
-    best: Point,
-    key_points: Sequence[KeyPoint],
-    space: Space,
-) -> Request:
-    """Return the runs that one source needs. The first of the key points is the best fit."""
-    emulator = objective.predictors[number]
-    assert isinstance(emulator, Emulator)
-    points, slacks = _targets(key_points, source.axes, space)
-    positions = emulator.position_of(points)
-    patches, done = emulator.nearest_patches(positions), emulator.n_jobs
-    jobs, shortfall = list[RunRequest](), 0.0
-    # The best fit also carries the statistical intervals, for which nothing is absorbed.
-    at_best = _worth(number, objective, best, emulator.patch(int(patches[0])), space)[0]
-    wanted = max(_SIMULATED_PER_MEASURED * float(at_best.max()), 1e-9)
-    most = min(max(wanted, source.least_precision), source.most_precision)
-    per_measured = _SIMULATED_PER_MEASURED * max(most / wanted, 1)
-    for patch_number in dict.fromkeys(patches.tolist()):
-        patch, rows = emulator.patch(patch_number), np.flatnonzero(patches == patch_number)
-        whole, unabsorbed = _worth(number, objective, best, patch, space)
-        worth = np.maximum(unabsorbed, (rows[:, None] == 0) * whole / _STATISTICAL_SLACK)
-        # Where samples scatter more than at the best fit, so would data that came from there.
-        precisions = np.minimum(per_measured * worth, most) / slacks[rows, None]
-        runs, of_patch = _greedy_runs(patch, positions[rows], precisions, source.smallest_run)
-        for row, size in runs:
-            jobs.append(RunRequest(number, points[rows[row]], size, done + len(jobs)))
-        shortfall = max(shortfall, of_patch)
-    return Request(jobs[: max(MOST_RUNS - done, 0)], shortfall)
+class Needs(NamedTuple):
+    """What one source lacks."""
+
+    requests: list[RunRequest]
+    shortfalls: Array
+    """The ratio of each key point's variance to the one that it may have."""
+    usual_size: float
+    """Of a run near the best fit."""
+
+
+def needs_of(
+    number: int, source: Simulation, doubt: Doubt, points: KeyPoints, zeal: float
+) -> Needs:
+    """The runs aim to make each point `zeal` times as sure as it has to be."""
+    variances, worth = doubt.by_component(number, points.x), doubt.worths[number].sum()
+    totals = variances.sum(axis=1)
+    # One round need not do more than cut a doubt down thirtyfold, since the points will move.
+    aims = np.maximum(points.allowed / zeal, totals / 30)
+    sizes = worth / (_RUNS_PER_PRECISION * aims * source.smallest_run)
+    sizes = source.smallest_run * np.maximum(sizes.round(), 1).astype(int)
+    component = int((variances / aims[:, None]).sum(axis=0).argmax())
+    covariance = doubt.emulators[number].covariance(points.x, component)
+    of_component = np.diag(covariance).clip(1e-300) * aims / np.maximum(totals, 1e-9)
+    rows = _greedy_rows(covariance, of_component, 1 / sizes)
+    requests = [RunRequest(number, points.x[row], int(sizes[row])) for row in rows]
+    if totals[0] > SURE:
+        requests.append(RunRequest(number, points.x[0], max(int(sizes[0]), source.telling_run)))
+    usual_size = max(worth / (_RUNS_PER_PRECISION * SURE), source.smallest_run)
+    return Needs(requests, totals / points.allowed, float(usual_size))

@@ -1,38 +1,115 @@
-"""A smooth stand-in for a noisy simulator, pieced together from local regressions on its runs.
+"""A smooth stand-in for a noisy simulator: Gaussian-process regression on all its runs.
 
-One regression over all runs would not do. A scan spans nine decades of a rho, and the roughness of
-its far end would make the regression unsure where the predictions are smooth and matter most.
+The runs' means are split into principal components, each measured in the SD that one sample has
+along it. They share one kernel, but each has its own amplitude, so a component that holds only
+Monte Carlo noise is dropped. With kernel matrix K, amplitude a and the runs' noise variances D, the
+prediction at x is a k(x)' (a K + D)^-1 y, and its variance a k(x, x) - a² k(x)' (a K + D)^-1 k(x).
+
+Predictions mostly depend on a few combinations of the coordinates. So distances are taken in a
+metric that stretches and turns them, which each round improves a little by maximum likelihood.
 """
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
-from fitting._statistics.gaussian_process import USUAL_LENGTH_SCALE, GaussianProcess, regress
-from fitting._statistics.least_squares import Array
-from fitting._statistics.sources import Prediction, PredictionError, Run
+from fitting._statistics.sources import Array, Prediction, Run, Simulation
 
-_PATCH_RADIUS = 6.0
-"""In steps, as are all distances here. Every run lies this close to some patch's centre."""
-_PATCH_REACH = 9.0
-"""A patch is fitted to the runs within this distance, so that it is sure up to its borders."""
-_MOST_RUNS_PER_PATCH = 140
-"""A regression's cost grows as the cube of this."""
-_BLENDED = 10.0
-"""A patch has a say where its squared distance exceeds the nearest one's by less than this.
+_USUAL_LENGTH = 2.5
+"""Of the kernel. Its prior allows a factor of 1.5 or so, which settles it while runs are few."""
+_RUNS_FOR_METRIC = 100
+"""The cost of a likelihood grows as the cube of this."""
+_AMPLITUDES = np.geomspace(1e-6, 1e12, 37)
+"""The candidates for a component's variance."""
+_LEAST_EVIDENCE = 6
+"""A component is kept if it lowers the deviance by this. Selected noise gains a little too."""
+_MOST_COMPONENTS = 24
+"""Of one group of values. Smooth curves need fewer."""
+_ENOUGH_DEVIATIONS, _FEWEST_DEVIATIONS = 768, 24
+"""The first give a covariance to a few per cent. The second are gathered from however far away."""
 
-That is within about a step of their border.
-"""
-_ENOUGH_DEVIATIONS = 1024
-"""So many samples give a covariance whose inverse is good to a few per cent."""
-_FEWEST_DEVIATIONS = 32
-"""A run may give as few as one, so these are gathered from however far away."""
-_NEARBY = 2.5
-"""Runs that are farther away than this may scatter differently."""
+
+def _closeness(one: Array, other: Array) -> Array:
+    return np.asarray(1 / np.sqrt(1 + cdist(one, other, "sqeuclidean")))
+
+
+def _kernel(one: Array, other: Array) -> Array:
+    """Return an inverse multiquadric plus a linear trend, between rows in the kernel's lengths."""
+    return _closeness(one, other) + 1 + one @ other.T
+
+
+class _Spectrum(NamedTuple):
+    """The eigenvectors of the kernel matrix, after each run is divided by its noise."""
+
+    eigenvalues: Array
+    basis: Array
+    """Over (run, eigenvector), divided by each run's noise once more, ready to apply to data."""
+
+    @classmethod
+    def of(cls, sites: Array, noise: Array) -> "_Spectrum":
+        weights = noise**-0.5
+        eigenvalues, vectors = np.linalg.eigh(_kernel(sites, sites) * np.outer(weights, weights))
+        return cls(np.maximum(eigenvalues, 0), weights[:, None] * vectors)
+
+    def deviances(self, components: Array) -> Array:
+        """Return minus twice the log likelihood, over (amplitude, component)."""
+        variances = 1 + np.outer(_AMPLITUDES, self.eigenvalues)
+        squares = (self.basis.T @ components) ** 2
+        return np.log(variances).sum(axis=1, keepdims=True) + (1 / variances) @ squares
+
+
+class Metric(NamedTuple):
+    """All its numbers are 0 for the usual length in every direction."""
+
+    stretches: Array
+    shears: Array
+
+    @classmethod
+    def usual(cls, n_axes: int) -> "Metric":
+        return cls(np.zeros(n_axes), np.zeros((n_axes, n_axes)))
+
+    @property
+    def matrix(self) -> Array:
+        factors = np.exp(self.stretches)[:, None] / _USUAL_LENGTH
+        return np.asarray(factors * (np.eye(factors.size) + 0.3 * self.shears))
+
+
+def _likelier_metric(metric: Metric, offsets: Array, noise: Array, components: Array) -> Metric:
+    """Take a few steps toward the metric that is the most likely. The next round goes on."""
+    n_axes = metric.stretches.size
+
+    def unpacked(numbers: Array) -> Metric:
+        return Metric(numbers[:n_axes], numbers[n_axes:].reshape(n_axes, n_axes))
+
+    def deviance(numbers: Array) -> tuple[float, Array]:
+        matrix = unpacked(numbers).matrix
+        sites = offsets @ matrix
+        spectrum = _Spectrum.of(sites, noise)
+        deviances, basis = spectrum.deviances(components), spectrum.basis
+        amplitudes = _AMPLITUDES[deviances.argmin(axis=0)]
+        gains = amplitudes / (1 + np.outer(spectrum.eigenvalues, amplitudes))
+        coefficients = basis @ (gains * (basis.T @ components))
+        by_kernel = basis * gains.sum(axis=1) @ basis.T - coefficients / amplitudes @ coefficients.T
+        pulls = by_kernel * _closeness(sites, sites) ** 3
+        by_matrix = (
+            2 * offsets.T @ ((by_kernel + pulls) @ sites - pulls.sum(axis=1)[:, None] * sites)
+        )
+        by_shears = 0.3 * np.exp(numbers[:n_axes, None]) / _USUAL_LENGTH * by_matrix
+        slopes = np.append((by_matrix * matrix).sum(axis=1), by_shears) + 12 * numbers
+        return (
+            deviances.min(axis=0).sum() + 6 * numbers @ numbers
+        ) / noise.size, slopes / noise.size
+
+    start, bounds = np.append(*metric), optimize.Bounds(-3, 2)
+    found = optimize.minimize(
+        deviance, start, jac=True, bounds=bounds, options={"maxiter": 3, "maxfun": 4}
+    )
+    return unpacked(found.x)
 
 
 @dataclass(frozen=True)
@@ -40,131 +117,166 @@ class Emulator:
     """Predictions over the coordinates in `axes`, which are all that the simulation depends on."""
 
     axes: list[int]
-    steps: Array
-    runs: list[Run]
-    positions: Array
-    """Where the runs lie, in steps."""
-    failed_positions: Array
+    centre: Array
+    metric: Metric
+    sites: Array
+    failed_sites: Array
     """Where runs were impossible. There is no prediction where one of these is the nearest."""
-    centres: Array
-    length_scales: Array
-    """For each patch: where their search starts, and once it is fitted, where that ended."""
-    _patches: dict[int, GaussianProcess] = field(default_factory=dict)
+    spectrum: _Spectrum
+    amplitudes: Array
+    coefficients: Array
+    """From the kernel at a point to the components there, over (run, component)."""
+    loadings: Array
+    """What one unit of each component adds to the predictions, over (value, component)."""
+    level: Array
+    deviations: Array
+    """Those of the samples near the centre."""
 
-    def position_of(self, x: Array) -> Array:
-        return x[..., self.axes] / self.steps
-
-    def nearest_patches(self, positions: Array) -> NDArray[np.int64]:
-        return np.asarray(cdist(positions, self.centres).argmin(axis=1))
-
-    def patch(self, number: int) -> GaussianProcess:
-        """Return a patch's regression. It is fitted on first use, as many are never visited."""
-        if number not in self._patches:
-            centre = self.centres[number]
-            distances = np.linalg.norm(self.positions - centre, axis=1)
-            enough_for_slopes = 2 * len(self.axes) + 2
-            count = max((distances < _PATCH_REACH).sum(), enough_for_slopes)
-            members = np.argsort(distances, kind="stable")[: min(count, _MOST_RUNS_PER_PATCH)]
-            self._patches[number] = regress(
-                [self.runs[member] for member in members],
-                self.positions[members],
-                centre,
-                self._deviations_near(centre, _ENOUGH_DEVIATIONS // 4),
-                self.length_scales[number],
-            )
-            self.length_scales[number] = self._patches[number].length_scales
-        return self._patches[number]
-
-    def _is_impossible(self, position: Array) -> bool:
-        if not self.failed_positions.size:
-            return False
-        to_failures = cdist(position[None], self.failed_positions)
-        return bool(to_failures.min() < cdist(position[None], self.positions).min())
-
-    def predict(self, x: Array) -> Prediction:
-        position = self.position_of(x)
-        squares = ((self.centres - position) ** 2).sum(axis=1)
-        nearest = int(squares.argmin())
-        closeness = 1 - (squares - squares[nearest]) / _BLENDED
-        blended = np.flatnonzero(closeness > 0)
-        if blended.size == 1:
-            columns = self.patch(nearest).predict(position)
-        else:
-            parts = np.array([self.patch(number).predict(position) for number in blended.tolist()])
-            closeness = closeness[blended]
-            total = closeness @ closeness
-            columns = np.tensordot(closeness**2 / total, parts, 1)
-            # The weights change with the position too, which adds to the slopes.
-            away = self.centres[blended] - self.centres[nearest]
-            weight_slopes = 4 * closeness[:, None] * away / (_BLENDED * total)
-            columns[:, 1:] += (parts[..., 0] - columns[:, 0]).T @ weight_slopes
-        values = columns[:, 0] * np.nan if self._is_impossible(position) else columns[:, 0]
-        return Prediction(values, columns[:, 1:] / self.steps)
-
-    def _deviations_near(self, position: Array, enough: int) -> Array:
-        distances = np.linalg.norm(self.positions - position, axis=1)
-        chosen, count = [], 0
-        for index in np.argsort(distances, kind="stable"):
-            is_far = distances[index] > distances.min() + _NEARBY
-            if count >= enough or (is_far and count >= _FEWEST_DEVIATIONS):
-                break
-            chosen.append(self.runs[index].deviations)
-            count += len(chosen[-1])
-        return np.vstack(chosen)
-
-    def error_near(self, x: Array) -> PredictionError:
-        position = self.position_of(x)
-        patch = self.patch(int(self.nearest_patches(position[None])[0]))
-        variance = max(float(patch.variances(position[None]).max()), 1 / self.total_size)
-        deviations = self._deviations_near(position, _ENOUGH_DEVIATIONS)
-        return PredictionError(deviations, max(1 / variance, 1))
+    def _sites_of(self, points: Array) -> Array:
+        return (points[:, self.axes] - self.centre) @ self.metric.matrix
 
     @functools.cached_property
-    def total_size(self) -> int:
-        return sum(run.size for run in self.runs)
+    def _moments(self) -> Array:
+        """Each run's coefficients, and their products with its site, side by side."""
+        with_ones = np.column_stack([np.ones(len(self.sites)), self.sites])
+        return (self.coefficients[..., None] * with_ones[:, None]).reshape(len(self.sites), -1)
 
-    @property
-    def n_jobs(self) -> int:
-        return len(self.runs) + len(self.failed_positions)
+    def _components(self, sites: Array) -> Prediction:
+        closeness, shape = _closeness(sites, self.sites), (self.amplitudes.size, -1)
+        trend = self._moments.sum(axis=0).reshape(shape)
+        values = closeness @ self.coefficients + trend[:, 0] + sites @ trend[:, 1:].T
+        pulls = (closeness * closeness * closeness @ self._moments).reshape(len(sites), *shape)
+        slopes = pulls[..., 1:] - pulls[..., :1] * sites[:, None] + trend[:, 1:]
+        if self.failed_sites.size:
+            to_failures = _closeness(sites, self.failed_sites).max(axis=1)
+            values[to_failures > closeness.max(axis=1)] = np.nan
+        return Prediction(values, slopes @ self.metric.matrix.T)
 
-    def nearest_run(self, x: Array) -> Run:
-        return self.runs[int(cdist(self.position_of(x)[None], self.positions).argmin())]
+    def predict(self, points: Array) -> Prediction:
+        values, slopes = self._components(self._sites_of(points))
+        return Prediction(self.level + values @ self.loadings.T, self.loadings @ slopes)
+
+    def variances(self, points: Array) -> Array:
+        """Return how unsure the components are, over (point, component)."""
+        sites, (eigenvalues, basis) = self._sites_of(points), self.spectrum
+        gains = self.amplitudes**2 / (1 + np.outer(eigenvalues, self.amplitudes))
+        prior = np.outer(2 + (sites**2).sum(axis=1), self.amplitudes)
+        return np.maximum(prior - (_kernel(sites, self.sites) @ basis) ** 2 @ gains, 0)
+
+    def covariance(self, points: Array, component: int) -> Array:
+        sites, amplitude = self._sites_of(points), self.amplitudes[component]
+        gains = amplitude / np.sqrt(1 + amplitude * self.spectrum.eigenvalues)
+        explained = _kernel(sites, self.sites) @ (self.spectrum.basis * gains)
+        return np.asarray(amplitude * _kernel(sites, sites) - explained @ explained.T)
+
+    def error_at(self, x: Array) -> Array:
+        return np.asarray(self.loadings * np.sqrt(self.variances(x[None])))
 
 
-def _centres(positions: Array, first: Array) -> Array:
-    """Cover the positions with patches, from the first centre outward."""
-    centres, distances = [first], np.linalg.norm(positions - first, axis=1)
+def deviations_near(runs: Sequence[Run], axes: list[int], x: Array) -> Array:
+    """Gather samples from the nearest runs. Those a unit farther away may scatter differently."""
+    telling = [run for run in runs if len(run.deviations)]
+    distances = np.array([np.linalg.norm((run.x - x)[axes]) for run in telling])
+    chosen, count = [], 0
     for index in np.argsort(distances, kind="stable"):
-        if distances[index] > _PATCH_RADIUS:
-            centres.append(positions[index])
-            distances = np.minimum(distances, np.linalg.norm(positions - centres[-1], axis=1))
-    return np.array(centres)
+        is_far = distances[index] > distances.min() + 1
+        if count >= (_FEWEST_DEVIATIONS if is_far else _ENOUGH_DEVIATIONS):
+            break
+        chosen.append(telling[index].deviations)
+        count += len(chosen[-1])
+    return np.vstack(chosen)
+
+
+def _noise_ratios(runs: Sequence[Run], variances: Array) -> Array:
+    """Return how much each run's samples scatter, over these variances. Few say little."""
+    counts = np.array([len(run.deviations) for run in runs])
+    totals = np.array([(run.deviations**2).sum(axis=0) for run in runs]) @ (1 / variances)
+    ratios = (totals / variances.size + 8) / (counts + 8)
+    return np.asarray(np.maximum(ratios, 0.3))
+
+
+def _principal_directions(rows: Array) -> Array:
+    """Return them as columns, largest first. The Gram matrix is far cheaper than an SVD."""
+    if len(rows) >= rows.shape[1]:
+        return np.linalg.eigh(rows.T @ rows)[1][:, ::-1][:, :_MOST_COMPONENTS]
+    vectors = np.linalg.eigh(rows @ rows.T)[1][:, ::-1][:, :_MOST_COMPONENTS]
+    return np.linalg.qr(rows.T @ vectors)[0]
+
+
+def _basis(rows: Array, noise: Array, deviations: Array, variances: Array) -> tuple[Array, Array]:
+    """Return the matrices that take some values to their principal components, and back.
+
+    The values are first whitened, since a component would otherwise hold mostly smooth noise, and
+    hide the fine detail that the data can resolve. Too few samples would whiten only themselves,
+    and then seem to scatter less than they do. A random walk's covariance stands in for theirs.
+    """
+    errors = np.sqrt(variances)
+    covariance = linalg.toeplitz(0.9 ** np.arange(errors.size)) * np.outer(errors, errors)
+    if len(deviations) >= 2 * errors.size:
+        covariance = deviations.T @ deviations / len(deviations)
+        np.fill_diagonal(covariance, variances)
+    root = np.linalg.cholesky(covariance)
+    whitened = linalg.solve_triangular(root, (rows / np.sqrt(noise[:, None])).T, lower=True).T
+    directions = _principal_directions(whitened)
+    to_components = linalg.solve_triangular(root.T, directions)
+    scatter = np.sqrt(np.mean((deviations @ to_components) ** 2, axis=0) + 0.01)
+    return to_components / scatter, root @ directions * scatter
 
 
 def emulate(
-    runs: Sequence[Run], axes: list[int], steps: Array, best: Array, earlier: Emulator | None
+    source: Simulation, runs: Sequence[Run], leeway: Array, x: Array, metric: Metric
 ) -> Emulator:
-    """Lay an emulator over the runs, of which at least one must have succeeded.
+    """Lay an emulator over the runs.
 
     Args:
-        runs: All that the simulator has given for this source.
-        axes: The coordinates that they depend on.
-        steps: For every coordinate, the distance over which predictions are close to linear.
-        best: The best fit so far, which gets a patch of its own.
-        earlier: The emulator of the round before, whose length scales start the search for these.
+        source: What they are runs of.
+        runs: All of them, of which at least one must have succeeded.
+        leeway: For each that succeeded, a variance that is added to its own. A run that is far from
+            the data need not be followed closely, and would spoil the regression where it matters.
+        x: The best fit so far.
+        metric: From the emulator of the round before.
     """
-    succeeded = np.array([np.isfinite(run.means).all() for run in runs])
-    positions = np.array([run.x[axes] for run in runs]) / steps[axes]
-    centres = _centres(positions[succeeded], best[axes] / steps[axes])
-    length_scales = np.full(centres.shape, USUAL_LENGTH_SCALE)
-    if earlier is not None:
-        length_scales = earlier.length_scales[earlier.nearest_patches(centres)]
+    succeeded, centre = [run for run in runs if run.means is not None], x[source.axes]
+    deviations = deviations_near(runs, source.axes, x)
+    means = np.array([r.means for r in succeeded])
+    variances = np.mean(deviations**2, axis=0)
+    for group in source.groups:  # The floor is for values that hardly scatter.
+        variances[group] += 0.1 * variances[group].mean() + 1e-12 * means[:, group].var() + 1e-30
+    noise = _noise_ratios(succeeded, variances) / [run.size for run in succeeded] + leeway
+    level = np.average(means, axis=0, weights=1 / noise)
+    bases = [
+        _basis(means[:, group] - level[group], noise, deviations[:, group], variances[group])
+        for group in source.groups
+    ]
+    to_components, loadings = (linalg.block_diag(*parts) for parts in zip(*bases, strict=True))
+    components = (means - level) @ to_components
+
+    offsets = np.array([run.x[source.axes] for run in runs]) - centre
+    has_means = np.array([run.means is not None for run in runs])
+    guides = np.repeat(source.guides, [basis[0].shape[1] for basis in bases])
+    is_clear = guides & (np.mean(components**2 / noise[:, None], axis=0) > _LEAST_EVIDENCE)
+    some = np.unique(np.linspace(0, noise.size - 1, _RUNS_FOR_METRIC).astype(int))
+    metric = _likelier_metric(
+        metric, offsets[has_means][some], noise[some], components[some][:, is_clear]
+    )
+    sites = offsets @ metric.matrix
+    spectrum = _Spectrum.of(sites[has_means], noise)
+    deviances = spectrum.deviances(components)
+    amplitudes = _AMPLITUDES[deviances.argmin(axis=0)]
+    is_kept = deviances[0] - deviances.min(axis=0) > _LEAST_EVIDENCE
+    # A few runs that happen to agree must not pass for proof that nothing varies.
+    is_kept[0], amplitudes[0] = True, max(amplitudes[0], 1.0)
+    gains = amplitudes / (1 + np.outer(spectrum.eigenvalues, amplitudes))
     return Emulator(
-        axes=axes,
-        steps=steps[axes],
-        runs=[runs[index] for index in np.flatnonzero(succeeded).tolist()],
-        positions=positions[succeeded],
-        failed_positions=positions[~succeeded],
-        centres=centres,
-        length_scales=length_scales,
+        axes=source.axes,
+        centre=centre,
+        metric=metric,
+        sites=sites[has_means],
+        failed_sites=sites[~has_means],
+        spectrum=spectrum,
+        amplitudes=amplitudes[is_kept],
+        coefficients=spectrum.basis @ (gains * (spectrum.basis.T @ components))[:, is_kept],
+        loadings=loadings[:, is_kept],
+        level=level,
+        deviations=deviations,
     )

@@ -1,124 +1,123 @@
-"""Nonlinear least squares within bounds, by the method of Levenberg and Marquardt.
+"""Many searches for a minimum at once, within bounds, by the method of Levenberg and Marquardt.
 
-SciPy's solvers are not used because a test at a bound needs an optimum exactly on that bound, and
-because their overhead would exceed the cost of the thousands of small problems in a profile.
+SciPy's solvers are not used because they take one start at a time, which for the thousands of small
+problems in a fit would cost far more than the arithmetic.
 """
 
 import math
-from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from fitting._statistics.objective import Objective, Points
+from fitting._statistics.sources import Array, Space
 
-MOST_STEPS = 200
+MOST_STEPS = 100
 """A search that still gains after so many is reported as not converged."""
 _LONGEST_STEP = 1.5
 """A factor of 4.5 in a rate, beyond which a linear prediction says little."""
-_LEAST_DAMPING = 1e-3
-"""This keeps a step finite along a coordinate that the residuals do not depend on."""
+VAGUE_PRECISION = 1e-3
+"""Every coordinate is given this much, so that one which nothing depends on stays finite."""
+_STIFFNESS = 1e10
+"""Of the penalty that holds a pin. It then gives by under a millionth of a unit."""
 
 
-class Point(NamedTuple):
-    """The weighted residuals at `x`. Chi-square is infinite where there is no prediction."""
+class Pins(NamedTuple):
+    """Each search holds the sum of its coordinates with these weights at its value."""
 
-    x: Array
-    chi_square: float
-    residuals: Array
-    jacobian: Array
+    weights: Array
+    values: Array
 
 
-class Problem(NamedTuple):
-    """A coordinate whose two bounds are equal is held."""
-
-    evaluate: Callable[[Array], Point]
-    lower: Array
-    upper: Array
-    tolerance: float
-    """A gain in chi-square that is too small to go after."""
-
-    def holding(self, axes: int | list[int], values: float | Array) -> "Problem":
-        lower, upper = self.lower.copy(), self.upper.copy()
-        lower[axes] = upper[axes] = values
-        return self._replace(lower=lower, upper=upper)
+class Minima(NamedTuple):
+    points: Points
+    converged: NDArray[np.bool_]
 
 
-class Minimum(NamedTuple):
-    point: Point
-    converged: bool
-    """False if the search was still gaining after `MOST_STEPS` steps."""
+def covariances(curvature: Array, is_held: NDArray[np.bool_], precision: float) -> Array:
+    """Invert each curvature, with this precision added, over the coordinates that are not held."""
+    moves = ~is_held[..., None] & ~is_held[..., None, :]
+    identity = np.eye(curvature.shape[-1])
+    return np.asarray(np.linalg.inv(curvature * moves + precision * identity) * moves)
 
 
-def point_at(x: Array, residuals: Array, jacobian: Array) -> Point:
-    chi_square = float(residuals @ residuals)
-    is_valid = math.isfinite(chi_square + jacobian.sum())
-    return Point(x, chi_square if is_valid else math.inf, residuals, jacobian)
-
-
-def _bounded_step(
-    problem: Problem, x: Array, gradient: Array, curvature: Array, damping: float
-) -> Array:
-    """Return the point that a damped Gauss-Newton step from `x` leads to.
+def _bounded_steps(x: Array, gradient: Array, curvature: Array, space: Space) -> Array:
+    """Return each search's Gauss-Newton step.
 
     A coordinate that would cross a bound stops there, and the others are solved for again.
     """
-    is_pressed = ((x <= problem.lower) & (gradient > 0)) | ((x >= problem.upper) & (gradient < 0))
-    is_free = ~is_pressed & (problem.lower < problem.upper)
-    damped = curvature + damping * np.eye(x.size)
-    target = x.copy()
-    while is_free.any():
-        pull = gradient + damped[:, ~is_free] @ (target - x)[~is_free]
-        step = -np.linalg.solve(damped[np.ix_(is_free, is_free)], pull[is_free])
-        target[is_free] = x[is_free] + step * _LONGEST_STEP / max(abs(step).max(), _LONGEST_STEP)
-        is_outside = (target < problem.lower) | (target > problem.upper)
-        if not is_outside.any():
+    is_held = ((x <= space.lower) & (gradient >= 0)) | ((x >= space.upper) & (gradient <= 0))
+    steps, rows, identity = np.zeros(x.shape), np.arange(len(x)), np.eye(x.shape[1])
+    while rows.size:
+        moves, fixed = ~is_held[rows], steps[rows] * is_held[rows]
+        pull = gradient[rows] + (curvature[rows] @ fixed[..., None])[..., 0]
+        reduced = np.where(moves[:, None] & moves[..., None], curvature[rows], identity)
+        wanted = -np.linalg.solve(reduced, (pull * moves)[..., None])[..., 0]
+        wanted *= _LONGEST_STEP / np.maximum(abs(wanted).max(axis=1), _LONGEST_STEP)[:, None]
+        steps[rows] = np.clip(fixed + wanted, space.lower - x[rows], space.upper - x[rows])
+        crosses = moves & (steps[rows] != wanted)
+        is_held[rows] |= crosses
+        rows = rows[crosses.any(axis=1)]
+    return steps
+
+
+def minimize(
+    objective: Objective,
+    space: Space,
+    starts: Array,
+    tolerance: float,
+    *,
+    pins: Pins | None = None,
+    noise: Array | None = None,
+    hopeless: float = math.inf,
+    effort: float = 1.0,
+) -> Minima:
+    """Descend from each start to a local minimum of chi-square, and report that cautiously.
+
+    Args:
+        objective: What is minimised.
+        space: It gives the bounds.
+        starts: A row for each search.
+        tolerance: A gain in chi-square that is too small to go after.
+        pins: What each search holds. Its chi-square is infinite if the bounds do not allow that.
+        noise: What each search adds to the residuals.
+        hopeless: Above this chi-square, a gain is pursued only if ten would bring it down there.
+        effort: The share of `MOST_STEPS` that a search may take.
+    """
+    weights, values = pins or Pins(np.zeros(starts.shape), np.zeros(len(starts)))
+    stiffness = _STIFFNESS * weights[:, None] * weights[..., None]
+
+    def misses(x: Array, rows: NDArray[np.int64]) -> Array:
+        return np.asarray((weights[rows] * x).sum(axis=1) - values[rows])
+
+    found = objective.evaluate(np.clip(starts, space.lower, space.upper), noise)
+    rows = np.flatnonzero(found.chi_square < math.inf)
+    damping, identity = np.full(len(starts), VAGUE_PRECISION), np.eye(starts.shape[1])
+    for _ in range(round(effort * MOST_STEPS)):
+        x, miss = found.x[rows], misses(found.x[rows], rows)
+        gradient = found.gradient[rows] + _STIFFNESS * miss[:, None] * weights[rows]
+        curvature = found.curvature[rows] + stiffness[rows]
+        damped = curvature + damping[rows, None, None] * identity
+        steps = _bounded_steps(x, gradient, damped, space)
+        descent = -(gradient * steps).sum(axis=1)
+        promised = 2 * descent - np.einsum("pi,pij,pj->p", steps, curvature, steps)
+        goes_on = abs(promised) >= np.maximum(tolerance, (found.chi_square[rows] - hopeless) / 10)
+        rows, x, miss, steps, descent, promised = (
+            column[goes_on] for column in (rows, x, miss, steps, descent, promised)
+        )
+        if not rows.size:
             break
-        target = np.clip(target, problem.lower, problem.upper)
-        is_free &= ~is_outside
-    return target
-
-
-def minimize(problem: Problem, start: Array, hopeless: float = math.inf) -> Minimum:
-    """Descend from `start` to a local minimum of chi-square.
-
-    Above a `hopeless` chi-square, gains are pursued only if ten of them would bring it down there.
-    """
-    best = problem.evaluate(np.clip(start, problem.lower, problem.upper))
-    if best.chi_square == math.inf:
-        return Minimum(best, converged=False)
-    damping = _LEAST_DAMPING
-    for _ in range(MOST_STEPS):
-        gradient, curvature = best.jacobian.T @ best.residuals, best.jacobian.T @ best.jacobian
-        target = _bounded_step(problem, best.x, gradient, curvature, damping)
-        step = target - best.x
-        promised_gain = -2 * gradient @ step - step @ curvature @ step
-        if abs(promised_gain) < max(problem.tolerance, (best.chi_square - hopeless) / 10):
-            return Minimum(best, converged=True)
-        trial = problem.evaluate(target) if promised_gain > 0 else best
-        gain = best.chi_square - trial.chi_square
-        if gain > 0:
-            best = trial
-        if gain > promised_gain / 4 > 0:
-            damping = max(damping / 10, _LEAST_DAMPING)
-        else:  # This damping about halves the next step.
-            damping = max(4 * damping, float(abs(gradient @ step) / (step @ step)))
-    return Minimum(best, converged=False)
-
-
-def minimize_twice(
-    problem: Problem, start: Array, stated: Mapping[int, float], least_gain: float
-) -> Minimum:
-    """Descend from `start`, and again from that minimum with some coordinates as `stated`.
-
-    While the rates are far off, a condition such as a clock is pulled aside, and it can then stay
-    in an optimum of its own. The second minimum is taken only if it is better by `least_gain`.
-    """
-    first = minimize(problem, start)
-    if not stated:
-        return first
-    restart = first.point.x.copy()
-    restart[list(stated)] = list(stated.values())
-    second = minimize(problem, restart)
-    return second if second.point.chi_square < first.point.chi_square - least_gain else first
+        targets = np.clip(x + steps, space.lower, space.upper)
+        trial = objective.evaluate(targets, None if noise is None else noise[rows])
+        gains = found.chi_square[rows] - trial.chi_square
+        gains += _STIFFNESS * (miss**2 - misses(targets, rows) ** 2)
+        for column, new in zip(found, trial, strict=True):
+            column[rows[gains > 0]] = new[gains > 0]
+        # After a step that disappoints, the damping about halves the next.
+        halving = np.maximum(4 * damping[rows], abs(descent) / (steps**2).sum(axis=1))
+        is_good = (gains > promised / 4) & (promised > 0)
+        damping[rows] = np.where(is_good, np.maximum(damping[rows] / 5, VAGUE_PRECISION), halving)
+    everyone = np.arange(len(starts))
+    found.chi_square[abs(misses(found.x, everyone)) > 1e-3] = math.inf
+    return Minima(objective.cautious(found), ~np.isin(everyone, rows))

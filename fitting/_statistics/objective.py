@@ -1,219 +1,215 @@
-"""Chi-square as a value: blocks of weighted residuals, and the predictions that they compare with.
+"""The one chi-square that a fit minimises, as a sum over blocks of weighted residuals.
 
-Each kind of data implements two steps. As `Evidence` it estimates its noise, which gives a `Block`
-with fixed weights. At the best fit, a `Block` then says how large its errors really are.
+A file's data are a block, and so is a prior. Each block's weights hold all that is known of its
+errors, so the weighted residuals are independent and of unit variance.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import special
 
-from fitting._statistics.least_squares import Array, Point, point_at
-from fitting._statistics.sources import Prediction, PredictionError, Predictor
-
-POOR_FIT = 0.002
-"""The level is strict because each file of a fit is tested, and a plate has many."""
-_VAGUE_PRECISION = 0.1
-"""Every coordinate is given this much while noise is estimated, so that none is infinitely free."""
-_NO_PREDICTION = Prediction(np.zeros(0), np.zeros((0, 0)))
-_NO_ERROR = PredictionError(np.zeros((1, 0)), math.inf)
+from fitting._statistics.sources import Array, Prediction, Predictor
 
 
-class Space(NamedTuple):
-    """The coordinates of a fit."""
-
-    lower: Array
-    upper: Array
-    steps: Array
-    """The distances over which predictions are close to linear."""
-    tested_axes: list[int]
-    """Those whose upper bound is a hypothesis to test, and which may have several optima."""
-    uncertain_axes: list[int]
-    """Those that are held within a standard error, and get no interval of their own."""
-    may_have_distant_optima: bool = False
-    """Whether distant points can predict the same, however poor the fits between them."""
-
-    def under_null(self) -> "Space":
-        """Return the space in which every tested coordinate is held at its hypothesis."""
-        lower = self.lower.copy()
-        lower[self.tested_axes] = self.upper[self.tested_axes]
-        return self._replace(lower=lower, tested_axes=[])
-
-
-class Residuals(NamedTuple):
-    """Weighted residuals, model minus data, and how they change."""
-
-    values: Array
-    by_prediction: Array
-    """With a column for each column of the prediction's slopes."""
-    by_own_axes: Array
-    """With a column for each of the block's `own_axes`."""
-
-
-class Share(NamedTuple):
-    """One source of error's part in a covariance, and its degrees of freedom."""
+class EstimatedPart(NamedTuple):
+    """A part of the weighted residuals' covariance whose size was estimated from the data."""
 
     covariance: Array
-    freedom: float = math.inf
-    sets_weight: bool = False
-    """Whether the same estimate also weighs its block against the others."""
-
-
-class Misfit(NamedTuple):
-    """A block's goodness of fit, judged before any of its errors were widened."""
-
-    chi_square: float
     freedom: float
-    p: float
-
-    @property
-    def is_poor(self) -> bool:
-        return self.p < POOR_FIT
 
 
-class Situation(NamedTuple):
-    """What a block is told of the fit, in order to judge its noise."""
+@dataclass(frozen=True)
+class Block:
+    """Its residuals are `weights` @ signal - `target`."""
+
+    owner: int | str
+    """The caller's name for whatever it comes from."""
+    signal: Callable[[Array, Prediction], Prediction]
+    """From points and their predictions to what was measured. The slopes gain the `own_axes`."""
+    weights: Array
+    target: Array
+    source: int | None = None
+    span: slice | None = None
+    """The source's values that it needs."""
+    own_axes: Sequence[int] = ()
+    """The coordinates that it depends on directly, and not through its source."""
+    estimated: Sequence[EstimatedPart] = ()
+    likely_misfits: Sequence[Array] = ()
+    """Covariances of the signal that a misfit could have, beside that of the errors themselves."""
+    has_free_scale: bool = False
+    """Whether the signal has a free factor, which is solved for at each point."""
+    is_ceiling: bool = False
+    """Whether only a signal above the target counts. Its weights are then diagonal."""
+    counts_as_misfit: bool = True
+    """Whether a failure of its test is held against the fit, and does not just widen its errors."""
+
+    def with_errors(self, covariance: Array) -> "Block":
+        """Return the block with this covariance added to that of its weighted residuals."""
+        total = np.eye(self.target.size) + covariance
+        whitener = np.linalg.inv(
+            np.linalg.cholesky(np.diag(np.diag(total)) if self.is_ceiling else total)
+        )
+        estimated = [
+            part._replace(covariance=whitener @ part.covariance @ whitener.T)
+            for part in self.estimated
+        ]
+        weights, target = whitener @ self.weights, whitener @ self.target
+        return replace(self, weights=weights, target=target, estimated=estimated)
+
+    def scales(self, signal: Array) -> Array:
+        """Return the best factor on each row of the signal, which is 1 unless it is free."""
+        if not self.has_free_scale:
+            return np.ones(len(signal))
+        shape = signal @ self.weights.T
+        return np.asarray(shape @ self.target / ((shape**2).sum(axis=1) + 1e-300))
+
+    def residuals(self, points: Array, prediction: Prediction) -> Prediction:
+        signal = self.signal(points, prediction.part(self.span or slice(None)))
+        shape, slopes = signal.values @ self.weights.T, self.weights @ signal.slopes
+        if self.has_free_scale:
+            scales = self.scales(signal.values)[:, None]
+            unit = shape / (np.linalg.norm(shape, axis=1, keepdims=True) + 1e-300)
+            slopes = scales[..., None] * (slopes - unit[..., None] * (unit[:, None] @ slopes))
+            shape = scales * shape
+        values = shape - self.target
+        if self.is_ceiling:
+            return Prediction(np.maximum(values, 0), slopes * (values > 0)[..., None])
+        return Prediction(values, slopes)
+
+
+class Points(NamedTuple):
+    """Some points of an objective, along the first axis of each array."""
 
     x: Array
-    prediction: Prediction
-    prediction_error: PredictionError
-    known: Array
-    """The precision that the other blocks give its source's axes and then its own."""
-
-
-class Unabsorbed(NamedTuple):
-    """The part of some shapes in a block's residuals that no parameter can absorb."""
-
-    directions: Array
-    """Over (residual of the block, shape). Over the rows of all blocks they are orthonormal."""
+    chi_square: Array
+    """It is infinite where there is no prediction."""
     residuals: Array
-    """The best fit's, along each."""
-    simulation_covariance: Array
+    gradient: Array
+    curvature: Array
+    """These two are halves of chi-square's, in the approximation of Gauss and Newton."""
 
-
-class Outcome(NamedTuple):
-    """What a block is told of the best fit, in order to judge its errors."""
-
-    situation: Situation
-    residuals: Array
-    leverage: float
-    """How many of the block's degrees of freedom the fit has used up."""
-    unabsorbed: Callable[[Array], Unabsorbed]
-
-
-class BlockErrors(NamedTuple):
-    covariance_along: Callable[[Array], list[Share]]
-    """The real covariance of the block's weighted residuals, along each column of an array."""
-    misfit: Misfit | None
+    def take(self, rows: int | Sequence[int] | NDArray[Any]) -> "Points":
+        """Return some of the points. A single one keeps its first axis."""
+        return Points(*(column[np.atleast_1d(rows)] for column in self))
 
     @classmethod
-    def as_weighted(cls, misfit: Misfit | None) -> "BlockErrors":
-        """Return the errors of a block whose weights are taken as right."""
-        return cls(lambda directions: [Share(directions.T @ directions)], misfit)
+    def joined(cls, parts: Sequence["Points"]) -> "Points":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class Block(Protocol):
-    """Data with fixed weights. These need not be right: intervals rest on `errors` alone."""
-
-    def residuals(self, x: Array, prediction: Prediction) -> Residuals: ...
-
-    def errors(self, outcome: Outcome) -> BlockErrors: ...
+def _without_slopes(values: Array) -> Prediction:
+    return Prediction(values, np.zeros((*values.shape, 0)))
 
 
-class Evidence(Protocol):
-    """Data whose noise is yet to be estimated."""
-
-    @property
-    def source(self) -> int | None:
-        """The number of the source of its predictions, if it needs any."""
-
-    @property
-    def own_axes(self) -> list[int]:
-        """The coordinates that it depends on directly, and not through its source."""
-
-    def weighted(self, situation: Situation) -> Block: ...
-
-
-def _axes_of(evidence: Evidence, predictors: Sequence[Predictor]) -> list[int]:
-    of_source = [] if evidence.source is None else predictors[evidence.source].axes
-    return [*of_source, *evidence.own_axes]
-
-
-def situations(
-    evidence: Sequence[Evidence],
-    predictors: Sequence[Predictor],
-    x: Array,
-    precisions: Sequence[Array] | None,
-) -> list[Situation]:
-    """`precisions` are what each block said of the coordinates in an earlier fit, if any."""
-    predictions = [(predictor.predict(x), predictor.error_near(x)) for predictor in predictors]
-    precisions = precisions or [np.zeros((x.size, x.size))] * len(evidence)
-    total = np.sum(precisions, axis=0) + _VAGUE_PRECISION * np.eye(x.size)
-    result = []
-    for data, precision in zip(evidence, precisions, strict=True):
-        axes = _axes_of(data, predictors)
-        known = np.linalg.inv(np.linalg.inv(total - precision)[np.ix_(axes, axes)])
-        predicted = (_NO_PREDICTION, _NO_ERROR) if data.source is None else predictions[data.source]
-        result.append(Situation(x, *predicted, known))
-    return result
+class Doubting(Protocol):
+    def at(self, points: Array) -> Array:
+        """Return what the predictors' errors can be expected to add to each point's chi-square."""
 
 
 @dataclass(frozen=True)
 class Objective:
     """Points may be compared only if they come from the same objective."""
 
-    evidence: Sequence[Evidence]
     blocks: Sequence[Block]
     predictors: Sequence[Predictor]
-    rows: Sequence[slice]
-    """Where each block's residuals lie among all."""
+    doubt: Doubting | None = None
 
-    def prediction_for(self, block: int, x: Array) -> Prediction:
-        source = self.evidence[block].source
-        return _NO_PREDICTION if source is None else self.predictors[source].predict(x)
+    @functools.cached_property
+    def rows(self) -> list[slice]:
+        """Where each block's residuals lie among all."""
+        stops = itertools.accumulate((block.target.size for block in self.blocks), initial=0)
+        return [slice(*ends) for ends in itertools.pairwise(stops)]
 
-    def evaluate(self, x: Array) -> Point:
-        predictions = [predictor.predict(x) for predictor in self.predictors]
-        values = np.empty(self.rows[-1].stop)
-        jacobian = np.zeros((values.size, x.size))
-        for data, block, rows in zip(self.evidence, self.blocks, self.rows, strict=True):
-            prediction = _NO_PREDICTION if data.source is None else predictions[data.source]
-            values[rows], by_prediction, by_own_axes = block.residuals(x, prediction)
-            jacobian[rows, data.own_axes] = by_own_axes
-            if data.source is not None:
-                jacobian[rows, self.predictors[data.source].axes] = by_prediction
-        return point_at(x, values, jacobian)
+    def _by_block(self, points: Array) -> list[tuple[NDArray[np.int64], Prediction]]:
+        """Return each block's coordinates, and its residuals with their slopes along those."""
+        predictions = [predictor.predict(points) for predictor in self.predictors]
+        parts = []
+        for block in self.blocks:
+            axes, prediction = list(block.own_axes), _without_slopes(points[:, :0])
+            if block.source is not None:
+                axes = [*self.predictors[block.source].axes, *axes]
+                prediction = predictions[block.source]
+            parts.append((np.array(axes), block.residuals(points, prediction)))
+        return parts
+
+    def evaluate(self, points: Array, noise: Array | None = None) -> Points:
+        """`noise` is added to the residuals, and has a row for each point."""
+        n_points, n_axes = points.shape
+        residuals = np.zeros((n_points, self.rows[-1].stop)) if noise is None else noise.copy()
+        gradient, curvature = np.zeros(points.shape), np.zeros((n_points, n_axes, n_axes))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for rows, (axes, part) in zip(self.rows, self._by_block(points), strict=True):
+                residuals[:, rows] += part.values
+                transposed = part.slopes.transpose(0, 2, 1)
+                gradient[:, axes] += (transposed @ residuals[:, rows, None])[..., 0]
+                curvature[:, axes[:, None], axes] += transposed @ part.slopes
+            chi_square = (residuals**2).sum(axis=1)
+            is_void = ~np.isfinite(chi_square + curvature.sum(axis=(1, 2)))
+        chi_square[is_void] = np.inf
+        residuals[is_void] = gradient[is_void] = curvature[is_void] = 0
+        return Points(points, chi_square, residuals, gradient, curvature)
+
+    def cautious(self, points: Points) -> Points:
+        """Add the doubt to the chi-squares, as far as it is more than a well-simulated point's.
+
+        A search is drawn to wherever an emulator errs on the good side.
+        """
+        excess = np.maximum(self.doubt.at(points.x) - 1, 0) if self.doubt else 0
+        return points._replace(chi_square=points.chi_square + excess)
+
+    def jacobian(self, x: Array) -> Array:
+        jacobian = np.zeros((self.rows[-1].stop, x.size))
+        for rows, (axes, part) in zip(self.rows, self._by_block(x[None]), strict=True):
+            jacobian[rows, axes] = part.slopes[0]
+        return jacobian
 
     def response(self, source: int, x: Array, changes: Array) -> Array:
         """Return how all residuals would change with each column of changes in a source."""
-        changed = Prediction(self.predictors[source].predict(x).values, changes)
+        changed = Prediction(self.predictors[source].predict(x[None]).values, changes[None])
         response = np.zeros((self.rows[-1].stop, changes.shape[1]))
-        for data, block, rows in zip(self.evidence, self.blocks, self.rows, strict=True):
-            if data.source == source:
-                response[rows] = block.residuals(x, changed).by_prediction
+        for block, rows in zip(self.blocks, self.rows, strict=True):
+            if block.source == source:
+                response[rows] = block.residuals(x[None], changed).slopes[0, :, : changes.shape[1]]
         return response
 
-    def precisions(self, point: Point) -> list[Array]:
-        """Return what each block says of the coordinates, as an inverse covariance."""
-        return [point.jacobian[rows].T @ point.jacobian[rows] for rows in self.rows]
+    def with_errors_of_predictions(self, x: Array) -> "Objective":
+        """Return the objective that also allows for the predictors' own errors at this point."""
+        blocks = list(self.blocks)
+        for source, predictor in enumerate(self.predictors):
+            response = self.response(source, x, predictor.error_at(x))
+            for number, rows in enumerate(self.rows):
+                if blocks[number].source == source:
+                    blocks[number] = blocks[number].with_errors(response[rows] @ response[rows].T)
+        return replace(self, blocks=blocks)
+
+    def distances(self, points: Points, best: Points) -> Array:
+        """Return by how many standard errors each point fits worse than the best.
+
+        That is the root of the rise in chi-square. As far as the errors along the line between the
+        two points were estimated, it is Student's t, which is converted to a normal z. Its degrees
+        of freedom are Satterthwaite's.
+        """
+        lines = points.residuals - best.residuals
+        lines /= np.linalg.norm(lines, axis=1, keepdims=True) + 1e-300
+        inverse_freedom = np.full(len(lines), 1e-7)
+        for block, rows in zip(self.blocks, self.rows, strict=True):
+            for covariance, freedom in block.estimated:
+                shares = (lines[:, rows] @ covariance * lines[:, rows]).sum(axis=1)
+                inverse_freedom += shares**2 / freedom
+        t = np.sqrt(np.maximum(points.chi_square - best.chi_square, 0))
+        tail = np.maximum(special.stdtr(1 / inverse_freedom, -t), 1e-300)
+        return np.where(t < math.inf, abs(special.ndtri(tail)), math.inf)
 
 
-def estimate_noise(
-    evidence: Sequence[Evidence],
-    predictors: Sequence[Predictor],
-    x: Array,
-    precisions: Sequence[Array] | None = None,
-) -> Objective:
-    """Weigh each piece of evidence by the noise that it shows around the predictions at `x`."""
-    blocks, sizes = [], [0]
-    for data, situation in zip(
-        evidence, situations(evidence, predictors, x, precisions), strict=True
-    ):
-        blocks.append(data.weighted(situation))
-        sizes.append(sizes[-1] + blocks[-1].residuals(x, situation.prediction).values.size)
-    rows = [slice(*ends) for ends in itertools.pairwise(sizes)]
-    return Objective(evidence, blocks, predictors, rows)
+def misfits_of_values(blocks: Sequence[Block], source: int, points: Array, values: Array) -> Array:
+    """Return the chi-square that one source's blocks have at each point, given its values there."""
+    own = (block for block in blocks if block.source == source)
+    parts = [block.residuals(points, _without_slopes(values)).values for block in own]
+    return np.nan_to_num((np.hstack(parts) ** 2).sum(axis=1), nan=np.inf, posinf=np.inf)

@@ -1,294 +1,214 @@
 """Profile likelihood: how far one quantity can move, with all else refitted, before the fit fails.
 
-A quantity's interval, the test of its upper bound and any second optimum are all read off the same
-`Profile`, so they cannot disagree.
+A quantity is a weighted sum of the coordinates, such as one rate's logarithm or that of a product.
+Its interval and the test of its bound are read off the same `Profile`, so they cannot disagree.
+
+The stations of all profiles are solved together. Each starts from the two points that promise the
+best fit there, out of one pool of all the points solved so far.
 """
 
-import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fitting._statistics import tails
-from fitting._statistics.errors import Errors
-from fitting._statistics.least_squares import Array, Point, Problem, minimize
+from fitting._statistics.least_squares import Pins, covariances, minimize
+from fitting._statistics.objective import Objective, Points
+from fitting._statistics.sources import Array, Space
 
-THRESHOLD = float(tails.chi_square_at(0.05, 1))
-JOINT_THRESHOLD = float(tails.chi_square_at(0.05, 2))
-
-_SCAN_SPACING = 1.5
-"""Between the stations of a scan. In a rho, this moves the predictions by a factor of two."""
-HIGHEST_BARRIER = 15 * THRESHOLD
-"""A scan ends at this rise, unless distant optima are possible."""
-HIGHEST_RIVAL = 5 * THRESHOLD
-"""A second optimum up to this rise is reported, since other errors could make it the best."""
-_LONGEST_STRIDE = 2.5
-"""A factor of 12 in a rate. A longer stride could step over an interval's end unseen."""
-_MOST_REFINEMENTS = 10
-_OTHER_VALLEY = 1.0
-"""A point this far from where a valley leads may lie in another. In a rate it is a factor of e."""
-
-
-class Station(NamedTuple):
-    """The best fit with the profiled quantity held at `value`."""
-
-    value: float
-    point: Point
-    rise: float
-
-    def remoteness(self, best: Point) -> float:
-        """Return the rise, unless Student's t has flattened that to under half the plain one."""
-        return max(self.rise, (self.point.chi_square - best.chi_square) / 2)
+REACH = tails.normal_at(0.025)
+"""The end of a 95% interval lies so many standard errors from the best fit."""
+JOINT_REACH = math.sqrt(tails.chi_square_at(0.05, 2))
+"""The same for the 95% region of two quantities."""
+FAR = 5.0
+"""In standard errors. Points beyond are solved only roughly, and no result rests on them."""
+_SCAN_SPACING = 1.25
+_MOST_PASSES = 8
+_CAUTION = 0.5
+"""Each coordinate is given this precision when a valley is followed, against long leaps."""
 
 
 class Profile(NamedTuple):
-    stations: list[Station]
-    """In order of their values."""
-    low: Station | None = None
-    high: Station | None = None
-    """The outermost crossings of `THRESHOLD`, or None if there is none within the bounds."""
-    detours: Sequence[Station] = ()
-    """Where a scan's further starts led, whether or not that was a better fit."""
+    """Its stations are the best fits with the quantity held, in order of their values."""
+
+    weights: Array
+    points: Points
+    distances: Array
+    """Each station's from the best fit, in standard errors."""
 
     @property
-    def best(self) -> Station:
-        return min(self.stations, key=lambda station: station.point.chi_square)
+    def values(self) -> Array:
+        return self.points.x @ self.weights
+
+    def outermost(self, side: int, reach: float = REACH) -> int:
+        """Return the last station within reach, below (-1) or above (1) the best fit."""
+        within = np.flatnonzero(self.distances <= max(reach, self.distances.min()))
+        return int(within[0 if side < 0 else -1])
+
+    def end(self, side: int, reach: float = REACH) -> float | None:
+        """Return the outermost crossing of `reach`, or None if there is none within the bounds."""
+        inside = self.outermost(side, reach)
+        pair = [inside, inside + side]
+        if not 0 <= pair[1] < self.distances.size or self.distances[pair[1]] == math.inf:
+            return None
+        return float(np.interp(reach, self.distances[pair], self.values[pair]))
 
     @property
-    def accepted(self) -> list[Station]:
-        return [station for station in self.stations if station.rise < THRESHOLD]
+    def width(self) -> float:
+        """The distance between the outermost stations that are accepted."""
+        return float(np.ptp(self.values[[self.outermost(-1), self.outermost(1)]]))
 
     @property
-    def good_fits(self) -> list[Point]:
-        """Every accepted point, even if another valley fits better at the same value."""
-        found = (*self.stations, *self.detours)
-        return [station.point for station in found if station.rise < THRESHOLD]
+    def rival(self) -> tuple[float, Array] | None:
+        """The distance and the point of the best other optimum, behind a clear barrier."""
+        place, rises, rivals = int(self.distances.argmin()), self.distances**2, []
+        for outward in (np.arange(place, rises.size), np.arange(place, -1, -1)):
+            outward = outward[rises[outward] < math.inf]
+            barriers = np.maximum.accumulate(rises[outward])
+            rivals += outward[rises[outward] < np.minimum(barriers - REACH**2, 4**2)].tolist()
+        best = min(rivals, key=lambda row: rises[row], default=None)
+        return None if best is None else (float(self.distances[best]), self.points.x[best])
 
     @property
     def p_at_upper_bound(self) -> float:
-        """The p-value of a scanned bound. It is under 0.05 exactly if the interval excludes it.
+        """It is under 0.05 exactly if the interval excludes that bound.
 
         Halving it, as is usual on a boundary, would reject values that lie within the interval.
         """
-        return tails.chi_square_p(self.stations[-1].rise, 1)
-
-    @property
-    def rival(self) -> Station | None:
-        """The best local optimum that a barrier separates from the best fit."""
-        place = [station.value for station in self.stations].index(self.best.value)
-        rivals = []
-        for outward in (self.stations[place + 1 :], self.stations[:place][::-1]):
-            barrier = 0.0
-            for station in (station for station in outward if station.rise < math.inf):
-                barrier = max(barrier, station.rise)
-                if station.rise < min(barrier - THRESHOLD, HIGHEST_RIVAL):
-                    rivals.append(station)
-        return min(rivals, key=lambda station: station.point.chi_square, default=None)
+        return 2 * tails.normal_p(self.distances[-1])
 
 
-class Profiler:
-    """Works out the profile of one coordinate of one problem, and remembers the stations solved."""
+def _range_of(weights: Array, space: Space) -> tuple[float, float]:
+    corners = np.array([space.lower, space.upper]) * weights
+    return float(corners.min(axis=0).sum()), float(corners.max(axis=0).sum())
 
-    def __init__(
-        self, problem: Problem, errors: Errors, axis: int, known: Iterable[Station] = ()
-    ) -> None:
-        self.problem, self.errors, self.axis = problem, errors, axis
-        self.lowest, self.highest = float(problem.lower[axis]), float(problem.upper[axis])
-        self.centre = float(errors.best.x[axis])
-        self._stations = {station.value: station for station in known}
-        self._stations[self.centre] = Station(self.centre, errors.best, 0.0)
 
-    def _problem_at(self, value: float) -> Problem:
-        return self.problem.holding(self.axis, value)
+def _first_values(weights: Array, space: Space, best: Points, scans: bool) -> Array:
+    """Return both bounds, the ends to first order, and with `scans` values all the way between."""
+    lowest, highest = _range_of(weights, space)
+    covariance = covariances(best.curvature[0], space.lower == space.upper, _CAUTION)
+    reach = math.sqrt(weights @ covariance @ weights) * np.array([-3, -REACH, REACH, 3])
+    scan = np.linspace(lowest, highest, 2 + scans * int((highest - lowest) / _SCAN_SPACING))
+    return np.unique(np.append(scan, np.clip(best.x[0] @ weights + reach, lowest, highest)))
 
-    def _valley_direction(self, point: Point) -> Array:
-        """Return how all coordinates follow this one at their optimum, to first order."""
-        follows = (point.x > self.problem.lower) & (point.x < self.problem.upper)
-        follows[self.axis] = False
-        others = point.jacobian[:, follows]
-        damped = others.T @ others + 0.1 * np.eye(others.shape[1])
-        direction = np.zeros(point.x.size)
-        direction[follows] = -np.linalg.solve(damped, others.T @ point.jacobian[:, self.axis])
-        direction[self.axis] = 1
-        return direction
 
-    def _along_valley(self, station: Station, value: float) -> Array:
-        step = self._valley_direction(station.point) * (value - station.value)
-        return station.point.x + np.clip(step, -2 * _LONGEST_STRIDE, 2 * _LONGEST_STRIDE)
-
-    def _solve(self, value: float, start: Array) -> Point:
-        hopeless = 2 * self.errors.best.chi_square + 2 * HIGHEST_BARRIER
-        return minimize(self._problem_at(value), start, hopeless).point
-
-    def _nearest(self, value: float) -> Station:
-        possible = (station for station in self._stations.values() if station.rise < math.inf)
-        return min(possible, key=lambda station: abs(station.value - value))
-
-    def at(self, value: float, start: Array | None = None) -> Station:
-        """Solve a station, from `start` or else by following the valley from the nearest one."""
-        known = self._stations.get(value)
-        if known is not None and start is None:
-            return known
-        nearest = self._nearest(value)
-        point = self._solve(value, self._along_valley(nearest, value) if start is None else start)
-        if point.chi_square == math.inf:
-            point = self._solve(value, nearest.point.x)
-        if known is None or point.chi_square < known.point.chi_square:
-            self._stations[value] = Station(value, point, self.errors.rise(point))
-        return self._stations[value]
-
-    @property
-    def profile(self) -> Profile:
-        return Profile([self._stations[value] for value in sorted(self._stations)])
-
-    def scan(self, may_have_distant_optima: bool, landmarks: Sequence[Array]) -> Profile:
-        """Walk the valley both ways in search of other good fits, and visit the upper bound.
-
-        The valley of the best fit need not be the lowest one elsewhere, so the scan also starts
-        afresh from each of the `landmarks`.
-        """
-        grid = np.append(np.arange(self.highest, self.lowest, -_SCAN_SPACING), self.lowest)
-        for outward in (grid[grid < self.centre], grid[grid > self.centre][::-1]):
-            values = outward.tolist()
-            while values:
-                is_barrier = self.at(values.pop(0)).remoteness(self.errors.best) >= HIGHEST_BARRIER
-                if is_barrier and not may_have_distant_optima:
-                    break
-                if is_barrier and len(values) > 1:  # Every other station will do on high ground.
-                    values.pop(0)
-        self.at(self.highest)
-        starts = (np.clip(x, self.problem.lower, self.problem.upper) for x in landmarks)
-        detours = [self._detour(float(start[self.axis]), start) for start in starts]
-        detours += self._walk_back(-1) + self._walk_back(1)
-        # With precise data, a valley can be narrower than the spacing.
-        for _ in range(_MOST_REFINEMENTS):
-            for pair in itertools.pairwise(self.profile.stations):
-                if (dip := self._dip_between(*pair)) is not None:
-                    self.at(dip)
-        return self.profile._replace(detours=detours)
-
-    def _detour(self, value: float, start: Array) -> Station:
-        """Solve a station from another start too. Keep the better fit, and return the new one."""
-        known, point = self.at(value), self._solve(value, start)
-        found = Station(value, point, self.errors.rise(point))
-        if point.chi_square < known.point.chi_square:
-            self._stations[value] = found
-        return found
-
-    def _walk_back(self, side: int) -> list[Station]:
-        """Wherever two neighbours lie in different valleys, continue the first into the second.
-
-        A walk stays in its valley for a while after another has become the lower one.
-        """
-        detours = []
-        for first, second in itertools.pairwise(sorted(self._stations)[::side]):
-            if self._stations[first].rise < math.inf:
-                start = self._along_valley(self._stations[first], second)
-                start = np.clip(start, self.problem.lower, self.problem.upper)
-                if abs(start - self._stations[second].point.x).max() > _OTHER_VALLEY:
-                    detours.append(self._detour(second, start))
-        return detours
-
-    def _dip_between(self, first: Station, second: Station) -> float | None:
-        """Return where the residuals would fit well, if they went straight from one to the next."""
-        if not all(THRESHOLD < station.rise < math.inf for station in (first, second)):
-            return None
-        line = second.point.residuals - first.point.residuals
-        share = -float(first.point.residuals @ line) / max(float(line @ line), 1e-300)
-        at_dip = first.point.chi_square - share**2 * float(line @ line)
-        at_ends = min(first.point.chi_square, second.point.chi_square)
-        if 0 < share < 1 and at_dip < (at_ends + self.errors.best.chi_square) / 2:
-            return first.value + (second.value - first.value) * min(max(share, 0.2), 0.8)
-        return None
-
-    def interval(self, good_fits: Iterable[Point] = ()) -> Profile:
-        """Find both ends. The outermost of some `good_fits` may lie in another valley."""
-        ordered = sorted(good_fits, key=lambda point: point.x[self.axis])
-        for point in ordered[:1] + ordered[-1:]:
-            self.at(float(point.x[self.axis]), point.x)
-        low, high = self.end(-1), self.end(1)
-        return self.profile._replace(low=low, high=high)
-
-    def expected_half_width(self, point: Point) -> float:
-        """Return the distance over which the rise would reach `THRESHOLD`, to first order."""
-        line = point.jacobian @ self._valley_direction(point)
-        slope = max(float(np.linalg.norm(line)), 1e-9)
-        return max(self.errors.half_width(line / slope) / slope, 1e-9) if line.any() else math.inf
-
-    def end(self, side: int, threshold: float = THRESHOLD) -> Station | None:
-        """Return the outermost crossing of `threshold` below (-1) or above (1) the best fit."""
-        limit = self.highest if side > 0 else self.lowest
-        accepted = (station for station in self._stations.values() if station.rise < threshold)
-        inside = max(accepted, key=lambda station: side * station.value)
-        stride = min(1.1 * self.expected_half_width(inside.point), 1.0)
-        while side * (limit - inside.value) > 1e-12:
-            is_last = abs(limit - inside.value) <= stride
-            value = limit if is_last else inside.value + side * stride
-            outside = self._beyond(inside, value, threshold)
-            if outside.rise == math.inf and stride < 0.05:
-                return None  # The model has no predictions beyond here.
-            if outside.rise == math.inf:
-                stride /= 4
-            elif outside.rise < threshold:
-                inside, stride = outside, min(2 * stride, _LONGEST_STRIDE)
-            else:
-                return self._crossing(inside, outside, threshold)
-        return None
-
-    def fill_range(self, threshold: float, n_stations: int) -> tuple[float, float]:
-        """Solve evenly spaced stations between the crossings of `threshold`, and return those two.
-
-        Without a crossing on one side, the range reaches the bound there.
-        """
-        low, high = (self.end(side, threshold) for side in (-1, 1))
-        first = self.lowest if low is None else low.value
-        last = self.highest if high is None else high.value
-        for value in np.linspace(first, last, n_stations).tolist():
-            self.at(value)
-        return first, last
-
-    def _beyond(self, inside: Station, value: float, threshold: float) -> Station:
-        """Solve a station, and let it be rejected only if the valley of `inside` fails there too.
-
-        The nearest station may lie in a worse valley, which would end the interval too soon.
-        """
-        follows_inside = self._nearest(value) is inside
-        station = self.at(value)
-        if follows_inside or station.rise < threshold:
-            return station
-        return self.at(value, self._along_valley(inside, value))
-
-    def _crossing(self, inside: Station, outside: Station, threshold: float) -> Station:
-        """The root of the rise is close to linear, so false position needs few stations."""
-
-        def excess(station: Station) -> float:
-            return math.sqrt(min(station.rise, 1e12)) - math.sqrt(threshold)
-
-        for _ in range(2 * _MOST_REFINEMENTS):
-            share = excess(inside) / (excess(inside) - excess(outside))
-            value = inside.value + (outside.value - inside.value) * share
-            nearer = min(inside, outside, key=lambda station: abs(excess(station)))
-            if abs(excess(nearer)) < math.sqrt(self.problem.tolerance):
-                break
+def _further_values(profile: Profile, tolerance: float) -> Iterator[float]:
+    """Yield values that place the ends more closely, and fill the gaps where the fit is fair."""
+    values, distances = profile.values, profile.distances
+    for side in (-1, 1):
+        inside = profile.outermost(side)
+        if not 0 <= inside + side < values.size:
+            continue
+        near, far = distances[[inside, inside + side]]
+        gap = values[inside + side] - values[inside]
+        is_placed = min(REACH - near, far - REACH) < math.sqrt(tolerance) and far < math.inf
+        if not is_placed and abs(gap) > (0.1 if far == math.inf else 1e-5):
             # Staying off the ends keeps a strongly curved profile from stalling the search.
-            share = min(max(share, 0.03), 0.97)
-            tried = inside.value + (outside.value - inside.value) * share
-            middle = self._beyond(inside, tried, threshold)
-            inside, outside = (middle, outside) if excess(middle) < 0 else (inside, middle)
-        return Station(value, nearer.point, threshold)
+            share = np.clip((REACH - near) / (far - near), 0.1 if far > FAR else 0.01, 0.99)
+            yield float(values[inside] + gap * (0.5 if far == math.inf else share))
+    for left in range(values.size - 1):
+        (lower, higher), gap = sorted(distances[left : left + 2]), values[left + 1] - values[left]
+        if lower < 3 and higher > lower + 1.5 and gap > (0.1 if higher == math.inf else 1e-4):
+            yield float(values[left] + gap / 2)
+
+
+def _starts(weights: Array, values: Array, pool: Points, spreads: Array) -> tuple[Array, Array]:
+    """Return up to two starts for each value, and the value of each start.
+
+    Each point of the pool is moved along its valley, whose slope says how well it would then fit.
+    """
+    directions = spreads @ weights
+    variances = np.maximum(directions @ weights, 1e-12)
+    leaps = values[:, None] - pool.x @ weights
+    promises = pool.chi_square + leaps**2 / variances
+    moved = pool.x + np.clip(leaps[..., None] * directions / variances[:, None], -3, 3)
+    moved += (values[:, None] - moved @ weights)[..., None] * weights / (weights @ weights)
+    rows = np.arange(values.size)
+    first = moved[rows, promises.argmin(axis=1)]
+    promises[abs(moved - first[:, None]).max(axis=2) < 0.5] = math.inf
+    second, has_second = moved[rows, promises.argmin(axis=1)], promises.min(axis=1) < math.inf
+    return np.vstack([first, second[has_second]]), np.append(values, values[has_second])
+
+
+def _with_benefit_of_distance(values: Array, distances: Array, centre: float) -> Array:
+    """Exclude a fit that lies over twice as far out as the nearest end only at three errors.
+
+    It is in a valley or on a plateau of its own. To be wrong about that is to be far wrong, and the
+    choice leans on the tails of the priors. A profile that rises as a parabola is not changed.
+    """
+    rises = distances**2
+    for side in (-1, 1):
+        offsets = side * (values - centre)
+        outward = np.flatnonzero(offsets > -1e-9)[::side]
+        last = int(np.argmax(distances[outward] > REACH))
+        if last and distances[outward[last]] < math.inf:
+            pair = outward[last - 1 : last + 1]
+            reach = np.interp(REACH, distances[pair], offsets[pair])
+            lacking = np.clip((REACH * offsets / reach) ** 2 - rises, 0, 3**2 - REACH**2)
+            rises = np.where(offsets > 2 * reach, np.maximum(rises - lacking, rises / 4), rises)
+    return np.sqrt(rises)
+
+
+def _lowest_at_each_value(weights: Array, points: Points) -> Points:
+    by_fit = points.take(np.argsort(points.chi_square, kind="stable"))
+    return by_fit.take(np.unique((by_fit.x @ weights).round(5), return_index=True)[1])
 
 
 def profiles_of(
-    problem: Problem, errors: Errors, scans: Mapping[int, Profile], axes: Sequence[int]
-) -> dict[int, Profile]:
-    """Find the interval of each of the axes, through every valley that the scans have found."""
-    profiles, good_fits = {}, list[Point]()
-    for axis in sorted(axes, key=lambda axis: axis not in scans):
-        known = scans[axis].stations if axis in scans else []
-        profiles[axis] = Profiler(problem, errors, axis, known).interval(good_fits)
-        if axis in scans:
-            profiles[axis] = profiles[axis]._replace(detours=scans[axis].detours)
-            good_fits += profiles[axis].good_fits
+    objective: Objective,
+    space: Space,
+    quantities: Sequence[Array],
+    pool: Points,
+    tolerance: float,
+    *,
+    scans: bool = True,
+) -> list[Profile]:
+    """Profile each quantity. The `pool` holds minima, of which the first is the best fit."""
+    best, tolerance = pool.take(0), max(tolerance, 1e-3)
+    stations = [best] * len(quantities)
+    wanted = [_first_values(weights, space, best, scans) for weights in quantities]
+    for _ in range(_MOST_PASSES):
+        fair = pool.take(np.flatnonzero(pool.chi_square < math.inf))
+        spreads = covariances(fair.curvature, space.lower == space.upper, _CAUTION)
+        parts = [_starts(*pair, fair, spreads) for pair in zip(quantities, wanted, strict=True)]
+        starts, values = map(np.concatenate, zip(*parts, strict=True))
+        owners = np.repeat(range(len(parts)), [len(part[0]) for part in parts])
+        pins = Pins(np.array(quantities)[owners], values)
+        hopeless = best.chi_square[0] + FAR**2
+        found = minimize(
+            objective, space, starts, tolerance, pins=pins, hopeless=hopeless, effort=0.3
+        ).points
+        pool, profiles = Points.joined([pool, found]), []
+        for number, weights in enumerate(quantities):
+            together = Points.joined(
+                [stations[number], found.take(np.flatnonzero(owners == number))]
+            )
+            stations[number] = _lowest_at_each_value(weights, together)
+            distances = objective.distances(stations[number], best)
+            values = stations[number].x @ weights
+            distances = _with_benefit_of_distance(values, distances, best.x[0] @ weights)
+            profiles.append(Profile(weights, stations[number], distances))
+        wanted = [
+            np.array([*_further_values(profile, tolerance), *_outdone(profile, found)])
+            for profile in profiles
+        ]
+        if not any(values.size for values in wanted):
+            break
     return profiles
+
+
+def _outdone(profile: Profile, found: Points) -> Iterator[float]:
+    """Yield the values of any points just `found` that fit clearly better than the profile does.
+
+    They lie in a valley that its stations have missed. The stations beside them are redone too.
+    """
+    values, floor = found.x @ profile.weights, profile.points.chi_square.min()
+    rises = np.sqrt(np.clip(found.chi_square - floor, 0, 1e12))
+    known = np.sqrt(np.minimum(profile.points.chi_square - floor, 1e12))
+    after = np.clip(np.searchsorted(profile.values, values - 1e-5), 1, known.size - 1)
+    gains = np.minimum(known[after - 1], known[after]) - rises
+    for row in np.argsort(-gains * (rises < FAR))[:1]:
+        if rises[row] < FAR and gains[row] > 0.3:
+            yield from (values[row], *profile.values[after[row] - 1 : after[row] + 1])

@@ -4,25 +4,51 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fitting._statistics.least_squares import Array
+Array = NDArray[np.float64]
+
+
+class Space(NamedTuple):
+    """The coordinates of a fit. Predictions change markedly over one unit of any of them."""
+
+    start: Array
+    """The stated value of what is held, and a hint for what is free."""
+    lower: Array
+    upper: Array
+    plausible: tuple[Array, Array]
+    """The corners of the range that the search surveys before it refines anything."""
+    free_axes: list[int]
+    """Those without a prior."""
+    tested_axes: list[int]
+    """Those free ones whose upper bound is a hypothesis to test."""
+    exact_axes: list[int]
+    """Those that stay at the start. Their priors serve only to ask what an error would do."""
+
+    @property
+    def uncertain_axes(self) -> list[int]:
+        return sorted(set(range(self.start.size)) - {*self.free_axes, *self.exact_axes})
+
+    @property
+    def movable_axes(self) -> list[int]:
+        return sorted({*self.free_axes, *self.uncertain_axes})
+
+    def holding(self, axes: list[int], x: Array) -> "Space":
+        """Return the space in which these axes stay as they are in `x`."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[axes] = upper[axes] = x[axes]
+        return self._replace(lower=lower, upper=upper)
 
 
 class Prediction(NamedTuple):
-    """The values are NaN where the model has no prediction."""
+    """Values over (point, value), which are NaN where the model has none."""
 
     values: Array
     slopes: Array
-    """Their derivatives, with a column for each coordinate that the source depends on."""
+    """Their derivatives, with a last axis for the coordinates that they depend on."""
 
-
-class PredictionError(NamedTuple):
-    """The covariance of a prediction is the mean outer product of `deviations`, over `size`."""
-
-    deviations: Array
-    """Each row is how far one sample, such as one filament, lies from the mean."""
-    size: float
-    """The prediction is as precise as the mean of this many samples."""
+    def part(self, span: slice) -> "Prediction":
+        return Prediction(self.values[:, span], self.slopes[:, span])
 
 
 class Predictor(Protocol):
@@ -31,9 +57,10 @@ class Predictor(Protocol):
     @property
     def axes(self) -> list[int]: ...
 
-    def predict(self, x: Array) -> Prediction: ...
+    def predict(self, points: Array) -> Prediction: ...
 
-    def error_near(self, x: Array) -> PredictionError: ...
+    def error_at(self, x: Array) -> Array:
+        """Return a root R of the covariance R R' of its own error."""
 
 
 class Formula(NamedTuple):
@@ -41,50 +68,44 @@ class Formula(NamedTuple):
 
     axes: list[int]
     predict: Callable[[Array], Prediction]
-    error_near: Callable[[Array], PredictionError]
+    error_at: Callable[[Array], Array]
+    implausibility: Callable[[Array], Array]
 
 
 class Simulation(NamedTuple):
-    """A source that has to be simulated. The sizes are numbers of samples."""
+    """A source that has to be simulated. Sizes are numbers of samples, such as filaments."""
 
     axes: list[int]
+    groups: Sequence[slice]
+    """Its values, in runs of like ones, such as the records of one curve."""
+    guides: Sequence[bool]
+    """For each group, whether it matters enough to shape the emulator."""
     smallest_run: int
     """The size of every run is a multiple of this."""
-    least_precision: float
-    most_precision: float
-    """The predictions that matter are made as precise as a mean of between these two sizes."""
+    telling_run: int
+    """A run of this size shows well how the samples scatter. Twice the smallest shows a little."""
+    largest_run: int
+    implausibility: Callable[[Array], Array]
+    """It is 0 for points that are worth a run of the survey, and grows away from those."""
 
 
 class RunRequest(NamedTuple):
-    """One run that the statistics ask for."""
-
     source: int
     x: Array
     size: int
-    number: int
-    """It counts the source's runs, each of which must get random numbers of its own."""
 
 
 class Run(NamedTuple):
-    """The outcome of a `RunRequest`. Its means are NaN if it could not be simulated."""
+    """The outcome of a `RunRequest`."""
 
     x: Array
-    means: Array
-    deviations: Array
-    """Of some of its samples, as in `PredictionError`."""
-    variances: Array
-    """The mean squares of those."""
     size: int
-
-    @classmethod
-    def of(cls, job: RunRequest, means: Array, deviations: Array) -> "Run":
-        return cls(job.x, means, deviations, np.mean(deviations**2, axis=0), job.size)
-
-    @classmethod
-    def failed(cls, job: RunRequest) -> "Run":
-        return cls.of(job, np.array([np.nan]), np.zeros((1, 1)))
+    means: Array | None
+    """None if the point could not be simulated."""
+    deviations: Array
+    """Each row is how far one sample lies from the mean. A small run may have none."""
 
 
 Source = Formula | Simulation
 Simulator = Callable[[Sequence[RunRequest]], list[Run]]
-"""It gets all the jobs of a round at once, so that it can put them in one batch."""
+"""It gets all the requests of a round at once, so that it can put them in one batch."""

@@ -22,10 +22,6 @@ def f_p(ratio: float, freedom: float, freedom_of_denominator: float) -> float:
     return float(special.fdtrc(freedom, freedom_of_denominator, max(ratio, 0)))
 
 
-def t_at(p: float, freedom: float) -> float:
-    return -float(special.stdtrit(freedom, p))
-
-
 def normal_p(z: float) -> float:
     return float(special.ndtr(-z))
 

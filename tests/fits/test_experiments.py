@@ -11,7 +11,7 @@ import pytest
 import fitting
 import jaxactin as ja
 from benchmarks import coverage, peers, simulated
-from fitting import _pipeline, _stages
+from fitting import _pipeline
 from fitting._experiments import read_experiments
 from tests.conftest import EXAMPLES
 from tests.fits.test_fit import assert_recovers, complaints
@@ -88,7 +88,7 @@ def test_traces_that_the_model_cannot_follow_are_not_cut_but_complained_of(gille
         ('["offset"]', '["ofset"]', "did you mean 'offset'"),
         ("concentration =", "concentraton =", "did you mean 'concentration'"),
         ('"length"', '"lenght"', "did you mean 'length'"),
-        ("[model]", "[modle]", "did you mean 'model'"),
+        ("[[experiment]]", "[modle]\n[[experiment]]", "did you mean 'model'"),
         ("[[experiment]]", "[experiment]", "double brackets"),
         ("frame_interval = 5", "", "frame-interval"),
         (
@@ -98,11 +98,11 @@ def test_traces_that_the_model_cannot_follow_are_not_cut_but_complained_of(gille
         ),
         ("start_time = 300", "start_time = 'late'", "start_time"),
         ("[[experiment.data]]", 'free = ["ends"]\n[[experiment.data]]', "no closed pool"),
-        ("[model]", "[uncertain]\nomega_r = 1\n[model]", "free as well"),
+        ("[[experiment]]", "[uncertain]\nomega_r = 1\n[[experiment]]", "free as well"),
     ],
 )
 def test_a_faulty_file_is_refused_before_any_work(cli, tmp_path, monkeypatch, old, new, message):
-    monkeypatch.setattr(_stages, "solve", None)
+    monkeypatch.setattr(_pipeline, "solve", None)
     shutil.copy(EXAMPLES / "washout.csv", tmp_path)
     (tmp_path / "e.toml").write_text((EXAMPLES / "washout.toml").read_text().replace(old, new))
     status, _, errors = cli("fit", tmp_path / "e.toml")

@@ -10,7 +10,7 @@ import fitting
 import jaxactin as ja
 from benchmarks import calibration, peers, simulated
 from fitting._presentation import distributions
-from fitting._simulation.steady import steady_state
+from fitting._tables.steady import steady_state
 from tests.conftest import EXAMPLES
 
 
@@ -79,7 +79,10 @@ def test_other_rates_can_be_set():
 def test_young_filaments_are_simulated():
     result = fitting.fit(EXAMPLES / "young.csv")
     assert (result.method, result.minimum_growth_time) == ("simulation", None)
-    assert_recovers(result, rho_c=1e-4, omega_c=0.3)
+    assert result.statistical["rho_c"].low < 1.1e-4 < 1.3 * result.statistical["rho_c"].high < 2e-4
+    # With a fifth less growth, a filament of nearly pure ATP would have these means too.
+    assert result.p_random > 0.05
+    assert_recovers(fitting.fit(EXAMPLES / "young.csv", systematics=False), rho_c=1e-4, omega_c=0.3)
 
 
 @pytest.mark.slow
@@ -245,6 +248,6 @@ def test_exact_means_give_back_the_exact_rates(rho_c, concentration):
 @pytest.mark.parametrize(("omega_c", "limit"), [(0.3, 1), (3.3, 1), (0.3, 5)])
 def test_the_continuation_to_small_rho_matches_the_exact_solution(omega_c, limit):
     with jax.enable_x64(True):
-        continued = steady_state(ja.Model(rho_c=1e-8, omega_c=omega_c), 1.0, limit)[0]
+        continued = steady_state(ja.Model(rho_c=1e-8, omega_c=omega_c), 1.0, limit)
         exact = np.array(ja.theory.steady_means(1e-8, omega_c, 10.2, limit))
     np.testing.assert_allclose(continued[[0, 1, 2, 4]], exact, rtol=4e-5)

@@ -21,7 +21,7 @@ def test_one_trace_is_fitted_with_its_correlation(cli, tmp_path):
     status, output, _ = cli(
         *["fit-curve", tmp_path / "trace.csv", "--observable", "length", "--free", "omega_r"],
         *["--columns", "time=t,length=L", "--units", "length=nm", "--json"],
-        *["--protocol", "0:1.5,60:0", "--start-time", 60],
+        *["--protocol", "0:1.5,60:0", "--start-time", 60, "--exact-rates"],
     )
     assert status == 0
     found = json.loads(output)["omega_r"]
@@ -43,7 +43,9 @@ def test_a_curve_from_a_closed_pool():
     result = fitting.fit_curve(curve, free=["omega_c"], concentration=pool)
     assert_recovers(result, 1.4, omega_c=0.5)
     assert not complaints(result)
-    wrong = fitting.fit_curve(curve, ja.Model(k_on=3), free="omega_c", concentration=pool)
+    wrong = fitting.fit_curve(
+        curve, ja.Model(k_on=3), free="omega_c", concentration=pool, systematics=False
+    )
     assert complaints(wrong)
     assert wrong.p_goodness < 1e-10 < 1000 < wrong.chi_square  # as it was before any widening
     with pytest.raises(ja.InputError, match="ClosedPool"):
@@ -91,12 +93,8 @@ def test_a_few_small_error_bars_decide_nothing():
         concentration=pool,
         systematics=False,
     )
-    assert result.omega_c.low < 0.3 < result.omega_c.estimate
-    assert any("equal weights disagree" in warning for warning in result.warnings)
-    bare = fitting.read_curve(table.drop(columns="error"), "n_cleaved")
-    assert not fitting.fit_curve(
-        bare, free="omega_c", concentration=pool, systematics=False
-    ).warnings
+    assert_recovers(result, 2, omega_c=0.3)
+    assert any("count as that large" in line for line in result.description)
 
 
 @pytest.mark.slow

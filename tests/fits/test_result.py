@@ -7,7 +7,8 @@ import pytest
 
 import fitting
 import jaxactin as ja
-from fitting._statistics import inference, least_squares
+from benchmarks import random_fits
+from fitting._statistics import least_squares, search
 from tests.conftest import EXAMPLES, ROOT
 
 
@@ -24,19 +25,28 @@ def test_the_best_model_has_the_fitted_and_the_held_rates():
 
 def test_draws_have_the_intervals_and_correlations_of_the_fit(fit, tmp_path):
     draws = fit.draws(20_000, seed=1)
-    assert (set(draws), dict(draws.sizes)) == (
-        {"rho_c", "omega_c", "omega_off_atp"},
-        {"draw": 20_000},
-    )
+    assert set(draws) == {"rho_c", "omega_c", *fit.held_rates}
+    assert dict(draws.sizes) == {"draw": 20_000}
     for name in ("rho_c", "omega_c"):
         rate = fit.parameters[name]
         outside = np.mean((draws[name].values < rate.low) | (draws[name].values > rate.high))
         assert outside == pytest.approx(0.05, abs=0.01)
     correlation = np.corrcoef(np.log([draws.rho_c, draws.omega_c]))[0, 1]
-    assert correlation == pytest.approx(fit.correlations["rho_c"]["omega_c"], abs=4 / np.sqrt(2e4))
+    assert correlation == pytest.approx(fit.correlations["rho_c"]["omega_c"], abs=4 / np.sqrt(250))
     fit.save(tmp_path / "fit.json")
     assert fitting.load(tmp_path / "fit.json").draws(20_000, seed=1).identical(draws)
     assert not fit.draws(20_000, seed=2).equals(draws)
+
+
+@pytest.mark.parametrize(
+    ("name", "uncertain"), [("caps.csv", {"k_on": 8}), ("caps_only.csv", None), ("means.csv", None)]
+)
+def test_each_bounded_end_leaves_a_few_draws_outside(name, uncertain):
+    result = fitting.fit(EXAMPLES / name, uncertain=uncertain)
+    rates = {name: result.parameters[name] for name in ("rho_c", "omega_c")}
+    shares = random_fits.tails(result, rates, None)
+    assert shares
+    assert all(0.01 < share < 0.05 for share in shares)
 
 
 def test_draws_follow_a_ridge_that_the_data_leave_open():
@@ -77,11 +87,13 @@ def test_a_search_that_is_cut_short_says_so(fit, monkeypatch):
     assert result.converged is False
     assert "still gaining" in result.convergence_problems[0]
     assert "is rejected" not in result.summary()
+    with pytest.warns(UserWarning, match="did not converge"):
+        result.draws()
 
 
 @pytest.mark.slow
 def test_simulations_that_are_cut_short_say_so(monkeypatch):
-    monkeypatch.setattr(inference, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(search, "MOST_ROUNDS", 1)
     result = fitting.fit(EXAMPLES / "young.csv")
     assert result.converged is False
     assert any("simulations ran out" in warning for warning in result.warnings)

@@ -8,9 +8,11 @@ from scipy import signal
 
 import fitting
 from benchmarks import coverage, simulated
-from fitting._evidence.binning import Trace
-from fitting._screening.jumps import find_jumps
-from fitting._screening.pauses import Expectation, find_pauses
+from fitting._curves.binning import Trace
+from fitting._curves.screening.flat_ends import guess_flat_ends
+from fitting._curves.screening.jumps import find_jumps
+from fitting._curves.screening.pauses import Expectation, find_pauses
+from fitting._curves.screening.seeds import first_arrivals
 from tests.fits.test_fit import assert_recovers
 
 TIME, NOISE = 5.0 * np.arange(100), 26
@@ -30,6 +32,21 @@ def test_of_a_thousand_traces_only_those_that_stall_are_cut():
     assert [pause.trace for pause in pauses] == list(range(0, 1000, 20))
     assert all(pause.start < 250 < pause.stop for pause in pauses)
     assert find_jumps(as_traces(lengths)) == []
+
+
+@given(st.floats(-40, 40), st.floats(0, 60), st.integers(0, 1000))
+def test_a_trace_at_any_steady_speed_has_no_flat_end(speed, noise, seed):
+    rng = np.random.default_rng(seed)
+    assert guess_flat_ends(as_traces([speed * TIME + rng.normal(0, noise, TIME.size)])) == []
+
+
+def test_traces_are_cut_together_if_they_end_at_their_seeds_and_not_if_by_chance():
+    rng = np.random.default_rng(0)
+    lengths = -np.cumsum(rng.poisson(rng.uniform(16, 24, (24, 1)), (24, 100)), axis=1)
+    traces = as_traces(lengths + rng.normal(0, NOISE, lengths.shape))
+    at_seeds = [trace.where(true > -1400) for trace, true in zip(traces, lengths, strict=True)]
+    assert first_arrivals(at_seeds) == sorted(trace.time[-1] for trace in at_seeds)[3]
+    assert first_arrivals([trace.before(rng.uniform(200, 500)) for trace in traces]) == np.inf
 
 
 @pytest.mark.parametrize("memory", [10, 30, 100])

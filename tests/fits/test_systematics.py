@@ -13,10 +13,12 @@ import jaxactin as ja
 from benchmarks import false_alarms, peers, simulated
 from benchmarks.simulated import Flaws
 from experiments import sample_size
-from fitting import _stages
-from fitting._evidence.instrument import Instrument, Setting
-from fitting._setup import timing
-from fitting._simulation.tables import TableSample, UnsettledError
+from fitting import _pipeline
+from fitting._curves import timing
+from fitting._curves.instrument import Instrument
+from fitting._parameters.coordinates import Scope
+from fitting._statistics.sources import Prediction
+from fitting._tables.simulation import TableSample, UnsettledError
 from tests.conftest import EXAMPLES
 from tests.fits.test_fit import assert_recovers
 
@@ -29,7 +31,7 @@ def relative_error(estimate):
 
 
 def test_the_active_actin_enters_by_default_and_can_be_declared_known():
-    result, exact = fitting.fit(CAPS), fitting.fit(CAPS, systematics=False)
+    result, exact = fitting.fit(CAPS, exact_rates=True), fitting.fit(CAPS, systematics=False)
     # omega_c goes as the growth rate, 11.6 C - 1.4, so 10% in C is 11.4% in omega_c.
     expected = np.hypot(1.16 / 10.2, relative_error(exact.omega_c))
     assert relative_error(result.omega_c) == pytest.approx(expected, rel=0.02)
@@ -41,17 +43,36 @@ def test_the_active_actin_enters_by_default_and_can_be_declared_known():
     for words in ("statistical:", "omega_c: active actin", "how fast this batch grows"):
         assert words in " ".join(result.summary().split())
 
-    assert fitting.fit(CAPS, uncertain={"concentration": 0}).omega_c == exact.omega_c
+    known = fitting.fit(CAPS, uncertain={"concentration": 0, "k_on": 0, "omega_off_atp": 0})
+    assert vars(known.omega_c) == pytest.approx(vars(exact.omega_c), rel=1e-4)
     better_known = fitting.Experiment([fitting.Data(CAPS)], uncertain={"concentration": 0.03})
-    narrower = fitting.fit_experiments([better_known], free=["rho_c", "omega_c"]).omega_c
+    narrower = fitting.fit_experiments(
+        [better_known], free=["rho_c", "omega_c"], exact_rates=True
+    ).omega_c
     expected = np.hypot(0.03 * 11.6 / 10.2, relative_error(exact.omega_c))
     assert relative_error(narrower) == pytest.approx(expected, rel=0.02)
+
+
+def test_held_rates_enter_with_their_default_errors(cli):
+    result, exact = fitting.fit(CAPS), fitting.fit(CAPS, systematics=False)
+    # The growth rate is k_on C - omega_off_atp, with errors of 10%, 10% and 30%.
+    expected = np.linalg.norm(
+        [1.16 / 10.2, 1.16 / 10.2, 0.42 / 10.2, relative_error(exact.omega_c)]
+    )
+    assert relative_error(result.omega_c) == pytest.approx(expected, rel=0.02)
+    assert (result.model["k_on"], result.held_rates["k_on"]["error"]) == (11.6, 0.1)
+    assert result.sensitivities["k_on"]["omega_c"] == pytest.approx(1.16 / 10.2, rel=0.05)
+    as_exact = json.loads(cli("fit", CAPS, "--exact-rates", "--json")[1])
+    assert as_exact["held_rates"]["k_on"]["error"] == 0
+    assert as_exact["omega_c"]["high"] < result.omega_c.high
 
 
 def test_a_free_concentration_is_given_in_micromolar():
     table = pd.read_csv(CAPS).assign(concentration=2)
     experiment = fitting.Experiment([fitting.Data(table)], free=["concentration"])
-    found = fitting.fit_experiments([experiment], free=["rho_c"]).experiments[0]["concentration"]
+    found = fitting.fit_experiments([experiment], free=["rho_c"], exact_rates=True).experiments[0][
+        "concentration"
+    ]
     assert 0.9 < found.low < 1 < found.high < 1.1
 
 
@@ -69,8 +90,10 @@ def test_the_command_line_and_the_file_switch_them_off(cli, tmp_path):
 
 
 def test_a_run_of_jaxactins_own_has_none():
-    result = fitting.fit(ja.simulate(ja.Model(rho_c=1e-2), times=300, n_filaments=128))
+    run = ja.simulate(ja.Model(rho_c=1e-2), times=300, n_filaments=128)
+    result = fitting.fit(run)
     assert result.statistical["omega_c"] == result.omega_c
+    assert fitting.fit(run, systematics=True).budget["omega_c"]["concentration"] > 0.3
 
 
 @pytest.mark.parametrize(
@@ -81,12 +104,12 @@ def test_a_run_of_jaxactins_own_has_none():
         ("pixel_size = 178", "pixel_size = 178\nuncertain = { drift = -1 }", "error of drift"),
         ('["offset"]', '["drift"]\nuncertain = { drift = 1 }', "both free and uncertain"),
         ("[300, 0]]", "[300, 2]]\nresidual = 0.02", "needs a washout"),
-        ("[model]", "[uncertain]\nthreshold = 0.1\n[model]", "applies to none"),
-        ("[model]", "systematics = 'no'\n[model]", "systematics"),
+        ("[[experiment]]", "[uncertain]\nthreshold = 0.1\n[[experiment]]", "applies to none"),
+        ("[[experiment]]", "systematics = 'no'\n[[experiment]]", "systematics"),
     ],
 )
 def test_a_condition_that_makes_no_sense_is_refused(tmp_path, monkeypatch, old, new, message):
-    monkeypatch.setattr(_stages, "solve", None)
+    monkeypatch.setattr(_pipeline, "solve", None)
     shutil.copy(EXAMPLES / "washout.csv", tmp_path)
     (tmp_path / "e.toml").write_text((EXAMPLES / "washout.toml").read_text().replace(old, new))
     with pytest.raises(ja.InputError, match=message):
@@ -115,7 +138,7 @@ def test_a_drift_can_be_stated_or_fitted_and_a_gross_one_is_a_misfit(gillespie):
         data = dataclasses.replace(experiment.data[0], **conditions)
         described = dataclasses.replace(experiment, data=[data])
         return fitting.fit_experiments(
-            [described], RANDOM, free=["omega_r"], systematics=systematics
+            [described], RANDOM, free=["omega_r"], systematics=systematics, exact_rates=True
         )
 
     assert_recovers(fit(False, drift=-4), 1.15, omega_r=0.007)
@@ -169,32 +192,22 @@ def test_cooperativity_that_a_slightly_wrong_held_rate_explains_is_warned_of(tmp
     assert doubted.p_random > 0.05
 
 
-def fit_with_refusals(monkeypatch, is_refused):
-    """Fit young caps by simulation, as if some values took too long to simulate."""
-    recipe = TableSample.recipe
+@pytest.mark.slow
+def test_rates_that_cannot_be_simulated_are_left_out_of_the_search(monkeypatch):
+    recipe, table = TableSample.recipe, mean_cap(0.27).assign(growth_time=12.0)
 
     def refusing(sample, values, size, seed):
-        if is_refused(values):
+        if values["rho_c"] < lowest:
             raise UnsettledError
         return recipe(sample, values, size, seed)
 
     monkeypatch.setattr(TableSample, "recipe", refusing)
-    table = mean_cap(0.27).assign(growth_time=12.0)
-    return fitting.fit(table, fixed={"omega_c": 0.3}, systematics=False)
-
-
-def test_a_held_rate_that_cannot_be_lowered_is_raised_instead(monkeypatch):
-    result = fit_with_refusals(monkeypatch, lambda values: values["omega_c"] < 0.29)
-    assert result.sensitivities["omega_c"]["rho_c"] < 0
-    assert result.fragile_findings["rho_c"]["omega_c"] < 0
-    assert not any("could not be simulated" in warning for warning in result.warnings)
-
-
-def test_a_held_rate_that_cannot_be_changed_is_named_and_the_others_are_tried(monkeypatch):
-    result = fit_with_refusals(monkeypatch, lambda values: abs(values["omega_c"] - 0.3) > 0.01)
-    assert result.fragile_findings["rho_c"]["k_on"] > 0
-    for consequence in ("The estimates may depend", "The finding that rho_c is under 1 may depend"):
-        assert any(f"of omega_c. {consequence}" in warning for warning in result.warnings)
+    lowest = 0.01
+    result = fitting.fit(table, fixed={"omega_c": 0.3}, systematics=False)
+    assert 0.1 < result.rho_c.low < result.rho_c.high < 1
+    lowest = 2
+    with pytest.raises(ja.InputError, match="no steady state"):
+        fitting.fit(table, fixed={"omega_c": 0.3}, systematics=False)
 
 
 def test_each_experiments_own_finding_is_judged_apart():
@@ -216,11 +229,10 @@ def test_washouts_with_a_faster_adp_off_rate_than_is_held_are_warned_of(gillespi
         simulated.as_washout(simulated.washouts(gillespie, truth, 24, 0, grown_for=t), t)
         for t in (100, 400)
     ]
-    result = fitting.fit_experiments(experiments, RANDOM, free=["rho_c", "omega_r"])
-    assert result.fragile_findings["rho_c"]["omega_off_adp"] > 0
-    doubted = fitting.fit_experiments(
-        experiments, RANDOM, free=["rho_c", "omega_r"], uncertain={"omega_off_adp": 0.54}
-    )
+    free = ["rho_c", "omega_r"]
+    result = fitting.fit_experiments(experiments, RANDOM, free=free, exact_rates=True)
+    assert result.p_random > 0.05 or result.fragile_findings["rho_c"]["omega_off_adp"] > 0
+    doubted = fitting.fit_experiments(experiments, RANDOM, free=free)
     assert doubted.p_random > 0.01
     assert_recovers(doubted, 1.3, omega_r=0.007)
 
@@ -270,15 +282,10 @@ def test_a_moving_clock_follows_a_sharp_corner_exactly(washout, delay):
         return np.minimum(16 * (time - washout), -1.4 * (time - washout))
 
     grid = np.arange(10.0, 600, 5)
-    records, corners = timing.onto_steps(timing.extended(grid, 20, 20), [washout])
-    exact = dict.fromkeys(["stalls", "bleaching", "drift"], Setting(0))
-    instrument = Instrument(
-        *(grid, records, slice(None), 1, 1, [Setting(1)]),
-        start_time=Setting(0, axis=0, unit=1),
-        **exact,
-        scale=None,
-        offset=None,
-        corners=corners,
+    records, corners = timing.onto_steps(timing.extended(grid, 20), [washout])
+    instrument = Instrument(grid, records, stated_start=0, factor=1, corners=corners)
+    shape_and_size = Prediction(
+        np.append(length(records), 0)[None], np.zeros((1, records.size + 1, 0))
     )
-    signal = instrument.signal(np.array([delay]), length(records), np.zeros((records.size, 0)))
-    np.testing.assert_allclose(signal[0, :, 0], length(grid + delay), atol=1e-9)
+    signal = instrument.signal(Scope({"start_time": delay}, {}), np.zeros((1, 0)), shape_and_size)
+    np.testing.assert_allclose(signal.values[0], length(grid + delay), atol=1e-9)

@@ -106,7 +106,7 @@ def test_an_unused_card_is_pointed_out_once(tmp_path, monkeypatch, recwarn):
 def test_theory_and_fits_keep_off_the_default_device():
     script = """if True:
         import jax, fitting, jaxactin as ja
-        from fitting._simulation import steady as _steady
+        from fitting._tables import steady as _steady
         from jaxactin.theory import _transient
         host, other = jax.devices()
         jax.config.update("jax_default_device", other)

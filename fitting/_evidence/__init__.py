@@ -1,1 +1,0 @@
-"""Each kind of data as weighted residuals, with what is known of their errors."""

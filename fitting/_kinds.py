@@ -1,0 +1,233 @@
+"""What each kind of data must be able to do: be read, sampled, compared and reported."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+import jaxactin as ja
+from fitting._conditions import key_for
+from fitting._experiments import Data
+from fitting._parameters.conditions import Doubts, Stated
+from fitting._parameters.coordinates import Parameters, Scope, Values
+from fitting._parameters.parameter import Parameter
+from fitting._presentation.findings import Estimate
+from fitting._reading.cells import listed
+from fitting._reading.measurements import Measurements
+from fitting._statistics.goodness import Misfit
+from fitting._statistics.objective import Block
+from fitting._statistics.problem import FitSoFar
+from fitting._statistics.sampling import Draws
+from fitting._statistics.sources import Array, Formula, Simulation
+from jaxactin import InputError
+from jaxactin._internal import Order, Supply, as_supply
+
+READING = ("columns", "units", "pixel_size", "frame_interval", "decimal", "encoding", "sheet")
+"""The attributes of `Data` that go to either reader."""
+
+
+class Recipe(NamedTuple):
+    """How to simulate a sample at one point."""
+
+    orders: list[Order]
+    combine: Callable[[list[Any]], tuple[Array, Array]]
+    """From the orders' digests to the means and the deviations of a `Run`."""
+
+
+class Sample(abc.ABC):
+    """Something that is simulated as a whole, such as all the curves of one experiment."""
+
+    scope: Scope
+
+    @property
+    @abc.abstractmethod
+    def spans(self) -> dict[int, slice]:
+        """Where each file's values lie among those of a run, by the file's place."""
+
+    @abc.abstractmethod
+    def simulation(self) -> Simulation: ...
+
+    @abc.abstractmethod
+    def recipe(self, values: Values, size: int, seed: int) -> Recipe:
+        """Raises an `InputError` if these values cannot be simulated, or not in bearable time."""
+
+    def formula(self) -> Formula | None:
+        """Return an exact theory that may stand in for the simulation, if there is one."""
+        return None
+
+    def formula_holds(self, x: Array) -> bool:
+        return False
+
+    def check(self, x: Array, *, simulates: bool) -> None:  # noqa: B027
+        """Refuse data that cannot have come from these rates at all."""
+
+
+class Link(NamedTuple):
+    """How a file is tied into a fit."""
+
+    scope: Scope
+    sample: Sample
+    source: int
+    span: slice
+
+
+class Outcome(NamedTuple):
+    """What a file is told of the finished fit."""
+
+    fit: FitSoFar
+    blocks: Sequence[Block]
+    misfits: Sequence[Misfit | None]
+    """These two are its own."""
+    draws: Draws
+    left_open: Sequence[str]
+    """The labels of its parameters that the data do not determine."""
+    product: Estimate | None
+
+
+class FileReport(NamedTuple):
+    """One file's share of a result."""
+
+    entry: dict[str, Any]
+    """What `Fit.experiments` lists for it."""
+    comparison: dict[str, list[Any]]
+    description: list[str]
+    warnings: list[str]
+    is_poor_fit: bool
+    distributions: Sequence[dict[str, Any]] = ()
+    minimum_growth_time: float | None = None
+    explained: Sequence[str] = ()
+    """The undetermined parameters that its warnings speak of."""
+
+
+class Origin(NamedTuple):
+    """Where a file stands in a fit, and what the user has said of it."""
+
+    experiment: int
+    place: int
+    data: Data
+    supply: Supply | None
+    doubts: Doubts
+
+    @property
+    def name(self) -> str:
+        return _name(self.data.file)
+
+    def given(self, names: Sequence[str]) -> dict[str, Any]:
+        values = {name: getattr(self.data, name) for name in names}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def parameters(
+        self, stated: Sequence[Stated], others: set[str], is_run: bool
+    ) -> dict[str, Parameter]:
+        """Return the conditions that apply. Any other that the user has spoken of is refused."""
+        data, applicable = self.data, others | {key_for(one.name) for one in stated}
+        optional = self.given(("drift", "stalls", "bleaching", "pyrene_weights", "discrepancy"))
+        for name in (*data.free, *(data.uncertain or ()), *optional):
+            if name not in applicable:
+                raise InputError(
+                    f"{self.name} has {name}, which does not apply to its kind of data: drop it. "
+                    f"It can have {', '.join(sorted(applicable))}"
+                )
+        owners: Any = {"experiments": (self.experiment,), "files": (self.place,)}
+        parameters = (self.doubts.parameter(s, data.free, data.uncertain, is_run) for s in stated)
+        return {parameter.name: parameter._replace(**owners) for parameter in parameters}
+
+    def agreed_supply(self, stated: float | None) -> Supply:
+        """Check the concentration that the file states against its experiment's."""
+        if self.supply is None and stated is None:
+            raise InputError(
+                f"{self.name} does not say at which concentration it was measured: give the "
+                "experiment's, with --concentration or --protocol (concentration=)"
+            )
+        if self.supply and stated is not None and not np.isclose(levels(self.supply), stated).any():
+            raise InputError(
+                f"{self.name} has data at {stated:g} µM, which contradicts the concentration "
+                "given: leave that out, or describe each concentration as an experiment of its own"
+            )
+        return self.supply or as_supply(stated or 0)
+
+
+@dataclass(frozen=True)
+class File(abc.ABC):
+    """One file of data. Each kind is a subclass."""
+
+    origin: Origin
+    description: list[str]
+    warnings: list[str]
+    conditions: Mapping[str, Parameter]
+    is_run: bool
+    """Whether it is a run of jaxactin's, whose conditions are exact."""
+    concentrations: Sequence[float]
+    """All that it was measured at, in µM."""
+
+    @classmethod
+    @abc.abstractmethod
+    def read(cls, origin: Origin) -> Self: ...
+
+    @classmethod
+    @abc.abstractmethod
+    def samples(cls, files: Sequence[Self], parameters: Parameters) -> Iterator[Sample]:
+        """Yield what has to be simulated for these files, which are of one experiment."""
+
+    @abc.abstractmethod
+    def blocks(self, link: Link, fit: FitSoFar | None) -> list[Block]:
+        """Weigh the data by the noise that they show around the fit. The first block is theirs."""
+
+    @abc.abstractmethod
+    def report(self, link: Link, outcome: Outcome) -> FileReport: ...
+
+    @property
+    def listed_rates(self) -> tuple[str, ...]:
+        """The rates that a result lists for such data even if they are held."""
+        return ()
+
+    @property
+    def measured_rates(self) -> tuple[str, ...]:
+        """The rates that it measures directly, and which are free unless the user has set them."""
+        return ()
+
+    @property
+    def is_screened(self) -> bool:
+        return False
+
+    @property
+    def left_out(self) -> set[int]:
+        """The numbers of the traces that screening has cut."""
+        return set()
+
+    def screened(self, link: Link, fit: FitSoFar) -> Self:
+        """Return the file without whatever this fit shows to be flawed."""
+        return self
+
+
+def _name(source: Any) -> str:
+    if isinstance(source, list | tuple):
+        return listed(map(_name, source))
+    if isinstance(source, Measurements):
+        return Path(source.source).name
+    return Path(source).name if isinstance(source, str | Path) else "the data"
+
+
+def levels(supply: Supply) -> list[float]:
+    """Return every concentration that the supply has."""
+    if isinstance(supply, ja.ClosedPool):
+        return [supply.total_actin]
+    return [level for _, level in supply.steps]
+
+
+def actual_supply(stated: Supply, values: Values) -> Supply:
+    """Return what the filaments really went through, given the sample's conditions."""
+    active_share = float(values["concentration"])
+    if isinstance(stated, ja.ClosedPool):
+        fitted: Any = {name: float(values[name]) for name in ("ends", "exchange_rate")}
+        return dataclasses.replace(stated, total_actin=active_share * stated.total_actin, **fitted)
+    steps, before = [], 0.0
+    for start, level in stated.steps:
+        left_behind = float(values.get("residual", 0.0)) * max(before - level, 0)
+        steps.append((start, active_share * (level + left_behind)))
+        before = level
+    return ja.Protocol(steps, stated.adp_fraction, stated.seed_length)

@@ -1,0 +1,127 @@
+"""Deciding what is free, what is uncertain and what is exact."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import jaxactin as ja
+from fitting._conditions import PYRENE_NAMES
+from fitting._experiments import Experiment
+from fitting._parameters import conditions
+from fitting._parameters.conditions import Doubts
+from fitting._parameters.coordinates import Parameters
+from fitting._parameters.parameter import Parameter
+from fitting._parameters.rates import free_rate, held_rate
+from jaxactin import InputError
+from jaxactin._internal import FIELDS
+
+
+def _hints(rates: Mapping[str, float], experiment: Experiment) -> dict[str, float]:
+    hints = {**rates, **experiment.model}
+    if isinstance(pool := experiment.concentration, ja.ClosedPool):
+        hints |= {"ends": pool.ends, "exchange_rate": pool.exchange_rate}
+    return hints
+
+
+def _can_act(name: str, experiment: Experiment, nucleates: bool) -> bool:
+    supply = experiment.concentration
+    if name.startswith("k_on_adp"):
+        exchanges_slowly = getattr(supply, "exchange_rate", math.inf) < math.inf
+        has_adp_monomers = bool(getattr(supply, "adp_fraction", 0)) or exchanges_slowly
+        return has_adp_monomers or "exchange_rate" in experiment.free
+    if "nucleation" in name:
+        return nucleates and isinstance(supply, ja.ClosedPool)
+    return True
+
+
+def _held_rates(
+    experiments: Sequence[Experiment],
+    rates: Mapping[str, float],
+    free: Sequence[str],
+    errors: Mapping[str, float],
+    are_exact: bool,
+) -> Iterator[Parameter]:
+    """Experiments that hold a rate of their own at the same value also share its error."""
+    for name in FIELDS:
+        users: dict[float | None, list[int]] = {}
+        for number, experiment in enumerate(experiments):
+            is_free = name in experiment.free or (name in free and name not in experiment.model)
+            nucleates = bool(_hints(rates, experiment)["k_nucleation"])
+            nucleates |= "k_nucleation" in (*free, *experiment.free)
+            if not is_free and (errors.get(name) or _can_act(name, experiment, nucleates)):
+                users.setdefault(experiment.model.get(name), []).append(number)
+        for own, numbers in users.items():
+            value, owners = (rates[name], ()) if own is None else (own, tuple(numbers))
+            if rate := held_rate(name, value, errors, are_exact=are_exact):
+                yield rate._replace(experiments=owners)
+
+
+def _free_rates(
+    experiments: Sequence[Experiment], rates: Mapping[str, float], free: Sequence[str]
+) -> Iterator[Parameter]:
+    for name in free:
+        if all(name in (*experiment.free, *experiment.model) for experiment in experiments):
+            raise InputError(
+                f"every experiment has its own {name}, so none shares it: drop it from the free "
+                "rates at the top"
+            )
+    free_anywhere = {*free, *(name for experiment in experiments for name in experiment.free)}
+    owners: list[tuple[tuple[int, ...], Sequence[str], Mapping[str, float]]] = [((), free, rates)]
+    owners += [((n,), e.free, _hints(rates, e)) for n, e in enumerate(experiments)]
+    order = sorted((*FIELDS, "ends", "exchange_rate"), key=lambda name: not name.startswith("rho"))
+    for numbers, names, hints in owners:
+        for name in (name for name in order if name in names):
+            rho = name.replace("omega", "rho")
+            may_be_a_front = rho != name and (rho in free_anywhere or hints.get(rho, 1) < 1)
+            yield free_rate(name, hints[name], may_be_a_front)._replace(experiments=numbers)
+
+
+def _with_shared_dye(of_files: Sequence[Parameter]) -> list[Parameter]:
+    """The pyrene weights belong to the dye, so files that say the same of them share them."""
+    places: dict[Parameter, tuple[int, ...]] = {}
+    for weight in (parameter for parameter in of_files if parameter.name in PYRENE_NAMES):
+        anywhere = weight._replace(experiments=(), files=())
+        places[anywhere] = places.get(anywhere, ()) + weight.files
+    others = [parameter for parameter in of_files if parameter.name not in PYRENE_NAMES]
+    return others + [weight._replace(files=files) for weight, files in places.items()]
+
+
+def choose_parameters(
+    experiments: Sequence[Experiment],
+    of_files: Sequence[Parameter],
+    are_runs: Sequence[bool],
+    model: ja.Model,
+    free: Sequence[str],
+    doubts: Doubts,
+    exact_rates: bool,
+) -> Parameters:
+    """Add the rates and the samples' conditions to those `of_files`.
+
+    `are_runs` says for each experiment whether all its data are runs of jaxactin's.
+    """
+    rates = dataclasses.asdict(model)
+    for name in sorted(doubts.given.keys() & set(free)):
+        raise InputError(f"uncertain names {name}, which is free as well: drop it from one of them")
+    are_exact = exact_rates or not doubts.has_defaults(all(are_runs))
+    chosen = [*_free_rates(experiments, rates, free)]
+    chosen += _held_rates(experiments, rates, free, doubts.given, are_exact)
+    for number, experiment in enumerate(experiments):
+        for stated in conditions.of_sample(experiment):
+            sample = doubts.parameter(
+                stated, experiment.free, experiment.uncertain, are_runs[number]
+            )
+            chosen.append(sample._replace(experiments=(number,)))
+    chosen += _with_shared_dye(of_files)
+
+    present = {p.key for p in chosen if not (p.is_free and p.name in FIELDS)}
+    for name, error in doubts.given.items():
+        if name not in present and (error or name not in FIELDS):
+            raise InputError(
+                f"uncertain names {name}, which applies to none of these data: drop it"
+            )
+    return Parameters(
+        [parameter for parameter in chosen if parameter.error != 0],
+        [parameter for parameter in chosen if parameter.error == 0],
+        experiments,
+        rates,
+    )

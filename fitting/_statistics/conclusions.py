@@ -1,0 +1,87 @@
+"""One round's conclusions from the emulators as they are: the best fit, and then the profiles."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fitting._statistics import least_squares
+from fitting._statistics.design import Doubt
+from fitting._statistics.goodness import judged
+from fitting._statistics.least_squares import minimize
+from fitting._statistics.objective import Objective, Points
+from fitting._statistics.problem import FitSoFar, NoFitError, Problem, Solution
+from fitting._statistics.profiles import FAR, REACH, profiles_of
+from fitting._statistics.sources import Array, Formula, Predictor, Space
+
+MOST_STARTS = 24
+
+
+def distinct(points: Points, space: Space) -> Points:
+    """Return the points that have a prediction, best first, but only one of each cluster.
+
+    Of fits that are as good as one another, the one nearest the middle of the range comes first.
+    """
+    kept: list[int] = []
+    for row in np.argsort(points.chi_square, kind="stable").tolist():
+        is_new = (abs(points.x[kept] - points.x[row]).max(axis=1) > 0.5).all()
+        if is_new and points.chi_square[row] < math.inf:
+            kept.append(row)
+    if not kept:
+        raise NoFitError
+    ties = [row for row in kept if points.chi_square[row] < points.chi_square[kept[0]] + 0.01]
+    first = min(ties, key=lambda row: np.linalg.norm(points.x[row] - np.mean(space.plausible, 0)))
+    return points.take(list(dict.fromkeys([first, *kept]))[:MOST_STARTS])
+
+
+def best_fit(
+    problem: Problem, space: Space, predictors: Sequence[Predictor], starts: Array
+) -> Solution:
+    """The weights depend on the fit and the fit on the weights, so the two are found in turn."""
+    is_exact = all(isinstance(predictor, Formula) for predictor in predictors)
+    tolerance = 1e-6 if is_exact else 1e-2
+    starts = np.clip(starts, space.lower, space.upper)
+    is_possible = np.all([np.isfinite(p.predict(starts).values).all(1) for p in predictors], axis=0)
+    x = starts[is_possible.argmax()]
+    if not is_possible.any():
+        raise NoFitError
+    for _ in range(2):
+        objective = Objective(problem.weigh(FitSoFar(x, predictors)), predictors)
+        objective = objective.with_errors_of_predictions(x)
+        objective = replace(objective, doubt=Doubt.of(objective, problem.sources, space, x))
+        before = float(objective.cautious(objective.evaluate(x[None])).chi_square[0])
+        found = minimize(objective, space, starts, tolerance, hopeless=before + FAR**2)
+        minima = distinct(found.points, space)
+        x, starts = minima.x[0], minima.x
+        if before - minima.chi_square[0] < FAR**2:
+            break
+    misfits, widened = judged(objective, space, minima.take(0))
+    if widened is not objective:
+        widened = replace(widened, doubt=Doubt.of(widened, problem.sources, space, x))
+        found = minimize(widened, space, starts, tolerance)
+        minima = distinct(found.points, space)
+    doubts = []
+    if not found.converged[found.points.chi_square.argmin()]:
+        doubts.append(f"the optimizer was still gaining after {least_squares.MOST_STEPS} steps")
+    return Solution(widened, space, tolerance, minima, misfits, {}, {}, doubts)
+
+
+def with_profiles(solution: Solution, unheld: Space) -> Solution:
+    """In `unheld`, the exact coordinates can move."""
+    objective, space, tolerance, minima = solution[:4]
+    quantities = list(np.eye(space.start.size)[space.free_axes])
+    for _ in range(3):  # A profile's scan may come upon a better fit than the searches did.
+        profiles = profiles_of(objective, space, quantities, minima, tolerance)
+        stations = distinct(Points.joined([profile.points for profile in profiles]), space)
+        if stations.chi_square[0] > minima.chi_square[0] - 0.3:
+            break
+        found = minimize(objective, space, stations.x[:1], tolerance).points
+        minima = distinct(Points.joined([found, minima]), space)
+    by_axis, excused = dict(zip(space.free_axes, profiles, strict=True)), {}
+    for axis in space.tested_axes if space.exact_axes else ():
+        if REACH < by_axis[axis].distances[-1] < math.inf:
+            at_bound = by_axis[axis].points.x[-1]
+            held = unheld.holding([axis], at_bound)
+            excused[axis] = minimize(objective, held, at_bound[None], tolerance).points
+    return solution._replace(minima=minima, profiles=by_axis, excused=excused)

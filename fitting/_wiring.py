@@ -1,0 +1,94 @@
+"""Reading every file, and tying each to the sample that predicts it."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+
+from fitting._curves.file import CurveFile
+from fitting._experiments import Experiment
+from fitting._kinds import READING, File, Link, Origin, Sample
+from fitting._parameters.conditions import Doubts
+from fitting._parameters.coordinates import Parameters
+from fitting._reading.curves import Curve
+from fitting._reading.measurements import Measurements
+from fitting._statistics.objective import Block
+from fitting._statistics.problem import FitSoFar
+from fitting._tables.file import TableFile
+from jaxactin import InputError
+
+
+def _read(origin: Origin) -> File:
+    data = origin.data
+    for key in origin.given(READING) if isinstance(data.file, Curve | Measurements) else ():
+        raise InputError(
+            f"{key} comes too late for data that are already read: give it to the reader"
+        )
+    is_curve = data.signal is not None or isinstance(data.file, Curve)
+    return CurveFile.read(origin) if is_curve else TableFile.read(origin)
+
+
+def read_all(experiments: Sequence[Experiment], doubts: Doubts) -> list[File]:
+    places = itertools.count()
+    return [
+        _read(Origin(number, next(places), data, experiment.concentration, doubts))  # type: ignore[arg-type]
+        for number, experiment in enumerate(experiments)
+        for data in experiment.data
+    ]
+
+
+def _samples(files: Sequence[File], parameters: Parameters) -> Iterator[Sample]:
+    groups: dict[tuple[int, type[File]], list[File]] = {}
+    for file in files:
+        groups.setdefault((file.origin.experiment, type(file)), []).append(file)
+    for (_, kind), group in groups.items():
+        yield from kind.samples(group, parameters)
+
+
+@dataclasses.dataclass(frozen=True)
+class Wiring:
+    """The files of a fit, its parameters and its samples, which are numbered like its sources."""
+
+    files: Sequence[File]
+    parameters: Parameters
+    samples: Sequence[Sample]
+    links: Mapping[int, Link]
+    """By the file's place."""
+
+    @classmethod
+    def of(cls, files: Sequence[File], parameters: Parameters) -> "Wiring":
+        samples = list(_samples(files, parameters))
+        links = {
+            place: Link(
+                parameters.scope(files[place].origin.experiment, place), sample, number, span
+            )
+            for number, sample in enumerate(samples)
+            for place, span in sample.spans.items()
+        }
+        return cls(files, parameters, samples, links)
+
+    def blocks(self, fit: FitSoFar | None) -> list[Block]:
+        of_files = (file.blocks(self.links[place], fit) for place, file in enumerate(self.files))
+        return [*itertools.chain(*of_files), *self.parameters.priors]
+
+    def screened(self, fit: FitSoFar) -> "Wiring":
+        files = [file.screened(self.links[place], fit) for place, file in enumerate(self.files)]
+        return dataclasses.replace(self, files=files)
+
+    @functools.cached_property
+    def experiment_names(self) -> list[str]:
+        numbered = enumerate(self.parameters.experiments, 1)
+        return [str(number if e.name is None else e.name) for number, e in numbered]
+
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        """A distinct name for each coordinate, such as "ends of A1"."""
+        labels: list[str] = []
+        for parameter in self.parameters.all:
+            label = parameter.name
+            if parameter.experiments and len(self.experiment_names) > 1:
+                label += f" of {self.experiment_names[parameter.experiments[0]]}"
+            if len(parameter.files) == 1 and len(self.files) > 1:
+                label += f" in {self.files[parameter.files[0]].origin.name}"
+            labels.append(f"{label} ({len(labels) + 1})" if label in labels else label)
+        return labels
