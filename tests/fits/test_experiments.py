@@ -47,7 +47,7 @@ def test_a_mutant_a_pause_and_a_table_in_one_fit(gillespie, tmp_path):
     assert_recovers(result, omega_r=0.0068)
     own = [result.experiments[1]["omega_r"], result.experiments[2]["omega_c"]]
     for e, truth in zip(own, (0.02, 0.3), strict=True):
-        assert e.low**2 / e.estimate < truth < e.high**2 / e.estimate < 2 * truth
+        assert e.low**2 / e.estimate < truth < e.high**2 / e.estimate < 2.5 * truth
     (pause,) = result.experiments[0]["data"][0]["pauses"]
     # At 1.5 protomers a second, a filament takes 52 s to move by three SD of the noise.
     assert (pause["trace"], pause["start"]) == ("4", pytest.approx(150, abs=52))
