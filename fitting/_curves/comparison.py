@@ -99,6 +99,10 @@ class Comparison:
             around.append(AroundFit(mean[0], list(responses), covariance))
         return around, self._white_noise(around)
 
+    def point_variance(self, white: Scatter) -> float:
+        """Return the instrument's noise at a typical point, in the file's unit."""
+        return white.variance * float(np.median(self.traces[0].variances))
+
     def block(self, place: int, link: Link, fit: FitSoFar | None) -> Block:
         grid, n_levels = self.instrument.grid, self.instrument.n_levels
         weighings, signals = self._rough_weighings, [grid] * n_levels

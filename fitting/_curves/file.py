@@ -125,10 +125,10 @@ class CurveFile(File):
         if fit is None or not len(self.recording.contrasts) or not self._spread.rows:
             return blocks
         (around,), white = self.comparison.noise_around(link, fit)
-        noise = white.variance * np.median(self.traces[0].variances)
+        noise = self.comparison.point_variance(white)
         grid = self.comparison.instrument.grid
         has_floor = stalls is not None and stalls.high == 0
-        return blocks + self._spread.blocks(place, link, around, grid, float(noise), has_floor)
+        return blocks + self._spread.blocks(place, link, around, grid, noise, has_floor)
 
     @property
     def is_screened(self) -> bool:
@@ -142,7 +142,7 @@ class CurveFile(File):
             self.comparison.instrument.grid,
             np.array([level.signal for level in around]),
             np.array([level.covariance for level in around]),
-            white.variance * float(np.median(self.comparison.traces[0].variances)),
+            self.comparison.point_variance(white),
         )
         pauses = find_pauses(without(self.traces, self.jumps.flaws), expected)
         screening = self.jumps.adding(pauses, self.traces)
