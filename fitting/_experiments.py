@@ -224,7 +224,8 @@ def _experiment(table: dict[str, Any], folder: Path) -> Experiment:
     keys = {key: value for key, value in table.items() if key not in ("data", "concentration")}
     data = [_data(dict(file), folder) for file in table["data"]]
     supply = table.get("concentration")
-    if isinstance(supply, dict) and "total_actin" in supply and "ends" in str(keys.get("free")):
+    free = names_in("an experiment's free", keys.get("free", ()), (*PER_SAMPLE, *FIELDS))
+    if isinstance(supply, dict) and "total_actin" in supply and "ends" in free:
         supply = {"ends": 0} | supply  # What is free needs no first guess.
     return Experiment(data, supply_from(supply), **keys)
 

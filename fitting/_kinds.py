@@ -12,7 +12,7 @@ import numpy as np
 import jaxactin as ja
 from fitting._conditions import key_for
 from fitting._experiments import Data
-from fitting._parameters.conditions import Doubts, Stated
+from fitting._parameters.conditions import Stated, StatedErrors
 from fitting._parameters.coordinates import Parameters, Scope, Values
 from fitting._parameters.parameter import Parameter
 from fitting._presentation.findings import Estimate
@@ -110,7 +110,7 @@ class Origin(NamedTuple):
     place: int
     data: Data
     supply: Supply | None
-    doubts: Doubts
+    stated_errors: StatedErrors
 
     @property
     def name(self) -> str:
@@ -133,7 +133,9 @@ class Origin(NamedTuple):
                     f"It can have {', '.join(sorted(applicable))}"
                 )
         owners: Any = {"experiments": (self.experiment,), "files": (self.place,)}
-        parameters = (self.doubts.parameter(s, data.free, data.uncertain, is_run) for s in stated)
+        parameters = (
+            self.stated_errors.parameter(s, data.free, data.uncertain, is_run) for s in stated
+        )
         return {parameter.name: parameter._replace(**owners) for parameter in parameters}
 
     def agreed_supply(self, stated: float | None) -> Supply:

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 import jaxactin as ja
 from fitting._experiments import Experiment
 from fitting._parameters.choosing import choose_parameters
-from fitting._parameters.conditions import Doubts
+from fitting._parameters.conditions import StatedErrors
 from fitting._report.assemble import result
 from fitting._result import Fit
 from fitting._simulator import BatchSimulator
@@ -60,8 +60,8 @@ def wire(
     held: set[str],
     options: Options,
 ) -> Wiring:
-    doubts = Doubts(errors, options.systematics)
-    files = read_all(experiments, doubts)
+    stated_errors = StatedErrors(errors, options.systematics)
+    files = read_all(experiments, stated_errors)
     per_experiment = {name for experiment in experiments for name in experiment.free}
     measured = {name for file in files for name in file.measured_rates}
     free = [*free, *sorted(measured - {*held, *errors, *per_experiment, *free})]
@@ -73,7 +73,7 @@ def wire(
     ]
     of_files = [condition for file in files for condition in file.conditions.values()]
     parameters = choose_parameters(
-        experiments, of_files, are_runs, model, free, doubts, options.exact_rates
+        experiments, of_files, are_runs, model, free, stated_errors, options.exact_rates
     )
     return Wiring.of(files, parameters)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from fitting._curves.file import CurveFile
 from fitting._experiments import Experiment
 from fitting._kinds import READING, File, Link, Origin, Sample
-from fitting._parameters.conditions import Doubts
+from fitting._parameters.conditions import StatedErrors
 from fitting._parameters.coordinates import Parameters
 from fitting._reading.curves import Curve
 from fitting._reading.measurements import Measurements
@@ -28,10 +28,10 @@ def _read(origin: Origin) -> File:
     return CurveFile.read(origin) if is_curve else TableFile.read(origin)
 
 
-def read_all(experiments: Sequence[Experiment], doubts: Doubts) -> list[File]:
+def read_all(experiments: Sequence[Experiment], stated_errors: StatedErrors) -> list[File]:
     places = itertools.count()
     return [
-        _read(Origin(number, next(places), data, experiment.concentration, doubts))  # type: ignore[arg-type]
+        _read(Origin(number, next(places), data, experiment.concentration, stated_errors))  # type: ignore[arg-type]
         for number, experiment in enumerate(experiments)
         for data in experiment.data
     ]

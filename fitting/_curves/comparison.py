@@ -22,9 +22,12 @@ from fitting._statistics.emulator import Emulator
 from fitting._statistics.objective import Block, EstimatedPart
 from fitting._statistics.problem import FitSoFar
 from fitting._statistics.sources import Prediction
+from fitting._statistics.variances import likeliest_sizes
 
 _ROUGH_DISCREPANCY = 0.05
 """Before there is any fit, this share of the range stands for all errors but the instrument's."""
+NoiseAround = tuple[list[AroundFit], Scatter]
+"""The fit at each concentration, and the instrument's independent noise."""
 
 
 @dataclass(frozen=True)
@@ -80,8 +83,7 @@ class Comparison:
             for level, bins in self.bins.items()
         }
 
-    def noise_around(self, link: Link, fit: FitSoFar) -> tuple[list[AroundFit], Scatter]:
-        """Return the fit at each concentration, and the instrument's independent noise."""
+    def noise_around(self, link: Link, fit: FitSoFar) -> NoiseAround:
         emulator, x, rough = fit.predictors[link.source], fit.x[None], self.block(0, link, None)
         assert isinstance(emulator, Emulator)
         values, slopes = emulator.predict(x).part(link.span)
@@ -103,11 +105,12 @@ class Comparison:
         """Return the instrument's noise at a typical point, in the file's unit."""
         return white.variance * float(np.median(self.traces[0].variances))
 
-    def block(self, place: int, link: Link, fit: FitSoFar | None) -> Block:
+    def block(self, place: int, link: Link, found: NoiseAround | None) -> Block:
+        """Without the noise that is `found` around a fit, the weights are rough."""
         grid, n_levels = self.instrument.grid, self.instrument.n_levels
         weighings, signals = self._rough_weighings, [grid] * n_levels
-        if fit is not None:
-            around, white = self.noise_around(link, fit)
+        if found is not None:
+            around, white = found
             weighings, signals = self.weighings(around, white), [level.signal for level in around]
         parts = list(weighings.values())
         weights = np.vstack([np.kron(np.eye(n_levels)[n], w.weights) for n, w in weighings.items()])
@@ -117,7 +120,8 @@ class Comparison:
         for part in (part for part in parts if len(part.estimated) > 1):
             alone = (other.estimated[-1].covariance * (other is part) for other in parts)
             estimated.append(part.estimated[-1]._replace(covariance=linalg.block_diag(*alone)))
-        misfit = linalg.block_diag(*(noise.smooth_misfit(grid, signal) for signal in signals))
+        correlations = (noise.misfit_correlations(grid, signal) for signal in signals)
+        smooth, rough = (linalg.block_diag(*kind) for kind in zip(*correlations, strict=True))
         scope = link.scope.only((*conditions_of("curve"), *PYRENE_NAMES))
         block = Block(
             owner=place,
@@ -128,8 +132,15 @@ class Comparison:
             span=link.span,
             own_axes=list(scope.varied),
             estimated=estimated,
-            likely_misfits=[misfit],
+            likely_misfits=[smooth, rough],
             has_free_scale="scale" not in {*scope.constants, *scope.axes},
         )
-        size = self.range * (_ROUGH_DISCREPANCY if fit is None else self.discrepancy)
-        return block.with_errors(size**2 * weights @ misfit @ weights.T)
+        size = self.range * (_ROUGH_DISCREPANCY if found is None else self.discrepancy)
+        block = block.with_errors(size**2 * weights @ smooth @ weights.T)
+        if found is None or not size:
+            return block
+        # A rough misfit would cost a clean curve much, so it gets only the size that it shows.
+        signal, shape = np.concatenate(signals)[None], block.weights @ rough @ block.weights.T
+        misses = block.scales(signal) * signal @ block.weights.T - block.target
+        (variance,) = likeliest_sizes(misses, np.eye(misses.size)[None], [shape[None]])
+        return block.with_errors(min(variance, size**2) * shape)

@@ -64,7 +64,7 @@ class CurveFile(File):
             del conditions["scale"]  # It is solved for at each point.
             if "pyrene_weights" in data.free:  # Only their ratios can then be fitted.
                 conditions[PYRENE_NAMES[-1]] = conditions[PYRENE_NAMES[-1]].held_within(0)
-        discrepancy = _DISCREPANCY * is_bulk * origin.doubts.has_defaults(curve.is_simulated)
+        discrepancy = _DISCREPANCY * is_bulk * origin.stated_errors.has_defaults(curve.is_simulated)
         if data.discrepancy is not None:
             discrepancy = checks.number("discrepancy", data.discrepancy, maximum=1)
 
@@ -121,10 +121,11 @@ class CurveFile(File):
 
     def blocks(self, link: Link, fit: FitSoFar | None) -> list[Block]:
         place, stalls = self.origin.place, self.conditions.get("stalls")
-        blocks = [self.comparison.block(place, link, fit)]
-        if fit is None or not len(self.recording.contrasts) or not self._spread.rows:
+        found = fit and self.comparison.noise_around(link, fit)
+        blocks = [self.comparison.block(place, link, found)]
+        if found is None or not len(self.recording.contrasts) or not self._spread.rows:
             return blocks
-        (around,), white = self.comparison.noise_around(link, fit)
+        (around,), white = found
         noise = self.comparison.point_variance(white)
         grid = self.comparison.instrument.grid
         has_floor = stalls is not None and stalls.high == 0

@@ -157,13 +157,14 @@ def weigh(bins: Bins, white: Scatter, offset: float | None, fit: AroundFit | Non
     )
 
 
-def smooth_misfit(grid: Array, signal: Array) -> Array:
-    """Return the correlations of a smooth misfit between the times of the grid.
+def misfit_correlations(grid: Array, signal: Array) -> Array:
+    """Return those of a smooth and of a rough misfit, between the times of the grid.
 
-    Its clock runs half by time and half by the signal's change, since a model errs most where the
-    most happens. It has about three independent stretches.
+    Their clock runs half by time and half by the signal's change, since a model errs most where the
+    most happens. The smooth one has about three independent stretches. The rough one wanders at
+    every scale, as a lamp or a digitised curve does.
     """
     change = np.append(0, np.cumsum(abs(np.diff(signal))))
     progress = (grid - grid[0]) / max(np.ptp(grid), 1e-300) + change / max(change[-1], 1e-300)
     lags = 3 * abs(progress[:, None] - progress)
-    return np.asarray((1 + lags) * np.exp(-lags))
+    return np.array([(1 + lags) * np.exp(-lags), np.exp(-3 * lags)])

@@ -8,7 +8,7 @@ import jaxactin as ja
 from fitting._conditions import PYRENE_NAMES
 from fitting._experiments import Experiment
 from fitting._parameters import conditions
-from fitting._parameters.conditions import Doubts
+from fitting._parameters.conditions import StatedErrors
 from fitting._parameters.coordinates import Parameters
 from fitting._parameters.parameter import Parameter
 from fitting._parameters.rates import free_rate, held_rate
@@ -92,7 +92,7 @@ def choose_parameters(
     are_runs: Sequence[bool],
     model: ja.Model,
     free: Sequence[str],
-    doubts: Doubts,
+    stated_errors: StatedErrors,
     exact_rates: bool,
 ) -> Parameters:
     """Add the rates and the samples' conditions to those `of_files`.
@@ -100,21 +100,21 @@ def choose_parameters(
     `are_runs` says for each experiment whether all its data are runs of jaxactin's.
     """
     rates = dataclasses.asdict(model)
-    for name in sorted(doubts.given.keys() & set(free)):
+    for name in sorted(stated_errors.given.keys() & set(free)):
         raise InputError(f"uncertain names {name}, which is free as well: drop it from one of them")
-    are_exact = exact_rates or not doubts.has_defaults(all(are_runs))
+    are_exact = exact_rates or not stated_errors.has_defaults(all(are_runs))
     chosen = [*_free_rates(experiments, rates, free)]
-    chosen += _held_rates(experiments, rates, free, doubts.given, are_exact)
+    chosen += _held_rates(experiments, rates, free, stated_errors.given, are_exact)
     for number, experiment in enumerate(experiments):
         for stated in conditions.of_sample(experiment):
-            sample = doubts.parameter(
+            sample = stated_errors.parameter(
                 stated, experiment.free, experiment.uncertain, are_runs[number]
             )
             chosen.append(sample._replace(experiments=(number,)))
     chosen += _with_shared_dye(of_files)
 
     present = {p.key for p in chosen if not (p.is_free and p.name in FIELDS)}
-    for name, error in doubts.given.items():
+    for name, error in stated_errors.given.items():
         if name not in present and (error or name not in FIELDS):
             raise InputError(
                 f"uncertain names {name}, which applies to none of these data: drop it"

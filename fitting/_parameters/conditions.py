@@ -27,7 +27,7 @@ class Stated(NamedTuple):
     """Whether it has the default error."""
 
 
-class Doubts(NamedTuple):
+class StatedErrors(NamedTuple):
     """What a whole fit says of the errors of its conditions."""
 
     given: Mapping[str, float]

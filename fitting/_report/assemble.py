@@ -149,7 +149,9 @@ def result(wiring: Wiring, solution: Solution, uncertain: Mapping[str, float], s
     p_goodness, has_poor_file = pooled_p(misfits), any(report.is_poor_fit for report in reports)
     of_misfit = complaints.of_misfit(solution, p_goodness, has_poor_file)
     poor_fit = has_poor_file or bool(of_misfit)
-    fragile = {} if poor_fit or solution.doubts else held.fragile_findings(wiring, solution)
+    fragile = (
+        {} if poor_fit or solution.convergence_problems else held.fragile_findings(wiring, solution)
+    )
     warnings = [*(warning for report in reports for warning in report.warnings), *of_misfit]
     if set(undetermined) - {label for report in reports for label in report.explained}:
         warnings.append(
@@ -192,8 +194,8 @@ def result(wiring: Wiring, solution: Solution, uncertain: Mapping[str, float], s
         ],
         statistical=estimates.statistical(wiring, solution, product, by_label),
         budget={label: held.error_budget(wiring, solution, w) for label, w in quantities.items()},
-        converged=not solution.doubts,
-        convergence_problems=list(solution.doubts),
+        converged=not solution.convergence_problems,
+        convergence_problems=list(solution.convergence_problems),
         poor_fit=poor_fit,
         profiles=joint.profiles(wiring, solution),
         fragile_findings=fragile,

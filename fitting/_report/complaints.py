@@ -35,5 +35,5 @@ def of_search(wiring: Wiring, solution: Solution, is_determined: bool) -> Iterat
             f"There is a second, separate fit near {where}, with a chi-square higher by "
             f"{distance**2:.2g}. Choosing between the two leans on the errors being as assumed."
         )
-    for doubt in solution.doubts:
-        yield f"The fit did not converge: {doubt}. Try another seed, or free fewer rates."
+    for problem in solution.convergence_problems:
+        yield f"The fit did not converge: {problem}. Try another seed, or free fewer rates."

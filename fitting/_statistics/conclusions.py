@@ -8,7 +8,7 @@ import numpy as np
 
 from fitting._statistics import least_squares
 from fitting._statistics.design import Doubt
-from fitting._statistics.goodness import judged
+from fitting._statistics.goodness import Misfit, judged
 from fitting._statistics.least_squares import minimize
 from fitting._statistics.objective import Objective, Points
 from fitting._statistics.problem import FitSoFar, NoFitError, Problem, Solution
@@ -56,15 +56,21 @@ def best_fit(
         x, starts = minima.x[0], minima.x
         if before - minima.chi_square[0] < FAR**2:
             break
-    misfits, widened = judged(objective, space, minima.take(0))
-    if widened is not objective:
-        widened = replace(widened, doubt=Doubt.of(widened, problem.sources, space, x))
-        found = minimize(widened, space, starts, tolerance)
-        minima = distinct(found.points, space)
-    doubts = []
+    # Data that no rates describe drag every prior along, so the priors are judged after the data.
+    misfits: dict[int, Misfit | None] = {}
+    for of_priors in (False, True):
+        numbers = [n for n, b in enumerate(objective.blocks) if (b.source is None) == of_priors]
+        of_these, widened = judged(objective, space, minima.take(0), numbers)
+        misfits |= of_these
+        if widened is not objective:
+            objective = replace(widened, doubt=Doubt.of(widened, problem.sources, space, x))
+            found = minimize(objective, space, minima.x, tolerance)
+            minima = distinct(found.points, space)
+    problems = []
     if not found.converged[found.points.chi_square.argmin()]:
-        doubts.append(f"the optimizer was still gaining after {least_squares.MOST_STEPS} steps")
-    return Solution(widened, space, tolerance, minima, misfits, {}, {}, doubts)
+        problems.append(f"the optimizer was still gaining after {least_squares.MOST_STEPS} steps")
+    in_order = [misfits[number] for number in sorted(misfits)]
+    return Solution(objective, space, tolerance, minima, in_order, {}, {}, problems)
 
 
 def with_profiles(solution: Solution, unheld: Space) -> Solution:

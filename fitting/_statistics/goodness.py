@@ -58,18 +58,18 @@ def _judged(block: Block, residuals: Array, absorbed: Array) -> tuple[Misfit | N
 
 
 def judged(
-    objective: Objective, space: Space, best: Points
-) -> tuple[list[Misfit | None], Objective]:
-    """Return each block's misfit, and the objective in which none is unusual any more."""
+    objective: Objective, space: Space, best: Points, numbers: Sequence[int]
+) -> tuple[dict[int, Misfit | None], Objective]:
+    """Return the misfits of these blocks, and the objective that allows for them."""
     x, jacobian = best.x[0], objective.jacobian(best.x[0])
     is_at_bound = (x <= space.lower) | (x >= space.upper)
     covariance = covariances(best.curvature[0], is_at_bound, VAGUE_PRECISION)
-    misfits, blocks = [], []
-    for block, rows in zip(objective.blocks, objective.rows, strict=True):
+    misfits, blocks = {}, list(objective.blocks)
+    for number in numbers:
+        block, rows = blocks[number], objective.rows[number]
         absorbed = jacobian[rows] @ covariance @ jacobian[rows].T
-        misfit, widened = _judged(block, best.residuals[0, rows], absorbed)
-        misfits.append(misfit if block.counts_as_misfit else None)
-        blocks.append(widened)
+        misfit, blocks[number] = _judged(block, best.residuals[0, rows], absorbed)
+        misfits[number] = misfit if block.counts_as_misfit else None
     is_changed = any(new is not old for new, old in zip(blocks, objective.blocks, strict=True))
     return misfits, replace(objective, blocks=blocks) if is_changed else objective
 

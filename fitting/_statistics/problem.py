@@ -65,8 +65,7 @@ class Solution(NamedTuple):
     """For each free coordinate."""
     excused: dict[int, Points]
     """For each rejected bound, the best fit there if the exact coordinates could slip."""
-    doubts: list[str]
-    """The reasons why the search did not converge, if it did not."""
+    convergence_problems: list[str]
 
     @property
     def best(self) -> Points:

@@ -184,9 +184,9 @@ def solve(problem: Problem, progress: Progress, *, roughly: bool) -> tuple[Solut
         unheld = _within_reach(problem, progress)
         space = unheld.holding(unheld.exact_axes, unheld.start)
         solution = best_fit(problem, space, predictors, progress.starts)
-        verdict = _verdict(problem, solution, unheld, 0, rng)
-        # Profiles are not worth their time while the best fit is still far from sure.
-        is_done = verdict.shortfall < 2 * _ROUGHLY_SURE or rounds > MOST_ROUNDS // 3
+        if not n_profiled:  # Profiles are not worth their time while the best fit is far from sure.
+            verdict = _verdict(problem, solution, unheld, 0, rng)
+            is_done = verdict.shortfall < 2 * _ROUGHLY_SURE or rounds > MOST_ROUNDS // 3
         if not roughly and (n_profiled or is_done):
             n_profiled += 1
             solution = with_profiles(solution, unheld)
@@ -202,5 +202,7 @@ def solve(problem: Problem, progress: Progress, *, roughly: bool) -> tuple[Solut
         requests = [request for needs in verdict.needs.values() for request in needs.requests]
         progress = _with_runs(problem, progress, requests)
     if verdict.shortfall > _ROUGHLY_SURE:
-        solution.doubts.append("the simulations ran out before they had covered all that fits")
+        solution.convergence_problems.append(
+            "the simulations ran out before they had covered all that fits"
+        )
     return solution, progress

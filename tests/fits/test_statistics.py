@@ -57,7 +57,7 @@ def solved(function, seed=None, start=(0, 0), **options):
     space = Space(np.array(start, float), LOWER, UPPER, (LOWER, UPPER), [0, 1], [0], [])
     problem = Problem(space, [source], lambda fit: [zeros(size, **options)], simulate, seed or 0)
     solution, _ = solve(problem, Progress(), roughly=False)
-    assert not solution.doubts
+    assert not solution.convergence_problems
     return solution
 
 
