@@ -163,11 +163,14 @@ class CurveSample(Sample):
         return self._in_pool and all(recording.is_bulk for recording in self.recordings.values())
 
     @property
+    def _is_rough(self) -> bool:
+        return self._replicates_pools and all(r.is_rough for r in self.recordings.values())
+
+    @property
     def _pool_size(self) -> int:
-        is_rough = self._replicates_pools and all(r.is_rough for r in self.recordings.values())
         nucleates = "k_nucleation" in self.scope.axes or self.scope.constants["k_nucleation"]
         # With fewer births, each one would show as a kink in the curve.
-        return _ROUGH_POOL * (2 if nucleates else 1) if is_rough else _FINE_POOL
+        return _ROUGH_POOL * (2 if nucleates else 1) if self._is_rough else _FINE_POOL
 
     def _events(self, values: Values) -> Any:
         return 1 + np.max([_events(values, s, self._times[-1]) for s in self._supplies], axis=0)
@@ -205,7 +208,12 @@ class CurveSample(Sample):
         )
         # These are small enough to show a fraction of a protomer that is misplaced at the tip.
         shows_the_tip = not signals.isdisjoint(("cap_length", "tip_length", "n_islands"))
-        output = Output(self._times, wanted=tuple(sorted(wanted)), precise_tips=shows_the_tip)
+        output = Output(
+            self._times,
+            wanted=tuple(sorted(wanted)),
+            precise_tips=shows_the_tip,
+            precise_pools=not self._is_rough,
+        )
 
         def digest(counts: Mapping[str, Array]) -> dict[str, Any]:
             return {"weight": counts.get("weight"), **{s: _channels(s, counts) for s in signals}}

@@ -129,11 +129,16 @@ def _verdict(
     tests = [profiles[axis].points.take(-1) for axis in unheld.tested_axes if axis in profiles]
     tests += solution.excused.values()
     points = design.key_points(solution.objective, unheld, minima, [*profiles.values()], tests, rng)
+    # What the survey has passed over as implausible is not explored either. Such runs are dear.
+    is_hopeless = np.zeros(len(points.x), bool)
+    for source in problem.sources:
+        implausibility = source.implausibility(points.x)
+        is_hopeless |= implausibility > implausibility[0] + 0.5
     if n_profiled > _EXPLORING_ROUNDS:
         # What is left of exploring goes to points that are nearly known to fit well.
         fits = solution.objective.cautious(solution.objective.evaluate(points.x)).chi_square
-        is_hopeless = fits > minima.chi_square[0] + FAR**2
-        points.allowed[points.n_decisive :][is_hopeless[points.n_decisive :]] = 1e100
+        is_hopeless |= fits > minima.chi_square[0] + FAR**2
+    points.allowed[points.n_decisive :][is_hopeless[points.n_decisive :]] = 1e100
     # Where the key points keep moving, it pays to make their surroundings sure as well.
     zeal = float(np.clip(n_profiled - _EXPLORING_ROUNDS, 1, 3))
     needs = {

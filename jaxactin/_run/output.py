@@ -24,6 +24,8 @@ class Output:
     wanted: tuple[str, ...] = (*OBSERVABLES, "tip_state")
     precise_tips: bool = True
     """If False, a record may misplace a fraction of a protomer at the tip, and leaps go further."""
+    precise_pools: bool = True
+    """If False, a pool is followed in longer segments, to about 0.2% of its actin."""
 
     @property
     def variables(self) -> list[str]:

@@ -21,6 +21,8 @@ _MOST_SEGMENTS = 1_000_000
 """A pool that needs more nearly always has its ends in the wrong unit."""
 _EARLY_STEP, _LATE_STEP, _EARLY_LIFETIMES = 0.04, 0.1, 6
 """In lifetimes of the pool. These steps follow it to about 0.05%, while it is used up and after."""
+_ROUGHER = 2.5
+"""Without `precise_pools`, the steps are so much longer."""
 _FINEST_STEP, _CAP_ERROR = 0.01, 1e-3
 """The cap may be off by this share, as validation allows, unless that takes finer steps."""
 _FIRST_STEP = 0.05
@@ -112,10 +114,11 @@ def _leap(model: Model, pool: ClosedPool, output: Output) -> PoolLeap | None:
 
 def _longest_step(lifetimes: float, decay: float, omega_c: float, output: Output) -> float:
     """Return it in lifetimes of the pool."""
+    factor = 1 if output.precise_pools else _ROUGHER
     if lifetimes >= _EARLY_LIFETIMES:
-        return _LATE_STEP
+        return factor * _LATE_STEP
     if not output.precise_tips or not omega_c:
-        return _EARLY_STEP
+        return factor * _EARLY_STEP
     # A step of h lifetimes has its attachment rate off by h / 2 at either end. The cap averages
     # that over its own lifetime, which leaves it an error of h² ω_c / (12 decay).
     return min(max(math.sqrt(12 * _CAP_ERROR * decay / omega_c), _FINEST_STEP), _EARLY_STEP)

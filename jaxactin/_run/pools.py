@@ -3,7 +3,7 @@
 import collections
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ from jaxactin._science.regimes import LeapRates
 
 
 def _ends_of(model: Model) -> EndRates:
-    rates = asdict(model)
+    rates = vars(model)
     both = [ends.barbed_end(rates), ends.pointed_end(rates)]
     return ends.joined(both if has_pointed_end(model) else both[:1])
 
@@ -215,7 +215,7 @@ def _work(samples: Sequence[_PoolSample], output: Output, *, shared: bool) -> Wo
     for number, sample in enumerate(samples):
         course = sample.pilot.forecast
         # A shared pool spends time on each segment that it is padded with.
-        length = shared * course.stop.size.bit_length()
+        length = shared * max(course.stop.size.bit_length(), 7)
         alike[sample.pilot.n_ends, course.leap_segment, length].append(number)
 
     plans = []

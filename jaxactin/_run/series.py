@@ -56,6 +56,7 @@ def _kind(order: Order) -> Hashable:
         output.islands,
         output.wanted,
         output.precise_tips,
+        output.precise_pools,
     )
     if isinstance(supply, ClosedPool):
         return recorded, supply.n_pilot
