@@ -143,7 +143,7 @@ def _fit_seconds(tree: Path, experiments: Path) -> float:
 
 def fits(folder: Path, baseline: Path) -> None:
     """Each is the median over three seeds, since a fit's work depends on its random numbers."""
-    for name in ("washout.toml", "bulk.toml"):
+    for name in ("washout.toml", "bulk.toml", "unseeded.toml"):
         text = (ROOT / "examples" / name).read_text(encoding="utf-8")
         text = text.replace('file = "', f'file = "{ROOT / "examples"}/')
         turns = []
@@ -183,7 +183,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (sweep, runs, fits, concentrated)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    parser.add_argument("--baseline", default="3d02874", help="the commit to compare with")
+    parser.add_argument("--baseline", default="1f450bd", help="the commit to compare with")
     options = parser.parse_args()
     print(f"{processor()}\n\n| Work | Now | Baseline | Ratio |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as name:

@@ -22,7 +22,7 @@ def point(rho_c: float, concentration: float, n_filaments: int) -> list[list[flo
     if rho_c == 0 and concentration > paper.cleavage_threshold(model):  # the cap never settles
         simulated[0][0] = simulated[1][0] = np.nan
         return [*simulated, [np.nan, model.omega_c], [np.nan, model.omega_c]]
-    steady = ja.theory.steady_state(model, concentration)
+    steady = shared.two_state_theory(model, concentration)
     exact = [float(steady.cap_length), float(steady.cleavage_flux)]
     if rho_c == 0:  # here the paper's solution is the exact one
         return [*simulated, exact, exact]

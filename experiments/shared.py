@@ -1,6 +1,7 @@
 """What the experiments have in common: error bars, the three-way comparison, and saving."""
 
 import argparse
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,12 @@ SOURCES = ["simulated", "error", "exact", "paper"]
 def settled(model: ja.Model) -> float:
     """A time by which the cap is in steady state during fast growth."""
     return 6 * ja.theory.paper.relaxation_time(model) + 15
+
+
+def two_state_theory(model: ja.Model, concentration: float) -> xr.Dataset:
+    """The exact steady state, also where it warns of its limit, since the figures show that."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return ja.theory.steady_state(model, concentration)
 
 
 def mean_and_error(per_filament: Any) -> list[Any]:

@@ -14,7 +14,7 @@ def excess(rho_c: float, concentration: float, n_filaments: int) -> list[float]:
     model = ja.Model(rho_c=rho_c)
     times = 2000 + shared.settled(model) * (1 + np.arange(64) / 6)
     caps = ja.simulate(model, concentration=concentration, times=times, n_filaments=n_filaments)
-    exact = float(ja.theory.steady_state(model, concentration).cap_length)
+    exact = float(shared.two_state_theory(model, concentration).cap_length)
     return shared.mean_and_error(caps.cap_length.mean("time") / exact - 1)
 
 

@@ -17,39 +17,40 @@ _Sources = Annotated[
 
 def _reading(
     columns: Annotated[
-        str | None, Option(help="NAME=HEADER pairs, or the names in order. By commas.")
+        list[str] | None, Option(help="NAME=HEADER pairs, or the names in order. By commas.")
     ] = None,
-    units: Annotated[str | None, Option(help="NAME=UNIT pairs by commas, as in length=um.")] = None,
+    units: Annotated[
+        list[str] | None, Option(help="NAME=UNIT pairs by commas, as in length=um.")
+    ] = None,
     pixel_size: Annotated[float | None, Option(help="In nm, for lengths in pixels.")] = None,
     frame_interval: Annotated[float | None, Option(help="In s, for times in frames.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, where it is in doubt.")] = None,
     encoding: Annotated[str | None, Option(help="Text encoding. Default: detected.")] = None,
     sheet: Annotated[str | None, Option(help="Of a workbook with several tables.")] = None,
+    rows: Annotated[list[str] | None, Option(help="The table's, with its header: 12-40.")] = None,
 ) -> dict[str, Any]:
     """Return the readers' keywords that are given."""
-    named: Any = None if columns is None else [name.strip() for name in columns.split(",")]
-    if columns is not None and "=" in columns:
+    named: Any = options.items(columns) or None
+    if columns is not None and "=" in "".join(columns):
         pairs = options.pairs("--columns", columns)
         named = {name: [header for column, header in pairs if column == name] for name, _ in pairs}
     given = {
         "columns": named,
-        "units": dict(options.pairs("--units", units)) or None,
+        "units": options.by_name("--units", units) or None,
         "pixel_size": pixel_size,
         "frame_interval": frame_interval,
         "decimal": decimal,
         "encoding": encoding,
         "sheet": sheet,
+        "rows": ",".join(rows or ()) or None,
     }
     return {name: value for name, value in given.items() if value is not None}
 
 
-def _name(text: str) -> str:
-    return text.strip().replace("-", "_")
-
-
 def _solving(
     uncertain: Annotated[
-        str | None, Option(help="Standard errors of held rates or conditions: k_on=1.2,drift=0.")
+        list[str] | None,
+        Option(help="Standard errors of held rates or conditions: k_on=1.2,drift=0."),
     ] = None,
     no_systematics: Annotated[
         bool, Option("--no-systematics", help="Take every condition and held rate as exact.")
@@ -59,8 +60,8 @@ def _solving(
     ] = False,
     seed: Annotated[int | None, Option(help="Seed of the random numbers. Default: 0.")] = None,
 ) -> dict[str, Any]:
-    pairs = options.pairs("--uncertain", uncertain)
-    errors = {_name(name): options.numbers("--uncertain", value)[0] for name, value in pairs}
+    pairs = options.by_name("--uncertain", uncertain).items()
+    errors = {name: options.numbers("--uncertain", value)[0] for name, value in pairs}
     given = {"uncertain": errors, "seed": seed, "systematics": False if no_systematics else None}
     given["exact_rates"] = exact_rates or None
     return {name: value for name, value in given.items() if value is not None}
@@ -162,7 +163,9 @@ def fit_curve(
     table: _Sources,
     *,
     observable: Annotated[str, Option(help="What was measured: length, n_released, pyrene...")],
-    free: Annotated[str, Option(help="Rates to fit, and any of scale, offset, ends, drift...")],
+    free: Annotated[
+        list[str], Option(help="Rates to fit, and any of scale, offset, ends, drift...")
+    ],
     supply: Any,
     start_time: Annotated[float, Option(help="Protocol time at the curve's time 0, in s.")] = 0,
     filaments: Annotated[int | None, Option(help="How many a trace averages.")] = None,
@@ -177,6 +180,9 @@ def fit_curve(
         float | None, Option(help="Smooth misfit to expect, as a share of the range.")
     ] = None,
     simulated: Annotated[int | None, Option(help="Filaments per simulation.")] = None,
+    block: Annotated[
+        str | None, Option(help="Of a file with several: its number or title, or all.")
+    ] = None,
     delivery: _Delivery,
     reading: dict[str, Any],
     solving: dict[str, Any],
@@ -185,9 +191,9 @@ def fit_curve(
     """Infer chosen rates from time courses. A value for a free rate is only a hint."""
     delivery.check(table)
     result = fitting.fit_curve(
-        fitting.read_curve(table, observable, **reading),
+        fitting.read_curve(table, observable, block=block, **reading),
         ja.Model(**rates),
-        free=list(map(_name, free.split(","))),
+        free=[name.replace("-", "_") for name in options.items(free)],
         concentration=supply,
         start_time=start_time,
         n_filaments=filaments,

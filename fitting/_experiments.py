@@ -11,6 +11,7 @@ from fitting._conditions import conditions_of
 from fitting._reading.curves import Curve
 from fitting._reading.headers import Columns
 from fitting._reading.measurements import Measurements
+from fitting._reading.rows import RowChoice
 from fitting._reading.sources import Source
 from jaxactin import InputError
 from jaxactin._internal import (
@@ -121,6 +122,8 @@ class Data:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    rows: RowChoice = None
+    block: int | str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "free", names_in("a file's free", self.free, PER_FILE))

@@ -26,7 +26,16 @@ from fitting._statistics.sources import Array, Formula, Simulation
 from jaxactin import InputError
 from jaxactin._internal import Order, Supply, as_supply
 
-READING = ("columns", "units", "pixel_size", "frame_interval", "decimal", "encoding", "sheet")
+READING = (
+    "columns",
+    "units",
+    "pixel_size",
+    "frame_interval",
+    "decimal",
+    "encoding",
+    "sheet",
+    "rows",
+)
 """The attributes of `Data` that go to either reader."""
 
 

@@ -58,7 +58,7 @@ class Fit(Findings):
         warnings: What a reader of the result must know.
         description: What was read, in which units, and how it was modelled.
         minimum_growth_time: How long filaments without a growth time must have grown, in s.
-        model: Every shared rate, as it was fitted or given.
+        model: Every shared rate, as it was fitted or given. See `experiments` for the others.
         experiments: For each, its `name`, its own estimates, the rates of its `model` that differ,
             and `data`. That lists each file's estimates, `rms`, the residual in the file's unit,
             and what screening left out: `pauses`, `breaks`, `outliers` and `flat_at_seed`. Under
@@ -94,8 +94,15 @@ class Fit(Findings):
 
     @property
     def best_model(self) -> ja.Model:
-        """The `Model` of the best fit, whose held rates may have moved within their errors."""
+        """The `Model` of the best fit, whose held rates may have moved within their errors.
+
+        If every experiment has its own value of a rate, there is none: use `model_of`.
+        """
         return ja.Model(**draws.rates_of(self, None))
+
+    def model_of(self, experiment: str) -> ja.Model:
+        """Return the `best_model` of the experiment with this name, its own rates included."""
+        return ja.Model(**draws.rates_of(self, experiment))
 
     def draws(self, n: int = 1000, *, seed: int = 0, experiment: str | None = None) -> xr.Dataset:
         """Draw rates from their joint uncertainty, systematic errors included.
@@ -158,14 +165,18 @@ class Fit(Findings):
     def to_xarray(self) -> xr.Dataset:
         """Return parameters over `bound` (NaN where unbounded), and the comparison over `point`.
 
-        A parameter's statistical interval is beside it, as in `omega_c_statistical`.
+        A parameter's statistical interval is beside it, as in `omega_c_statistical`. What
+        experiments have for themselves is over `experiment` too, with NaN for those that do not.
+        If others share that rate, its name is as in `omega_r_by_experiment`.
         """
         variables: dict[str, Any] = {}
         for name, estimate in self.parameters.items():
             variables[name] = _over_bound(name, estimate)
             if name in self.statistical:
                 variables[f"{name}_statistical"] = _over_bound(name, self.statistical[name])
+        variables |= _of_experiments(self)
         variables |= {name: ("point", _array(column)) for name, column in self.comparison.items()}
+        unshared = draws.unshared_rates(self)
         attrs = {
             "kind": "fit",
             "identifiable": int(self.identifiable),
@@ -178,10 +189,13 @@ class Fit(Findings):
             "experiments": json.dumps(asdict(self)["experiments"]),
             "budget": json.dumps(self.budget),
             "fragile_findings": json.dumps(self.fragile_findings),
-            **self.model,
+            **{name: rate for name, rate in self.model.items() if name not in unshared},
             **version_attributes(),
         }
-        return xr.Dataset(variables, {"bound": ["estimate", "low", "high"]}, attrs)
+        dataset = xr.Dataset(variables, {"bound": ["estimate", "low", "high"]}, attrs)
+        if "experiment" in dataset.dims:
+            dataset["experiment"] = [entry["name"] for entry in self.experiments]
+        return dataset
 
     def plot(self) -> "Figure":
         """Draw the data against the fit, each rho's profile and the joint regions.
@@ -207,6 +221,23 @@ def _with_later_fields(stored: dict[str, Any]) -> dict[str, Any]:
 def _over_bound(name: str, estimate: Estimate) -> tuple[str, NDArray[Any], dict[str, str]]:
     values = np.array([estimate.estimate, estimate.low, estimate.high], float)
     return "bound", values, {"units": units_of(name)}
+
+
+def _of_experiments(fit: Fit) -> dict[str, Any]:
+    rows: dict[str, NDArray[Any]] = {}
+    for place, entry in enumerate(fit.experiments):
+        for name, estimate in entry.items():
+            if isinstance(estimate, Estimate) and fit.parameters.get(name) != estimate:
+                blank = np.full((len(fit.experiments), 3), np.nan)
+                rows.setdefault(name, blank)[place] = _over_bound(name, estimate)[1]
+    return {
+        name + "_by_experiment" * (name in fit.parameters): (
+            ("experiment", "bound"),
+            values,
+            {"units": units_of(name)},
+        )
+        for name, values in rows.items()
+    }
 
 
 def _with_estimates(content: dict[str, Any]) -> Any:

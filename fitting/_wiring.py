@@ -20,7 +20,8 @@ from jaxactin import InputError
 
 def _read(origin: Origin) -> File:
     data = origin.data
-    for key in origin.given(READING) if isinstance(data.file, Curve | Measurements) else ():
+    of_readers = (*READING, "block", "concentration", "growth_time")
+    for key in origin.given(of_readers) if isinstance(data.file, Curve | Measurements) else ():
         raise InputError(
             f"{key} comes too late for data that are already read: give it to the reader"
         )

@@ -19,21 +19,43 @@ from jaxactin._science.observables import OBSERVABLES, PYRENE_WEIGHTS, QUANTITIE
 
 if TYPE_CHECKING:
     from jaxactin._arguments.times import checked_times
-    from jaxactin._io.reshaped import filament_dimensions, is_own
+    from jaxactin._io.reshaped import (
+        LOST_WEIGHTS,
+        filament_dimensions,
+        is_bulk,
+        is_joined,
+        is_own,
+        nucleates,
+        study_of,
+    )
     from jaxactin._io.storage import check_format, version_attributes
     from jaxactin._machine.devices import on_host
     from jaxactin._run.output import Output
     from jaxactin._run.series import BATCH, Order, Series
     from jaxactin._science import regimes
     from jaxactin._science.dilution import dilution_at
-    from jaxactin._science.microscope import Optics, checked_optics, seen_counts, seen_islands
+    from jaxactin._science.microscope import (
+        Optics,
+        checked_optics,
+        optics_of,
+        seen_counts,
+        seen_islands,
+    )
     from jaxactin._science.signals import checked_weights, pyrene_of
 
 _HOMES = {
     "_io.storage": ("check_format", "version_attributes"),
     "_machine.devices": ("on_host",),
-    "_science.microscope": ("Optics", "checked_optics", "seen_counts", "seen_islands"),
-    "_io.reshaped": ("filament_dimensions", "is_own"),
+    "_science.microscope": ("Optics", "checked_optics", "optics_of", "seen_counts", "seen_islands"),
+    "_io.reshaped": (
+        "LOST_WEIGHTS",
+        "filament_dimensions",
+        "is_bulk",
+        "is_joined",
+        "is_own",
+        "nucleates",
+        "study_of",
+    ),
     "_run.output": ("Output",),
     "_science.dilution": ("dilution_at",),
     "_run.series": ("BATCH", "Order", "Series"),

@@ -12,7 +12,7 @@ from jaxactin._arguments import checks
 from jaxactin._errors import InputError
 
 _LONGEST_SEED = 1e9
-_HIGHEST_DILUTION = 1e12
+_HIGHEST_DILUTION, _HIGHEST_TOTAL_DILUTION = 1e12, 1e200
 
 
 def _fraction(value: float) -> float:
@@ -48,6 +48,11 @@ def _dilutions(dilutions: Iterable[tuple[float, float]]) -> tuple[tuple[float, f
             raise InputError(
                 f"a dilution's factor must be 1 or more, got {factor:g}: give 20 for twentyfold"
             )
+    if math.prod(factor for _, factor in checked) > _HIGHEST_TOTAL_DILUTION:
+        raise InputError(
+            f"the dilutions come to over {_HIGHEST_TOTAL_DILUTION:g} together, which leaves no "
+            "molecule in any vessel: give fewer, or smaller factors"
+        )
     for (earlier, _), (later, _) in itertools.pairwise(checked):
         if later <= earlier:
             raise InputError(f"dilutions must be in order of time, got {later:g} after {earlier:g}")
@@ -168,11 +173,11 @@ def as_supply(concentration: "float | Supply") -> Supply:
     return Protocol([(0, checks.number("concentration", concentration, "µM"))])
 
 
-def describe(supply: Supply) -> str:
+def describe(supply: Supply, *, has_level: bool = True) -> str:
     """Return the keyword arguments of the supply's class, as JSON.
 
     Those that the first release lacked are left out at their defaults, so that stored sweeps keep
-    their seeds.
+    their seeds. Unless it `has_level`, each filament has its own concentration, and that is null.
     """
     defaults = {
         "adp_fraction": 0,
@@ -180,9 +185,5 @@ def describe(supply: Supply) -> str:
         "seed_length": math.inf,
         "dilutions": (),
     }
-    return json.dumps({k: v for k, v in asdict(supply).items() if v != defaults.get(k)})
-
-
-def from_description(text: str) -> Supply:
-    arguments = json.loads(text)
-    return Protocol(**arguments) if "steps" in arguments else ClosedPool(**arguments)
+    arguments = {k: v for k, v in asdict(supply).items() if v != defaults.get(k)}
+    return json.dumps(arguments if has_level else arguments | {"steps": [[0.0, None]]})

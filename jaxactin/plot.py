@@ -3,6 +3,7 @@
 import io
 import itertools
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from matplotlib.patches import Patch
 from jaxactin._arguments.units import PROTOMER_NM
 from jaxactin._errors import InputError
 from jaxactin._io.files import PathLike, check_figure_path, write_whole
-from jaxactin._io.reshaped import SWEPT, samples, with_records
+from jaxactin._io.reshaped import LOST_WEIGHTS, SWEPT, is_bulk, nucleates, samples, with_records
 from jaxactin._io.text import printable
 from jaxactin._science.microscope import microscope
 from jaxactin._science.observables import OBSERVABLES, QUANTITIES
@@ -237,6 +238,8 @@ def overview(dataset: xr.Dataset, *, title: str = "", resolution: float | None =
         dataset = dataset.to_dataset()
     if isinstance(dataset, xr.Dataset) and "weight" in dataset and "filament" in dataset.dims:
         dataset = bulk(dataset)
+    if isinstance(dataset, xr.Dataset) and nucleates(dataset) and not is_bulk(dataset):
+        warnings.warn(f"this is not the mean of the sample, since {LOST_WEIGHTS}", stacklevel=2)
     names = [name for name in _DRAWN if isinstance(dataset, xr.Dataset) and name in dataset]
     if not names or dataset.attrs.get("kind", "run") not in ("run", "sweep", "bulk"):
         raise InputError("only a run or a sweep can be drawn: give what simulate or sweep made")

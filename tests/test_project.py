@@ -55,7 +55,7 @@ def test_examples_run(page, tmp_path, monkeypatch, cli):
             (tmp_path / "study.toml").write_text(code)
         else:
             for program, *arguments in (shlex.split(line, True) for line in code.splitlines()):
-                # .ci/run covers the commands that install.
+                # .ci/run covers installing, `make demo` and `make test`.
                 assert program in ("make", "pip") or cli(*arguments)[0] == 0, arguments
     if page.stem == "README":
         (shown,) = re.findall(r"```text\n(.*?)```", text_of(page), re.DOTALL)

@@ -26,7 +26,7 @@ _MIXING_SECONDS = 10.0
 def checked_curve(origin: Origin) -> Curve:
     data, curve = origin.data, origin.data.file
     if not isinstance(curve, Curve):
-        curve = read_curve(curve, str(data.signal), **origin.given(READING))
+        curve = read_curve(curve, str(data.signal), **origin.given((*READING, "block")))
     elif data.signal not in (None, curve.observable):
         raise InputError(f"the curve holds {curve.observable}, but signal is {data.signal!r}")
     if curve.unit == "a.u." and "scale" not in data.free and data.scale is None:

@@ -80,6 +80,16 @@ def _labels(fit: Findings, experiment: str | None) -> dict[str, str]:
     return labels | owners["own"][place]
 
 
+def _names(fit: Findings) -> str:
+    return ", ".join(repr(entry["name"]) for entry in fit.experiments)
+
+
+def unshared_rates(fit: Findings) -> list[str]:
+    """Return those in `fit.model` that act on no experiment, since each has its own."""
+    own = [entry.get("model", {}) for entry in fit.experiments]
+    return [name for name in fit.model if own and all(name in rates for rates in own)]
+
+
 def rates_of(fit: Findings, experiment: str | None) -> dict[str, float]:
     """Return every rate at the best fit, with those in which the experiment differs.
 
@@ -88,6 +98,14 @@ def rates_of(fit: Findings, experiment: str | None) -> dict[str, float]:
     shared = {name: held["fitted"].estimate for name, held in fit.held_rates.items()}
     rates = {name: shared.get(name, rate) for name, rate in fit.model.items()}
     if experiment is None and len(fit.experiments) != 1:
+        of_each = [rates_of(fit, entry["name"]) for entry in fit.experiments]
+        for name in unshared_rates(fit):
+            if len({own[name] for own in of_each}) > 1:
+                raise InputError(
+                    f"each experiment has its own {name}, so no one model fits them all: name one "
+                    f"of {_names(fit)}, in model_of or as experiment="
+                )
+            rates[name] = of_each[0][name]
         return rates
     entry = fit.experiments[_place_of(fit, experiment)]
     own = {name: fitted.estimate for name, fitted in entry.get("systematics", {}).items()}
@@ -109,6 +127,12 @@ def draws(fit: Findings, n: int, seed: int, experiment: str | None) -> xr.Datase
         fault = "does not describe the data" if fit.poor_fit else "did not converge"
         message = f"The fit {fault}, so the true rates may lie far from these draws."
         warnings.warn(message, stacklevel=3)
+    if experiment is None and len(fit.experiments) > 1 and (left_out := unshared_rates(fit)):
+        warnings.warn(
+            f"These draws leave out {', '.join(left_out)}, which each experiment has for itself. "
+            f"For those, give one of {_names(fit)} as experiment.",
+            stacklevel=3,
+        )
     columns = _columns(fit, n, rng)
     variables = {
         name: ("draw", columns[label], QUANTITIES[name]._asdict()) for name, label in labels.items()

@@ -54,7 +54,7 @@ def predict(
     supply, times = as_supply(concentration), checked_times(times)
     n_draws = checks.integer("n_draws", n_draws, minimum=20, maximum=10**5)
     size = -(-checks.integer("n_filaments", n_filaments, maximum=2**16) // BATCH) * BATCH
-    drawn, best = draws(fit, n_draws, seed, experiment), rates_of(fit, experiment)
+    best, drawn = rates_of(fit, experiment), draws(fit, n_draws, seed, experiment)
     models = [
         ja.Model(**best | {name: float(rate) for name, rate in row.items()})
         for row in drawn.to_dataframe().to_dict("records")  # type: ignore[union-attr]

@@ -12,6 +12,7 @@ import numpy as np
 from fitting._reading import units, values
 from fitting._reading.cells import listed
 from fitting._reading.headers import LETTER_T
+from fitting._reading.layout import NoClockError
 from fitting._reading.table import Table
 from jaxactin import InputError
 from jaxactin._internal import plain
@@ -89,8 +90,11 @@ def candidates(table: Table, positions: list[int]) -> list[int]:
     vocabulary = table.vocabulary
     if "time" in vocabulary.renamed or vocabulary.positional:
         return positions
-    if not (clocks := _without_samples(table, positions)):
-        raise InputError(
+    clocks = _without_samples(table, positions)
+    if vocabulary.is_lenient:
+        clocks = [clock for clock in clocks if _runs_like_a_clock(table, clock)]
+    if not clocks:
+        raise NoClockError(
             f"{table.source}: {listed(map(table.cells.title, positions))} does not look like a "
             "time, and no other column does. Name the time's column with --columns (columns=)"
         )

@@ -1,6 +1,7 @@
 """Tables of one observable against time."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,9 +15,13 @@ from fitting._reading import units as _units
 from fitting._reading.cells import listed
 from fitting._reading.headers import Columns, Vocabulary
 from fitting._reading.labels import labelling_columns
+from fitting._reading.layout import NoClockError
+from fitting._reading.options import ReadingOptions
+from fitting._reading.repeats import Repeat, namesakes_among, replicates_among
+from fitting._reading.rows import RowChoice
 from fitting._reading.signals import find_signals
 from fitting._reading.sources import Source
-from fitting._reading.table import ReadingOptions, Table
+from fitting._reading.table import Table
 from fitting._reading.traces import Splitter
 from jaxactin import InputError
 from jaxactin._internal import OBSERVABLES, checks
@@ -108,7 +113,9 @@ def joined(traces: list[Curve], description: list[str], warnings: list[str]) -> 
     )
 
 
-def _traces(table: Table, observable: str, attrs: Mapping[str, Any]) -> Iterator[Curve]:
+def _traces(
+    table: Table, observable: str, attrs: Mapping[str, Any]
+) -> Iterator[tuple[Curve, Repeat]]:
     named, cells = table.positions(), table.cells
     for position, header in enumerate(cells.headers if table.vocabulary.positional else ()):
         name = table.vocabulary.recognise(header)  # skipping these would merge traces
@@ -128,7 +135,8 @@ def _traces(table: Table, observable: str, attrs: Mapping[str, Any]) -> Iterator
         if np.any(of_clock):
             seconds[position] = curve_columns.checked_seconds(table, time, np.any(of_clock, axis=0))
     levels = [table.column("concentration", i) for i in named.get("concentration", ())[:1]]
-    for signal, known in zip(signals, is_known, strict=True):
+    namesakes = namesakes_among(cells, [signal.column.position for signal in signals])
+    for signal, known, namesake in zip(signals, is_known, namesakes, strict=True):
         if not known.any():
             table.notes.append(f"{cells.title(signal.column.position)} is empty")
             continue
@@ -147,8 +155,9 @@ def _traces(table: Table, observable: str, attrs: Mapping[str, Any]) -> Iterator
         shown = _units.CONCENTRATION["um"] if unit == _units.MOLAR else unit
         factor = unit.factor / shown.factor
         prefix = "" if len(signals) == 1 else stem or f"column {signal.column.position + 1}"
-        for label, rows in splitter.traces(clock, np.flatnonzero(known)):
-            yield Curve(
+        for part in splitter.traces(clock, np.flatnonzero(known)):
+            label, rows = part[:2]
+            trace = Curve(
                 observable,
                 clock[rows],
                 factor * signal.column.values[rows],
@@ -161,6 +170,7 @@ def _traces(table: Table, observable: str, attrs: Mapping[str, Any]) -> Iterator
                 concentrations=(curve_columns.constant_concentration(table, level[rows]),),
                 is_simulated=attrs.get("is_own", False),
             )
+            yield trace, namesake.repeat(part, signal.column.values[rows])
     table.note_unused(used, [])
     time, bars = signals[0].time, signals[0].bars
     table.origins = [
@@ -184,16 +194,16 @@ def _read_file(
     observable: str,
     vocabulary: Vocabulary,
     options: ReadingOptions,
-    encoding: str | None,
-    sheet: str | None,
+    block: int | str | None,
 ) -> _File:
     warnings: list[str] = []
     if (dataset := datasets.as_dataset(source)) is not None:
         source = datasets.curve_frame(datasets.renamed(dataset, vocabulary), observable, warnings)
         vocabulary = Vocabulary(vocabulary.units, None)
-    cells = sources.read_cells(source, vocabulary, encoding, sheet, options.decimal)
+    cells = sources.read_cells(source, vocabulary, options)
     table = Table(cells, vocabulary, options)
-    traces = list(_traces(table, observable, getattr(source, "attrs", {})))
+    found, repeats = zip(*_traces(table, observable, getattr(source, "attrs", {})), strict=True)
+    traces = list(itertools.compress(found, replicates_among(table, observable, repeats, block)))
     description = table.description(cells.rows.size, table.origins)
     return _File(traces, table.lowest_frame, description, warnings + table.warnings)
 
@@ -209,6 +219,8 @@ def read_curve(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    rows: RowChoice = None,
+    block: int | str | None = None,
 ) -> Curve:
     """Read one or more time courses. Other arguments are those of `read_measurements`.
 
@@ -218,6 +230,8 @@ def read_curve(
             filament, or a run, whose mean is taken. Or a list of these, or a pattern of files.
         observable: Such as "length", "n_released" or "pyrene". In µM or nM, it is a total over a
             closed pool.
+        block: Of a file that repeats its columns: a number from 1, a part of the block's title, or
+            "all" if they are replicates.
 
     Examples:
         >>> read_curve("examples/phosphate.csv", "n_released").labels
@@ -225,12 +239,31 @@ def read_curve(
     """
     observable = checks.choice("observable", observable, SIGNALS)
     options = ReadingOptions.checked(
-        units, decimal, pixel_size=pixel_size, frame_interval=frame_interval
+        units,
+        rows,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        pixel_size=pixel_size,
+        frame_interval=frame_interval,
     )
+    if block is not None and not isinstance(block, str):
+        block = checks.integer("block", block)
     known = {"time": _units.TIME, "filament": _units.LABEL, "concentration": _units.CONCENTRATION}
     known |= dict.fromkeys((observable, "error", "low", "high"), _units.AMOUNT)
     vocabulary, several = Vocabulary(known, columns), sources.expanded(source)
-    files = [_read_file(one, observable, vocabulary, options, encoding, sheet) for one in several]
+
+    def read(one: Source) -> _File:
+        try:
+            return _read_file(one, observable, vocabulary, options, block)
+        except NoClockError as refusal:
+            try:
+                lenient = Vocabulary(known, columns, is_lenient=True)
+                return _read_file(one, observable, lenient, options, block)
+            except NoClockError:
+                raise refusal from None
+
+    files = list(map(read, several))
     # Frames count from 0 if any file has a frame 0, and otherwise from 1, alike in all files.
     first_frame = int(all(file.lowest_frame is None or file.lowest_frame >= 1 for file in files))
     traces, description, warnings = list[Curve](), list[str](), list[str]()

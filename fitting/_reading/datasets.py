@@ -12,7 +12,18 @@ import xarray as xr
 import jaxactin as ja
 from fitting._reading.headers import Vocabulary
 from jaxactin import InputError
-from jaxactin._internal import FIELDS, checks, filament_dimensions, is_own
+from jaxactin._internal import (
+    FIELDS,
+    LOST_WEIGHTS,
+    checks,
+    filament_dimensions,
+    is_bulk,
+    is_joined,
+    is_own,
+    nucleates,
+    optics_of,
+    study_of,
+)
 
 _HDF5_MARK = b"\x89HDF"
 MEASURABLE = ("cap_length", "tip_length", "n_islands")
@@ -37,27 +48,33 @@ def as_dataset(source: Any) -> xr.Dataset | None:
 def renamed(dataset: xr.Dataset, vocabulary: Vocabulary) -> xr.Dataset:
     if vocabulary.positional:
         raise InputError("a Dataset has no order of columns: map names to its variables instead")
-    for name, (variable, *_) in vocabulary.renamed.items():
+    for name, (variable, *others) in vocabulary.renamed.items():
+        if others:
+            raise InputError(f"a Dataset can give {name} from one variable only: choose one")
         checks.choice(f"variable for {name}", variable, list(map(str, dataset.variables)))
         if variable != name:
             dataset = dataset.drop_vars(name, errors="ignore").rename({variable: name})
     return dataset
 
 
-def _study(dataset: xr.Dataset) -> dict[str, Any]:
-    return dict(json.loads(dataset.attrs.get("study", "{}")))
-
-
 def _refuse_mixed_rates(dataset: xr.Dataset, may_be_lost: tuple[str, ...]) -> None:
     for name in FIELDS:
         if name in dataset.variables and np.unique(dataset[name]).size > 1:
             raise InputError(f"the dataset has several values of {name}: select one with .sel")
+    if nucleates(dataset) and "weight" not in dataset and not is_bulk(dataset):
+        raise InputError(LOST_WEIGHTS)
     if "weight" not in dataset and np.any(dataset.get("birth_time", 0)):
         raise InputError(
             "the dataset's filaments were born late, which a fit cannot follow: simulate them "
             "without birth_time"
         )
-    for name, _ in _study(dataset).get("over", []):
+    for name in dataset.attrs.get("per_filament", "").split():
+        if name not in (*dataset.variables, *may_be_lost):
+            raise InputError(
+                f"each filament had its own {name}, which the dataset has lost by averaging or by "
+                "dropping it: give the filaments themselves"
+            )
+    for name, _ in study_of(dataset).get("over", []):
         if name in FIELDS and name not in (*dataset.variables, *may_be_lost):
             raise InputError(
                 f"the sweep has lost its {name}, by averaging or by drop=True: select one value "
@@ -76,7 +93,7 @@ def _steady_supply(dataset: xr.Dataset) -> float | None:
 
     After a join they are only the first run's.
     """
-    supply = _study(dataset).get("concentration") or dataset.attrs.get("protocol")
+    supply = study_of(dataset).get("concentration") or dataset.attrs.get("protocol")
     if supply is None:
         return None
     supply = json.loads(supply)
@@ -91,15 +108,12 @@ def _with_concentration(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _note_joins(dataset: xr.Dataset, warnings: list[str]) -> None:
-    swept = {name for name, _ in _study(dataset).get("over", [])}
-    others = set(dataset.dims) - swept - {"filament", "time", "island", "site"}
-    others -= {"island_size", "tip_size", *(["point"] if swept else [])}
-    repeats = "filament" in dataset.indexes and not dataset.indexes["filament"].is_unique
-    if is_own(dataset) and (others or repeats):
+    if is_own(dataset) and is_joined(dataset):
         values = np.unique(dataset.get("concentration", []))
         alike = f", and all are taken to be at {values[0]:g} µM" if values.size == 1 else ""
+        kept = "rates and optics" if optics_of(dataset) else "rates"
         warnings.append(
-            f"The dataset joins several runs. It keeps only the first one's rates{alike}."
+            f"The dataset joins several runs. It keeps only the first one's {kept}{alike}."
         )
 
 
@@ -154,10 +168,18 @@ def measurement_frame(dataset: xr.Dataset, names: list[str], warnings: list[str]
     is_simulated, present = is_own(dataset), [name for name in names if name in dataset.data_vars]
     measured = [name for name in present if name in MEASURABLE]
     if measured and is_simulated:
-        present = measured
+        # Without blur, the counts hold all that the islands say of the rates.
+        present = measured + ["island_length"] * (
+            "island_length" in present and bool(optics_of(dataset))
+        )
     elif not (measured := [name for name in present if dataset[name].ndim]):
         raise InputError(f"the dataset has none of {', '.join(MEASURABLE)} and island_length")
     _refuse_mixed_rates(dataset, _FITTED)
+    if is_simulated and not rates_of(dataset):
+        warnings.append(
+            "The dataset has lost its rates and its protocol, as a single variable does. It is "
+            "taken to have grown at a constant concentration, with the rates that the fit is given."
+        )
     _note_joins(dataset, warnings)
     dataset = _with_concentration(dataset)
     supply = dataset.get("concentration", xr.DataArray(0))
@@ -187,7 +209,7 @@ def measurement_frame(dataset: xr.Dataset, names: list[str], warnings: list[str]
 
 def curve_frame(dataset: xr.Dataset, observable: str, warnings: list[str]) -> pd.DataFrame:
     """Return a run's mean at each concentration, or else a trace for each filament."""
-    if "weight" in dataset and "filament" in dataset.dims:  # Their plain mean would be wrong.
+    if "weight" in dataset:  # The plain mean of nucleated filaments would be wrong.
         dataset = ja.bulk(dataset)
     if observable == "pyrene" and {"length", "cap_length", "n_adp_pi"} <= set(dataset):
         dataset = dataset.assign(pyrene=ja.pyrene(dataset))
@@ -201,8 +223,8 @@ def curve_frame(dataset: xr.Dataset, observable: str, warnings: list[str]) -> pd
     _note_joins(dataset, warnings)
     is_simulated, steady = is_own(dataset), _steady_supply(dataset)
     dims = [str(dim) for dim in dataset[observable].dims if dim != "time"]
-    is_bulk = dataset.attrs.get("kind") == "bulk"
-    if is_simulated and not is_bulk and "filament" not in (*dataset.dims, *dataset.variables):
+    in_bulk = is_bulk(dataset)
+    if is_simulated and not in_bulk and "filament" not in (*dataset.dims, *dataset.variables):
         warnings.append(
             "The dataset is averaged over an unknown number of filaments, and counts as one "
             "filament's trace unless n_filaments is given."
@@ -220,7 +242,7 @@ def curve_frame(dataset: xr.Dataset, observable: str, warnings: list[str]) -> pd
     history = pd.util.hash_pandas_object(frame.filter(["time", "concentration"]), index=False)
     frame["sample"] = history.groupby(frame.trace).transform("sum").factorize()[0]
     attrs["n_filaments"] = int(frame.groupby("sample").trace.nunique().min()) if len(frame) else 1
-    if is_bulk:
+    if in_bulk:
         attrs["n_filaments"] = int(dataset.attrs.get("n_filaments", 1))
     frame = frame.drop(columns="trace").groupby(["sample", "time"]).mean().reset_index()
     if np.isnan(steady or 0) and frame["sample"].nunique() == 1:

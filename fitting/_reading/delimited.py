@@ -7,11 +7,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fitting._reading import large, transposed
-from fitting._reading.cells import Cells, assemble, check_size, listed, read_header, texts
+from fitting._reading import large, rows, transposed
+from fitting._reading.body import assemble
+from fitting._reading.cells import Cells, check_size, listed, read_header, texts
 from fitting._reading.headers import Vocabulary
-from fitting._reading.layout import HEADER_SEARCH, Layout, Line, Row, filled, locate, no_table
+from fitting._reading.layout import (
+    HEADER_SEARCH,
+    WAY_OUT,
+    Layout,
+    Line,
+    Row,
+    filled,
+    locate,
+    no_table,
+)
 from fitting._reading.numbers import is_value, looks_numeric
+from fitting._reading.options import ReadingOptions
 from fitting._reading.units import is_unit
 from jaxactin import InputError
 from jaxactin._internal import decode
@@ -129,12 +140,12 @@ def _body(
             else:
                 comments[number] = _split(line[comment.end() :].rstrip("\n"), separator, vocabulary)
 
-    rows: Iterator[Row] = map(_split_values, uncommented())
+    split: Iterator[Row] = map(_split_values, uncommented())
     if separator != " ":
-        rows = csv.reader(uncommented(), delimiter=separator, skipinitialspace=True, strict=True)
+        split = csv.reader(uncommented(), delimiter=separator, skipinitialspace=True, strict=True)
     last = number
     try:
-        for row in rows:
+        for row in split:
             yield (last := number), row
     except csv.Error as error:
         raise InputError(
@@ -146,6 +157,8 @@ def _body(
 def _note_comments(
     cells: Cells, comments: dict[int, Row], layout: Layout, vocabulary: Vocabulary
 ) -> None:
+    header = texts(layout.header.cells) if layout.header else None
+    cells.captions += [(n, " ".join(texts(r))) for n, r in comments.items() if texts(r) != header]
     if comments:
         cells.notes.append(f"comment lines within the table: {len(comments)}")
     if hidden := [n for n, row in comments.items() if row and all(map(is_value, row))]:
@@ -154,19 +167,21 @@ def _note_comments(
         return
     names = [vocabulary.recognise(cell) for cell in layout.header.cells]
     for number, row in comments.items():
-        if texts(row) == texts(layout.header.cells):
+        if texts(row) == header:
             cells.breaks.append(number)
         elif len(row) > 1 and any(names) and list(map(vocabulary.recognise, row)) == names:
             raise InputError(
                 f"{cells.source}, row {number}: a second table begins here, under another header. "
-                "Give each table a file of its own"
+                + WAY_OUT
             )
 
 
 def _head(text: str) -> list[str]:
     """Return the first lines, of which a wide table needs fewer to show its layout."""
-    head = [line[0].rstrip("\n") for line in itertools.islice(_LINE.finditer(text), HEADER_SEARCH)]
-    while len(head) > 100 and sum(map(len, head)) > 300_000:
+    n_blank = len(text) - len(text.lstrip("\n"))
+    lines = itertools.islice(_LINE.finditer(text), n_blank + HEADER_SEARCH)
+    head = [line[0].rstrip("\n") for line in lines]
+    while len(head) > 2 * n_blank + 100 and sum(map(len, head)) > 300_000:
         head = head[: len(head) // 2]
     return head
 
@@ -176,10 +191,10 @@ def _cells(source: str, separator: str, encoding: str) -> Cells:
     return Cells(source, [], [], np.zeros(0, np.int64), separator=separator, notes=notes)
 
 
-def from_text(
-    data: bytes, source: str, vocabulary: Vocabulary, encoding: str | None, decimal: str | None
-) -> Cells:
-    text, encoding = decode(data, source, encoding)
+def from_text(data: bytes, source: str, vocabulary: Vocabulary, options: ReadingOptions) -> Cells:
+    text, encoding = decode(data, source, options.encoding)
+    if options.rows:
+        text = "\n".join(rows.only(options.rows, text.split("\n"), "", source))
     check_size(source, n_rows=text.count("\n") - 20 * HEADER_SEARCH)
     head = _head(text)
     split = {separator: _lines(head, separator, vocabulary) for separator in _SEPARATORS}
@@ -201,6 +216,8 @@ def from_text(
     if separator != " " and len(text) > large.LEAST_CHARACTERS and first_rows and numeric:
         start = sum(len(line) + 1 for line in head[: first_rows[0].number - 1])
         key = next((i for i in numeric if layout.named[i] == vocabulary.key), numeric[0])
-        if large.read_body(cells, text[start:].rstrip("\n").encode(), first_rows, key, decimal):
+        if large.read_body(
+            cells, text[start:].rstrip("\n").encode(), first_rows, key, options.decimal
+        ):
             return cells
     return assemble(cells, layout, _body(text, cells, layout, lines, vocabulary), vocabulary)

@@ -12,7 +12,7 @@ Columns = Mapping[str, str | Sequence[str]] | Sequence[str | None] | None
 _ALIASES = {
     "concentration": "conc actinconcentration actinconc",
     "n_islands": "numberofislands islandcount",
-    "filament": "filamentid filamentnumber filamentno track trackid trace traceid snake",
+    "filament": "filamentid filamentnumber filamentno track trackid tid trace traceid snake",
     "length": "filamentlength",
     "time": "t elapsed elapsedtime timeelapsed positiont zeit frame slice framenumber frameno "
     "seconds minutes hours",
@@ -32,11 +32,20 @@ def _slug(text: str) -> str:
     return re.sub(r"[\W_]+", "", text.casefold())
 
 
+def _speaks_of_time(header: str) -> bool:
+    words, stated = _units.words(header.casefold()), _units.stated_in(header, _units.TIME)
+    has_unit = any(_units.look_up(_units.TIME, unit.written) for unit in stated)
+    return len(words) > 1 and (has_unit or "time" in words)
+
+
 class Vocabulary:
     """The columns that a kind of table may have, and what the user said about this one."""
 
-    def __init__(self, units: Mapping[str, Units], columns: Columns) -> None:
-        self.units = units
+    def __init__(
+        self, units: Mapping[str, Units], columns: Columns, *, is_lenient: bool = False
+    ) -> None:
+        self.units, self.is_lenient = units, is_lenient
+        """If it is lenient, any header that speaks of a time or its unit may be the clock's."""
         self.key = "time" if "time" in units else None
         """The column that has a number in every row of data, if there is one."""
         self.renamed: dict[str, list[str]] = {}
@@ -85,11 +94,11 @@ class Vocabulary:
         for slug in map(_slug, () if TEMPERATURE.match(text) else stems):
             name = self._names.get(slug)
             if name is None:  # numbered, as in "time 2", but "filament 2" is a trace
-                name = self._names.get(slug.rstrip("0123456789"))
+                name = self._names.get(re.sub(r"\d{1,4}$", "", slug))
                 name = name if name and self.units[name] else None
             if name is not None and name not in self.renamed:
                 return name
-        return None
+        return "time" if self.is_lenient and _speaks_of_time(text) else None
 
     def split_words(self, line: str) -> list[str]:
         """Split a header line at spaces, except those within a known header or before a unit."""

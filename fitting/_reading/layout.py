@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from fitting._reading import units
 from fitting._reading.headers import Vocabulary
 from fitting._reading.numbers import is_gap, is_value, looks_numeric
 from jaxactin import InputError
@@ -13,10 +14,16 @@ HEADER_SEARCH = 1000
 _MOST_HEADER_ROWS = 6
 _ROWS_OF_PROOF = 20
 """After so many rows of data under a header, no better header is sought."""
-_LEGEND = re.compile(r"([xyz]|col(umn)? ?\d+) ?[:=]", re.IGNORECASE)
-"""Starts a line that describes one column."""
+_LEGEND = re.compile(
+    r"[\W_]*([xyz]|col(?:umn)? ?\d+) ?(?:[:=]|[ _]?units?\b[ :=]*)(.*)", re.IGNORECASE
+)
+WAY_OUT = "For any other layout, give the table's rows with --rows (rows=), or pass a DataFrame"
 
 Row = Sequence[Any]
+
+
+class NoClockError(InputError):
+    """No column is named as the time."""
 
 
 class Line(NamedTuple):
@@ -42,6 +49,18 @@ class Layout(NamedTuple):
 
 def filled(cells: Row) -> int:
     return sum(not (cell is None or str(cell).strip() == "") for cell in cells)
+
+
+def legend_in(text: str) -> tuple[int, str] | None:
+    """Return the column that a line such as `y: Length (µm)` or `XUNITS SEC` speaks of, and how."""
+    if (legend := _LEGEND.match(text)) is None:
+        return None
+    digits = re.sub(r"\D", "", legend[1])
+    return int(digits) - 1 if digits else "xyz".index(legend[1].lower()), legend[2]
+
+
+def _text(line: Line) -> str:
+    return " ".join(map(str, line.cells)).strip()
 
 
 def _has_value(line: Line, positions: Iterable[int]) -> bool:
@@ -75,7 +94,14 @@ def _headed(lines: list[Line], index: int, vocabulary: Vocabulary) -> Layout | N
     if not named:
         return None
     for line in lines[index + 1 : index + 50]:
-        is_heading = _is_heading(line, telling) and len(others) < _MOST_HEADER_ROWS
+        is_adjacent = line.number == (others or [header])[-1].number + 1
+        lacks_a_time = (
+            vocabulary.key in named.values()
+            and is_adjacent
+            and all(is_gap(cell) for position, cell in enumerate(line.cells) if position in telling)
+        )
+        is_heading = _is_heading(line, telling) or lacks_a_time
+        is_heading &= len(others) < _MOST_HEADER_ROWS
         if not line.is_comment and not is_heading:
             first = line
             break
@@ -128,7 +154,7 @@ def _by_position(lines: list[Line], vocabulary: Vocabulary) -> Layout | None:
     for line in reversed(lines[max(index - _MOST_HEADER_ROWS, 0) : index]):
         if _has_value(line, telling) or (headings and headings[0].number - line.number > 1):
             break
-        if _LEGEND.match(" ".join(map(str, line.cells))):
+        if legend_in(_text(line)) or (len(line.cells) <= max(named) and _text(line).isalpha()):
             break
         if len(line.cells) > max(named) and (filled(line.cells) > 1 or width == 1 or not headings):
             headings.insert(0, line)
@@ -138,17 +164,35 @@ def _by_position(lines: list[Line], vocabulary: Vocabulary) -> Layout | None:
     return Layout(quality, header, others, lines[index].number, named)
 
 
+def _by_legend(lines: list[Line]) -> Layout | None:
+    """Find two columns without a header, if a line above them gives the first a unit of time."""
+    for index, line in enumerate(lines):
+        column, said = legend_in(_text(line)) or (None, "")
+        stated = units.stated_in(said, units.TIME)
+        if column == 0 and any(units.look_up(units.TIME, unit.written) for unit in stated):
+            rows = (x for x in lines[index:] if _has_value(x, [0]) and _has_value(x, [1]))
+            if (first := next(rows, None)) and filled(first.cells) == 2:
+                header = Line(first.number, ["time", "y"])
+                return Layout((True, True, 1, 2), header, [], first.number, {0: "time"})
+    return None
+
+
 def locate(lines: list[Line], vocabulary: Vocabulary) -> Layout | None:
     """`lines` are the first that are not blank."""
-    return (_by_position if vocabulary.positional else _by_name)(lines, vocabulary)
+    if vocabulary.positional:
+        return _by_position(lines, vocabulary)
+    layout = _by_name(lines, vocabulary)
+    if vocabulary.key and not vocabulary.renamed and not (layout and layout.quality[0]):
+        return _by_legend(lines) or layout
+    return layout
 
 
 def no_table(source: str, vocabulary: Vocabulary) -> InputError:
     if vocabulary.positional:
-        return InputError(f"{source} has no numbers in the named columns: check the file")
+        return InputError(f"{source} has no numbers in the named columns. {WAY_OUT}")
     given = [header for headers in vocabulary.renamed.values() for header in headers]
     expected = [*given, *(name for name in vocabulary.units if "_sem" not in name)]
-    return InputError(
+    return NoClockError(
         f"{source} has no header row with any of {', '.join(expected)}. "
-        "Add one, or name the columns with --columns (columns=)"
+        f"Add one, or name the columns with --columns (columns=). {WAY_OUT}"
     )

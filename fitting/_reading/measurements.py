@@ -13,11 +13,13 @@ from fitting._reading import units as _units
 from fitting._reading.cells import listed
 from fitting._reading.headers import Columns, Vocabulary
 from fitting._reading.labels import labelling_columns
+from fitting._reading.options import ReadingOptions
 from fitting._reading.replicates import with_replicates
+from fitting._reading.rows import RowChoice
 from fitting._reading.sources import Source
-from fitting._reading.table import Column, ReadingOptions, Table
+from fitting._reading.table import Column, Table
 from jaxactin import InputError
-from jaxactin._internal import checks
+from jaxactin._internal import checks, optics_of
 
 MEASURED = (*datasets.MEASURABLE, "island_length")
 _MEASURED_UNITS = {n: _units.COUNT if n == "n_islands" else _units.LENGTH for n in MEASURED}
@@ -51,6 +53,7 @@ class Measurements:
         rates: For a simulated dataset, the other rates that it ran with.
         is_imaged: Whether lengths were in nm, µm or pixels, as a microscope gives them.
         is_simulated: Whether it is a run of jaxactin's, whose conditions are exact.
+        optics: For a run that `jaxactin.microscope` has blurred, the settings of that.
     """
 
     table: pd.DataFrame
@@ -60,6 +63,7 @@ class Measurements:
     rates: dict[str, float] = field(default_factory=dict)
     is_imaged: bool = False
     is_simulated: bool = False
+    optics: dict[str, float] | None = None
 
     def __str__(self) -> str:
         return "\n".join([*self.description, *self.warnings])
@@ -215,10 +219,13 @@ def _joined(parts: list[Measurements]) -> Measurements:
     tables, labels = [], 0
     for part in parts:
         table = part.table
-        if set(table) != set(parts[0].table) or part.rates != parts[0].rates:
+        if set(table) != set(parts[0].table) or (part.rates, part.optics) != (
+            parts[0].rates,
+            parts[0].optics,
+        ):
             raise InputError(
-                f"{part.source} and {parts[0].source} differ in their columns or rates: give them "
-                "as separate data of an experiments file"
+                f"{part.source} and {parts[0].source} differ in their columns, rates or optics: "
+                "give them as separate data of an experiments file"
             )
         if "filament" in table:
             table = table.assign(
@@ -234,6 +241,7 @@ def _joined(parts: list[Measurements]) -> Measurements:
         parts[0].rates,
         any(part.is_imaged for part in parts),
         all(part.is_simulated for part in parts),
+        parts[0].optics,
     )
 
 
@@ -249,6 +257,7 @@ def read_measurements(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    rows: RowChoice = None,
 ) -> Measurements:
     """Read a measurement table of up to 10,000,000 rows and 500 MB.
 
@@ -265,6 +274,8 @@ def read_measurements(
         decimal: "." or ",", where the file leaves it in doubt.
         encoding: Of a text file, if the one detected is wrong.
         sheet: Of a workbook with several tables.
+        rows: Those of the file that hold the table, with its header, counted from 1: "12-40",
+            "3,12-", or a pair of the first and the last. It serves any layout that is not found.
 
     Raises:
         InputError: For anything ambiguous or impossible, naming file, row, column and cause.
@@ -274,7 +285,13 @@ def read_measurements(
         120
     """
     options = ReadingOptions.checked(
-        units, decimal, pixel_size=pixel_size, frame_interval=frame_interval
+        units,
+        rows,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        pixel_size=pixel_size,
+        frame_interval=frame_interval,
     )
     stated = {"concentration": concentration, "growth_time": growth_time}
     given = {n: checks.number(n, v, _GIVEN[n]) for n, v in stated.items() if v is not None}
@@ -287,10 +304,15 @@ def read_measurements(
             dataset = datasets.renamed(dataset, vocabulary)
             one = datasets.measurement_frame(dataset, list(_UNITS), warnings)
         file_vocabulary = vocabulary if dataset is None else Vocabulary(_UNITS, None)
-        cells = sources.read_cells(one, file_vocabulary, encoding, sheet, options.decimal)
+        cells = sources.read_cells(one, file_vocabulary, options)
         cells.warnings += warnings
         part = _from_table(Table(cells, file_vocabulary, options), given)
         if dataset is not None:
-            part = replace(part, rates=datasets.rates_of(dataset), is_simulated=one.attrs["is_own"])
+            part = replace(
+                part,
+                rates=datasets.rates_of(dataset),
+                is_simulated=one.attrs["is_own"],
+                optics=optics_of(dataset),
+            )
         parts.append(part)
     return parts[0] if len(parts) == 1 else _joined(parts)

@@ -6,12 +6,11 @@ from collections.abc import Collection
 import numpy as np
 
 from fitting._reading import values
+from fitting._reading.repeats import MOST_UNLIKE
 from fitting._reading.table import Column, Table
 from jaxactin import InputError
 
 STATISTIC = re.compile(r"(mean|average|avg|median|sd|std|stdev|sem|se|n|%?cv)\b", re.IGNORECASE)
-_MOST_UNLIKE = 4
-"""Columns whose typical values differ by more than this factor are other quantities."""
 
 
 def _typical(column: Column) -> float:
@@ -34,7 +33,7 @@ def following(table: Table, name: str, column: Column, taken: Collection[int]) -
             replicates.append(table.column(name, position))
             replicates[-1].unit = replicates[-1].unit or column.unit
     sizes = np.array([_typical(other) for other in (column, *replicates)])
-    return replicates if sizes.max() <= _MOST_UNLIKE * sizes.min() else []
+    return replicates if sizes.max() <= MOST_UNLIKE * sizes.min() else []
 
 
 def with_replicates(

@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fitting._reading import clocks, units, values
+from fitting._reading.body import SUMMARY_LABEL
 from fitting._reading.cells import listed
 from fitting._reading.headers import TEMPERATURE
 from fitting._reading.labels import labels_many_traces
+from fitting._reading.layout import WAY_OUT, NoClockError
+from fitting._reading.repeats import columns_of_one_kind
 from fitting._reading.replicates import STATISTIC, following
-from fitting._reading.table import SUMMARY_LABEL, Column, Table
+from fitting._reading.table import Column, Table
 from jaxactin import InputError
 from jaxactin._internal import QUANTITIES, plain
 
@@ -53,6 +56,8 @@ def _unnamed_signals(table: Table, observable: str, named: dict[str, list[int]])
     if any(kinds[position] & wanted for position in positions):
         stems = {_stem(cells.headers[i]) for i in positions if kinds[i] & wanted}
         positions = [i for i in positions if kinds[i] & wanted or _stem(cells.headers[i]) in stems]
+    positions = [i for i in positions if not (i == 0 and table.counts(i))] or positions
+    positions = columns_of_one_kind(table, positions)
     # Where each row names its trace, several columns of numbers are different quantities.
     is_long = not all(labels_many_traces(table, i) for i in named.get("filament", ()))
     if not positions or (len(positions) > 1 and is_long):
@@ -89,11 +94,15 @@ def _concentration(header: str) -> float:
 
 def find_signals(table: Table, observable: str, named: dict[str, list[int]]) -> list[Signal]:
     if "time" not in named:
-        raise InputError(f"{table.source} has no column time: name it with --columns (columns=)")
+        raise NoClockError(
+            f"{table.source} has no column time: name it with --columns (columns=). {WAY_OUT}"
+        )
     cells, named["time"] = table.cells, clocks.candidates(table, named["time"])
     if observable not in named and table.vocabulary.positional:
         raise InputError(f"columns does not say where {observable} is: add it to the list")
     positions = named.get(observable) or _unnamed_signals(table, observable, named)
+    if observable not in table.vocabulary.renamed and not table.vocabulary.positional:
+        positions = columns_of_one_kind(table, positions)
     taken = {*positions, *(position for of_name in named.values() for position in of_name)}
     table.settle_decimal_mark(sorted(taken - {*named.get("filament", ())}))
     clock_of = clocks.clock_of_each(table, named["time"], positions)

@@ -17,6 +17,7 @@ from fitting._reading.delimited import from_text
 from fitting._reading.formats import refuse_if_unread
 from fitting._reading.headers import Vocabulary
 from fitting._reading.layout import Line
+from fitting._reading.options import ReadingOptions
 from jaxactin import InputError
 
 _OneSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray
@@ -65,24 +66,28 @@ def _from_frame(frame: pd.DataFrame) -> Cells:
     return Cells(source, headers, columns, np.arange(len(frame)) + 1, other_headers=lines)
 
 
-def read_cells(
-    source: Source,
-    vocabulary: Vocabulary,
-    encoding: str | None,
-    sheet: str | None,
-    decimal: str | None,
-) -> Cells:
-    if isinstance(source, pd.DataFrame):
-        return _from_frame(source)
-    if not isinstance(source, Path):
-        raise InputError(f"source must be a path, a DataFrame or a Dataset, got {type(source)}")
-    if not source.exists() or source.is_dir():
-        raise InputError(f"{source} is not a file: check the path")
-    check_size(str(source), n_bytes=source.stat().st_size)
-    with source.open("rb") as file:
+def _from_file(path: Path, vocabulary: Vocabulary, options: ReadingOptions) -> Cells:
+    if not path.exists() or path.is_dir():
+        raise InputError(f"{path} is not a file: check the path")
+    check_size(str(path), n_bytes=path.stat().st_size)
+    with path.open("rb") as file:
         data = file.read(MOST_BYTES + 1)
-    check_size(str(source), n_bytes=len(data))
-    refuse_if_unread(source, data)
-    if data.startswith(workbook.MARKS):
-        return workbook.from_workbook(data, str(source), vocabulary, sheet)
-    return from_text(data, str(source), vocabulary, encoding, decimal)
+    check_size(str(path), n_bytes=len(data))
+    refuse_if_unread(path, data)
+    read = workbook.from_workbook if data.startswith(workbook.MARKS) else from_text
+    return read(data, str(path), vocabulary, options)
+
+
+def read_cells(source: Source, vocabulary: Vocabulary, options: ReadingOptions) -> Cells:
+    if isinstance(source, pd.DataFrame):
+        if options.rows:
+            raise InputError("rows is for files: select from a DataFrame or a Dataset yourself")
+        cells, unheeded = _from_frame(source), ["encoding", "sheet"]
+    elif isinstance(source, Path):
+        cells = _from_file(source, vocabulary, options)
+        unheeded = ["sheet" if cells.separator else "encoding"]
+    else:
+        raise InputError(f"source must be a path, a DataFrame or a Dataset, got {type(source)}")
+    for name in (name for name in unheeded if getattr(options, name) is not None):
+        cells.warnings.append(f"The {name} that is given does not apply to {cells.source}.")
+    return cells

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from fitting._reading import units, values
 from fitting._reading.cells import Cells
 from fitting._reading.headers import Vocabulary
+from fitting._reading.layout import legend_in
 from fitting._reading.numbers import is_gap
 from fitting._reading.units import Statement
 from jaxactin import InputError
@@ -35,10 +36,12 @@ class StatedUnits:
 
     def _in_preamble(self, name: str, position: int) -> Iterator[Statement]:
         """Yield units from above the table, as in `# time in minutes` or `# y: Length (µm)`."""
-        word, axis = name.split("_")[-1], f"{'xyz_'[min(position, 3)]}|col(?:umn)? ?{position + 1}"
+        word = name.split("_")[-1]
         for line in map(plain, self.cells.preamble):
-            if legend := re.match(rf"(?:{axis})\s*[:=](.*)", line, re.IGNORECASE):
-                yield from (s for s in units.stated_in(legend[1], units.AMOUNT) if s.is_certain)
+            column, said = legend_in(line) or (None, "")
+            if column == position:
+                known = units.TIME if name == "time" else units.AMOUNT
+                yield from (s for s in units.stated_in(said, known) if s.is_certain)
             pattern = rf"\b{word}s?\s*(?:units?\s*[:=]?|(?:is |are )?in\s|[(\[/:=])\s*([a-z.]+)"
             for written in re.findall(pattern, line, re.IGNORECASE):
                 if units.look_up(self.vocabulary.units[name], written := written.rstrip(".")):
@@ -72,7 +75,11 @@ class StatedUnits:
             self._in_preamble(name, position)
         )
         statements = statements or self._in_last_line(name)
-        if name == "pyrene":  # It needs no unit, so whatever else is in brackets names a sample.
+        if given is not None or name == "pyrene":  # An unknown unit then does not matter.
+            statements = [
+                s._replace(is_certain=s.is_certain and units.is_unit(s.written)) for s in statements
+            ]
+        if name == "pyrene":
             statements = [statement for statement in statements if statement.is_certain]
         if self._format_overrides_header(name, position):
             statements = [
@@ -86,7 +93,9 @@ class StatedUnits:
         stated = [
             (
                 "its header",
-                self.known_unit(known, s.written, where, "" if s.is_certain else if_no_unit),
+                self.known_unit(
+                    known, s.written, where, "" if units.is_unit(s.written) else if_no_unit
+                ),
             )
             for s in statements
         ]

@@ -1,53 +1,25 @@
 """A table's columns as numbers with their units, and where each came from."""
 
 import difflib
-import re
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fitting._reading import units, values
+from fitting._reading.body import SUMMARY_LABEL
 from fitting._reading.cells import TEXT, Cells, listed
 from fitting._reading.headers import Vocabulary
+from fitting._reading.options import SCALES, ReadingOptions
 from fitting._reading.stated_units import StatedUnits
 from jaxactin import InputError
 from jaxactin._internal import PROTOMER_NM, Unit, checks
 
-SUMMARY_LABEL = re.compile(
-    r"\s*(mean|average|avg|median|sum|(grand )?total|sd|std|stdev|sem|min|max"
-    r"|mittelwert|summe|gesamt|moyenne)[\s:]*",
-    re.IGNORECASE,
-)
 _MOST_MOLAR = 0.01
 """Actin is used in µM, so a larger number under an M is not molar."""
 _ROUNDING = 0.02
 """Times whose spacing is within this share of the frame interval do not contradict it."""
-_SCALES = {"frame": ("frame_interval", "s"), "pixel": ("pixel_size", "nm")}
-
-
-class ReadingOptions(NamedTuple):
-    """What the user says of a table's numbers."""
-
-    units: Mapping[str, str]
-    decimal: str | None
-    pixel_size: float | None
-    frame_interval: float | None
-
-    @classmethod
-    def checked(cls, units: Any, decimal: str | None, **scales: float | None) -> "ReadingOptions":
-        if not isinstance(units or {}, Mapping):
-            raise InputError(f"units must map columns to units, as in {{'time': 'min'}}: {units!r}")
-        for name, unit in _SCALES.values():
-            if scales[name] is not None:
-                scales[name] = checks.number(name, scales[name], unit)
-                if not scales[name]:
-                    raise InputError(f"{name} must be above zero, in {unit}")
-        if decimal is not None:
-            checks.choice("decimal mark", decimal, (".", ","))
-        return cls(units or {}, decimal, **scales)
 
 
 @dataclass
@@ -121,7 +93,7 @@ class Table:
                 if (rows := np.flatnonzero(column == word)).size * 2 < column.size:
                     raise InputError(
                         f"{self.place(rows[0], position)}: {word!r} marks a summary of other rows. "
-                        "Remove the row"
+                        "Remove the row, or leave it out with --rows (rows=)"
                     )
 
     def settle_decimal_mark(self, positions: list[int]) -> None:
@@ -187,7 +159,7 @@ class Table:
 
     def _calibrated(self, column: Column, kind: str, where: str) -> None:
         """Give frames or pixels their size."""
-        option, symbol = _SCALES[kind]
+        option, symbol = SCALES[kind]
         size, unit = getattr(self.options, option), column.unit
         flag = f"--{option.replace('_', '-')} ({option}=)"
         if size is None and unit and unit.kind == kind:
@@ -222,7 +194,7 @@ class Table:
             cause = "{} M is more than any sample holds. If M is no unit here, rename the column"
             self.refuse(abs(column.values) > _MOST_MOLAR, column, cause)
         scaled = scaled or (column.unit.kind if column.unit else "")
-        if scaled in _SCALES:
+        if scaled in SCALES:
             self._calibrated(column, scaled, where)
         return column
 

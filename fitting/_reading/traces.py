@@ -2,8 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,27 @@ _MOST_TRIED = 20
 """Unused columns that may be labels. A wide table has hundreds, which are signals."""
 _SHORTEST_RUN = 3
 """A column whose values last for fewer rows than this is no label."""
+
+
+class Part(NamedTuple):
+    """Some rows of a column, and how they were told from the others."""
+
+    label: str
+    rows: Rows
+    well: str = ""
+    """The part of the label that says which sample it is."""
+    block: tuple[int, ...] = ()
+    """Its place among those that are told apart by no more than their position or a guess."""
+    title: Sequence[str] = ()
+    is_labelled: bool = False
+
+    def of_sample(self, name: str, rows: Rows) -> "Part":
+        label = f"{self.label} {name}".strip()
+        return self._replace(label=label, rows=rows, well=f"{self.well} {name}")
+
+    def repeat(self, name: object, number: int, rows: Rows, title: Sequence[str]) -> "Part":
+        label = f"{self.label} {name}".strip()
+        return self._replace(label=label, rows=rows, block=(*self.block, number), title=title)
 
 
 def _groups(codes: Rows, rows: Rows) -> Iterator[tuple[int, Rows]]:
@@ -85,8 +106,8 @@ class Splitter:
                     "tells traces apart, name it as the filament with --columns (columns=)."
                 )
 
-    def _by_clock(self, label: str, time: Any, rows: Rows) -> Iterator[tuple[str, Rows]]:
-        clock = time[rows]
+    def _by_clock(self, part: Part, time: Any) -> Iterator[Part]:
+        label, rows, clock = part.label, part.rows, time[part.rows]
         runs, repeats = np.split(rows, _restarts(clock)), clock.size - np.unique(clock).size
         is_jumbled = rows.size < 3 * len(runs) and len({time[run[0]] for run in runs}) > 1
         if len(runs) > 1 and not repeats and (label or is_jumbled):
@@ -108,24 +129,37 @@ class Splitter:
                 "of different filaments, add a filament column."
             )
         for number, run in enumerate(runs, 1):
-            yield f"{label} {number}".strip() if len(runs) > 1 else label, run
+            title = self.table.cells.captions_above(run[0]) if number > 1 else part.title
+            yield part.repeat(number, number, run, title) if len(runs) > 1 else part
 
-    def _unlabelled(self, label: str, time: Any, rows: Rows) -> Iterator[tuple[str, Rows]]:
+    def _unlabelled(self, part: Part, time: Any) -> Iterator[Part]:
+        rows = part.rows
         if (np.diff(time[rows]) > 0).all():
-            yield label, rows
-            return
-        key = next((k for k in self.conditions if np.ptp(k.codes[rows])), None)
-        if key is None and np.unique(time[rows]).size < 0.9 * rows.size:
-            key = self._telling_column(time, rows)
-        if key is None:
-            yield from self._by_clock(label, time, rows)
-            return
-        for code, part in _groups(key.codes, rows):
-            yield from self._unlabelled(f"{label} {key.names[code]}".strip(), time, part)
+            yield part
+        elif key := next((k for k in self.conditions if np.ptp(k.codes[rows])), None):
+            for code, own in _groups(key.codes, rows):
+                yield from self._unlabelled(part.of_sample(key.names[code], own), time)
+        elif np.unique(time[rows]).size < 0.9 * rows.size and (
+            key := self._telling_column(time, rows)
+        ):
+            for code, own in _groups(key.codes, rows):
+                repeat = part.repeat(key.names[code], code, own, [key.names[code]])
+                yield from self._unlabelled(repeat._replace(is_labelled=True), time)
+        else:
+            yield from self._by_clock(part, time)
 
-    def traces(self, time: NDArray[np.float64], rows: Rows) -> Iterator[tuple[str, Rows]]:
-        """Yield each trace's label and its rows, in order of time."""
-        parts = [("", rows)]
+    def _by_block(self, part: Part, time: Any) -> Iterator[Part]:
+        blocks = list(_groups(self.blocks, part.rows))
+        if len(blocks) > 1 and (np.diff(time[part.rows]) > 0).all():
+            self.table.warn_once("The clock runs on past a repeated header, so the trace does too.")
+            blocks = [(blocks[0][0], part.rows)]
+        for number, (block, rows) in enumerate(blocks, 1):
+            title = self.table.cells.captions_above(int(np.searchsorted(self.blocks, block)))
+            yield part.repeat(number if len(blocks) > 1 else "", block, rows, title)
+
+    def traces(self, time: NDArray[np.float64], rows: Rows) -> Iterator[Part]:
+        """Yield each trace, with its rows in order of time."""
+        parts = [Part("", rows)]
         for key in self.labels:
             for index in rows[key.codes[rows] < 0][:1]:
                 raise InputError(
@@ -133,19 +167,12 @@ class Splitter:
                     "trace is unknown. Fill in every row"
                 )
             parts = [
-                (f"{label} {key.names[code]}".strip(), part)
-                for label, whole in parts
-                for code, part in _groups(key.codes, whole)
+                part.of_sample(key.names[code], own)
+                for part in parts
+                for code, own in _groups(key.codes, part.rows)
             ]
-        for label, whole in parts:
-            blocks = [part for _, part in _groups(self.blocks, whole)]
-            if len(blocks) > 1 and (np.diff(time[whole]) > 0).all():
-                self.table.warn_once(
-                    "The clock runs on past a repeated header, so the trace does too."
-                )
-                blocks = [whole]
-            for number, block in enumerate(blocks, 1):
-                block_label = f"{label} {number}".strip() if len(blocks) > 1 else label
-                for name, part in self._unlabelled(block_label, time, block):
-                    self._warn_of_a_label_within(part)
-                    yield name, part[np.argsort(time[part], kind="stable")]
+        for block in (block for part in parts for block in self._by_block(part, time)):
+            for trace in self._unlabelled(block, time):
+                self._warn_of_a_label_within(trace.rows)
+                order = np.argsort(time[trace.rows], kind="stable")
+                yield trace._replace(rows=trace.rows[order])

@@ -63,5 +63,9 @@ def fill(cells: Cells, clock: Line, lines: Sequence[Line], vocabulary: Vocabular
         cells.other_headers = [Line(0, column) for column in zip(*labels, strict=True)]
     cells.columns = [np.array(row[n_labels:], TEXT if cells.separator else object) for row in rows]
     cells.rows, cells.is_transposed = np.arange(n_labels, width) + 1, True
+    for line in (line for line in lines if line.number == clock.number - 1):
+        # The row above may give each stretch of columns a title.
+        titles = [(i + 0.5, str(cell).strip()) for i, cell in enumerate(line.cells)][n_labels:]
+        cells.captions += [(place, title) for place, title in titles if title]
     cells.notes.append(f"time runs along row {clock.number}")
     return cells

@@ -1,6 +1,7 @@
 """Tables in spreadsheets."""
 
 import io
+import itertools
 import re
 import zipfile
 import zlib
@@ -8,10 +9,12 @@ import zlib
 import numpy as np
 from python_calamine import CalamineError, CalamineWorkbook
 
-from fitting._reading import transposed
-from fitting._reading.cells import Cells, assemble, check_size, listed, read_header
+from fitting._reading import rows, transposed
+from fitting._reading.body import assemble
+from fitting._reading.cells import Cells, check_size, listed, read_header
 from fitting._reading.headers import Vocabulary
 from fitting._reading.layout import HEADER_SEARCH, Line, filled, locate, no_table
+from fitting._reading.options import ReadingOptions
 from jaxactin import InputError
 from jaxactin._internal import checks
 
@@ -125,8 +128,10 @@ def _warn_of_hidden_errors(cells: Cells, data: bytes) -> None:
         )
 
 
-def from_workbook(data: bytes, source: str, vocabulary: Vocabulary, sheet: str | None) -> Cells:
-    far: list[str] = []
+def from_workbook(
+    data: bytes, source: str, vocabulary: Vocabulary, options: ReadingOptions
+) -> Cells:
+    far, sheet = list[str](), options.sheet
     try:
         book = CalamineWorkbook.from_filelike(_prepared(data, source, far))
         names = [checks.choice("sheet", sheet, book.sheet_names)] if sheet else book.sheet_names
@@ -135,10 +140,15 @@ def from_workbook(data: bytes, source: str, vocabulary: Vocabulary, sheet: str |
         raise InputError(
             f"{source} is not a readable workbook ({error}): save it as xlsx"
         ) from None
-    heads = {
-        name: [Line(n, row) for n, row in enumerate(rows[:HEADER_SEARCH], 1) if filled(row)]
-        for name, rows in sheets.items()
+    longest = max(map(len, sheets.values()), default=0)
+    sheets = {
+        name: list(rows.only(options.rows, table + [[]] * (longest - len(table)), [], source))
+        for name, table in sheets.items()
     }
+    heads = {}
+    for name, table in sheets.items():
+        lines = (Line(number, row) for number, row in enumerate(table, 1) if filled(row))
+        heads[name] = list(itertools.islice(lines, HEADER_SEARCH))
     layouts = {name: layout for name, head in heads.items() if (layout := locate(head, vocabulary))}
     clocks = {
         n: transposed.clock_row(head, layouts.get(n), vocabulary) for n, head in heads.items()
@@ -157,8 +167,8 @@ def from_workbook(data: bytes, source: str, vocabulary: Vocabulary, sheet: str |
     if others := [other for other, score in scores.items() if other != name and score[0]]:
         cells.warnings.append(f"These sheets hold numbers too, and are not used: {others}.")
     if clock := clocks[name]:
-        lines = [Line(number, row) for number, row in enumerate(sheets[name], 1)]
-        transposed.fill(cells, clock, lines, vocabulary)
+        every = [Line(number, row) for number, row in enumerate(sheets[name], 1)]
+        transposed.fill(cells, clock, every, vocabulary)
     else:
         layout = layouts[name]
         read_header(cells, layout, heads[name], vocabulary)

@@ -92,7 +92,9 @@ def _file_reports(
 def _shared_estimates(wiring: Wiring, values: Sequence[Estimate]) -> dict[str, Estimate]:
     """Return the shared rates that are free, or that the user or a kind of data wants to see."""
     listed = (name for file in wiring.files for name in file.listed_rates)
-    shared = {name: held_at(wiring.parameters.rates[name]) for name in listed}
+    own = [{*experiment.free, *experiment.model} for experiment in wiring.parameters.experiments]
+    rates, unshared = wiring.parameters.rates, set.intersection(*own)
+    shared = {name: held_at(rates[name]) for name in listed if name not in unshared}
     pairs = zip(wiring.parameters.all, values, strict=True)
     return shared | {p.name: value for p, value in pairs if p.is_shared and not p.has_default_error}
 

@@ -21,7 +21,7 @@ from fitting._tables.means import TableMeans, summarize
 from fitting._tables.seen import View
 from fitting._tables.simulation import TableSample
 from jaxactin import InputError
-from jaxactin._internal import checked_optics, checks
+from jaxactin._internal import Optics, checked_optics, checks
 
 _SLACK = 2.5
 """Within so many standard errors above the measured spread of caps, it has no say in the fit."""
@@ -59,6 +59,19 @@ def _protocol(origin: Origin, means: TableMeans) -> ja.Protocol | None:
     return supply
 
 
+def _optics(origin: Origin, table: Measurements, warnings: list[str]) -> Optics:
+    """What the user says of the microscope replaces what a blurred run records."""
+    given, recorded = origin.given(conditions_of("table")), table.optics or {}
+    optics = checked_optics(**{**recorded, **given} if given.get("resolution") != 0 else given)
+    for name, value in recorded.items():
+        if getattr(optics, name) != value:
+            warnings.append(
+                f"The dataset was seen with {name}={value:g}, but is fitted with "
+                f"{getattr(optics, name):g}."
+            )
+    return optics
+
+
 def _notes(view: View, means: TableMeans) -> Iterator[str]:
     if view.limit > 1:
         yield f"Islands under {view.limit} protomers count as unseen."
@@ -80,7 +93,7 @@ class TableFile(File):
     @classmethod
     def read(cls, origin: Origin) -> Self:
         others = (*conditions_of("curve"), "offset", "n_filaments", "find_pauses", "discrepancy")
-        for key in origin.given(others):
+        for key in origin.given((*others, "block")):
             raise InputError(
                 f"{origin.name} has {key}, which is only for curves: give the file's signal"
             )
@@ -88,8 +101,9 @@ class TableFile(File):
         limit = checks.number(
             "detection_limit", data.detection_limit or 1, "protomers", maximum=1e7
         )
-        optics = checked_optics(**origin.given(conditions_of("table")))
-        view, warnings = View(max(math.ceil(limit), 1), optics), list(table.warnings)
+        warnings = list(table.warnings)
+        optics = _optics(origin, table, warnings)
+        view = View(max(math.ceil(limit), 1), optics)
         use_spread = checks.flag("use_spread", data.use_spread or False)
         means = summarize(table, view.limit, optics.resolution, use_spread, warnings)
         protocol = _protocol(origin, means)

@@ -1,5 +1,6 @@
 """Checking a list of values for each of some rates or conditions, as arrays."""
 
+import collections
 import itertools
 from collections.abc import Callable, Mapping, Sized
 from typing import Any
@@ -10,6 +11,21 @@ from numpy.typing import NDArray
 from jaxactin._arguments import checks
 from jaxactin._arguments.units import converted
 from jaxactin._errors import InputError
+
+
+def by_name(argument: str, table: Any) -> Any:
+    """Return a DataFrame as a mapping, which it is not, and anything else as it is."""
+    if not hasattr(table, "columns"):
+        return table
+    for name, count in collections.Counter(table.columns).most_common(1):
+        if count > 1:
+            raise InputError(f"{argument} has {count} columns named {name!r}: keep one of them")
+    return dict(table.items())
+
+
+def may_be_cut(values: Any, size: int, most_values: int) -> bool:
+    """Say whether `column` has stopped reading them after this many."""
+    return size > most_values and (not isinstance(values, Sized) or isinstance(values, range))
 
 
 def column(

@@ -19,11 +19,11 @@ from jaxactin._science.observables import OBSERVABLES
 _SECONDS_TO_CONNECT = 20
 
 
-def _record_times(duration: float | None, records: int | None, times: str | None) -> Any:
+def _record_times(duration: float | None, records: int | None, times: list[str] | None) -> Any:
     if times is not None:
         if duration is not None or records is not None:
             raise InputError("--times lists every record: drop --duration and --records")
-        return options.numbers("--times", times)
+        return options.numbers("--times", ",".join(times))
     if duration is None:
         if records is not None:
             raise InputError("--records needs --duration")
@@ -74,7 +74,7 @@ def simulate(
     supply: Any,
     duration: Annotated[float | None, Option(help="Seconds. Default: to steady state.")] = None,
     records: Annotated[int | None, Option(help="Evenly spaced records. Default: 1.")] = None,
-    times: Annotated[str | None, Option(help="Record times in s, such as 0,10,300.")] = None,
+    times: Annotated[list[str] | None, Option(help="Record times in s, such as 0,10,300.")] = None,
     filaments: Annotated[int, Option(help="Size of the ensemble.")] = 1024,
     seed: options.Seed = 0,
     method: Annotated[str, Option(help="leap, exact or fronts.")] = "leap",

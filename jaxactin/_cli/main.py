@@ -1,5 +1,6 @@
 """Assembling the commands, and turning every expected failure into one line."""
 
+import collections
 import gc
 import io
 import os
@@ -9,6 +10,7 @@ from importlib.metadata import entry_points
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from jaxactin._cli import commands
 from jaxactin._errors import InputError
@@ -33,14 +35,26 @@ def _root(
     """Simulate actin filaments with cooperative ATP cleavage, and fit measurements of them."""
 
 
+class _Command(TyperCommand):
+    """Lists gather from all their options, but any other option would keep its last in silence."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        for option, count in collections.Counter(given).items():
+            if count > 1 and not option.multiple:
+                name = max(option.opts, key=len)
+                warnings.warn(f"{name} is given {count} times, and the last is used", stacklevel=1)
+        return super().parse_args(ctx, args)
+
+
 def _application() -> typer.Typer:
     app = typer.Typer(
         callback=_root, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
     )
     for command in (commands.simulate, commands.sweep, commands.plot, commands.check):
-        app.command()(command)
+        app.command(cls=_Command)(command)
     for entry in entry_points(group="jaxactin.commands"):
-        app.command(entry.name)(entry.load())
+        app.command(entry.name, cls=_Command)(entry.load())
     return app
 
 

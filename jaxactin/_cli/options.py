@@ -3,6 +3,7 @@
 import functools
 import inspect
 import math
+import warnings
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -19,7 +20,7 @@ Force = Annotated[bool, typer.Option("--force", help="Replace existing output fi
 Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
 Concentration = Annotated[float | None, typer.Option(help="Monomer concentration in µM.")]
 Steps = Annotated[
-    str | None,
+    list[str] | None,
     typer.Option("--protocol", help="Steps as START:CONCENTRATION in s and µM: 0:1.5,300:0."),
 ]
 Ends = Annotated[
@@ -29,7 +30,9 @@ Ends = Annotated[
 Resolution = Annotated[
     float | None, typer.Option(help="The microscope's, in nm: full width at half maximum.")
 ]
-Devices = Annotated[str | None, typer.Option(help="Devices, such as 0,1 or gpu:0. Default: all.")]
+Devices = Annotated[
+    list[str] | None, typer.Option(help="Devices, such as 0,1 or gpu:0. Default: all.")
+]
 Threads = Annotated[int | None, typer.Option(help="Batches at once. Default: 1 a core, 2 a GPU.")]
 
 
@@ -91,16 +94,31 @@ def numbers(option: str, text: str, separator: str = ",") -> list[float]:
         ) from None
 
 
-def pairs(option: str, text: str | None) -> list[tuple[str, str]]:
-    parts = [part.partition("=") for part in ([] if text is None else text.split(","))]
-    if not all(equals for _, equals, _ in parts):
-        raise InputError(f"{option} must be NAME=VALUE pairs separated by commas, got {text!r}")
+def items(given: list[str] | None) -> list[str]:
+    """Return those of a list that is written with commas, in one option or in several."""
+    return [item.strip() for text in given or () for item in text.split(",")]
+
+
+def pairs(option: str, given: list[str] | None) -> list[tuple[str, str]]:
+    parts = [item.partition("=") for item in items(given)]
+    for text, equals, _ in parts:
+        if not equals:
+            raise InputError(f"{option} must be NAME=VALUE pairs separated by commas, got {text!r}")
     return [(name.strip(), value.strip()) for name, _, value in parts]
 
 
-def _timed_values(option: str, text: str) -> Any:
+def by_name(option: str, given: list[str] | None) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for written, value in pairs(option, given):
+        if values.get(name := written.replace("-", "_"), value) != value:
+            warnings.warn(f"{option} has {name} twice, and the last value is used", stacklevel=2)
+        values[name] = value
+    return values
+
+
+def _timed_values(option: str, given: list[str]) -> Any:
     """Read pairs such as `0:1.5,300:0`. The supply's own class checks that they are pairs."""
-    return [numbers(option, pair, ":") for pair in text.split(",")]
+    return [numbers(option, pair, ":") for pair in items(given)]
 
 
 def supply(
@@ -115,7 +133,8 @@ def supply(
         int | None, typer.Option(help="Protomers that a seed's end can lose. Default: endless.")
     ] = None,
     dilutions: Annotated[
-        str | None, typer.Option(help="Of a closed pool, as TIME:FACTOR with times in s: 600:20.")
+        list[str] | None,
+        typer.Option(help="Of a closed pool, as TIME:FACTOR with times in s: 600:20."),
     ] = None,
 ) -> Protocol | ClosedPool | None:
     """Return the supply of monomers that the options describe, or None if none is given."""
@@ -148,5 +167,5 @@ def supply(
 
 def placement(threads: Threads = None, devices: Devices = None) -> dict[str, Any]:
     """Return those that are given, as keywords of `simulate` and `sweep`."""
-    given = {"threads": threads, "devices": None if devices is None else devices.split(",")}
+    given = {"threads": threads, "devices": items(devices) or None}
     return {name: value for name, value in given.items() if value is not None}

@@ -1,6 +1,8 @@
 """Making sense of results that users have joined, selected, averaged or transposed."""
 
+import json
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,10 +10,15 @@ import xarray as xr
 from jaxactin._arguments.units import converted
 from jaxactin._errors import InputError
 from jaxactin._model import FIELDS
-from jaxactin._science.observables import QUANTITIES
+from jaxactin._science.observables import OBSERVABLES, QUANTITIES
 
 SWEPT = ("concentration", *FIELDS)
 _NO_FILAMENTS = {"time", "island", "site", *SWEPT}
+_OF_ONE_RUN = {"filament", "time", "island", "site", "island_size", "tip_size"}
+LOST_WEIGHTS = (
+    "the filaments were nucleated, and the dataset has lost the weight that says how many each "
+    "stands for: keep it, as in run[['length', 'weight']], and take bulk before any mean"
+)
 
 
 def is_own(dataset: xr.Dataset) -> bool:
@@ -19,6 +26,42 @@ def is_own(dataset: xr.Dataset) -> bool:
     described = (v.attrs.get("long_name") for v in dataset.variables.values())
     known = {quantity.long_name for quantity in QUANTITIES.values()} - {"time"}
     return dataset.attrs.get("kind") in ("run", "sweep", "bulk") or not known.isdisjoint(described)
+
+
+def is_bulk(dataset: xr.Dataset) -> bool:
+    """Say whether it holds totals over a sample, as `bulk` gives them."""
+    units = {
+        dataset[name].attrs.get("units") for name in (*OBSERVABLES, "pyrene") if name in dataset
+    }
+    return dataset.attrs.get("kind") == "bulk" or (units == {"µM"} and is_own(dataset))
+
+
+def nucleates(dataset: xr.Dataset) -> bool:
+    """Say whether any of its filaments were born of a pool, and so need their weights."""
+    if "k_nucleation" in dataset.variables:
+        return bool(np.any(dataset["k_nucleation"]))
+    if "birth_time" in dataset.variables and "seeds" in dataset.variables:
+        return True
+    swept = (name for name, _ in study_of(dataset).get("over", []))
+    return bool(dataset.attrs.get("k_nucleation", "k_nucleation" in swept))
+
+
+def study_of(dataset: xr.Dataset) -> dict[str, Any]:
+    """Return what defines a sweep, or nothing for any other dataset."""
+    return dict(json.loads(dataset.attrs.get("study", "{}")))
+
+
+def is_joined(dataset: xr.Dataset) -> bool:
+    """Say whether it shows signs of several runs, of which the attributes describe the first."""
+    over = dict(study_of(dataset).get("over", []))
+    has_other_dimensions = set(dataset.dims) - _OF_ONE_RUN - {*over, *["point"] * bool(over)}
+    has_other_points = any(
+        isinstance(values, list) and not np.isin(dataset.get(name, []), values).all()
+        for name, values in over.items()
+    )
+    repeats = any(not index.is_unique for index in dataset.indexes.values())
+    has_more = dataset.sizes.get("filament", 0) > dataset.attrs.get("n_filaments", np.inf)
+    return bool(has_other_dimensions or has_other_points or repeats or has_more)
 
 
 def filament_dimensions(dataset: xr.Dataset, name: str, remedy: str) -> list[str]:

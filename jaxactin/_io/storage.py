@@ -3,7 +3,8 @@
 import functools
 import numbers
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -67,6 +68,14 @@ def save(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> Non
     write_whole(path, content, overwrite=overwrite)
 
 
+@contextmanager
+def ignoring_strangers() -> Iterator[None]:
+    """Zarr would warn of each file in a store that is not its own, such as a file manager's."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")
+        yield
+
+
 def _verify(store: Path) -> None:
     from jaxactin._io import damage, metadata
 
@@ -106,7 +115,8 @@ def load(path: PathLike, *, verify: bool = True) -> xr.Dataset:
         if path.is_dir():
             if verify:
                 _verify(path)
-            dataset = xr.open_dataset(path, engine="zarr", consolidated=False)
+            with ignoring_strangers():
+                dataset = xr.open_dataset(path, engine="zarr", consolidated=False)
         else:
             dataset = xr.load_dataset(path, engine="h5netcdf")
     except InputError:

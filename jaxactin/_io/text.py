@@ -7,6 +7,7 @@ import os
 import sys
 
 from jaxactin._errors import InputError
+from jaxactin._errors import printable as printable
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -63,11 +64,6 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, st
     if "\0" in text:
         raise InputError(f"{name} is not a text file, or is damaged: save it again as UTF-8 text")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"), encoding
-
-
-def printable(text: object) -> str:
-    """Return it on one line, with anything that a terminal would act on spelled out."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
 def say(text: object, *, on_stderr: bool = False) -> None:

@@ -1,6 +1,8 @@
 """What study files and experiments files have in common."""
 
+import re
 import tomllib
+import unicodedata
 from collections.abc import Callable, Collection
 from dataclasses import fields
 from pathlib import Path
@@ -17,6 +19,19 @@ T = TypeVar("T")
 _LARGEST_FILE = 2**24
 
 
+def _lookalike(text: str, error: str) -> str:
+    """Name a character at the error's place that a word processor or a web page has put there."""
+    if (place := re.search(r"line (\d+), column (\d+)", error)) is None:
+        return ""
+    line = text.split("\n")[int(place[1]) - 1].partition("#")[0]
+    for character in line[max(int(place[2]) - 2, 0) :]:
+        if not character.isascii() and not character.isalpha():
+            name = unicodedata.name(character, "strange character").lower()
+            name = name.replace("no-break space", "non-breaking space")
+            return f". That line has a {name} (U+{ord(character):04X}): type it again as plain text"
+    return ""
+
+
 def read_toml(path: Path, interpret: Callable[[dict[str, Any]], T]) -> T:
     """Any error that `interpret` raises gets the file's name."""
     if not path.exists() or path.is_dir():
@@ -27,7 +42,9 @@ def read_toml(path: Path, interpret: Callable[[dict[str, Any]], T]) -> T:
     try:
         return interpret(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+        raise InputError(
+            f"{path} is not valid TOML: {error}{_lookalike(text, str(error))}"
+        ) from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -11,12 +11,12 @@ import itertools
 import os
 import pickle
 import platform
-import re
 import secrets
 import stat
 import sys
+import threading
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
@@ -34,6 +34,8 @@ _PACKING = ("_run/calls.py", "_run/inputs.py", "_machine/compiling.py")
 """Beside the kernels themselves, these decide how a kernel reads its arguments."""
 _IRRELEVANT_SETTINGS = ("log", "cache", "x64", "promotion", "platform", "default_device")
 """Any other of JAX's settings may change the code, so it is part of a kernel's name."""
+_LOG_LEVELS = {"DEBUG": 0, "INFO": 0, "WARNING": 1, "ERROR": 2, "CRITICAL": 3}
+_log_lock = threading.Lock()
 
 
 def _is_private(path: Path, status: os.stat_result) -> bool:
@@ -85,14 +87,24 @@ def _settings() -> list[tuple[str, str]]:
     ]
 
 
-def _without_tuning_flags(code: bytes) -> bytes:
-    """Switch off two flags in the list of instruction sets that the compiled code claims to need.
+@contextlib.contextmanager
+def _without_xla_messages() -> Iterator[None]:
+    """Keep XLA from logging anything but a crash, and then restore the level that JAX has set.
 
-    They only tuned the compilation, yet XLA's loader would miss them and warn of SIGILL. It adds
-    them again to any list with AVX-512, so that goes too. The code itself stays as it is, and the
-    kernel's name already ties it to a processor with the same instruction sets.
+    For a processor with AVX-512, XLA lists two tuning flags among the instruction sets that the
+    code needs. Its loader then misses them, and warns of SIGILL. A kernel's name already ties it to
+    the same processor. If a version of JAX lacks this switch, the kernel is compiled again.
     """
-    return re.sub(rb",\+(?=prefer-no-|avx512|amx-avx512)", b",-", code)
+    from jaxlib import utils
+
+    usual = _LOG_LEVELS.get(jax.config.values["jax_logging_level"])
+    usual = int(os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1")) if usual is None else usual
+    with _log_lock:
+        utils.absl_set_min_log_level(_LOG_LEVELS["CRITICAL"])
+        try:
+            yield
+        finally:
+            utils.absl_set_min_log_level(usual)
 
 
 def _load(path: Path, device: jax.Device) -> Compiled:
@@ -101,9 +113,10 @@ def _load(path: Path, device: jax.Device) -> Compiled:
             raise PermissionError(path)
         content = zlib.decompress(file.read())  # which verifies a checksum
     code, arguments, results = pickle.loads(content)
-    kernel = serialize_executable.deserialize_and_load(
-        _without_tuning_flags(code), arguments, results, device.client, [device]
-    )
+    with _without_xla_messages() if b"+prefer-no-" in code else contextlib.nullcontext():
+        kernel = serialize_executable.deserialize_and_load(
+            code, arguments, results, device.client, [device]
+        )
     with contextlib.suppress(OSError):
         os.utime(path)
     return kernel

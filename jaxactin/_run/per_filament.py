@@ -1,13 +1,14 @@
 """The rates, concentration and birth time that `simulate` can give each filament."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from jaxactin._arguments import checks, columns
 from jaxactin._errors import InputError
 from jaxactin._model import FIELDS, highest_value
-from jaxactin._protocol import ClosedPool, Supply
+from jaxactin._protocol import ClosedPool, Protocol, Supply
 from jaxactin._science.ends import Floats
 from jaxactin._science.observables import QUANTITIES
 
@@ -18,11 +19,20 @@ def label(index: int) -> str:
     return f"per_filament, at index {index}: "
 
 
+def warn_of_unused_level(supply: Supply) -> None:
+    """A protocol that is there for its ADP monomers or its seed cannot do without a level."""
+    if isinstance(supply, Protocol) and supply == Protocol(supply.steps):
+        warnings.warn(
+            f"per_filament gives each filament its concentration, so concentration="
+            f"{supply.steps[0][1]:g} is not used: drop it",
+            stacklevel=3,
+        )
+
+
 def checked_per_filament(per_filament: Any, supply: Supply, n_filaments: int) -> dict[str, Floats]:
     if per_filament is None:
         return {}
-    if hasattr(per_filament, "columns"):  # A DataFrame is no Mapping.
-        per_filament = dict(per_filament.items())
+    per_filament = columns.by_name("per_filament", per_filament)
     if not isinstance(per_filament, Mapping):
         raise InputError(
             "per_filament must map names to a value for each filament, as in "
@@ -37,6 +47,11 @@ def checked_per_filament(per_filament: Any, supply: Supply, n_filaments: int) ->
             name, values, unit, maximum=maximum, most_values=n_filaments, where=label
         )
         if (size := varied[name].size) != n_filaments:
+            if columns.may_be_cut(values, size, n_filaments):
+                raise InputError(
+                    f"per_filament has more values of {name} than n_filaments={n_filaments:,}: "
+                    "give one for each filament"
+                )
             raise InputError(
                 f"per_filament has {size:,} values of {name}, for n_filaments={n_filaments:,}: "
                 f"give one for each filament, or set n_filaments={size}"

@@ -21,6 +21,8 @@ _MOST_SEGMENTS = 1_000_000
 """A pool that needs more nearly always has its ends in the wrong unit."""
 _EARLY_STEP, _LATE_STEP, _EARLY_LIFETIMES = 0.04, 0.1, 6
 """In lifetimes of the pool. These steps follow it to about 0.05%, while it is used up and after."""
+_RETURNED_IN_A_STEP = 0.01
+"""The most of a pool's actin that may come back in one segment, while any is likely to be left."""
 _ROUGHER = 2.5
 """Without `precise_pools`, the steps are so much longer."""
 _FINEST_STEP, _CAP_ERROR = 0.01, 1e-3
@@ -112,9 +114,13 @@ def _leap(model: Model, pool: ClosedPool, output: Output) -> PoolLeap | None:
     return PoolLeap(start, stop, on, at_typical._replace(released_at_tip=released_at_tip), decay)
 
 
+def _rougher(output: Output) -> float:
+    return 1 if output.precise_pools else _ROUGHER
+
+
 def _longest_step(lifetimes: float, decay: float, omega_c: float, output: Output) -> float:
     """Return it in lifetimes of the pool."""
-    factor = 1 if output.precise_pools else _ROUGHER
+    factor = _rougher(output)
     if lifetimes >= _EARLY_LIFETIMES:
         return factor * _LATE_STEP
     if not output.precise_tips or not omega_c:
@@ -135,6 +141,11 @@ def forecast(model: Model, pool: ClosedPool, output: Output) -> Forecast:
     factors = {time: factor for time, factor in pool.dilutions if time < end}
     breaks = sorted({*factors, end, *(() if leap is None else (leap.start, leap.stop))})
 
+    fastest_off = max(off_atp, off_adp, model.omega_off_adp_pi + model.omega_off_adp_pi_pointed)
+    in_seeds = pool.seed_length if pool.seed_length < math.inf else 0
+    stock = pool.total_actin + pool.ends * max(in_seeds, 1)
+
+    jumped = 0.0
     rows, leap_segment = list[tuple[float, ...]](), -1
     now, step, lifetimes, dilution, ends = 0.0, 0.0, 0.0, 1.0, pool.ends
     atp, adp = pool.total_actin * (1 - pool.adp_fraction), pool.total_actin * pool.adp_fraction
@@ -142,13 +153,19 @@ def forecast(model: Model, pool: ClosedPool, output: Output) -> Forecast:
         if now in factors:
             factor = factors.pop(now)
             dilution, ends, atp, adp = dilution * factor, ends / factor, atp / factor, adp / factor
-            step, lifetimes = 0.0, 0.0
+            step, lifetimes, jumped = 0.0, 0.0, now
         births = model.k_nucleation * atp**model.nucleation_order
         # Ends that are being born use up a pool on the time scale 1 / √(k_on births).
         decay = max(fastest * ends, math.sqrt(fastest * births), 1e-300)
         longest = _longest_step(lifetimes, decay, model.omega_c, output) / decay
         if exchange and now * exchange < 8:
             longest = min(longest, _EARLY_STEP / exchange)
+        if dilution > 1 or in_seeds:
+            # The ends may then give back most of the actin within one lifetime of the pool.
+            returning = stock / (dilution * ends * fastest_off + 1e-300)
+            longest = min(
+                longest, _rougher(output) * _RETURNED_IN_A_STEP * max(returning, 2 * (now - jumped))
+            )
         # Each step extrapolates from the one before, so it may be only twice as long.
         before, step = step, min(2 * step, longest) if step else _FIRST_STEP * longest
         stop = min(now + step, breaks[min(bisect.bisect_right(breaks, now), len(breaks) - 1)])

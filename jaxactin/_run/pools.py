@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxactin._errors import InputError
-from jaxactin._model import Model, has_pointed_end
+from jaxactin._model import FIELDS, Model, has_pointed_end
 from jaxactin._protocol import ClosedPool
 from jaxactin._run import births, ensemble, streams
 from jaxactin._run.births import Births, Nucleation
@@ -24,7 +24,7 @@ from jaxactin._science.regimes import LeapRates
 
 
 def _ends_of(model: Model) -> EndRates:
-    rates = vars(model)
+    rates = {name: getattr(model, name) for name in FIELDS}
     both = [ends.barbed_end(rates), ends.pointed_end(rates)]
     return ends.joined(both if has_pointed_end(model) else both[:1])
 

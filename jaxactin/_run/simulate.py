@@ -111,6 +111,7 @@ def _in_pool(request: _Request, pool: ClosedPool) -> _Outcome:
             [pilot], n_filaments, filaments, output, request.workers, request.batch_size, advance
         )
     conditions = {"concentration": ("time", run.concentration[0])}
+    conditions["seeds"] = ("time", pool.ends / pilot.dilution_at(output.times))
     if request.model.k_nucleation:
         conditions["birth_time"] = ("filament", run.birth_time)
     return _Outcome(output, run.arrays, conditions, float(work.leapt_fraction[0]))
@@ -119,7 +120,7 @@ def _in_pool(request: _Request, pool: ClosedPool) -> _Outcome:
 def simulate(
     model: Model,
     *,
-    concentration: float | Protocol | ClosedPool = 1.0,
+    concentration: float | Protocol | ClosedPool | None = None,
     times: float | Iterable[float] | None = None,
     n_filaments: int = 1024,
     per_filament: Mapping[str, ArrayLike] | None = None,
@@ -137,7 +138,7 @@ def simulate(
 
     Args:
         model: The rates.
-        concentration: Of ATP monomers, in µM, or a `Protocol` or `ClosedPool`.
+        concentration: Of ATP monomers, in µM, or a `Protocol` or `ClosedPool`. 1 µM by default.
         times: When to record, in seconds, increasing. Without it, the run goes on to steady
             state, of the slowest filament if they differ, and records once.
         n_filaments: Size of the ensemble.
@@ -168,7 +169,7 @@ def simulate(
         >>> (run.length.sel(time=60) > 0).values.tolist()
         [False, True]
     """
-    model, supply = checked_model(model), as_supply(concentration)
+    model, supply = checked_model(model), as_supply(1.0 if concentration is None else concentration)
     if times is None and isinstance(supply, ClosedPool):
         raise InputError("times must be given when the concentration changes during the run")
     records = checked_times(0 if times is None else times)
@@ -183,6 +184,8 @@ def simulate(
     )
     request.check_memory(request.output.least_bytes_per_filament)
     varied = each_filament.checked_per_filament(per_filament, supply, request.n_filaments)
+    if "concentration" in varied and concentration is not None:
+        each_filament.warn_of_unused_level(supply)
     aside = ThreadPoolExecutor(1, "jaxactin-imports")
     labelling = aside.submit(_load_labelling)
     aside.shutdown(wait=False)  # Ctrl-C should not have to wait for it.
@@ -195,7 +198,7 @@ def simulate(
     attrs = {
         "kind": "run",
         **{name: rate for name, rate in dataclasses.asdict(model).items() if name not in varied},
-        "protocol": describe(supply),
+        "protocol": describe(supply, has_level="concentration" not in varied),
         "leapt_fraction": outcome.leapt_fraction,
         "exact_fraction": 1 - outcome.leapt_fraction,
         **({"per_filament": " ".join(varied)} if varied else {}),

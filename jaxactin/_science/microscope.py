@@ -79,6 +79,14 @@ def checked_optics(**given: Any) -> Optics:
     return optics
 
 
+def optics_of(dataset: xr.Dataset) -> dict[str, float] | None:
+    """Return the settings with which `microscope` has seen it, which each variable records too."""
+    for attrs in (dataset.attrs, *(variable.attrs for variable in dataset.data_vars.values())):
+        if attrs.keys() >= set(Optics._fields):
+            return {name: float(attrs[name]) for name in Optics._fields}
+    return None
+
+
 def _listed(start: Integers, size: Integers) -> Islands:
     """Flatten arrays over (row, island), in which a size of 0 is padding."""
     return Islands(np.nonzero(size > 0)[0], start[size > 0], size[size > 0])
@@ -240,7 +248,7 @@ def microscope(
         run
     ):
         raise InputError("the run does not say where its islands are: simulate with islands=True")
-    if "resolution" in run.attrs:
+    if optics_of(run):
         raise InputError("the run is already blurred: give it as it was simulated")
     dims, shape, end = run.length.dims, run.length.shape, run.length.values.ravel()
     start, size = (
@@ -263,4 +271,8 @@ def microscope(
         bright, coordinates["site"] = _brightness(start, size, end, optics, seed)
         variables["brightness"] = ((*dims, "site"), bright.reshape(*shape, -1))
     seen = labelled(variables, coordinates, run.attrs | optics._asdict())
+    for variable in seen.data_vars.values():
+        variable.attrs |= optics._asdict()
+    if "weight" in run:
+        seen["weight"] = run["weight"].variable
     return seen.assign_coords(run.length.coords)

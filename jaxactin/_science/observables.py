@@ -60,6 +60,7 @@ QUANTITIES = OBSERVABLES | {
     "nucleation_order": Quantity("order of nucleation in the ATP monomers", "1"),
     "birth_time": Quantity("time until which the filament is a bare seed", "s"),
     "weight": Quantity("concentration of the filaments that this one stands for", "µM"),
+    "seeds": Quantity("concentration of seeds", "µM"),
     "ends": Quantity("concentration of filaments", "µM"),
     "point": Quantity("index of the point", "1"),
 }

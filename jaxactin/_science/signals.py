@@ -1,16 +1,24 @@
 """What instruments report of a filament, and of a cuvette."""
 
 import json
+import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
 
 from jaxactin._arguments import checks
+from jaxactin._arguments.units import converted
 from jaxactin._errors import InputError
-from jaxactin._protocol import ClosedPool, from_description
+from jaxactin._io.reshaped import LOST_WEIGHTS, is_joined, nucleates, study_of
+from jaxactin._protocol import ClosedPool
 from jaxactin._science.dilution import dilution_at
 from jaxactin._science.observables import OBSERVABLES, PYRENE_WEIGHTS, attributes
+
+_BULK_FIRST = "give bulk what simulate or sweep returned, and join or rescale afterwards"
+_FEWEST_CHECKED = 16
+"""Fewer filaments do not show how far their mean may lie from the pool's."""
 
 
 def checked_weights(weights: Any) -> tuple[float, ...]:
@@ -53,22 +61,50 @@ def pyrene(run: xr.Dataset, pyrene_weights: Sequence[float] = PYRENE_WEIGHTS) ->
     return signal
 
 
-def _pool_of(run: xr.Dataset) -> ClosedPool:
-    """Return the pool that the attributes of a run or a sweep describe."""
+def _pool_of(run: xr.Dataset) -> ClosedPool | None:
+    """Return the pool that the attributes of a run or a sweep describe, if they are still there."""
     described = run.attrs.get("protocol")
     if "study" in run.attrs:
-        described = json.loads(run.attrs["study"])["concentration"] or '{"steps": [[0, 0]]}'
-    if described is None:
-        raise InputError(
-            "the dataset no longer says which pool it grew in: give bulk what simulate or sweep "
-            "returned, and join or rescale afterwards"
-        )
-    if not isinstance(pool := from_description(described), ClosedPool):
+        described = study_of(run)["concentration"] or '{"steps": []}'
+    if described is not None and "steps" in json.loads(described):
         raise InputError(
             "bulk needs to know how many filaments there are per volume: simulate with a "
             "ClosedPool as the concentration"
         )
-    return pool
+    return None if described is None else ClosedPool(**json.loads(described))
+
+
+def _seeds(run: xr.Dataset, pool: ClosedPool | None) -> xr.DataArray:
+    """Return their concentration. A coordinate survives a join, which the attributes do not."""
+    if "seeds" in run.coords:
+        seeds = run["seeds"].reset_coords(drop=True)
+        along = [dim for dim in seeds.dims if dim == "filament"]
+        if (seeds.max(along) > seeds.min(along)).any():
+            raise InputError(f"the dataset's filaments grew in different pools: {_BULK_FIRST}")
+        return seeds.max(along)
+    if pool is None:
+        raise InputError(f"the dataset no longer says which pool it grew in: {_BULK_FIRST}")
+    times = run["time"].reset_coords(drop=True)
+    return times.copy(data=pool.ends / dilution_at(pool, converted("time", times, "s")))
+
+
+def _check_actin(run: xr.Dataset, pool: ClosedPool, seeds: xr.DataArray) -> None:
+    """Refuse filaments that cannot have grown in this pool, whatever was done to the dataset."""
+    n_filaments, length = run.sizes["filament"], run["length"]
+    actin, polymer = pool.total_actin * seeds / pool.ends, seeds * length.mean("filament")
+    error = seeds * length.std("filament") * math.sqrt(1 / n_filaments + 1 / pool.n_pilot)
+    excess = polymer - actin
+    if "concentration" in run.coords:
+        free = run["concentration"]
+        along = [dim for dim in free.dims if dim == "filament"]
+        excess = abs(excess + free.mean(along))
+        excess = excess.where(free.max(along) - free.min(along) < 0.1 * actin + 0.05, math.inf)
+    if (excess > 8 * error + 0.03 * (actin + abs(polymer)) + 2 * seeds).any():
+        raise InputError(
+            f"these filaments and the free monomers do not add up to the pool's "
+            f"{pool.total_actin:g} µM of actin, so the dataset has been joined, rescaled or "
+            f"selected by length: {_BULK_FIRST}"
+        )
 
 
 def _weights(run: xr.Dataset) -> xr.DataArray:
@@ -77,12 +113,26 @@ def _weights(run: xr.Dataset) -> xr.DataArray:
     if "weight" in run:
         if n_filaments != run.attrs.get("n_filaments", n_filaments):
             raise InputError(
-                f"the dataset has {n_filaments:,} of the run's {run.n_filaments:,} filaments, and "
-                "each nucleated one stands for its own time of birth: give bulk all of them"
+                f"the dataset has {n_filaments:,} filaments for the run's {run.n_filaments:,}, and "
+                "each nucleated one stands for its own time of birth: give bulk all of them, and "
+                "join or select afterwards"
             )
         return run["weight"]
-    pool, times = _pool_of(run), run["time"]
-    return times.copy(data=pool.ends / n_filaments / dilution_at(pool, times.values))
+    if nucleates(run):
+        raise InputError(LOST_WEIGHTS)
+    seeds = _seeds(run, pool := _pool_of(run))
+    # Any two runs differ in their concentrations, unless the join has kept only the first's.
+    joined_along = set(run.get("concentration", seeds).dims) - {"time"} if "seeds" in run else set()
+    can_be_checked = "length" in run and n_filaments >= _FEWEST_CHECKED
+    if pool and pool.ends and can_be_checked and not joined_along - {"filament"}:
+        _check_actin(run, pool, seeds)
+    if is_joined(run) and not joined_along:
+        warnings.warn(
+            "the dataset joins several results, and all are taken to have had the first one's "
+            f"pool. If they did not, {_BULK_FIRST}",
+            stacklevel=3,
+        )
+    return seeds / n_filaments
 
 
 def bulk(run: xr.Dataset) -> xr.Dataset:
@@ -117,4 +167,6 @@ def bulk(run: xr.Dataset) -> xr.Dataset:
     }
     for name, total in totals.items():
         total.attrs = attributes(name) | {"units": "µM"}
-    return xr.Dataset(totals, attrs=run.attrs | {"kind": "bulk"})
+    return xr.Dataset(
+        totals, attrs=run.attrs | {"kind": "bulk", "n_filaments": run.sizes["filament"]}
+    )

@@ -38,6 +38,8 @@ def _column(name: str, values: Any, *, paired: bool) -> Floats:
     column = columns.column(
         name, values, unit, maximum=maximum, most_values=MOST_POINTS, where=where
     )
+    if column.size > MOST_POINTS:
+        raise InputError(f"over has more than {MOST_POINTS:,} points along {name}: split the study")
     if not column.size:
         raise InputError(f"the sweep over {name} needs at least one value")
     if not paired and np.unique(column).size < column.size:
@@ -57,8 +59,7 @@ class Points:
 
     @classmethod
     def of(cls, over: Mapping[str, Iterable[float]], paired: bool) -> "Points":
-        if hasattr(over, "columns"):  # A DataFrame is no Mapping.
-            over = dict(over.items())
+        over = columns.by_name("over", over)
         if not isinstance(over, Mapping) or not len(over):
             raise InputError("over must map names to values, as in {'rho_c': [0.01, 0.1]}")
         paired = checks.flag("paired", paired)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -14,6 +15,7 @@ from jaxactin._arguments import checks
 from jaxactin._errors import InputError
 from jaxactin._io.files import PathLike, check_place
 from jaxactin._io.progress import reporting
+from jaxactin._io.storage import ignoring_strangers
 from jaxactin._machine.devices import DeviceChoice, checked_batch_size, chosen_workers
 from jaxactin._machine.threads import completed_in_threads
 from jaxactin._model import Model
@@ -121,6 +123,10 @@ def sweep(
     batch_size = checked_batch_size(batch_size)
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client must be a dask.distributed.Client, got {client!r}")
+    if client is not None and threads is not None:
+        warnings.warn(
+            "threads is not used with a client, whose workers have their own", stacklevel=2
+        )
     local = chosen_workers(devices, threads) if client is None else []
     path = None if output is None else check_place(output)[0]
     _check_room(study, path)
@@ -147,5 +153,6 @@ def sweep(
             advance(task.n_filaments)
         results.mark_complete()
 
-    dataset = xr.open_dataset(results.location, engine="zarr", consolidated=False)
+    with ignoring_strangers():
+        dataset = xr.open_dataset(results.location, engine="zarr", consolidated=False)
     return dataset if output is not None else dataset.load().drop_encoding()

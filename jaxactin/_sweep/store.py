@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import shutil
 import warnings
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ from zarr.storage import MemoryStore
 from jaxactin._errors import InputError
 from jaxactin._io import damage, lock, metadata
 from jaxactin._io.files import replace_with
-from jaxactin._io.storage import check_format
+from jaxactin._io.storage import check_format, ignoring_strangers
 from jaxactin._run.dataset import run_attributes
 from jaxactin._run.decode import Arrays
 from jaxactin._science.observables import QUANTITIES, attributes
@@ -29,6 +30,8 @@ from jaxactin._sweep.study import Study
 from jaxactin._version import SWEEP_FORMAT_VERSION
 
 _ISLANDS_PER_CHUNK = 256
+_LITTER = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.directory")
+"""What a file manager leaves in any folder that it has shown."""
 _IN_FULL: Any = {"write_empty_chunks": True}
 """Or else a chunk that is missing could not be told from one of zeros."""
 
@@ -100,7 +103,8 @@ class Store:
         self._contents: Any = place
         self.location: Any = place if isinstance(place, Path) else MemoryStore(place)
         self.group = zarr.open_group(self.location, mode="r+", use_consolidated=False)
-        self.arrays: dict[str, Any] = dict(self.group.arrays())
+        with ignoring_strangers():
+            self.arrays: dict[str, Any] = dict(self.group.arrays())
 
     def _update(self, **attrs: Any) -> None:
         self.attrs |= attrs
@@ -172,6 +176,8 @@ def _create(path: Path, study: Study) -> None:
         metadata.write_root(scratch, _attributes(study))
         if path.exists():  # an empty folder, whose permissions stay
             shutil.copymode(path, scratch)
+            for litter in path.iterdir():
+                litter.replace(scratch / litter.name)
         scratch.replace(path)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
@@ -228,7 +234,8 @@ def _clear_unfinished(path: Path, finished: set[damage.Chunk], depth: int) -> No
         document = metadata.read(path / marks / metadata.ROOT) or {}
         if marks in QUANTITIES and "filament" in document.get("dimension_names", [])[1:]:
             for place in (path / marks / "c").glob("/".join("*" * depth)):
-                if tuple(map(int, place.parts[-depth:])) not in finished:
+                index = place.parts[-depth:]
+                if all(map(str.isdecimal, index)) and tuple(map(int, index)) not in finished:
                     shutil.rmtree(place) if place.is_dir() else place.unlink()
 
 
@@ -236,7 +243,8 @@ def _clear_unfinished(path: Path, finished: set[damage.Chunk], depth: int) -> No
 def on_disk(path: Path, study: Study) -> Iterator[Store]:
     """Open or create the store, and keep other runs out of it meanwhile."""
     with lock.exclusive(path):
-        if not path.is_file() and not (path.is_dir() and any(path.iterdir())):
+        names = [entry.name for entry in path.iterdir()] if path.is_dir() else []
+        if not path.is_file() and all(map(_LITTER.fullmatch, names)):
             _create(path, study)
         root = _root_of_same_study(path, study)
         findings = _repair(path, root, study)

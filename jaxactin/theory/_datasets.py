@@ -1,6 +1,7 @@
 """Exact solutions as Datasets, under the names that simulations use."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
@@ -21,11 +22,26 @@ from jaxactin._science import regimes
 from jaxactin.theory import _steady, _transient
 
 _MOST_WORK = 2e11
+_MOST_BIAS = 0.02
+
+
+def _warn_beyond_limit(model: Model, concentration: float, tips: NDArray[Any], time: Any) -> None:
+    still_bare = np.exp(-positive_growth(model, concentration) * time)
+    cleaved_tip = float(np.max(tips[..., 0] - still_bare))
+    if regimes.theory_bias(model, concentration, cleaved_tip) > _MOST_BIAS:
+        warnings.warn(
+            f"at concentration={concentration:g} the tip is cleaved {cleaved_tip:.0%} of the time. "
+            "The master equations leave out that such tips detach, so their means may differ from "
+            f"the full model's by over {_MOST_BIAS:.0%}, and near the critical concentration "
+            "severalfold: use simulate",
+            stacklevel=4,
+        )
 
 
 def _dataset(
     model: Model, concentration: float, tips: NDArray[Any], islands: NDArray[Any], **time: Any
 ) -> xr.Dataset:
+    _warn_beyond_limit(model, concentration, tips, time.get("time", np.inf))
     sizes, over = np.arange(1, islands.shape[-1] + 1), tuple(time)
     cap, count = islands @ sizes, islands.sum(axis=-1)
     variables = {
@@ -53,6 +69,8 @@ def _largest_island(model: Model, growth: float) -> float:
 
 def steady_state(model: Model, concentration: float = 1.0) -> xr.Dataset:
     """Return the exact steady state of the master equations.
+
+    It warns where these are over about 2% from the full model, as near the critical concentration.
 
     Returns:
         `cap_length`, `tip_length`, `n_islands` and `cleavage_flux`, with `tip_distribution` over

@@ -1,4 +1,5 @@
 import os
+import platform
 
 import jax
 import numpy as np
@@ -78,6 +79,28 @@ def test_loading_leaves_the_processs_stderr_alone(kept, monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr(os, "dup2")
         assert not kept()
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="The flags are those of x86.")
+def test_a_kernel_with_tuning_flags_loads_quietly_and_unedited(kept, monkeypatch, capfd):
+    serialize = kernel_cache.serialize_executable.serialize
+    load, codes = kernel_cache.serialize_executable.deserialize_and_load, []
+
+    def as_with_avx512(kernel):
+        code, *trees = serialize(kernel)
+        codes.append(code.replace(b"-avx512vp2intersect", b"+prefer-no-gather-x"))
+        return codes[0], *trees
+
+    def loading(code, *others):
+        codes.append(code)
+        return load(code, *others)
+
+    monkeypatch.setattr(kernel_cache.serialize_executable, "serialize", as_with_avx512)
+    monkeypatch.setattr(kernel_cache.serialize_executable, "deserialize_and_load", loading)
+    assert [kept(), kept()] == [True, False]
+    assert codes[0] == codes[1]
+    assert b"+prefer-no-" in codes[1]
+    assert capfd.readouterr().err == ""
 
 
 def test_a_list_of_processors_needs_no_blank_line(tmp_path, monkeypatch):

@@ -39,6 +39,7 @@ def test_steady_state_table(rho_c):
     concentration=st.floats(0.13, 5),
     limit=st.integers(1, 20),
 )
+@pytest.mark.filterwarnings("ignore:.*the tip is cleaved")
 def test_flux_balances_and_means_match_the_distributions(log_rho, omega_c, concentration, limit):
     model, growth = ja.Model(rho_c=10**log_rho, omega_c=omega_c), 11.6 * concentration - 1.4
     steady = ja.theory.steady_state(model, concentration)
@@ -100,6 +101,7 @@ def test_time_course_ends_in_steady_state_or_in_a_growing_cap():
     assert vectorial.cleavage_flux[1].item() == pytest.approx(0.3)
 
 
+@pytest.mark.filterwarnings("ignore:.*the tip is cleaved")
 def test_vectorial_tip_below_threshold():
     model = ja.Model(rho_c=0)
     steady = ja.theory.steady_state(model, 0.13)
