@@ -98,7 +98,9 @@ def held_rate(
         return None
     is_exact = is_exact or not RATES[name].default_error
     error = _SLIP if is_exact else RATES[name].default_error
-    rate = rate._replace(start=value, low=min(rate.low, value))
+    # A valley that only other held rates open up would be missed if all were surveyed as given.
+    plausible = None if is_exact else (value * math.exp(-2 * error), value * math.exp(2 * error))
+    rate = rate._replace(start=value, low=min(rate.low, value), plausible=plausible)
     return rate.held_within(error, of_logarithm=True)._replace(
         has_default_error=True, is_exact=is_exact
     )
