@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 INSTALL ?= $(BIN)/pip install --quiet
 
 .PHONY: demo test test-extra test-long lint validate benchmark gpu-check calibrate coverage \
-	false-alarms random-fits benchmark-batches experiments docs
+	false-alarms random-fits benchmark-batches benchmark-derivatives experiments docs
 
 demo: $(VENV)/.installed
 	mkdir -p output
@@ -37,6 +37,9 @@ benchmark: $(VENV)/.installed-benchmark
 
 benchmark-batches: $(VENV)/.installed-benchmark
 	$(BIN)/python -m benchmarks.batches $(ARGS)
+
+benchmark-derivatives: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.derivatives $(ARGS)
 
 # In an environment of its own, since the CUDA plugin makes JAX look for a card.
 gpu-check:

@@ -32,10 +32,12 @@ nav:
   - Tutorials:
       - tutorial-washout.md
       - tutorial-bulk.md
+      - tutorial-derivatives.md
       - tutorial-posterior.md
   - How to:
       - simulating.md
       - sweeps.md
+      - derivatives.md
       - fitting.md
       - fit-curves.md
       - fit-caps.md

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fitting._experiments import Data, Experiment
     from fitting._fit import fit, fit_curve, fit_experiments
+    from fitting._minimize import minimize
     from fitting._reading.curves import Curve, read_curve
     from fitting._reading.measurements import Measurements, read_measurements
     from fitting._result import Estimate, Fit, load
@@ -21,6 +22,7 @@ __all__ = [
     "fit_curve",
     "fit_experiments",
     "load",
+    "minimize",
     "read_curve",
     "read_measurements",
 ]
@@ -29,6 +31,7 @@ __all__ = [
 _CONTENTS = {
     "_experiments": ("Data", "Experiment"),
     "_fit": ("fit", "fit_curve", "fit_experiments"),
+    "_minimize": ("minimize",),
     "_reading.curves": ("Curve", "read_curve"),
     "_reading.measurements": ("Measurements", "read_measurements"),
     "_result": ("Estimate", "Fit", "load"),

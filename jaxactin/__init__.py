@@ -11,6 +11,7 @@ from jaxactin._version import __version__
 
 if TYPE_CHECKING:
     from jaxactin import plot, theory
+    from jaxactin._function.interface import as_function
     from jaxactin._io.storage import load, save
     from jaxactin._run.simulate import simulate
     from jaxactin._science.microscope import microscope
@@ -24,6 +25,7 @@ __all__ = [
     "Model",
     "Protocol",
     "__version__",
+    "as_function",
     "bulk",
     "check",
     "load",
@@ -38,6 +40,7 @@ __all__ = [
 
 # JAX and xarray take seconds to import, which `jaxactin --help` should not wait for.
 _HOMES = {
+    "as_function": "_function.interface",
     "bulk": "_science.signals",
     "check": "_self_test",
     "simulate": "_run.simulate",

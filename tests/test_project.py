@@ -63,6 +63,10 @@ def test_examples_run(page, tmp_path, monkeypatch, cli):
     if page.stem == "tutorial-posterior":
         low, high = np.quantile(names["posterior"], [0.025, 0.975], axis=0)
         assert ((low < [1e-3, 0.3]) & (high > [1e-3, 0.3]) & (high < 3 * low)).all()
+    if page.stem == "tutorial-derivatives":
+        assert names["rho_c"] == pytest.approx(0.003, rel=0.1)
+        exact = ja.theory.steady_state(ja.Model(rho_c=1e-2), names["concentration"]).cap_length
+        assert float(exact) == pytest.approx(500, rel=0.02)
     if page.stem == "tutorial-bulk":
         assert_recovers(names["plate"], 6, k_nucleation=2e-8)
         assert_recovers(names["plate"], 1.4, nucleation_order=3.2)

@@ -16,12 +16,13 @@ def refuse_jax_objects(name: str, value: Any) -> None:
     if isinstance(value, jax.core.Tracer):
         raise InputError(
             f"{name} is traced by jax.grad, jit or vmap, which cannot see through this function. "
-            "For derivatives use theory.steady_means. For many values at once, use simulate with "
-            "per_filament, or sweep with paired=True"
+            "Use jaxactin.as_function, or for the exact steady state theory.steady_means. Many "
+            "values also run at once in simulate with per_filament, or sweep with paired=True"
         )
     if isinstance(value, jax.Array):
         is_raw_key = name == "seed" and value.shape == (2,) and value.dtype == "uint32"
         if is_raw_key or jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             raise InputError(
-                f"{name} is a JAX random key: give a number, such as int(jax.random.bits(key))"
+                f"{name} is a JAX random key: give a number, such as int(jax.random.bits(key)), "
+                "or use jaxactin.as_function"
             )

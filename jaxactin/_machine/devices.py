@@ -116,6 +116,19 @@ def host() -> Any:
         return None
 
 
+@functools.cache
+def private_cpu() -> Any:
+    """Return the CPU as a device with a queue and threads of its own.
+
+    A callback occupies the queue of JAX's CPU, where the computations that wait for its result may
+    take every other place. Kernels that it sent there would never run.
+    """
+    from jaxlib import xla_client
+
+    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+    return client.devices()[0]
+
+
 @contextmanager
 def on_host() -> Iterator[None]:
     """Compute on the CPU. A GPU would make a launch of every small operation."""

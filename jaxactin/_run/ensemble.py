@@ -67,6 +67,8 @@ class Ensemble:
     seeds: Words
     first_filament: Indices
     sizes: Indices
+    guide: "Ensemble | None" = None
+    """Groups of nearly the same rates. These leap when those do, to use random numbers alike."""
 
     @classmethod
     def of(
@@ -74,7 +76,7 @@ class Ensemble:
     ) -> "Ensemble":
         """Return groups that differ from the model and the protocol in what is `varied`.
 
-        `groups` gives the last four fields, each as one value or as one for each group.
+        `groups` gives `end`, `seeds`, `first_filament` and `sizes`, for all groups or for each.
         """
         shape = np.broadcast_shapes(
             (1,), *(np.shape(v) for v in (*varied.values(), *groups.values()))
@@ -130,7 +132,8 @@ class Ensemble:
             yield None, "ATP monomers alone"
         for group in _first(self.has_pointed_end).tolist():
             yield group, "a model without a pointed end"
-        barbed, level = ends.barbed_end(self.rates), self.levels[:, 0]
+        guide = self.guide or self
+        barbed, level = ends.barbed_end(guide.rates), guide.levels[:, 0]
         for group in _first(~regimes.fronts_hold(barbed, level)).tolist():
             yield group, str(regimes.why_not_fronts(barbed.at(group), level[group]))
 
@@ -204,17 +207,19 @@ class Ensemble:
     def _plans(
         self, output: Output, groups: Indices, first_rows: Indices, *, pointed: bool
     ) -> Iterator[Plan]:
-        rates = ends.pointed_end(self.rates) if pointed else ends.barbed_end(self.rates)
+        guide, of_end = self.guide or self, ends.pointed_end if pointed else ends.barbed_end
+        rates, guiding_rates = of_end(self.rates), of_end(guide.rates)
         n_columns = scheduling.most_segments(self._conditions(rates, slice(None)), output.times)
         block_size = max(_CELLS_PER_BLOCK // n_columns, 256)
         for block in np.split(groups, range(block_size, groups.size, block_size)):
             conditions = self._conditions(rates, block)
+            guiding = guide._conditions(guiding_rates, block) if self.guide else conditions
             if output.method == "fronts":
                 schedules = [
-                    (np.arange(block.size), scheduling.fronts_schedule(conditions, output))
+                    (np.arange(block.size), scheduling.fronts_schedule(conditions, guiding, output))
                 ]
             else:
-                schedules = list(scheduling.protocol_schedules(conditions, output))
+                schedules = list(scheduling.protocol_schedules(conditions, guiding, output))
             for variants, schedule in schedules:
                 alike = block[variants]
                 yield self._plan(

@@ -25,7 +25,7 @@ def warn_of_unused_level(supply: Supply) -> None:
         warnings.warn(
             f"per_filament gives each filament its concentration, so concentration="
             f"{supply.steps[0][1]:g} is not used: drop it",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

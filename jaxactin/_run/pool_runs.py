@@ -27,14 +27,15 @@ class PoolRun(NamedTuple):
     birth_time: Floats
 
 
-def is_one_pass(pilot: Pilot, filaments: range, output: Output) -> bool:
-    """Say whether the pilot's own filaments are the ones wanted, and are worth recording.
+def is_one_pass(pilots: Sequence[Pilot], filaments: range, output: Output) -> bool:
+    """Say whether the pilots' own filaments are the ones wanted, and are worth recording.
 
     Without nucleation, filament i has the same history in the pilot as it has after it.
     """
-    is_most_of_it = pilot.size / 2 <= len(filaments) and filaments.stop <= pilot.size
-    is_small = pilot.size * output.times.size <= _MOST_RECORDED_BY_PILOT and not output.edge_kinds
-    return is_most_of_it and is_small and not pilot.model.k_nucleation
+    size = pilots[0].size
+    is_most_of_it = size / 2 <= len(filaments) and filaments.stop <= size
+    is_small = size * output.times.size <= _MOST_RECORDED_BY_PILOT and not output.edge_kinds
+    return is_most_of_it and is_small and not any(pilot.model.k_nucleation for pilot in pilots)
 
 
 def run_pools(
@@ -48,7 +49,7 @@ def run_pools(
 ) -> PoolRun:
     """Simulate some of the `n_filaments` of each pool. The pilots must be of one size."""
     times, sizes = output.times, Sizes()
-    one_pass = all(is_one_pass(pilot, filaments, output) for pilot in pilots)
+    one_pass = is_one_pass(pilots, filaments, output)
     bare = Output(times[-1:], output.method, lattice_length=output.lattice_length)
     work = pools.pilot_work(pilots, output if one_pass else bare)
     runner = engine.run_work(work, workers, advance=advance, sizes=sizes)

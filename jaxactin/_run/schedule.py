@@ -144,9 +144,12 @@ def _by_methods(methods: NDArray[np.int8]) -> Iterator[tuple[Indices, Indices]]:
 
 
 def protocol_schedules(
-    conditions: Conditions, output: Output
+    conditions: Conditions, guide: Conditions, output: Output
 ) -> Iterator[tuple[Indices, Schedule]]:
-    """Yield each set of variants that has the same sequence of methods, and their schedule."""
+    """Yield each set of variants that has the same sequence of methods, and their schedule.
+
+    They leap when they would under the conditions of their `guide`, which are mostly their own.
+    """
     rates, starts, levels, adp_fraction, birth, end = conditions
     starts = starts[: max(int(np.searchsorted(starts, end.max())), 1)]
     levels, by_phase = levels[:, : starts.size], rates.at((slice(None), None))
@@ -155,13 +158,20 @@ def protocol_schedules(
     # A leap has no ADP monomers, whose tips would leave at other rates.
     may_leap = (phase_stop > phase_start) & (adp_fraction[:, None] == 0) & (output.method == "leap")
     if may_leap.any():
-        may_leap &= regimes.can_leap_between_records(by_phase, levels)
+        may_leap &= regimes.can_leap_between_records(
+            guide.rates.at((slice(None), None)), guide.levels[:, : starts.size]
+        )
+        may_leap &= by_phase.k_on * levels > by_phase.omega_off_atp + by_phase.omega_c
 
     stops, phases, is_leap = [], [], []
     with np.errstate(invalid="ignore"):
         for number, has_leaps in enumerate(may_leap.any(axis=0).tolist()):
             phase = _Phase(
-                rates, levels[:, number], phase_start[:, number], phase_stop[:, number], end
+                guide.rates,
+                guide.levels[:, number],
+                phase_start[:, number],
+                phase_stop[:, number],
+                end,
             )
             cuts = list(_leaps(phase, may_leap[:, number], output)) if has_leaps else []
             stops += [*cuts, phase.stop]
@@ -193,12 +203,12 @@ def protocol_schedules(
         yield variants, schedule
 
 
-def fronts_schedule(conditions: Conditions, output: Output) -> Schedule:
+def fronts_schedule(conditions: Conditions, guide: Conditions, output: Output) -> Schedule:
     """Return the exact steps that come before the front sampler takes over."""
-    rates, level, end = conditions.rates, conditions.levels[:, 0], conditions.end
-    on = rates.k_on * level
+    rates, level, end = guide.rates, guide.levels[:, 0], conditions.end
+    on = conditions.rates.k_on * conditions.levels[:, 0]
     # The sampler misplaces a few protomers, which is 0.1% of a filament from 1,000 on.
-    soonest = 1000 / (on - rates.omega_off_atp)
+    soonest = 1000 / (rates.k_on * level - rates.omega_off_atp)
     warm = _warmed_up(_Phase(rates, level, conditions.birth, end, end), output.times, soonest)
     none = np.zeros((on.size, 1))
     stop = np.minimum(warm, end)[:, None]

@@ -13,13 +13,12 @@ from jaxactin._errors import InputError
 from jaxactin._io.progress import reporting
 from jaxactin._model import Model, checked_model
 from jaxactin._protocol import ClosedPool, as_supply, describe
-from jaxactin._run import pools
 from jaxactin._run.footprint import WIDEST_GPU_BATCH
+from jaxactin._run.job import Job
 from jaxactin._run.output import checked_output
 from jaxactin._run.plan import Work
-from jaxactin._run.simulate import MOST_FILAMENTS
+from jaxactin._run.request import MOST_FILAMENTS
 from jaxactin._science.ends import Floats
-from jaxactin._sweep.jobs import Job
 from jaxactin._sweep.points import Indices, Points, point_seeds, stored_rates
 
 _QUIET_BELOW = 1000
@@ -116,14 +115,8 @@ class Study:
 
         end_times = np.full(numbers.size, self.output.times[-1])
         job = self._job(numbers, range(1), 0 * numbers, end_times)
-        if isinstance(self.supply, ClosedPool):
-            return pools.pilot_work(job.pilots(2, label), job.output), end_times
-        job.ensemble().check(job.output, label)
-        if self.times is None:
-            end_times = job.ensemble().settling_times(job.output.method, label)
-            job = self._job(numbers, range(1), 0 * numbers, end_times)
-            job.ensemble().check(job.output, label)
-        return job.ensemble().work(job.output), end_times
+        job = job.until_steady(label) if self.times is None else job
+        return job.planned(label, pilot_size=2).work, job.end_times
 
     @functools.cached_property
     def survey(self) -> Survey:

@@ -26,7 +26,7 @@ CALLS = {
 @pytest.mark.parametrize("transform", [jax.grad, jax.jit, jax.vmap])
 @pytest.mark.parametrize("call", CALLS)
 def test_a_tracer_is_refused_with_what_to_use_instead(call, transform):
-    with pytest.raises(ja.InputError, match=r"steady_means.*per_filament.*paired"):
+    with pytest.raises(ja.InputError, match=r"as_function.*steady_means.*per_filament.*paired"):
         transform(CALLS[call])(jnp.full(2, 0.5) if transform is jax.vmap else 0.5)
 
 

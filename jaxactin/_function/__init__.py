@@ -1,0 +1,1 @@
+"""A run as a JAX function of its rates: the interface, its differences, and the host's part."""

@@ -1,0 +1,108 @@
+"""The points around a run from which its slopes follow, and their weights.
+
+Runs with the same random numbers are closely coupled, so their difference has little noise. Each
+rate is stepped by a share of its value, both ways. At a bound it is stepped twice the other way,
+which is of second order too.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxactin._model import FIELDS, highest_value
+from jaxactin._protocol import ClosedPool, Supply
+from jaxactin._science.ends import Floats
+
+_CHANGES_THE_PLAN_AT_ZERO = ("k_on", "concentration", "total_actin", "k_nucleation", "ends")
+"""A run in which one of these is 0 takes another way through its random numbers than any other."""
+
+
+class Stencil(NamedTuple):
+    """The runs for the slopes at some points. Each point's first run is at that very point."""
+
+    values: dict[str, Floats]
+    """Over (point, run)."""
+    weights: Floats
+    """Over (point, slope, run)."""
+
+
+def _least_telling(name: str, rates: Mapping[str, Any], supply: Supply, duration: Any) -> Any:
+    """Return the value under which a rate does so little in this run that it acts linearly.
+
+    A share of a smaller value would change too few events to be seen, and a share of 0 none.
+    """
+    time = np.maximum(duration, 1e-9)
+    if isinstance(supply, ClosedPool):
+        level = lowest = rates.get("total_actin", supply.total_actin)
+    else:
+        levels = [level for _, level in supply.steps]
+        level, lowest = (rates.get("concentration", pick(levels)) for pick in (max, min))
+    level, k_on = np.maximum(level, 0.01), np.maximum(rates["k_on"], 0.01)
+    # This drift moves an end as far as its own random walk does.
+    drift = np.sqrt(1 + (rates["k_on"] * level + rates["omega_off_atp"]) * time) / time
+    if name.startswith("rho"):  # One front then starts unaided in each filament.
+        omega = rates[name.replace("rho", "omega")]
+        return np.minimum(2 / (omega * time * (1 + k_on * level * time) + 1e-300), 1)
+    if name == "k_nucleation":
+        ends = rates.get("ends", getattr(supply, "ends", 0))
+        return (ends + 1e-3 / (k_on * time)) / (level ** rates["nucleation_order"] * time)
+    if name == "omega_r_tip":  # It competes with all else that can happen to an ADP-Pi tip.
+        lowest = 0 if isinstance(supply, ClosedPool) else lowest
+        return rates["omega_off_adp_pi"] + rates["k_on"] * lowest + 1 / time
+    if name.startswith("k_on"):
+        return drift / level
+    if name in ("concentration", "total_actin"):
+        return drift / k_on
+    return {"omega_c": 1 / time, "omega_r": 1 / time, "ends": 1e-3 / (k_on * time)}.get(name, drift)
+
+
+def stencil(
+    stepped: Sequence[str],
+    points: Mapping[str, Floats],
+    rates: Mapping[str, float],
+    supply: Supply,
+    durations: Floats,
+    share: float,
+) -> Stencil:
+    """Lay out the runs for the slopes along the `stepped` names.
+
+    Args:
+        stepped: Some of the names in `points`.
+        points: The values that differ from point to point.
+        rates: All the model's.
+        supply: Of monomers.
+        durations: Of each point's run.
+        share: Of a value, by which it is stepped.
+    """
+    columns = {name: [values] for name, values in points.items()}
+    coefficients: list[dict[int, Any]] = []
+
+    def run_at(name: str, values: Floats) -> int:
+        for other, runs in columns.items():
+            runs.append(values if other == name else runs[0])
+        return len(columns[name]) - 1
+
+    for name in stepped:
+        x = points[name]
+        size = np.maximum(x, _least_telling(name, {**rates, **points}, supply, durations))
+        # The order is an exponent, so a step in it acts like a share of the nucleation rate.
+        step = share * (np.ones_like(x) if name == "nucleation_order" else size)
+        highest = highest_value(name) if name in FIELDS else np.inf
+        side = (x < step).astype(float) - (x + step > highest)
+        origin = 0
+        if name in _CHANGES_THE_PLAN_AT_ZERO and not x.all():
+            origin = run_at(name, np.where(x == 0, 1e-6 * step, x))
+        near = run_at(name, x + step * np.where(side, side, 1))
+        far = run_at(name, x + step * np.where(side, 2 * side, -1))
+        central, one_sided = (0, 0.5, -0.5), (-1.5, 2, -0.5)
+        pairs = zip((origin, near, far), central, one_sided, strict=True)
+        coefficients.append({run: np.where(side, side * b, a) / step for run, a, b in pairs})
+
+    values = {name: np.column_stack(runs) for name, runs in columns.items()}
+    n_runs = max((runs.shape[1] for runs in values.values()), default=1)
+    weights = np.zeros((durations.size, len(stepped), n_runs))
+    for slope, of_runs in enumerate(coefficients):
+        for run, weight in of_runs.items():
+            weights[:, slope, run] = weight
+    return Stencil(values, weights)

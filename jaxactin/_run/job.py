@@ -1,0 +1,169 @@
+"""A job: some filaments at each of some points, in a protocol or in pools.
+
+A plain run is one point. A sweep and a function of the rates have many, which share their batches.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxactin._errors import InputError
+from jaxactin._model import FIELDS, Model
+from jaxactin._protocol import ClosedPool, Protocol, Supply
+from jaxactin._run import engine, pool_runs, pools
+from jaxactin._run.decode import Arrays
+from jaxactin._run.engine import Advance
+from jaxactin._run.ensemble import Ensemble, Label
+from jaxactin._run.output import Output
+from jaxactin._run.plan import Work
+from jaxactin._run.pools import Pilot
+from jaxactin._science.dilution import dilution_at
+from jaxactin._science.ends import Floats
+
+OF_A_POOL = ("total_actin", "ends")
+
+
+def unlabelled(group: int) -> str:
+    return ""
+
+
+class Filaments(NamedTuple):
+    """What a job has simulated."""
+
+    arrays: Arrays
+    """The filaments of one point after those of another."""
+    leapt_fraction: Floats
+    """Over the points."""
+    free_monomers: Floats | None = None
+    """In pools, over (point, time)."""
+    birth_time: Floats | None = None
+
+    def of_point(self, point: int) -> "Filaments":
+        size = len(next(iter(self.arrays.values()))) // self.leapt_fraction.size
+        rows, one = slice(point * size, (point + 1) * size), slice(point, point + 1)
+        return Filaments(
+            {name: values[rows] for name, values in self.arrays.items()},
+            self.leapt_fraction[one],
+            None if self.free_monomers is None else self.free_monomers[one],
+            None if self.birth_time is None else self.birth_time[rows],
+        )
+
+
+@dataclass(frozen=True)
+class Job:
+    model: Model
+    supply: Supply
+    values: Mapping[str, Floats]
+    """Of any rates, a constant concentration, or what is `OF_A_POOL`."""
+    seeds: Any
+    end_times: Floats
+    """These three are over its points."""
+    output: Output
+    n_filaments: int
+    filaments: range
+    """Those that it runs, of the `n_filaments` that each point has."""
+    per_filament: Mapping[str, Floats] = field(default_factory=dict)
+    guides: Mapping[str, Floats] | None = None
+    """For each point, the `values` by which its leaps are laid out, if those are not its own."""
+    with_weights: bool = False
+    """Whether filaments get a `weight` even where none is nucleated."""
+    label: str = ""
+
+    def _ensemble(self, values: Mapping[str, Floats]) -> Ensemble:
+        """Its groups are the points, or else the filaments of each point."""
+        assert isinstance(self.supply, Protocol)
+        each = self.n_filaments if self.per_filament else 1
+        varied = {name: np.repeat(column, each) for name, column in values.items()}
+        varied |= {name: np.tile(own, len(self.seeds)) for name, own in self.per_filament.items()}
+        return Ensemble.of(
+            self.model,
+            self.supply,
+            varied,
+            end=np.repeat(self.end_times, each),
+            seeds=np.repeat(self.seeds, each),
+            first_filament=self.filaments.start + np.tile(np.arange(each), len(self.seeds)),
+            sizes=len(self.filaments) // each,
+        )
+
+    def ensemble(self) -> Ensemble:
+        guide = None if self.guides is None else self._ensemble(self.guides)
+        return dataclasses.replace(self._ensemble(self.values), guide=guide)
+
+    def model_at(self, point: int) -> Model:
+        rates: Any = {n: column[point] for n, column in self.values.items() if n in FIELDS}
+        return dataclasses.replace(self.model, **rates) if rates else self.model
+
+    def supply_at(self, point: int) -> Supply:
+        own: Any = {n: column[point] for n, column in self.values.items() if n in OF_A_POOL}
+        if "concentration" in self.values:
+            own = {"steps": [(0, self.values["concentration"][point])]}
+        return dataclasses.replace(self.supply, **own) if own else self.supply
+
+    def pilots(self, size: int, label: Label = unlabelled) -> list[Pilot]:
+        pilots = []
+        for point, seed in enumerate(self.seeds.tolist()):
+            try:
+                pool: Any = self.supply_at(point)
+                pilots.append(Pilot.of(self.model_at(point), pool, seed, size, self.output))
+            except InputError as error:
+                raise InputError(f"{label(point)}{error}") from None
+        return pilots
+
+    def until_steady(self, label: Label = unlabelled) -> "Job":
+        """Return the job in which each point ends when its slowest filament has settled."""
+        ensemble = self.ensemble()
+        ensemble.check(self.output, label)
+        settled = (ensemble.guide or ensemble).settling_times(self.output.method, label)
+        end_times = settled.reshape(len(self.seeds), -1).max(axis=1)
+        output = dataclasses.replace(self.output, times=np.array([end_times.max()]))
+        return dataclasses.replace(self, end_times=end_times, output=output)
+
+    def planned(self, label: Label = unlabelled, *, pilot_size: int | None = None) -> "PlannedJob":
+        """Refuse any point that cannot be simulated, before anything is."""
+        if isinstance(self.supply, ClosedPool):
+            pilots = self.pilots(pilot_size or self.supply.n_pilot, label)
+            return PlannedJob(self, pools.pilot_work(pilots, self.output), pilots)
+        ensemble = self.ensemble()
+        ensemble.check(self.output, label)
+        return PlannedJob(self, ensemble.work(self.output), [])
+
+
+class PlannedJob(NamedTuple):
+    job: Job
+    work: Work
+    """In pools, that of the pilots."""
+    pilots: list[Pilot]
+
+    @property
+    def leapt_fraction(self) -> Floats:
+        by_point = self.work.leapt_fraction.reshape(len(self.job.seeds), -1)
+        return np.asarray(by_point[:, 0] if self.pilots else by_point.mean(axis=1))
+
+    @property
+    def n_simulated(self) -> int:
+        """Of filaments, those of any pilots included."""
+        job = self.job
+        follow = self.pilots and not pool_runs.is_one_pass(self.pilots, job.filaments, job.output)
+        return self.work.n_filaments + bool(follow) * len(job.seeds) * len(job.filaments)
+
+    def run(
+        self,
+        workers: Sequence[jax.Device],
+        batch_size: int | None = None,
+        advance: Advance = engine.unreported,
+    ) -> Filaments:
+        job = self.job
+        if not self.pilots:
+            arrays = engine.run_work(self.work, workers, batch_size, advance).arrays()
+            return Filaments(arrays, self.leapt_fraction)
+        arrays, free_monomers, birth_time = pool_runs.run_pools(
+            self.pilots, job.n_filaments, job.filaments, job.output, workers, batch_size, advance
+        )
+        if job.with_weights and "weight" not in arrays:
+            seeds = [p.pool.ends / dilution_at(p.pool, job.output.times) for p in self.pilots]
+            arrays["weight"] = np.repeat(seeds, len(job.filaments), axis=0) / job.n_filaments
+        return Filaments(arrays, self.leapt_fraction, free_monomers, birth_time)
