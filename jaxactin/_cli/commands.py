@@ -78,6 +78,9 @@ def simulate(
     filaments: Annotated[int, Option(help="Size of the ensemble.")] = 1024,
     seed: options.Seed = 0,
     method: Annotated[str, Option(help="leap, exact or fronts.")] = "leap",
+    observables: Annotated[
+        list[str] | None, Option(help="The only ones to compute, by commas. Default: all.")
+    ] = None,
     islands: Annotated[bool, Option("--islands", help="Store every island's length.")] = False,
     lattices: Annotated[bool, Option("--lattices", help="Store every protomer's state.")] = False,
     lattice_length: Annotated[int | None, Option(help="Default: automatic.")] = None,
@@ -91,6 +94,8 @@ def simulate(
     """Simulate an ensemble of filaments. The concentration is 1 µM unless given."""
     if pyrene and method == "fronts":
         raise InputError("--pyrene needs ADP-Pi, which fronts does not follow: use --method leap")
+    names = [name.replace("-", "_") for name in options.items(observables)]
+    names += ["length", "cap_length", "n_adp_pi"] if pyrene and names else []
     record_times = _record_times(duration, records, times)
     checks.integer("--filaments", filaments)
     if output is not None:
@@ -102,6 +107,7 @@ def simulate(
         n_filaments=filaments,
         seed=seed,
         method=method,
+        observables=names or None,
         islands=islands,
         lattices=lattices,
         lattice_length=lattice_length,

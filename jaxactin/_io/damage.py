@@ -134,18 +134,19 @@ def _differs(document: Document | None, gathered: Document, name: str) -> bool:
 def _is_as_written(arrays: dict[str, Document], study: Document) -> bool:
     """A part of a sweep that xarray has saved keeps the attributes, but not the layout."""
     shape = [*metadata.points_shape(study), study["n_filaments"]]
-    if not {"finished", "length"} <= arrays.keys() or arrays["finished"]["shape"] != shape:
+    name = (study.get("observables") or ["length"])[0]
+    if not {"finished", name} <= arrays.keys() or arrays["finished"]["shape"] != shape:
         return False
     chunks = _chunk_shape(arrays["finished"])
     records = len(study["times"] or [0])
-    codecs = [codec["name"] for codec in arrays["length"]["codecs"]][:2]
+    codecs = [codec["name"] for codec in arrays[name]["codecs"]][:2]
     # Chunks of several points are the sweep's own only if they have its checksums.
-    is_own = math.prod(chunks[:-1]) == 1 or arrays["length"]["codecs"][-1]["name"] == "crc32c"
+    is_own = math.prod(chunks[:-1]) == 1 or arrays[name]["codecs"][-1]["name"] == "crc32c"
     is_plain = is_own and arrays["finished"]["data_type"] == "bool" and codecs == ["bytes", "zstd"]
     return (
         is_plain
-        and _chunk_shape(arrays["length"]) == [*chunks, records]
-        and arrays["length"]["shape"] == [*shape, records]
+        and _chunk_shape(arrays[name]) == [*chunks, records]
+        and arrays[name]["shape"] == [*shape, records]
     )
 
 

@@ -46,9 +46,11 @@ def _leap_legs(batch: BatchInputs, number: int, keeps_whole_ring: bool) -> Itera
     leap, n_deep = batch.leap(number, depth)
     if number + 1 == len(plan.schedule.methods):
         everything = leap._replace(deep_until=np.inf + leap.stop)
-        yield Leg(leaps.leap_past_ring, number + 1, everything, is_last=True)
+        needs_all = batch.shapes.clocks == tally.RELEASES  # The two are then the same kernel.
+        program = leaps.leap_past_ring if needs_all else leaps.leap_to_end
+        yield Leg(program, number + 1, everything, is_last=True)
         return
-    if n_deep >= _FEWEST_DEEP_SITES:
+    if _FEWEST_DEEP_SITES <= n_deep < np.inf:
         yield Leg(leaps.leap_past_ring, number + 1, leap)
     yield Leg(leaps.leap_into_ring, number + 1, leap)
 
@@ -72,7 +74,7 @@ def legs_of(batch: BatchInputs, keeps_whole_ring: bool) -> list[Leg]:
         elif method == LEAP:
             for number in range(start, end):
                 for leg in _leap_legs(batch, number, keeps_whole_ring):
-                    if leg.program is leaps.leap_past_ring:
+                    if leg.program is not leaps.leap_into_ring:
                         step_to(number, buries=True)
                     legs.append(leg)
         else:

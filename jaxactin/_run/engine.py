@@ -166,7 +166,8 @@ class Runner:
     def arrays(self) -> Arrays:
         """Return the results over (filament, time, ...), once all parts have been run."""
         arrays, output = self._results.of_filaments(), self.work.output
-        if output.lattice_length and (cap := arrays["cap_length"].max()) > output.lattice_length:
+        cap = arrays["cap_length"].max() if output.lattice_length and "cap_length" in arrays else 0
+        if cap > (output.lattice_length or 0):
             raise _too_short(output, f"a cap reached {cap} protomers")
         return arrays
 

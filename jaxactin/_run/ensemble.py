@@ -219,7 +219,8 @@ class Ensemble:
                     (np.arange(block.size), scheduling.fronts_schedule(conditions, guiding, output))
                 ]
             else:
-                schedules = list(scheduling.protocol_schedules(conditions, guiding, output))
+                apart = scheduling.protocol_schedules(conditions, guiding, output)
+                schedules = list(scheduling.gathered(apart, self.sizes[block]))
             for variants, schedule in schedules:
                 alike = block[variants]
                 yield self._plan(

@@ -12,8 +12,8 @@ from jaxactin._machine import devices
 from jaxactin._run.plan import Work
 from jaxactin.kernels.loops.gpu import MOST_STACKED, GpuLoop
 from jaxactin.kernels.programs.state import Shapes
-from jaxactin.kernels.programs.table import n_levels
-from jaxactin.kernels.tally import COUNTS, OBSERVED
+from jaxactin.kernels.programs.table import n_counts, n_levels
+from jaxactin.kernels.tally import COUNTS, N_OBSERVED
 
 _CPU_LANES = (128, 32, 8, 1)
 """128 lanes keep a block's working set in a core's own cache."""
@@ -35,7 +35,7 @@ def _ring_bytes(shapes: Shapes) -> int:
 
 def device_bytes(work: Work, shapes: Shapes, device: jax.Device) -> int:
     """Return those of one lane's ring, tallies, read-out, edges and temporaries."""
-    per_record = 3 * 8 * len(COUNTS) + 4 * n_levels(shapes) + 8 * len(OBSERVED)
+    per_record = 3 * 8 * n_counts(shapes) + 4 * n_levels(shapes) + 8 * N_OBSERVED[shapes.clocks]
     scratch = 2**12 if devices.kernel_form(device) == "cpu" else 2**18
     if work.output.method == "fronts":
         per_record, scratch = per_record + 80, max(scratch, 2**16)

@@ -117,7 +117,7 @@ class BatchInputs:
     def leap(self, number: int, depth: Floats) -> tuple[Leap, float]:
         """Return a leapt segment whose last `depth` sites stay in the ring.
 
-        Also return the fewest sites that any lane is expected to draw before those.
+        Also return the fewest sites that any lane that leaps is expected to draw before those.
         """
         schedule, variant = self.plan.schedule, self.variant
         start = schedule.stop[variant, number - 1] if number else schedule.birth[variant]
@@ -138,7 +138,7 @@ class BatchInputs:
         deep_until = stop - np.log1p(kept * decay / last_net) / decay
         n_deep = -net * np.expm1(-decay * (deep_until - start)) / decay
         columns: Any = start, stop, deep_until, on, off, released_at_tip, slowing
-        return Leap(*columns), float(n_deep.min())
+        return Leap(*columns), float(np.min(n_deep, where=stop > start, initial=np.inf))
 
     def growth(self) -> Growth:
         schedule, rates, variant = self.plan.schedule, self._rates, self.variant

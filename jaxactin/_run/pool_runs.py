@@ -50,8 +50,12 @@ def run_pools(
     """Simulate some of the `n_filaments` of each pool. The pilots must be of one size."""
     times, sizes = output.times, Sizes()
     one_pass = is_one_pass(pilots, filaments, output)
-    bare = Output(times[-1:], output.method, lattice_length=output.lattice_length)
-    work = pools.pilot_work(pilots, output if one_pass else bare)
+    of_pilots = Output(times[-1:], output.method, False, False, output.lattice_length, ("length",))
+    if one_pass:  # The length gives the free monomers.
+        of_pilots = dataclasses.replace(
+            output, wanted=tuple(dict.fromkeys(("length", *output.wanted)))
+        )
+    work = pools.pilot_work(pilots, of_pilots)
     runner = engine.run_work(work, workers, advance=advance, sizes=sizes)
     histories = [History.of(pilot, runner.logs[number]) for number, pilot in enumerate(pilots)]
     concentration = np.array([history.concentration(times) for history in histories])
@@ -61,6 +65,7 @@ def run_pools(
         for row, pilot, length in zip(concentration, pilots, lengths, strict=True):
             free = pilot.pool.total_actin - pilot.pool.ends * length
             row[:] = np.maximum(free, 0) / pilot.dilution_at(times)
+        arrays = {name: arrays[name] for name in output.variables}
         if len(filaments) < size:
             rows = np.add.outer(size * np.arange(len(pilots)), filaments).ravel()
             arrays = {name: values[rows] for name, values in arrays.items()}

@@ -40,7 +40,8 @@ class Request(NamedTuple):
         supply, times = as_supply(1.0 if concentration is None else concentration), given["times"]
         if times is None and isinstance(supply, ClosedPool):
             raise InputError("times must be given when the concentration changes during the run")
-        recorded = (given[name] for name in ("method", "islands", "lattices", "lattice_length"))
+        names = "method", "islands", "lattices", "lattice_length", "observables"
+        recorded = (given[name] for name in names)
         request = cls(
             model=model,
             supply=supply,

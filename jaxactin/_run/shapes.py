@@ -59,6 +59,7 @@ def first_guess(work: Work, search: int, form: str, sizes: Sizes) -> Shapes:
         segments=0,
         records=padded_records(output.times.size),
         search=search,
+        clocks=output.clocks,
         adp=any(plan.has_adp_monomers for plan in plans),
         alike=sizes.may_specialize and all(p.end.size == 1 and not p.pools for p in plans),
         floors=any(plan.lanes.floor.max() > NO_FLOOR for plan in plans),

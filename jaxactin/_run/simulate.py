@@ -1,6 +1,6 @@
 """One ensemble of filaments, from arguments to Dataset."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -36,6 +36,7 @@ def simulate(
     per_filament: Mapping[str, ArrayLike] | None = None,
     seed: int = 0,
     method: str = "leap",
+    observables: Sequence[str] | None = None,
     islands: bool = False,
     lattices: bool = False,
     lattice_length: int | None = None,
@@ -58,6 +59,8 @@ def simulate(
         seed: Any integer from 0. A filament's history depends on this, on its index and on its
             own rates and conditions, and on nothing about the others.
         method: "leap", "exact" or "fronts".
+        observables: The only ones to compute, which is faster. Their statistics are the same, but
+            the histories may be others. Islands and lattices bring the three lengths along.
         islands: Add every island's length and first site, and the island and tip distributions.
         lattices: Add the state of every protomer.
         lattice_length: Sites to keep per filament. By default lattices size themselves.

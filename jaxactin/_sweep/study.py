@@ -15,7 +15,7 @@ from jaxactin._model import Model, checked_model
 from jaxactin._protocol import ClosedPool, as_supply, describe
 from jaxactin._run.footprint import WIDEST_GPU_BATCH
 from jaxactin._run.job import Job
-from jaxactin._run.output import checked_output
+from jaxactin._run.output import Output, checked_output
 from jaxactin._run.plan import Work
 from jaxactin._run.request import MOST_FILAMENTS
 from jaxactin._science.ends import Floats
@@ -59,6 +59,7 @@ class Study:
         n_filaments: int = 1024,
         seed: int = 0,
         method: str = "leap",
+        observables: Sequence[str] | None = None,
         islands: bool = False,
         lattice_length: int | None = None,
         progress: bool | None = None,
@@ -71,7 +72,7 @@ class Study:
             raise InputError("times must be given when the concentration changes during the run")
         self.times = None if times is None else checked_times(times)
         records = np.zeros(1) if self.times is None else self.times
-        self.output = checked_output(records, method, islands, False, lattice_length)
+        self.output = checked_output(records, method, islands, False, lattice_length, observables)
         self.n_filaments = checks.integer("n_filaments", n_filaments, maximum=MOST_FILAMENTS)
         self.seed = checks.integer("seed", seed, minimum=0)
         self.progress = None if progress is None else checks.flag("progress", progress)
@@ -195,4 +196,5 @@ class Study:
             "method": self.output.method,
             "islands": self.output.islands,
             "lattice_length": self.output.lattice_length,
+            "observables": None if self.output.wanted == Output.wanted else [*self.output.wanted],
         }

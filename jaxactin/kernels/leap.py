@@ -7,12 +7,12 @@ with the chance p and bunches come at the rate r, the two are r t / (1 - p) and
 r t (1 + p) / (1 - p)². So p = off / on, and r = (on - off)² / on.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxactin.kernels.protomer import Protomer, Rates, attach_atp
+from jaxactin.kernels.protomer import Protomer, Rates
 
 _MOST_LIFETIMES = 8.0
 """A leap in a pool is shorter than this. The bound keeps sites beyond its end finite."""
@@ -85,16 +85,15 @@ def first_birth_from(leap: Leap, bunches: Bunches) -> Array:
 
 
 def next_protomer(
-    rates: Rates,
-    bunches: Bunches,
-    below: Protomer,
-    wait: Array,
-    cleave_draw: Array,
-    release_draw: Array,
+    rates: Rates, bunches: Bunches, below: Protomer, wait: Array, *clock_draws: Array
 ) -> Protomer:
+    """The draws are for the cleavage and the release. A clock that has none is None."""
     birth = below.birth + wait.astype(jnp.float64) * bunches.mean_wait
-    # The first to be cleaved stand for those that release their phosphate as the tip.
-    at_once = cleave_draw < bunches.released_at_tip
-    release_draw = jnp.where(at_once, 0, release_draw)
-    occupant = attach_atp(rates, birth + bunches.delay, below, cleave_draw, release_draw)
-    return occupant._replace(birth=birth)
+    clocks: list[Any] = [None, None]
+    if clock_draws:
+        clocks[0] = rates.cleavage.clock(birth + bunches.delay, below.cleave, clock_draws[0])
+    if clock_draws[1:]:
+        # The first to be cleaved stand for those that release their phosphate as the tip.
+        draw = jnp.where(clock_draws[0] < bunches.released_at_tip, 0, clock_draws[1])
+        clocks[1] = rates.release.clock(clocks[0], below.release, draw)
+    return Protomer(birth, *clocks)

@@ -11,9 +11,12 @@ from jax import Array
 
 from jaxactin.kernels.protomer import Protomer
 
-ATTACHED, CLEAVED, RELEASED, LEFT, ATTACHED_ADP = COUNTS = range(5)
+ATTACHED, LEFT, CLEAVED, RELEASED, ATTACHED_ADP = COUNTS = range(5)
 """Each count has a second one beside it. For LEFT that is those which left as ATP. The others
 together hold the shape: twice the number of islands, plus one if the tip is ADP."""
+
+BIRTHS, CLEAVAGES, RELEASES = 1, 2, 3
+"""How many of a protomer's clocks the observables depend on. No other is tallied."""
 
 ISLAND, ADP_TIP = 2, 1
 """What an island and an ADP tip each add to the shape."""
@@ -75,6 +78,17 @@ def entries(life: Life, came_as_atp: Array, is_cleaved: Array) -> list[Entry]:
     ]
 
 
+def needed(listed: list[Entry], clocks: int) -> list[Entry]:
+    """Return the entries that the observables need, if those depend on so many clocks."""
+    if clocks == BIRTHS:  # Any monomer then counts as attached.
+        kept = (entry for entry in listed if entry.counter not in (CLEAVED, RELEASED))
+        return [
+            e._replace(counter=LEFT if e.counter == LEFT else ATTACHED, beside=0 * e.step)
+            for e in kept
+        ]
+    return [entry for entry in listed if entry.counter != RELEASED or clocks == RELEASES]
+
+
 def stayer_entries(life: Life, came_as_atp: Array | None) -> list[Entry]:
     """`came_as_atp` is None where no ADP monomers attach."""
     always = jnp.ones(life.birth.shape, bool)
@@ -122,6 +136,8 @@ OBSERVED = (
     "n_released",
     "tip_state",
 )
+N_OBSERVED = {BIRTHS: 1, CLEAVAGES: 5, RELEASES: 8}
+"""So many of them follow from each number of clocks."""
 
 
 def observables(counts: list[Array], beside: list[Array], top: Array) -> dict[str, Array]:

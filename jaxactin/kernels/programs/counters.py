@@ -20,13 +20,14 @@ _BITS = 9
 def flags(shapes: Shapes, inputs: Inputs, present: Array | None) -> Flags:
     """Return the test of whether a site is born, cleaved and released by the record.
 
-    With ADP monomers it also says whether the site came as one. Only so many rows are `present`.
+    It leaves out the clocks that are not tallied. With ADP monomers it also says whether the site
+    came as one. Only so many rows are `present`.
     """
 
     def at_record(site: Protomer, row: Array) -> tuple[Array, ...]:
-        born, *reacted = (clock <= inputs.grid.first for clock in site)
+        born, *reacted = (clock <= inputs.grid.first for clock in site[: shapes.clocks])
         born = born if present is None else born & (row < present)
-        return born, *reacted, *[site.cleave < 0] * shapes.adp
+        return born, *reacted, *([site.cleave < 0] if shapes.adp and reacted else [])
 
     return at_record
 
@@ -57,17 +58,18 @@ def tally_stayers(
     def count(words: Array) -> Array:
         return loop.total(lax.add, _ones_in(words, marks.width))
 
-    born, cleaved, released = (marks.sites[0] & words for words in marks.sites[:3])
-    below_cleaved, below_released = (born & words for words in marks.below[1:3])
-    atp = born & ~marks.sites[3] if shapes.adp else born
-    islands, adp_tip = count(below_cleaved & ~cleaved), count(released) - count(below_released)
-    shape = tally.ISLAND * islands + tally.ADP_TIP * adp_tip
-    counts = {
-        tally.ATTACHED: count(atp) + (shape << 32),
-        tally.CLEAVED: count(cleaved & atp),
-        tally.RELEASED: count(released & atp),
-        tally.ATTACHED_ADP: count(born & ~atp),
-    }
+    born = marks.sites[0]
+    if shapes.clocks == tally.BIRTHS:
+        return table._replace(sums=_add(shapes, table.sums, {tally.ATTACHED: count(born)}))
+    # These two lists have the cleaved, and then the released if those are tallied.
+    reacted, reacted_below = ([born & w for w in words[1 : shapes.clocks]] for words in marks[:2])
+    atp = born & ~marks.sites[-1] if shapes.adp else born
+    shape = tally.ISLAND * count(reacted_below[0] & ~reacted[0])
+    counts = {tally.CLEAVED: count(reacted[0] & atp), tally.ATTACHED_ADP: count(born & ~atp)}
+    if shapes.clocks == tally.RELEASES:
+        shape += tally.ADP_TIP * (count(reacted[1]) - count(reacted_below[1]))
+        counts[tally.RELEASED] = count(reacted[1] & atp)
+    counts[tally.ATTACHED] = count(atp) + (shape << 32)
 
     # By the sites below, because the seed's end is never tallied otherwise.
     lower = marks.below[0] & marks.below[1]
@@ -78,9 +80,9 @@ def tally_stayers(
     tops = lax.dynamic_update_slice(table.tops, jnp.maximum(table.tops[: top.size], top), [0])
 
     edges, lane = table.edges, jnp.arange(shapes.lanes, dtype=jnp.int32)
-    for kind, words in enumerate((cleaved ^ below_cleaved, released ^ below_released)):
-        if kind < shapes.edge_kinds:
-            edges = _log_bits(loop, edges, lane, below, kind, words, marks.width)
+    for kind in range(shapes.edge_kinds):
+        words = reacted[kind] ^ reacted_below[kind]
+        edges = _log_bits(loop, edges, lane, below, kind, words, marks.width)
     return table._replace(sums=_add(shapes, table.sums, counts), tops=tops, edges=edges)
 
 
@@ -103,6 +105,7 @@ def leaver_word(shapes: Shapes, step: Step) -> Array:
     """
     gone = Life(*[jnp.zeros(step.event.shape, jnp.int32)] * len(Life._fields))
     entries = tally.leaver_entries(gone, step.tip, step.time, step.event == DETACH, shapes.adp)
+    entries = tally.needed(entries, shapes.clocks)
     word = sum(entry.step.astype(jnp.int64) << _BITS * entry.counter for entry in entries)
     (left,) = (entry for entry in entries if entry.counter == tally.LEFT)
     return word + (left.beside.astype(jnp.int64) << _BITS * len(tally.COUNTS))

@@ -44,7 +44,10 @@ def blank_batch(shapes: Shapes) -> Batch:
         Cursor(zeros, jnp.zeros(shapes.lanes), zeros),
         tables.blank_table(shapes),
         blank_ledger(shapes) if shapes.pool_lanes else None,
-        jnp.zeros((len(tally.OBSERVED), shapes.records, shapes.lanes), jnp.int32),
+        # With a single row, the results of one record would be packed among the small arrays.
+        jnp.zeros(
+            (max(tally.N_OBSERVED[shapes.clocks], 2), shapes.records, shapes.lanes), jnp.int32
+        ),
     )
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxactin.kernels import leap as leaping
-from jaxactin.kernels import random
+from jaxactin.kernels import random, tally
 from jaxactin.kernels.leap import Leap
 from jaxactin.kernels.loops.base import Loop, sliced
 from jaxactin.kernels.programs import counters, lattice
@@ -44,8 +44,12 @@ def _leap(
     leap: Leap,
     size: int,
     take: Callable[[Batch, _Chain], _Leaping],
+    clocks: int = tally.RELEASES,
 ) -> tuple[_Leaping, Array]:
-    """Have `take` deal with one block of `size` sites after another. Say whether all are done."""
+    """Have `take` deal with one block of `size` sites after another. Say whether all are done.
+
+    A site gets only its first so many `clocks`, and None for the others.
+    """
     steady, time_per_site = loop.stage(lambda: (leaping.bunches(leap), 1 / (leap.on - leap.off)))
 
     def add_block(progress: _Leaping) -> _Leaping:
@@ -60,7 +64,7 @@ def _leap(
                 # A leap that slows has to cut its waits site by site.
                 return drawn if shapes.slows else leaping.bunch_wait(steady, drawn)
 
-            return loop.stage(wait), *loop.exponentials(bits)
+            return loop.stage(wait), *loop.exponentials(bits[: clocks - 1])
 
         def link(below: Protomer, draws: tuple[Array, ...]) -> Protomer:
             bunches, (wait, *clock_draws) = steady, draws
@@ -79,18 +83,15 @@ def _leap(
     end = loop.read_site(batch.stack.ring, batch.stack.height - 1)
     cursor = batch.cursor
     time = jnp.where(cursor.position == 0, leaping.first_birth_from(leap, steady), cursor.time)
-    start = _Leaping(batch, end._replace(birth=time), jnp.zeros(shapes.lanes, bool))
+    first: Any = [time, *end[1:clocks], *[None] * (len(end) - clocks)]
+    start = _Leaping(batch, Protomer(*first), jnp.zeros(shapes.lanes, bool))
     progress = loop.until(done, add_block, start, call.most, size)
     return progress, done(progress)
 
 
-def leap_past_ring(
-    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call, leap: Leap
+def _leap_deep(
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call, leap: Leap, clocks: int
 ) -> tuple[Batch, Array]:
-    """Leap on filaments that are wholly buried, and bury the new sites at once.
-
-    A lane takes a block only if all of it is deep. `leap_into_ring` draws the same sites again.
-    """
     start = batch.cursor.position
 
     def take(batch: Batch, chain: _Chain) -> _Leaping:
@@ -114,14 +115,32 @@ def leap_past_ring(
         return _Leaping(batch, newest, ~is_deep | (newest.birth > leap.stop))
 
     size = loop.counted if shapes.search == SINGLE else loop.leapt
-    (batch, newest, _), done = _leap(loop, shapes, inputs, batch, call, leap, size, take)
+    (batch, newest, _), done = _leap(loop, shapes, inputs, batch, call, leap, size, take, clocks)
     # The ring starts anew, with the newest site as the one below all that it will hold.
     stack, base = batch.stack, jnp.full_like(batch.stack.base, loop.block)
-    ring = loop.write_sites(stack.ring, base - 1, sliced(newest, None))
+    kept = (newest.birth if clock is None else clock for clock in newest)
+    ring = loop.write_sites(stack.ring, base - 1, sliced(Protomer(*kept), None))
     length = stack.length + (batch.cursor.position - start)
     batch = batch._replace(stack=Stack(ring, base, base, length, stack.too_short))
     batch = lattice.observed(loop, shapes, inputs, batch, call.is_last & done)
     return batch, status(done, stack.too_short, batch.cursor.time)
+
+
+def leap_past_ring(
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call, leap: Leap
+) -> tuple[Batch, Array]:
+    """Leap on filaments that are wholly buried, and bury the new sites at once.
+
+    A lane takes a block only if all of it is deep. `leap_into_ring` draws the same sites again.
+    """
+    return _leap_deep(loop, shapes, batch, inputs, call, leap, tally.RELEASES)
+
+
+def leap_to_end(
+    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call, leap: Leap
+) -> tuple[Batch, Array]:
+    """Do the same in a run's last leap. No site will leave, so it needs only the tallied clocks."""
+    return _leap_deep(loop, shapes, batch, inputs, call, leap, shapes.clocks)
 
 
 def leap_into_ring(

@@ -29,8 +29,9 @@ class Leavers(NamedTuple):
 
 def leavers_of(shapes: Shapes, inputs: Inputs, step: Step) -> Leavers:
     born, left = (slot_of(inputs.grid, shapes.search, t) for t in (step.tip.birth, step.time))
-    matters = (step.event == DETACH) & ((step.tip.cleave <= step.time) | (born < left))
-    return Leavers(matters, step.time, step.length)
+    # Of the cleaved ones, only a protomer of the seed changes the length without spanning a record.
+    is_cleaved = step.tip.cleave <= (0 if shapes.clocks == tally.BIRTHS else step.time)
+    return Leavers((step.event == DETACH) & (is_cleaved | (born < left)), step.time, step.length)
 
 
 def _level(size: Array) -> Array:
@@ -60,14 +61,17 @@ def enter_leavers(
         leave = jnp.where(event == DETACH, slot(time), 0)
         return tally.life(Protomer(*map(slot, leaver)), Protomer(*map(slot, below)), leave)
 
-    def writes() -> tuple[Writes, Writes]:
+    def writes(life: Life) -> tuple[Writes, Writes]:
         time, event, length, leaver = leavers()[0]
         entries = tally.leaver_entries(life, leaver, time, event == DETACH, shapes.adp)
+        entries = tally.needed(entries, shapes.clocks)
         tops = _span_writes(shapes, lane, tally.cleaved_span(life), top_of(length))
         return sum_writes(shapes, lane, entries), tops
 
+    if shapes.clocks == tally.BIRTHS:
+        return table._replace(sums=loop.add(table.sums, loop.stage(lambda: writes(slots())[0])))
     life = loop.stage(slots)
-    sums, tops = loop.stage(writes)
+    sums, tops = loop.stage(lambda: writes(life))
     longest = loop.total(lax.max, life.leave - life.cleave).max()
     return Tallies(
         loop.add(table.sums, sums),

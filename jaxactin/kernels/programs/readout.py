@@ -65,14 +65,17 @@ class Columns:
 def lattice_observables(shapes: Shapes, table: Tallies, columns: Columns) -> Observables:
     totals = jnp.split(columns.running(lax.add, table.sums, n_counts(shapes)), n_counts(shapes), 1)
     totals += [0 * totals[0]] * (len(tally.COUNTS) - len(totals))
+    if shapes.clocks == tally.BIRTHS:
+        return {"length": (totals[tally.ATTACHED] - totals[tally.LEFT]).astype(jnp.int32)}
     top = columns.running(lax.max, table.tops)
     if n_levels(shapes) > 1:
         top = jnp.maximum(top, columns.plain(table.tops, offset=shapes.slots))
-    return tally.observables(
+    observed = tally.observables(
         [total.astype(jnp.int32) for total in totals],
         [(total >> 32).astype(jnp.int32) for total in totals],
         (top - jnp.uint32(ABOVE_ANY_LOSS)).astype(jnp.int32),
     )
+    return dict(list(observed.items())[: tally.N_OBSERVED[shapes.clocks]])
 
 
 def read_out(

@@ -22,6 +22,8 @@ class Shapes(NamedTuple):
     records: int
     """The number of record times, rounded up likewise."""
     search: int
+    clocks: int
+    """How many of a protomer's are tallied: `tally.BIRTHS`, `CLEAVAGES` or `RELEASES`."""
     adp: bool
     """Whether ADP monomers may attach."""
     alike: bool

@@ -36,11 +36,17 @@ class Tallies(NamedTuple):
 
 
 def n_counts(shapes: Shapes) -> int:
+    if shapes.clocks == tally.BIRTHS:
+        return tally.CLEAVED
     return len(tally.COUNTS) if shapes.adp else tally.ATTACHED_ADP
 
 
 def n_levels(shapes: Shapes) -> int:
-    return 1 if shapes.search == SINGLE else 1 + shapes.records.bit_length()
+    return (
+        1
+        if shapes.search == SINGLE or shapes.clocks == tally.BIRTHS
+        else 1 + shapes.records.bit_length()
+    )
 
 
 def blank_edges(shapes: Shapes) -> Log:
@@ -125,12 +131,11 @@ def top_of(length: Array) -> Array:
     return length.astype(jnp.uint32) + jnp.uint32(ABOVE_ANY_LOSS)
 
 
-def _merged(entries: list[Entry], life: Life, clocks: Protomer) -> list[Entry]:
+def _merged(entries: list[Entry], life: Life, slots: Protomer) -> list[Entry]:
     """Fold each entry at a clock of the protomer below into the birth, or into that protomer's own.
 
     The results have a row for the protomer below the block.
     """
-    attached, cleaved, released, below_cleaved, below_released, *others = entries
 
     def lowered(values: Array) -> Array:
         return jnp.pad(values, [(0, 1), (0, 0)])
@@ -138,20 +143,20 @@ def _merged(entries: list[Entry], life: Life, clocks: Protomer) -> list[Entry]:
     def raised(values: Array) -> Array:
         return jnp.pad(values, [(1, 0), (0, 0)])
 
+    attached, *others = (e for e in entries if e.counter not in (tally.CLEAVED, tally.RELEASED))
     at_birth, merged = attached.beside, []
-    for entry, below, slot in (
-        (cleaved, below_cleaved, clocks.cleave),
-        (released, below_released, clocks.release),
-    ):
-        is_early = below.slot == life.birth
-        at_birth = at_birth + jnp.where(is_early, below.beside, 0)
-        beside = raised(entry.beside) + lowered(jnp.where(is_early, 0, below.beside))
-        merged.append(
-            Entry(entry.counter, jnp.maximum(slot, clocks.birth), raised(entry.step), beside)
-        )
+    for counter, slot in ((tally.CLEAVED, slots.cleave), (tally.RELEASED, slots.release)):
+        if pair := [entry for entry in entries if entry.counter == counter]:
+            entry, below = pair
+            is_early = below.slot == life.birth
+            at_birth = at_birth + jnp.where(is_early, below.beside, 0)
+            beside = raised(entry.beside) + lowered(jnp.where(is_early, 0, below.beside))
+            merged.append(
+                Entry(counter, jnp.maximum(slot, slots.birth), raised(entry.step), beside)
+            )
     births = [attached._replace(beside=at_birth), *others]
     return merged + [
-        Entry(e.counter, clocks.birth, raised(e.step), raised(e.beside)) for e in births
+        Entry(e.counter, slots.birth, raised(e.step), raised(e.beside)) for e in births
     ]
 
 
@@ -167,12 +172,22 @@ def tally_stayers(
     """Tally sites as never leaving. Row 0 is the site below them. So many rows are `present`."""
     lane, end = jnp.arange(shapes.lanes, dtype=jnp.int32), inputs.grid.size
 
-    def in_slots() -> Protomer:
-        birth, *others = (slot_of(inputs.grid, shapes.search, clock) for clock in block)
+    def in_slots() -> list[Array]:
+        birth, *others = (slot_of(inputs.grid, shapes.search, c) for c in block[: shapes.clocks])
         absent = False if present is None else rows(len(birth)) >= present
-        return Protomer(jnp.where(absent, end, birth), *others)
+        return [jnp.where(absent, end, birth), *others]
 
-    slots = loop.stage(in_slots)
+    tallied = loop.stage(in_slots)
+    if shapes.clocks == tally.BIRTHS:
+
+        def births() -> Writes:
+            ones = jnp.ones(tallied[0][1:].shape, jnp.int32)
+            return sum_writes(shapes, lane, [Entry(tally.ATTACHED, tallied[0][1:], ones, 0 * ones)])
+
+        return table._replace(sums=loop.add(table.sums, loop.stage(births)))
+    slots = Protomer(
+        tallied[0], tallied[1], tallied[-1]
+    )  # Any release that is not tallied is unused.
 
     def life() -> Life:
         return tally.life(sliced(slots, slice(1, None)), sliced(slots, slice(-1)), end)
@@ -184,7 +199,9 @@ def tally_stayers(
         entries = tally.stayer_entries(life(), block.cleave[1:] >= 0 if shapes.adp else None)
         # The site below is included because the seed's end is never tallied otherwise.
         cleaved_from = top_place(shapes, 0, jnp.maximum(slots.cleave, slots.birth), lane)
-        sums = sum_writes(shapes, lane, _merged(entries, life(), slots))
+        sums = sum_writes(
+            shapes, lane, _merged(tally.needed(entries, shapes.clocks), life(), slots)
+        )
         return sums, [(cleaved_from, top_of(length()))]
 
     sums, tops = loop.stage(writes)
