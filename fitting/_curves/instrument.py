@@ -5,8 +5,10 @@ These all act after the simulation, so they and their derivatives cost no furthe
 
 import functools
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,7 +40,7 @@ class Instrument:
     """The places of the records at which the signal turns sharply."""
 
     @functools.cached_property
-    def _polynomials(self) -> tuple[NDArray[np.int64], Array]:
+    def _polynomials(self) -> tuple[NDArray[np.int32], Array]:
         """For each interval, the four records around it, and their weights by powers of the share.
 
         This is cubic Hermite interpolation, which is smooth in the clock. No difference reaches
@@ -53,30 +55,61 @@ class Instrument:
         late = widths * np.concatenate([stretch[1:] for stretch in stretches])
         powers = [identity[:-1], early, 3 * change - 2 * early - late, early + late - 2 * change]
         first_of_four = np.clip(np.arange(len(widths)) - 1, 0, self.records.size - 4)
-        places = first_of_four[:, None] + np.arange(4)
+        places = (first_of_four[:, None] + np.arange(4)).astype(np.int32)
         return places, np.stack([np.take_along_axis(power, places, 1) for power in powers])
 
-    def _at_times(self, columns: Array, times: Array) -> tuple[Array, Array]:
-        """Interpolate columns over (point, record, level, column), and return the speed too."""
-        n_points, n_records, *others = columns.shape
+    def _interpolators(self, times: Array, gain: Array) -> tuple[Any, Array]:
+        """Return the matrix from all points' records to these times, and its entries for the speed.
+
+        Both include the `gain`, which is over (point, time) like the `times`.
+        """
+        n_points, n_records = len(times), self.records.size
         before, share = interpolation(self.records, times.ravel())
         places, polynomials = self._polynomials
         u, (constant, linear, square, cube) = share[:, None], polynomials.take(before, axis=1)
-        offsets = np.repeat(n_records * np.arange(n_points), times.shape[1])
-        places = places.take(before, axis=0) + offsets[:, None]
+        offsets = np.repeat(n_records * np.arange(n_points, dtype=np.int32), times.shape[1])
+        places, gain = (places.take(before, axis=0) + offsets[:, None]).ravel(), gain.reshape(-1, 1)
+        weights = (constant + u * (linear + u * (square + u * cube))) * gain
         matrix = sparse.csr_array(
-            (
-                (constant + u * (linear + u * (square + u * cube))).ravel(),
-                places.ravel(),
-                np.arange(0, places.size + 1, 4),
-            ),
+            (weights.ravel(), places, np.arange(0, places.size + 1, 4, dtype=np.int32)),
             shape=(times.size, n_points * n_records),
         )
-        values = matrix @ columns.reshape(n_points * n_records, -1)
-        matrix.data = (linear + u * (2 * square + 3 * u * cube)).ravel()
-        speed = matrix @ columns[..., 0].reshape(n_points * n_records, -1)
-        speed /= np.diff(self.records)[before, None]
-        return values.reshape(*times.shape, *others), speed.reshape(*times.shape, -1, 1)
+        per_second = gain / np.diff(self.records)[before, None]
+        return matrix, ((linear + u * (2 * square + 3 * u * cube)) * per_second).ravel()
+
+    def _shape(
+        self, settings: Mapping[str, Array], own: Mapping[str, int], prediction: Prediction
+    ) -> Prediction:
+        """Return the signal over its size, for (point, record, level).
+
+        Its slopes have room for those by the `own` conditions.
+        """
+        (n_points, _, n_slopes), precision = prediction.slopes.shape, prediction.slopes.dtype
+        by_channel = n_points, self.n_channels, self.n_levels * self.records.size
+        by_level, n_means = (n_points, self.n_levels, self.records.size), math.prod(by_channel[1:])
+        brightness = np.ones((n_points, 1, self.n_channels))
+        for channel, name in enumerate(PYRENE_NAMES[: self.n_channels]):
+            brightness[..., channel] = settings.get(name, 1)
+        means = prediction.values[:, :n_means].reshape(by_channel)
+        slopes: Any = prediction.slopes[:, :n_means].reshape(
+            *by_channel[:2], by_channel[2] * n_slopes
+        )
+        if self.n_channels > 1:
+            slopes = brightness.astype(precision) @ slopes
+        mean: Array = (brightness @ means).reshape(by_level)
+        slopes = slopes.reshape(*by_level, n_slopes)
+        if self.is_centred:
+            levels = slice(n_means + 1, n_means + 1 + self.n_levels)
+            mean = mean + prediction.values[:, levels, None]
+            slopes = slopes + prediction.slopes[:, levels, None]
+        of_size = np.zeros((n_points, n_slopes + len(own)), precision)
+        of_size[:, :n_slopes] = prediction.slopes[:, n_means]
+        columns = np.einsum("plr,ps->plrs", mean.astype(precision), of_size)
+        columns[..., :n_slopes] += slopes
+        for channel, name in enumerate(PYRENE_NAMES):
+            if name in own:
+                columns[..., own[name]] = means[:, channel].reshape(by_level)
+        return Prediction(mean.swapaxes(1, 2), columns.swapaxes(1, 2))
 
     def signal(self, scope: Scope, points: Array, prediction: Prediction) -> Prediction:
         """Return what the file would show, before any free scale or offset.
@@ -84,44 +117,39 @@ class Instrument:
         It is over (concentration, time of the grid), flattened. The `scope` holds the conditions,
         and the slopes gain a column for each of those that it varies.
         """
-        settings = {n: np.reshape(v, (-1, 1, 1, 1)) for n, v in scope.values(points).items()}
-        n_points, _, n_slopes = prediction.slopes.shape
-        shape = n_points, self.n_channels, self.n_levels, self.records.size
-        n_means, own = np.prod(shape[1:]), {n: 1 + n_slopes + i for i, n in enumerate(scope.axes)}
-        means = prediction.values[:, :n_means].reshape(*shape, 1).swapaxes(2, 3)
-        slopes = prediction.slopes[:, :n_means].reshape(*shape, n_slopes).swapaxes(2, 3)
+        settings = {name: np.reshape(v, (-1, 1)) for name, v in scope.values(points).items()}
+        own = {name: prediction.slopes.shape[2] + i for i, name in enumerate(scope.axes)}
+        (mean, slopes), elapsed = self._shape(settings, own, prediction), self.grid - self.grid[0]
+        scale, size = (
+            settings.get("scale", 1),
+            np.exp(prediction.values[:, self.n_channels * mean[0].size, None]),
+        )
+        gain = scale / self.factor * np.exp(-settings.get("bleaching", 0) * elapsed)
 
-        # The axes are (point, time, level, column): the mean, its slopes, then those by conditions.
-        signal = np.zeros((n_points, self.records.size, self.n_levels, 1 + n_slopes + len(own)))
-        for channel, name in enumerate(PYRENE_NAMES[: self.n_channels]):
-            signal[..., :1] += settings.get(name, 1) * means[:, channel]
-            signal[..., 1 : 1 + n_slopes] += settings.get(name, 1) * slopes[:, channel]
-            if name in own:
-                signal[..., own[name], None] = means[:, channel]
-        if self.is_centred:
-            levels = slice(n_means + 1, n_means + 1 + self.n_levels)
-            signal[..., 0] += prediction.values[:, None, levels]
-            signal[..., 1 : 1 + n_slopes] += prediction.slopes[:, None, levels]
-        signal[..., 1 : 1 + n_slopes] += signal[..., :1] * prediction.slopes[:, None, None, n_means]
-        signal *= np.exp(prediction.values[:, n_means, None, None, None])
-
-        elapsed, derivatives = (self.grid - self.grid[0])[:, None, None], dict[str, Array]()
-        if self.records is not self.grid:
+        derivatives: dict[str, Array] = {}
+        if self.records is self.grid:
+            mean, slopes = mean * (size * gain)[..., None], slopes * (size * gain)[..., None, None]
+        else:
             delay = settings["start_time"] - self.stated_start - settings.get("stalls", 0) * elapsed
-            times = np.broadcast_to(self.grid + delay[..., 0, 0], (n_points, self.grid.size))
-            signal, speed = self._at_times(signal, times)
-            derivatives |= {"start_time": speed, "stalls": -speed * elapsed}
-        if "bleaching" in settings:
-            derivatives["bleaching"] = -elapsed * signal[..., :1]
+            shape = len(points), self.grid.size, self.n_levels
+            matrix, of_speed = self._interpolators(
+                np.broadcast_to(self.grid + delay, shape[:2]), size * gain
+            )
+            flat, n_columns = mean.reshape(-1, self.n_levels), slopes.shape[-1]
+            mean, matrix.data = (matrix @ flat).reshape(shape), matrix.data.astype(slopes.dtype)
+            slopes = (matrix @ slopes.reshape(len(flat), self.n_levels * n_columns)).reshape(
+                *shape, n_columns
+            )
+            matrix.data = of_speed
+            speed = (matrix @ flat).reshape(shape)
+            derivatives |= {"start_time": speed, "stalls": -speed * elapsed[:, None]}
+        derivatives["bleaching"] = -elapsed[:, None] * mean
         if "drift" in settings:
-            derivatives["drift"] = elapsed / PROTOMER_NM
-            signal[..., :1] += settings["drift"] * derivatives["drift"]
-        scale = settings.get("scale", 1)
-        derivatives["scale"] = signal[..., :1] / scale
-        for name in derivatives.keys() & own.keys():
-            signal[..., own[name], None] = derivatives[name]
+            derivatives["drift"] = (gain * elapsed / PROTOMER_NM)[..., None]
+            mean += settings["drift"][..., None] * derivatives["drift"]
+        derivatives["scale"] = mean / np.reshape(scale, (-1, 1, 1))
         for parameter in scope.varied.values():
-            signal[..., own[parameter.name], None] *= parameter.slope(settings[parameter.name])
-        signal *= scale / self.factor * np.exp(-settings.get("bleaching", 0) * elapsed)
-        flat = signal.swapaxes(1, 2).reshape(n_points, -1, signal.shape[-1])
-        return Prediction(flat[..., 0], flat[..., 1:])
+            name, column = parameter.name, slopes[..., own[parameter.name]]
+            column[...] = derivatives.get(name, column) * parameter.slope(settings[name])[..., None]
+        values = mean.swapaxes(1, 2).reshape(len(points), -1)
+        return Prediction(values, slopes.swapaxes(1, 2).reshape(*values.shape, slopes.shape[-1]))

@@ -1,5 +1,6 @@
 """From a curve as it was read to its conditions, its instrument and what must be simulated."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -113,6 +114,7 @@ def apparatus(
     if "scale" in conditions:
         changes = np.median([np.ptp(trace.values) for trace in traces])
         least_size += 0.1 * changes * curve.factor / abs(conditions["scale"].start)
+        least_size = 30.0 ** math.floor(math.log(3 * least_size, 30))  # Like wells get the same.
     per: Any = "sample" if curve.unit.endswith("M") or curve.unit == "a.u." else "filament"
     recording = Recording(
         curve.observable,

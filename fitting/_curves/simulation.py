@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -195,7 +195,28 @@ class CurveSample(Sample):
         )
         guides = [kind < 2 for r in self.recordings.values() for kind, n in enumerate(r.sizes) if n]
         axes, groups = list(self.scope.varied), list(itertools.starmap(slice, stops))
-        return Simulation(axes, groups, guides, smallest, telling, largest, self._implausibility)
+        return Simulation(
+            axes, groups, guides, smallest, telling, largest, self._implausibility, *self._family()
+        )
+
+    def _family(self) -> tuple[Hashable, Any]:
+        """Return what another pool must share to be the same function, and its offsets."""
+        pool, varied, recordings = self._supplies[0], self.scope.varied, self.recordings.values()
+        if not (isinstance(pool, ja.ClosedPool) and self._replicates_pools and pool.total_actin):
+            return None, 0.0
+        # The active share of the actin and its total act only as their product.
+        is_scaled = "concentration" in self.scope.axes and all(r.per != "actin" for r in recordings)
+        total = pool.total_actin if is_scaled else 1.0
+        constants = [
+            (n, value) for n, value in self.scope.constants.items() if n not in self.scope.axes
+        ]
+        coordinates = [(p.name, p.unit, p.shift, p.is_linear and p.start) for p in varied.values()]
+        recorded = [
+            (r.signal, r.times.tobytes(), r.per, r.is_rough, r.least_size) for r in recordings
+        ]
+        alike = dataclasses.replace(pool, total_actin=pool.total_actin / total, ends=0)
+        offsets = [np.log(total) * (p.name == "concentration") for p in varied.values()]
+        return repr((alike, constants, coordinates, recorded)), np.array(offsets)
 
     def recipe(self, values: Values, size: int, seed: int) -> Recipe:
         if self._events(values) > self._most_events:

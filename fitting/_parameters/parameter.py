@@ -39,10 +39,9 @@ class Parameter(NamedTuple):
     def value(self, coordinate: Any) -> Any:
         """It takes a number or an array, and gives the start back exactly."""
         step = self.unit * (coordinate - self.coordinate(self.start))
-        if self.is_linear:
-            value = self.start + step
-        else:
-            value = self.start * np.exp(step) + self.shift * np.expm1(step)
+        value = self.start + step if self.is_linear else self.start * np.exp(step)
+        if self.shift:
+            value = value + self.shift * np.expm1(step)
         return np.minimum(np.maximum(value, self.low), self.high)  # Rounding could pass a bound.
 
     def slope(self, value: Any) -> Any:

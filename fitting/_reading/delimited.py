@@ -197,10 +197,12 @@ def from_text(data: bytes, source: str, vocabulary: Vocabulary, options: Reading
         text = "\n".join(rows.only(options.rows, text.split("\n"), "", source))
     check_size(source, n_rows=text.count("\n") - 20 * HEADER_SEARCH)
     head = _head(text)
-    split = {separator: _lines(head, separator, vocabulary) for separator in _SEPARATORS}
+    # A separator that is absent leaves each line whole, for which tabs can stand.
+    present = [s for s in _SEPARATORS if s == "\t" or any(s in line for line in head)]
+    split = {separator: _lines(head, separator, vocabulary) for separator in present}
     layouts = {s: layout for s, lines in split.items() if (layout := locate(lines, vocabulary))}
-    separator = _separator(layouts, head, vocabulary) if layouts else ","
-    for candidate in (separator, *_SEPARATORS):
+    separator = _separator(layouts, head, vocabulary) if layouts else present[-1]
+    for candidate in (separator, *present):
         if clock := transposed.clock_row(split[candidate], layouts.get(separator), vocabulary):
             lines = _lines(text.split("\n"), candidate, vocabulary)
             return transposed.fill(_cells(source, candidate, encoding), clock, lines, vocabulary)

@@ -168,8 +168,8 @@ def _by_legend(lines: list[Line]) -> Layout | None:
     """Find two columns without a header, if a line above them gives the first a unit of time."""
     for index, line in enumerate(lines):
         column, said = legend_in(_text(line)) or (None, "")
-        stated = units.stated_in(said, units.TIME)
-        if column == 0 and any(units.look_up(units.TIME, unit.written) for unit in stated):
+        stated = units.stated_in(said, units.TIME) if column == 0 else []
+        if any(units.look_up(units.TIME, unit.written) for unit in stated):
             rows = (x for x in lines[index:] if _has_value(x, [0]) and _has_value(x, [1]))
             if (first := next(rows, None)) and filled(first.cells) == 2:
                 header = Line(first.number, ["time", "y"])

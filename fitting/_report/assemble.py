@@ -195,7 +195,7 @@ def result(wiring: Wiring, solution: Solution, uncertain: Mapping[str, float], s
             for sample in report.distributions
         ],
         statistical=estimates.statistical(wiring, solution, product, by_label),
-        budget={label: held.error_budget(wiring, solution, w) for label, w in quantities.items()},
+        budget=held.error_budgets(wiring, solution, quantities),
         converged=not solution.convergence_problems,
         convergence_problems=list(solution.convergence_problems),
         poor_fit=poor_fit,

@@ -9,6 +9,7 @@ import numpy as np
 from fitting._parameters.coordinates import model_of
 from fitting._parameters.parameter import Parameter
 from fitting._presentation.findings import PRODUCT, Estimate
+from fitting._statistics.local import profiles_in_views
 from fitting._statistics.problem import Solution
 from fitting._statistics.profiles import Profile, profiles_of
 from fitting._statistics.sampling import Draws
@@ -99,7 +100,7 @@ class CleavageProduct(NamedTuple):
         upper[self.omega_axis] = min(upper[self.omega_axis], math.log(self.highest_omega))
         pool = solution.pool_within(space := space._replace(upper=upper))
         (profile,) = profiles_of(
-            solution.objective, space, [self.weights], pool, solution.tolerance, scans=False
+            solution.objective, space, [self.weights], pool, solution.tolerance
         )
         low, high = (None if (end := profile.end(s)) is None else math.exp(end) for s in (-1, 1))
         return Estimate(math.exp(solution.x @ self.weights), low, high)
@@ -134,9 +135,7 @@ def statistical(
         return {label: full[label] for label in labels}
     space = space.holding(space.uncertain_axes, solution.x)
     quantities, pool = [solution.profiles[a].weights for a in axes], solution.pool_within(space)
-    profiles = profiles_of(
-        solution.objective, space, quantities, pool, solution.tolerance, scans=False
-    )
+    profiles, _ = profiles_in_views(solution.objective, space, quantities, pool, solution.tolerance)
     narrow = [
         _from_profile(wiring, axis, solution.x[axis], profile)
         for axis, profile in zip(axes, profiles, strict=True)

@@ -12,27 +12,33 @@ from fitting._wiring import Wiring
 from jaxactin._internal import FIELDS
 
 
-def error_budget(wiring: Wiring, solution: Solution, weights: Array) -> dict[str, float]:
-    """Return each source's share of an estimate's variance, to first order, largest first.
+def error_budgets(
+    wiring: Wiring, solution: Solution, estimates: Mapping[str, Array]
+) -> dict[str, dict[str, float]]:
+    """Return each source's share of each estimate's variance, to first order, largest first.
 
-    The estimate is the sum of the coordinates with these `weights`. The share "statistical" is what
+    An estimate is the sum of the coordinates with its weights. The share "statistical" is what
     would be left if all sources were known. They divide the rest by how much knowing each alone
     would remove, which is what a control does.
     """
     sources: dict[str, list[int]] = {}
     for axis in solution.space.uncertain_axes:
         sources.setdefault(wiring.parameters.all[axis].key, []).append(axis)
+    weights = np.array(list(estimates.values()))
 
-    def share_left(known: list[int]) -> float:
-        variances = [weights @ solution.covariance(axes) @ weights for axes in (known, [])]
-        return min(float(variances[0] / variances[1]), 1.0)
+    def variances(known: list[int]) -> Array:
+        return np.asarray((weights @ solution.covariance(known) * weights).sum(axis=1))
 
-    statistical = share_left(solution.space.uncertain_axes)
+    total = variances([])
+    statistical = np.minimum(variances(solution.space.uncertain_axes) / total, 1)
     # If no source alone makes a difference, they all share alike.
-    removed = {name: max(1 - share_left(axes), 1e-12) for name, axes in sources.items()}
+    removed = {n: np.maximum(1 - variances(axes) / total, 1e-12) for n, axes in sources.items()}
     shares = {n: (1 - statistical) * part / sum(removed.values()) for n, part in removed.items()}
     shares["statistical"] = statistical
-    return dict(sorted(shares.items(), key=lambda pair: -pair[1]))
+    return {
+        label: {n: float(shares[n][row]) for n in sorted(shares, key=lambda n: -shares[n][row])}
+        for row, label in enumerate(estimates)
+    }
 
 
 def sensitivities(

@@ -10,9 +10,10 @@ from fitting._statistics import least_squares
 from fitting._statistics.design import Doubt
 from fitting._statistics.goodness import Misfit, judged
 from fitting._statistics.least_squares import minimize
+from fitting._statistics.local import profiles_in_views
 from fitting._statistics.objective import Objective, Points
 from fitting._statistics.problem import FitSoFar, NoFitError, Problem, Solution
-from fitting._statistics.profiles import FAR, REACH, profiles_of
+from fitting._statistics.profiles import FAR, REACH
 from fitting._statistics.sources import Array, Formula, Predictor, Space
 
 MOST_STARTS = 24
@@ -28,6 +29,8 @@ def distinct(points: Points, space: Space) -> Points:
         is_new = (abs(points.x[kept] - points.x[row]).max(axis=1) > 0.5).all()
         if is_new and points.chi_square[row] < math.inf:
             kept.append(row)
+        if len(kept) == 2 * MOST_STARTS:
+            break
     if not kept:
         raise NoFitError
     ties = [row for row in kept if points.chi_square[row] < points.chi_square[kept[0]] + 0.01]
@@ -73,16 +76,22 @@ def best_fit(
     return Solution(objective, space, tolerance, minima, in_order, {}, {}, problems)
 
 
-def with_profiles(solution: Solution, unheld: Space) -> Solution:
-    """In `unheld`, the exact coordinates can move."""
+def with_profiles(solution: Solution, unheld: Space, scanned: Sequence[int]) -> Solution:
+    """In `unheld`, the exact coordinates can move. The `scanned` are tried over all their range."""
     objective, space, tolerance, minima = solution[:4]
     quantities = list(np.eye(space.start.size)[space.free_axes])
+    scans = [axis in scanned for axis in space.free_axes]
     for _ in range(3):  # A profile's scan may come upon a better fit than the searches did.
-        profiles = profiles_of(objective, space, quantities, minima, tolerance)
-        stations = distinct(Points.joined([profile.points for profile in profiles]), space)
-        if stations.chi_square[0] > minima.chi_square[0] - 0.3:
+        profiles, views = profiles_in_views(objective, space, quantities, minima, tolerance, scans)
+        better = [p.points.take(int(p.points.chi_square.argmin())).bare() for p in profiles]
+        better = [station for station in better if station.chi_square < minima.chi_square[0] - 0.3]
+        if not better:
             break
-        found = minimize(objective, space, stations.x[:1], tolerance).points
+        # The gains of different sources can be had together.
+        moves = np.vstack([station.x for station in better]) - minima.x[0]
+        together = minima.x[0] + np.take_along_axis(moves, abs(moves).argmax(axis=0)[None], 0)
+        starts = np.vstack([distinct(Points.joined(better), space).x[:1], together])
+        found = minimize(objective, space, starts, tolerance).points
         minima = distinct(Points.joined([found, minima]), space)
     by_axis, excused = dict(zip(space.free_axes, profiles, strict=True)), {}
     for axis in space.tested_axes if space.exact_axes else ():
@@ -90,4 +99,4 @@ def with_profiles(solution: Solution, unheld: Space) -> Solution:
             at_bound = by_axis[axis].points.x[-1]
             held = unheld.holding([axis], at_bound)
             excused[axis] = minimize(objective, held, at_bound[None], tolerance).points
-    return solution._replace(minima=minima, profiles=by_axis, excused=excused)
+    return solution._replace(minima=minima, profiles=by_axis, excused=excused, views=views)

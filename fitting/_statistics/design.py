@@ -5,8 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fitting._statistics.emulator import Emulator
+from fitting._statistics.families import Family
 from fitting._statistics.least_squares import VAGUE_PRECISION, covariances
 from fitting._statistics.objective import Objective, Points
 from fitting._statistics.profiles import REACH, Profile
@@ -22,9 +24,13 @@ _RUNS_PER_PRECISION = 4
 _SURVEYED_PER_AXIS = 12
 _MOST_RUNS_PER_ROUND = 40
 """For one source. The key points move with these, so more would often be wasted."""
+_MOST_CANDIDATES = 500
+"""A round's runs are chosen from so many key points, which are the least sure."""
 
 
-def surveyed_points(space: Space, source: Source, rng: np.random.Generator) -> Array:
+def surveyed_points(
+    space: Space, source: Source, rng: np.random.Generator, effort: float = 1, fewest: int = 0
+) -> Array:
     """Spread points evenly over the plausible range of the source's axes.
 
     Each is the farthest from all earlier ones, out of twice as many random candidates. The start is
@@ -33,7 +39,8 @@ def surveyed_points(space: Space, source: Source, rng: np.random.Generator) -> A
     lowest, highest = space.plausible
     varied = [axis for axis in source.axes if lowest[axis] < highest[axis]]
     count = 2 + sum(_SURVEYED_PER_AXIS if axis in space.free_axes else 2 for axis in varied)
-    candidates = np.tile(space.start, (100 * count, 1))
+    count = max(round(effort * count), fewest)
+    candidates = np.tile(space.start, (min(100 * count, 10_000), 1))
     shares = rng.random((len(candidates) - 1, len(varied)))
     candidates[1:, varied] = lowest[varied] + shares * (highest - lowest)[varied]
     candidates = np.minimum(candidates, space.upper)
@@ -59,6 +66,7 @@ class Doubt(NamedTuple):
     def of(cls, objective: Objective, sources: Sequence[Source], space: Space, x: Array) -> "Doubt":
         absorbers = objective.jacobian(x)[:, space.uncertain_axes]
         precision = absorbers.T @ absorbers + VAGUE_PRECISION * np.eye(absorbers.shape[1])
+        absorbers = absorbers @ np.linalg.inv(np.linalg.cholesky(precision)).T
         emulators, worths = {}, {}
         for number, (source, emulator) in enumerate(
             zip(sources, objective.predictors, strict=True)
@@ -67,9 +75,10 @@ class Doubt(NamedTuple):
                 continue
             # An error counts mostly as far as the uncertain coordinates cannot absorb it.
             samples = emulator.deviations[:64].T
-            responses = objective.response(number, x, np.hstack([emulator.loadings, samples]))
-            left = responses - absorbers @ np.linalg.solve(precision, absorbers.T @ responses)
-            squares = (left**2).sum(axis=0) + 0.02 * (responses**2).sum(axis=0) + 1e-300
+            responses = objective.responses(number, x, np.hstack([emulator.loadings, samples]))
+            absorbed = sum(absorbers[objective.rows[n]].T @ part for n, part in responses.items())
+            whole = (np.vstack(list(responses.values())) ** 2).sum(axis=0)
+            squares = 1.02 * whole - np.sum(absorbed**2, axis=0) + 1e-300
             worth, of_samples = np.split(squares, [emulator.amplitudes.size])
             # The components are themselves made of noisy runs. By comparison with large runs, that
             # passes on about a fifth of the noise, even in directions that none of them stands for.
@@ -79,6 +88,9 @@ class Doubt(NamedTuple):
             most = _RUNS_PER_PRECISION * SURE * source.largest_run
             emulators[number], worths[number] = emulator, worth * min(most / worth.sum(), 1)
         return cls(emulators, worths)
+
+    def only(self, sources: Sequence[int]) -> "Doubt":
+        return self._replace(worths={n: worth for n, worth in self.worths.items() if n in sources})
 
     def by_component(self, source: int, points: Array) -> Array:
         return self.emulators[source].variances(points) * self.worths[source]
@@ -95,8 +107,8 @@ class KeyPoints(NamedTuple):
     x: Array
     allowed: Array
     """The variance that each may have, in chi-square."""
-    n_decisive: int
-    """So many come first. The others only might turn out to fit well."""
+    is_decisive: NDArray[np.bool_]
+    """The others only might turn out to fit well."""
 
 
 def key_points(
@@ -150,18 +162,18 @@ def key_points(
     return KeyPoints(
         np.vstack([centres.x, around.x, beyond.x, visited.x]),
         np.concatenate([of_centres, of_around, of_beyond, of_visited]),
-        len(centres.x) + len(around.x) + len(beyond.x),
+        np.repeat([True, False], [len(centres.x) + len(around.x) + len(beyond.x), len(visited.x)]),
     )
 
 
-def _greedy_rows(covariance: Array, aims: Array, noise: Array) -> list[int]:
+def _greedy_rows(covariance: Array, aims: Array, noise: Array, most: float) -> list[int]:
     """Choose runs one by one, each where it most lowers the variances that are still too large.
 
     A Gaussian process says how sure it would be after a run without needing that run's outcome,
     so a whole round can be chosen before anything is simulated.
     """
     chosen: list[int] = []
-    while len(chosen) < _MOST_RUNS_PER_ROUND and (is_unsure := np.diag(covariance) > aims).any():
+    while len(chosen) < most and (is_unsure := np.diag(covariance) > aims).any():
         totals = np.diag(covariance) + noise
         # Weighing by the present variances keeps one remote point from taking every run.
         gains = (is_unsure / np.maximum(np.diag(covariance), aims)) @ covariance**2 / totals
@@ -172,31 +184,47 @@ def _greedy_rows(covariance: Array, aims: Array, noise: Array) -> list[int]:
 
 
 class Needs(NamedTuple):
-    """What one source lacks."""
+    """What some sources lack."""
 
     requests: list[RunRequest]
-    shortfalls: Array
-    """The ratio of each key point's variance to the one that it may have."""
-    usual_size: float
-    """Of a run near the best fit."""
+    shortfall: float
+    """The largest ratio of a decisive point's doubt to the one that it may have."""
+    exploring: float
+    """The same for the points that only might turn out to fit well."""
+    usual_sizes: dict[int, float]
+    """By source, of a run near the best fit."""
 
 
-def needs_of(
-    number: int, source: Simulation, doubt: Doubt, points: KeyPoints, zeal: float
-) -> Needs:
-    """The runs aim to make each point `zeal` times as sure as it has to be."""
-    variances, worth = doubt.by_component(number, points.x), doubt.worths[number].sum()
-    totals = variances.sum(axis=1)
+def needs_of(family: Family, doubt: Doubt, points: Mapping[int, KeyPoints], zeal: float) -> Needs:
+    """`points` are each member's. The runs aim to make each `zeal` times as sure as it must be."""
+    source, members = family.members[family.first], list(family.members)
+    x, allowed, is_decisive = map(np.concatenate, zip(*(points[n] for n in members), strict=True))
+    counts = [len(points[number].x) for number in members]
+    owners, bests = np.repeat(members, counts), np.cumsum(counts) - counts
+    variances = np.vstack([doubt.by_component(number, points[number].x) for number in members])
+    totals, worths = variances.sum(axis=1), np.array([doubt.worths[n].sum() for n in members])
     # One round need not do more than cut a doubt down thirtyfold, since the points will move.
-    aims = np.maximum(points.allowed / zeal, totals / 30)
-    sizes = worth / (_RUNS_PER_PRECISION * aims * source.smallest_run)
+    aims = np.maximum(allowed / zeal, totals / 30)
+    sizes = np.repeat(worths, counts) / (_RUNS_PER_PRECISION * aims * source.smallest_run)
     sizes = source.smallest_run * np.maximum(sizes.round(), 1).astype(int)
+
     component = int((variances / aims[:, None]).sum(axis=0).argmax())
-    covariance = doubt.emulators[number].covariance(points.x, component)
-    of_component = np.diag(covariance).clip(1e-300) * aims / np.maximum(totals, 1e-9)
-    rows = _greedy_rows(covariance, of_component, 1 / sizes)
-    requests = [RunRequest(number, points.x[row], int(sizes[row])) for row in rows]
-    if totals[0] > SURE:
-        requests.append(RunRequest(number, points.x[0], max(int(sizes[0]), source.telling_run)))
-    usual_size = max(worth / (_RUNS_PER_PRECISION * SURE), source.smallest_run)
-    return Needs(requests, totals / points.allowed, float(usual_size))
+    rows = np.sort(np.argsort(-totals / allowed, kind="stable")[:_MOST_CANDIDATES])
+    candidates = np.array([family.moved(x[row], owners[row], family.first) for row in rows])
+    covariance = doubt.emulators[family.first].covariance(candidates, component)
+    of_component = np.diag(covariance).clip(1e-300) * (aims / np.maximum(totals, 1e-9))[rows]
+    most = _MOST_RUNS_PER_ROUND * family.effort
+    chosen = rows[_greedy_rows(covariance, of_component, 1 / sizes[rows], most)]
+    requests = [RunRequest(int(owners[row]), x[row], int(sizes[row])) for row in chosen]
+    for row in bests[np.argsort(-totals[bests])][: round(family.effort**2)]:
+        if totals[row] > SURE:
+            size = max(int(sizes[row]), source.telling_run)
+            requests.append(RunRequest(int(owners[row]), x[row], size))
+    shortfalls = totals / allowed
+    usual_sizes = np.maximum(worths / (_RUNS_PER_PRECISION * SURE), source.smallest_run)
+    return Needs(
+        requests,
+        float(shortfalls[is_decisive].max()),
+        float(shortfalls[~is_decisive].max()),
+        dict(zip(members, usual_sizes.tolist(), strict=True)),
+    )

@@ -12,7 +12,7 @@ metric that stretches and turns them, which each round improves a little by maxi
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
@@ -141,6 +141,10 @@ class Emulator:
         with_ones = np.column_stack([np.ones(len(self.sites)), self.sites])
         return (self.coefficients[..., None] * with_ones[:, None]).reshape(len(self.sites), -1)
 
+    @functools.cached_property
+    def _rounded_loadings(self) -> Any:
+        return np.where(abs(self.loadings) < 1e-20, 0, self.loadings).astype(np.float32)
+
     def _components(self, sites: Array) -> Prediction:
         closeness, shape = _closeness(sites, self.sites), (self.amplitudes.size, -1)
         trend = self._moments.sum(axis=0).reshape(shape)
@@ -154,7 +158,9 @@ class Emulator:
 
     def predict(self, points: Array) -> Prediction:
         values, slopes = self._components(self._sites_of(points))
-        return Prediction(self.level + values @ self.loadings.T, self.loadings @ slopes)
+        # Slopes only point the way, and are most of the work, so single precision serves.
+        slopes = self._rounded_loadings @ slopes.astype(np.float32)
+        return Prediction(self.level + values @ self.loadings.T, slopes)
 
     def variances(self, points: Array) -> Array:
         """Return how unsure the components are, over (point, component)."""

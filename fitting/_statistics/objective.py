@@ -7,7 +7,7 @@ errors, so the weighted residuals are independent and of unit variance.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -72,11 +72,15 @@ class Block:
 
     def residuals(self, points: Array, prediction: Prediction) -> Prediction:
         signal = self.signal(points, prediction.part(self.span or slice(None)))
-        shape, slopes = signal.values @ self.weights.T, self.weights @ signal.slopes
+        slopes = (self.weights.astype(signal.slopes.dtype) @ signal.slopes).astype(
+            float, copy=False
+        )
+        shape = signal.values @ self.weights.T
         if self.has_free_scale:
             scales = self.scales(signal.values)[:, None]
             unit = shape / (np.linalg.norm(shape, axis=1, keepdims=True) + 1e-300)
-            slopes = scales[..., None] * (slopes - unit[..., None] * (unit[:, None] @ slopes))
+            slopes -= np.einsum("pr,ps->prs", unit, (unit[:, None] @ slopes)[:, 0])
+            slopes *= scales[..., None]
             shape = scales * shape
         values = shape - self.target
         if self.is_ceiling:
@@ -99,6 +103,10 @@ class Points(NamedTuple):
         """Return some of the points. A single one keeps its first axis."""
         return Points(*(column[np.atleast_1d(rows)] for column in self))
 
+    def bare(self) -> "Points":
+        """Return them with only their places and their chi-squares."""
+        return Points(self.x, self.chi_square, *np.zeros((3, len(self.x), 0)))
+
     @classmethod
     def joined(cls, parts: Sequence["Points"]) -> "Points":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
@@ -111,6 +119,8 @@ def _without_slopes(values: Array) -> Prediction:
 class Doubting(Protocol):
     def at(self, points: Array) -> Array:
         """Return what the predictors' errors can be expected to add to each point's chi-square."""
+
+    def only(self, sources: Sequence[int]) -> "Doubting": ...
 
 
 @dataclass(frozen=True)
@@ -127,17 +137,18 @@ class Objective:
         stops = itertools.accumulate((block.target.size for block in self.blocks), initial=0)
         return [slice(*ends) for ends in itertools.pairwise(stops)]
 
-    def _by_block(self, points: Array) -> list[tuple[NDArray[np.int64], Prediction]]:
-        """Return each block's coordinates, and its residuals with their slopes along those."""
-        predictions = [predictor.predict(points) for predictor in self.predictors]
-        parts = []
-        for block in self.blocks:
-            axes, prediction = list(block.own_axes), _without_slopes(points[:, :0])
-            if block.source is not None:
-                axes = [*self.predictors[block.source].axes, *axes]
-                prediction = predictions[block.source]
-            parts.append((np.array(axes), block.residuals(points, prediction)))
-        return parts
+    def axes_of(self, block: Block) -> list[int]:
+        of_source = [] if block.source is None else self.predictors[block.source].axes
+        return [*of_source, *block.own_axes]
+
+    def _by_block(self, points: Array) -> Iterator[tuple[NDArray[np.int64], Prediction]]:
+        """Yield each block's coordinates, and its residuals with their slopes along those."""
+        for source, blocks in itertools.groupby(self.blocks, lambda block: block.source):
+            prediction = _without_slopes(points[:, :0])
+            if source is not None:
+                prediction = self.predictors[source].predict(points)
+            for block in blocks:
+                yield np.array(self.axes_of(block)), block.residuals(points, prediction)
 
     def evaluate(self, points: Array, noise: Array | None = None) -> Points:
         """`noise` is added to the residuals, and has a row for each point."""
@@ -170,23 +181,21 @@ class Objective:
             jacobian[rows, axes] = part.slopes[0]
         return jacobian
 
-    def response(self, source: int, x: Array, changes: Array) -> Array:
-        """Return how all residuals would change with each column of changes in a source."""
+    def responses(self, source: int, x: Array, changes: Array) -> dict[int, Array]:
+        """Return how each of a source's blocks would change with each column of changes in it."""
         changed = Prediction(self.predictors[source].predict(x[None]).values, changes[None])
-        response = np.zeros((self.rows[-1].stop, changes.shape[1]))
-        for block, rows in zip(self.blocks, self.rows, strict=True):
-            if block.source == source:
-                response[rows] = block.residuals(x[None], changed).slopes[0, :, : changes.shape[1]]
-        return response
+        return {
+            number: block.residuals(x[None], changed).slopes[0, :, : changes.shape[1]]
+            for number, block in enumerate(self.blocks)
+            if block.source == source
+        }
 
     def with_errors_of_predictions(self, x: Array) -> "Objective":
         """Return the objective that also allows for the predictors' own errors at this point."""
         blocks = list(self.blocks)
         for source, predictor in enumerate(self.predictors):
-            response = self.response(source, x, predictor.error_at(x))
-            for number, rows in enumerate(self.rows):
-                if blocks[number].source == source:
-                    blocks[number] = blocks[number].with_errors(response[rows] @ response[rows].T)
+            for number, response in self.responses(source, x, predictor.error_at(x)).items():
+                blocks[number] = blocks[number].with_errors(response @ response.T)
         return replace(self, blocks=blocks)
 
     def distances(self, points: Points, best: Points) -> Array:

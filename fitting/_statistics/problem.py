@@ -8,6 +8,7 @@ import numpy as np
 from fitting._statistics.emulator import Metric
 from fitting._statistics.goodness import Misfit
 from fitting._statistics.least_squares import VAGUE_PRECISION, covariances
+from fitting._statistics.local import View
 from fitting._statistics.objective import Block, Objective, Points
 from fitting._statistics.profiles import FAR, Profile
 from fitting._statistics.sources import Array, Predictor, Run, Simulator, Source, Space
@@ -66,6 +67,8 @@ class Solution(NamedTuple):
     excused: dict[int, Points]
     """For each rejected bound, the best fit there if the exact coordinates could slip."""
     convergence_problems: list[str]
+    views: Sequence[View] = ()
+    """Those in which the profiles were found."""
 
     @property
     def best(self) -> Points:
@@ -82,6 +85,8 @@ class Solution(NamedTuple):
 
     def pool_within(self, space: Space) -> Points:
         """Return the best fit, and the profiles' good fits as they are within narrower bounds."""
-        good = [profile.points.x[profile.distances < FAR] for profile in self.profiles.values()]
-        moved = self.objective.evaluate(np.clip(np.vstack(good), space.lower, space.upper))
+        good = [profile.points.x[profile.distances < FAR] for profile in self.views[0].profiles]
+        moved = self.objective.evaluate(
+            np.clip(np.vstack([self.x, *good]), space.lower, space.upper)
+        )
         return Points.joined([self.best, self.objective.cautious(moved)])

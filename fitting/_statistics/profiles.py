@@ -61,6 +61,12 @@ class Profile(NamedTuple):
         return float(np.ptp(self.values[[self.outermost(-1), self.outermost(1)]]))
 
     @property
+    def is_clear_cut(self) -> bool:
+        """Whether all stations that lie well outside a narrow interval are hopeless."""
+        offsets = abs(self.values - self.values[self.distances.argmin()])
+        return bool(self.width < 1 and (self.distances[offsets > _SCAN_SPACING] > 2 * FAR).all())
+
+    @property
     def rival(self) -> tuple[float, Array] | None:
         """The distance and the point of the best other optimum, behind a clear barrier."""
         place, rises, rivals = int(self.distances.argmin()), self.distances**2, []
@@ -162,13 +168,17 @@ def profiles_of(
     quantities: Sequence[Array],
     pool: Points,
     tolerance: float,
-    *,
-    scans: bool = True,
+    scans: Sequence[bool] | None = None,
 ) -> list[Profile]:
-    """Profile each quantity. The `pool` holds minima, of which the first is the best fit."""
+    """Profile each quantity. The `pool` holds minima, of which the first is the best fit.
+
+    `scans` says for each quantity whether it is tried over its whole range. By default none is.
+    """
     best, tolerance = pool.take(0), max(tolerance, 1e-3)
     stations = [best] * len(quantities)
-    wanted = [_first_values(weights, space, best, scans) for weights in quantities]
+    wanted = [
+        _first_values(w, space, best, bool(scans and scans[n])) for n, w in enumerate(quantities)
+    ]
     for _ in range(_MOST_PASSES):
         fair = pool.take(np.flatnonzero(pool.chi_square < math.inf))
         spreads = covariances(fair.curvature, space.lower == space.upper, _CAUTION)

@@ -17,6 +17,8 @@ from fitting._statistics.profiles import REACH, Profile
 from fitting._statistics.sources import Array
 
 _DRAWS = 500
+_MOST_NUMBERS = 2**23
+"""In the curvatures of the draws that are made together."""
 
 
 class Draws(NamedTuple):
@@ -57,20 +59,33 @@ def _calibrated(x: Array, weights: Array, profiles: Sequence[Profile]) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def draw(solution: Solution, profiles: Sequence[Profile], seed: int) -> Draws:
-    objective, space, rng = solution.objective, solution.space, np.random.default_rng(seed)
-    noise = rng.normal(size=(_DRAWS // 2, objective.rows[-1].stop))
-    noise = np.vstack([noise, -noise])
-    found = minimize(objective, space, _starts(profiles, rng), 0.2, noise=noise, effort=0.2).points
+def _shaken(solution: Solution, starts: Array, noise: Array) -> tuple[Array, Array]:
+    """Return the best fits under this noise, and the emulators' doubt at each."""
+    tolerance = 0.02 * solution.x.size  # It leaves each coordinate a seventh of its error off.
+    found = minimize(
+        solution.objective, solution.space, starts, tolerance, noise=noise, effort=0.2
+    ).points
     # A search that has not got back into the valley is no draw. The limit is far out in the tail.
     rises = ((found.residuals - noise) ** 2).sum(axis=1) - solution.best.chi_square
     is_drawn = np.isfinite(found.chi_square) & (rises < tails.chi_square_at(1e-4, solution.x.size))
-    found = found.take(np.flatnonzero(is_drawn))
+    return found.x[is_drawn], (found.chi_square - (found.residuals**2).sum(axis=1))[is_drawn]
+
+
+def draw(solution: Solution, profiles: Sequence[Profile], seed: int) -> Draws:
+    objective, rng = solution.objective, np.random.default_rng(seed)
+    noise = rng.normal(size=(_DRAWS // 2, objective.rows[-1].stop))
+    noise = np.vstack([noise, -noise])
+    n_parts = -(-_DRAWS * solution.x.size**2 // _MOST_NUMBERS)
+    parts = zip(
+        *(np.array_split(rows, n_parts) for rows in (_starts(profiles, rng), noise)), strict=True
+    )
+    places, doubts = map(
+        np.concatenate, zip(*(_shaken(solution, *part) for part in parts), strict=True)
+    )
     # A point just beyond each end stands in for that tail, should no draw have reached it.
     beyond = [
         _just_beyond(p, side) for p in profiles for side in (-1, 1) if p.end(side) is not None
     ]
-    x = np.vstack([found.x, solution.x, *beyond])
-    doubts = found.chi_square - (found.residuals**2).sum(axis=1)
+    x = np.vstack([places, solution.x, *beyond])
     weights = np.append(np.exp(-np.clip(doubts - 1, 0, 100) / 2), np.full(1 + len(beyond), 0.01))
     return Draws(x, _calibrated(x, weights, profiles))

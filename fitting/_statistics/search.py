@@ -4,14 +4,16 @@ Each round draws its conclusions afresh from the simulator's runs so far. If the
 where the emulator is unsure, those are simulated in one batch, and the conclusions are dropped.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from fitting._statistics import design
 from fitting._statistics.conclusions import MOST_STARTS, best_fit, distinct, with_profiles
 from fitting._statistics.emulator import Emulator, Metric, emulate
+from fitting._statistics.families import Family, families_of
+from fitting._statistics.local import View
 from fitting._statistics.objective import Block, Points, misfits_of_values
 from fitting._statistics.problem import NoFitError, Problem, Progress, Solution
 from fitting._statistics.profiles import FAR, REACH
@@ -21,7 +23,6 @@ from fitting._statistics.sources import (
     Predictor,
     Run,
     RunRequest,
-    Simulation,
     Space,
 )
 
@@ -39,62 +40,78 @@ def _with_runs(problem: Problem, progress: Progress, requests: Sequence[RunReque
     runs = dict(progress.runs)
     for request, run in zip(requests, problem.simulate(requests), strict=True):
         runs[request.source] = [*runs.get(request.source, []), run]
-    if not all(any(len(run.deviations) for run in of_source) for of_source in runs.values()):
-        raise NoFitError
+    for family in families_of(problem.sources):
+        if not any(len(run.deviations) for number in family.members for run in runs[number]):
+            raise NoFitError
     return progress._replace(runs=runs)
 
 
-def _misfits(blocks: Sequence[Block], source: int, runs: Sequence[Run]) -> tuple[Array, Array]:
-    """Return the points of the runs that succeeded, and their chi-squares."""
+def _misfits(
+    blocks: Sequence[Block], family: Family, runs: Sequence[Run]
+) -> Iterator[tuple[int, Array, Array]]:
+    """Yield each member, and for it the points and chi-squares of the runs that succeeded."""
     points = np.array([run.x for run in runs if run.means is not None])
     means = np.array([run.means for run in runs if run.means is not None])
-    return points, misfits_of_values(blocks, source, points, means)
+    for number in family.members:
+        own = family.moved(points, family.first, number)
+        yield number, own, misfits_of_values(blocks, number, own, means)
+
+
+def _survey(space: Space, family: Family, rng: np.random.Generator) -> Iterator[RunRequest]:
+    """The members take turns, each with the same values of its own coordinates."""
+    first, members = family.members[family.first], list(family.members.items())
+    points = design.surveyed_points(space, first, rng, family.effort, 2 * len(members))
+    for row, point in enumerate(points):
+        (number, source), x = members[row % len(members)], space.start.copy()
+        x[source.axes] = point[first.axes]
+        # Every fourth is large enough to show any scatter.
+        size = source.smallest_run * (1 + (row % 4 == 0))
+        yield RunRequest(number, np.clip(x, space.lower, space.upper), size)
 
 
 def _surveyed(problem: Problem, progress: Progress, rng: np.random.Generator) -> Progress:
     """Survey each source that has not been, and start from the best points of all of them."""
-    space, requests, blocks = problem.space, [], problem.weigh(None)
-    for number, source in enumerate(problem.sources):
-        if isinstance(source, Simulation) and number not in progress.runs:
-            points = design.surveyed_points(space, source, rng)
-            for row, x in enumerate(points):  # Every fourth is large enough to show any scatter.
-                requests.append(RunRequest(number, x, source.smallest_run * (1 + (row % 4 == 0))))
-    progress = _with_runs(problem, progress, requests)
+    space, blocks, families = problem.space, problem.weigh(None), families_of(problem.sources)
+    new = (family for family in families if family.first not in progress.runs)
+    progress = _with_runs(problem, progress, [r for f in new for r in _survey(space, f, rng)])
 
-    ranked = []
+    by_source: dict[int, Array] = {}
+    for family in families:
+        for number, points, misfits in _misfits(blocks, family, family.runs(progress.runs)):
+            outside = abs(points - np.clip(points, space.lower, space.upper))
+            is_outside = outside[:, problem.sources[number].axes].max(axis=1) > 1e-9
+            by_source[number] = points[np.lexsort([misfits, is_outside])]
     for number, source in enumerate(problem.sources):
         if isinstance(source, Formula):
             points = design.surveyed_points(space, source, rng)
             misfits = misfits_of_values(blocks, number, points, source.predict(points).values)
-        else:
-            points, misfits = _misfits(blocks, number, progress.runs[number])
-        ranked.append(points[np.argsort(misfits, kind="stable")])
+            by_source[number] = points[np.argsort(misfits, kind="stable")]
+    ranked = [(source.axes, by_source[number]) for number, source in enumerate(problem.sources)]
     # Each source's points are completed by the best of the others, for the axes that it lacks.
     completion, starts = space.start.copy(), []
-    for source, points in zip(problem.sources, ranked, strict=True):
-        completion[source.axes] = points[0, source.axes]
-    for rank in range(MOST_STARTS):
-        for source, points in zip(problem.sources, ranked, strict=True):
-            starts.append(completion.copy())
-            starts[-1][source.axes] = points[min(rank, len(points) - 1), source.axes]
+    for axes, points in ranked:
+        completion[axes] = points[0, axes]
+    for rank, (axes, points) in itertools.product(range(MOST_STARTS), ranked):
+        starts.append(completion.copy())
+        starts[-1][axes] = points[min(rank, len(points) - 1), axes]
     earlier = [] if progress.starts is None else list(progress.starts)
     starts = earlier + starts[:MOST_STARTS]
     return progress._replace(starts=np.array(starts), blocks=progress.blocks or blocks)
 
 
 def _predictors(problem: Problem, progress: Progress, x: Array) -> list[Predictor]:
-    predictors: list[Predictor] = []
-    for number, source in enumerate(problem.sources):
-        if isinstance(source, Formula):
-            predictors.append(source)
-            continue
-        runs, size = progress.runs[number], progress.usual_sizes.get(number, source.smallest_run)
-        misfits = np.minimum(_misfits(progress.blocks, number, runs)[1], 1e12)
-        # A run is followed to about a tenth of its distance from the best.
-        leeway = np.maximum((misfits - misfits.min()) / (2 * FAR**2) - 1, 0) / size
-        metric = progress.metrics.get(number, Metric.usual(len(source.axes)))
-        predictors.append(emulate(source, runs, leeway, x, metric))
-    return predictors
+    emulators: dict[int, Emulator] = {}
+    for family in families_of(problem.sources):
+        first, runs, leeways = family.members[family.first], family.runs(progress.runs), []
+        for number, _, misfits in _misfits(progress.blocks, family, runs):
+            # A run is followed to about a tenth of its distance from the best.
+            rises = np.minimum(misfits, 1e12) - min(misfits.min(), 1e12)
+            size = progress.usual_sizes.get(number, first.smallest_run)
+            leeways.append(np.maximum(rises / (2 * FAR**2) - 1, 0) / size)
+        metric = progress.metrics.get(family.first, Metric.usual(len(first.axes)))
+        shared = emulate(first, runs, np.min(leeways, axis=0), x, metric)
+        emulators.update(family.emulators(shared, runs, x))
+    return [s if isinstance(s, Formula) else emulators[n] for n, s in enumerate(problem.sources)]
 
 
 def _within_reach(problem: Problem, progress: Progress) -> Space:
@@ -110,56 +127,70 @@ def _within_reach(problem: Problem, progress: Progress) -> Space:
     return space._replace(lower=lower, upper=np.maximum(lower, upper))
 
 
-class _Verdict(NamedTuple):
-    """What a round's conclusions still need."""
-
-    needs: dict[int, design.Needs]
-    shortfall: float
-    """The largest ratio of a decisive point's doubt to the one that it may have."""
-    exploring: float
-    """The same for the points that only might turn out to fit well."""
-
-
-def _verdict(
-    problem: Problem, solution: Solution, unheld: Space, n_profiled: int, rng: np.random.Generator
-) -> _Verdict:
-    doubt, profiles, minima = solution.objective.doubt, solution.profiles, solution.minima
-    if not isinstance(doubt, design.Doubt) or not doubt.worths:
-        return _Verdict({}, 0, 0)
-    tests = [profiles[axis].points.take(-1) for axis in unheld.tested_axes if axis in profiles]
-    tests += solution.excused.values()
-    points = design.key_points(solution.objective, unheld, minima, [*profiles.values()], tests, rng)
+def _key_points(
+    problem: Problem, view: View, tests: Sequence[Points], n_profiled: int, rng: np.random.Generator
+) -> design.KeyPoints:
+    objective, minima = view.objective, view.minima
+    x, allowed, is_decisive = design.key_points(
+        objective, view.space, minima, view.profiles, tests, rng
+    )
+    whole, is_hopeless = view.whole(x), np.zeros(len(x), bool)
     # What the survey has passed over as implausible is not explored either. Such runs are dear.
-    is_hopeless = np.zeros(len(points.x), bool)
-    for source in problem.sources:
-        implausibility = source.implausibility(points.x)
+    for number in view.sources or range(len(problem.sources)):
+        implausibility = problem.sources[number].implausibility(whole)
         is_hopeless |= implausibility > implausibility[0] + 0.5
     if n_profiled > _EXPLORING_ROUNDS:
         # What is left of exploring goes to points that are nearly known to fit well.
-        fits = solution.objective.cautious(solution.objective.evaluate(points.x)).chi_square
+        fits = objective.cautious(objective.evaluate(x)).chi_square
         is_hopeless |= fits > minima.chi_square[0] + FAR**2
-    points.allowed[points.n_decisive :][is_hopeless[points.n_decisive :]] = 1e100
+    return design.KeyPoints(
+        whole, np.where(is_hopeless & ~is_decisive, 1e100, allowed), is_decisive
+    )
+
+
+def _needs(
+    problem: Problem, solution: Solution, unheld: Space, n_profiled: int, rng: np.random.Generator
+) -> design.Needs:
+    """Return what a round's conclusions still need."""
+    doubt, views = solution.objective.doubt, solution.views
+    if not isinstance(doubt, design.Doubt) or not doubt.worths:
+        return design.Needs([], 0, 0, {})
+    whole = View(solution.objective, unheld, solution.minima, views[0].profiles if views else [])
+    parts: dict[int, list[design.KeyPoints]] = {number: [] for number in doubt.worths}
+    for view in (whole, *views[1:]):
+        tests = [
+            p.points.take(-1) for p in view.profiles if p.weights[view.space.tested_axes].any()
+        ]
+        tests += solution.excused.values() if view is whole else ()
+        points = _key_points(problem, view, tests, n_profiled, rng)
+        for number in parts.keys() & (view.sources or parts.keys()):
+            parts[number].append(points)
+    joined = {
+        n: design.KeyPoints(*map(np.concatenate, zip(*p, strict=True))) for n, p in parts.items()
+    }
     # Where the key points keep moving, it pays to make their surroundings sure as well.
     zeal = float(np.clip(n_profiled - _EXPLORING_ROUNDS, 1, 3))
-    needs = {
-        number: design.needs_of(number, source, doubt, points, zeal)
-        for number, source in enumerate(problem.sources)
-        if isinstance(source, Simulation)
-    }
-    shortfalls = np.max([of_source.shortfalls for of_source in needs.values()], axis=0)
-    decisive, others = np.split(shortfalls, [points.n_decisive])
-    return _Verdict(needs, float(decisive.max()), float(others.max()))
+    needs = [
+        design.needs_of(family, doubt, joined, zeal) for family in families_of(problem.sources)
+    ]
+    return design.Needs(
+        [request for of_family in needs for request in of_family.requests],
+        max(of_family.shortfall for of_family in needs),
+        max(of_family.exploring for of_family in needs),
+        {number: size for of_family in needs for number, size in of_family.usual_sizes.items()},
+    )
 
 
-def _handed_on(progress: Progress, solution: Solution, verdict: _Verdict) -> Progress:
+def _handed_on(progress: Progress, solution: Solution, needs: design.Needs) -> Progress:
     predictors = enumerate(solution.objective.predictors)
-    visited = Points.joined([solution.minima, *(p.points for p in solution.profiles.values())])
+    visits = solution.minima, *(profile.points for profile in solution.profiles.values())
+    visited = Points.joined([points.bare() for points in visits])
     is_good = visited.chi_square < solution.minima.chi_square[0] + FAR**2
     return progress._replace(
         metrics={
             n: emulator.metric for n, emulator in predictors if isinstance(emulator, Emulator)
         },
-        usual_sizes={number: needs.usual_size for number, needs in verdict.needs.items()},
+        usual_sizes=needs.usual_sizes,
         blocks=solution.objective.blocks,
         good_fits=[*progress.good_fits, *visited.x[is_good]],
         starts=np.vstack([solution.x, distinct(visited, solution.space).x]),
@@ -183,6 +214,7 @@ def solve(problem: Problem, progress: Progress, *, roughly: bool) -> tuple[Solut
     """
     rng = np.random.default_rng([problem.seed, sum(map(len, progress.runs.values()))])
     progress, n_profiled = _surveyed(problem, progress, rng), 0
+    scanned = problem.space.free_axes
     for rounds in range(1, MOST_ROUNDS + 1):
         assert progress.starts is not None
         predictors = _predictors(problem, progress, progress.starts[0])
@@ -190,23 +222,26 @@ def solve(problem: Problem, progress: Progress, *, roughly: bool) -> tuple[Solut
         space = unheld.holding(unheld.exact_axes, unheld.start)
         solution = best_fit(problem, space, predictors, progress.starts)
         if not n_profiled:  # Profiles are not worth their time while the best fit is far from sure.
-            verdict = _verdict(problem, solution, unheld, 0, rng)
-            is_done = verdict.shortfall < 2 * _ROUGHLY_SURE or rounds > MOST_ROUNDS // 3
+            needs = _needs(problem, solution, unheld, 0, rng)
+            is_done = needs.shortfall < 2 * _ROUGHLY_SURE or rounds > MOST_ROUNDS // 3
         if not roughly and (n_profiled or is_done):
             n_profiled += 1
-            solution = with_profiles(solution, unheld)
-            verdict = _verdict(problem, solution, unheld, n_profiled, rng)
+            solution = with_profiles(solution, unheld, scanned)
+            needs = _needs(problem, solution, unheld, n_profiled, rng)
+            if needs.exploring < _ROUGHLY_SURE:  # The far stations can then be believed.
+                scanned = [
+                    a for a, profile in solution.profiles.items() if not profile.is_clear_cut
+                ]
             # The key points move with every run, so the first rounds alone can be exacting.
-            is_sure = max(verdict.shortfall, verdict.exploring) < 2 + 2 * n_profiled
-            is_sure = is_sure and verdict.shortfall < _ROUGHLY_SURE
+            is_sure = max(needs.shortfall, needs.exploring) < 2 + 2 * n_profiled
+            is_sure = is_sure and needs.shortfall < _ROUGHLY_SURE
             is_done = is_sure and not _is_at_frontier(solution, problem.space)
-        progress = _handed_on(progress, solution, verdict)
+        progress = _handed_on(progress, solution, needs)
         problem.on_round()
         if is_done or rounds == MOST_ROUNDS:
             break
-        requests = [request for needs in verdict.needs.values() for request in needs.requests]
-        progress = _with_runs(problem, progress, requests)
-    if verdict.shortfall > _ROUGHLY_SURE:
+        progress = _with_runs(problem, progress, needs.requests)
+    if needs.shortfall > _ROUGHLY_SURE:
         solution.convergence_problems.append(
             "the simulations ran out before they had covered all that fits"
         )

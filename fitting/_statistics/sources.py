@@ -1,7 +1,7 @@
 """What the statistics know of where predictions come from: a formula, or a noisy simulator."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +32,13 @@ class Space(NamedTuple):
     @property
     def movable_axes(self) -> list[int]:
         return sorted({*self.free_axes, *self.uncertain_axes})
+
+    def along(self, axes: list[int]) -> "Space":
+        """Return the space of these axes alone."""
+        start, lower, upper, *plausible = (v[axes] for v in (*self[:3], *self.plausible))
+        kinds = self.free_axes, self.tested_axes, self.exact_axes
+        free, tested, exact = ([i for i, axis in enumerate(axes) if axis in kind] for kind in kinds)
+        return Space(start, lower, upper, (plausible[0], plausible[1]), free, tested, exact)
 
     def holding(self, axes: list[int], x: Array) -> "Space":
         """Return the space in which these axes stay as they are in `x`."""
@@ -87,6 +94,9 @@ class Simulation(NamedTuple):
     largest_run: int
     implausibility: Callable[[Array], Array]
     """It is 0 for points that are worth a run of the survey, and grows away from those."""
+    kind: Hashable = None
+    offsets: Any = 0.0
+    """Sources of one kind are the same function of their coordinates plus these."""
 
 
 class RunRequest(NamedTuple):

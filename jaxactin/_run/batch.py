@@ -12,7 +12,7 @@ from jaxactin._run.calls import Calls, Leg
 from jaxactin._run.decode import Arrays
 from jaxactin._run.inputs import BatchInputs, records_crossed
 from jaxactin._run.output import Output
-from jaxactin._run.schedule import LEAP, WASHOUT, Indices
+from jaxactin._run.schedule import EXACT, LEAP, WASHOUT, Indices
 from jaxactin._science.ends import Floats
 from jaxactin.kernels import tally
 from jaxactin.kernels.loops.packing import Packed
@@ -67,7 +67,14 @@ def legs_of(batch: BatchInputs, keeps_whole_ring: bool) -> list[Leg]:
             legs.pop()
         legs.append(stepping._replace(end=end, buries=buries, is_last=is_last))
 
-    for method, run in itertools.groupby(batch.plan.schedule.methods):
+    # Lanes that have joined a longer plan have nothing to do in its last segments.
+    schedule = batch.plan.schedule
+    stops = schedule.stop[np.unique(batch.variant)]
+    n_used = 1 + (stops < stops[:, -1:]).sum(axis=1).max()
+    methods = [
+        method if number < n_used else EXACT for number, method in enumerate(schedule.methods)
+    ]
+    for method, run in itertools.groupby(methods):
         start, end = end, end + len(list(run))
         if method == WASHOUT:
             legs += [Leg(washout.wash_out, number + 1) for number in range(start, end)]
