@@ -190,18 +190,24 @@ def young_tables(n_tables: int, n_filaments: int = 100) -> tuple[dict[str, Any],
         "omega_c": 0.3 * 3 ** rng.uniform(-1, 1, n_tables),
     }
     tables = ja.sweep(ja.Model(), truth, paired=True, times=400, n_filaments=n_filaments, seed=1)
-    return truth, tables[["cap_length", "n_islands"]]
+    return truth, tables[["length", "cap_length", "n_islands"]]
 
 
-def minimized(tables: Any, steps: int = 100) -> Any:
-    """Match the logarithms of each table's two means, from the same start."""
-    means = ja.as_function(ja.Model(), ["rho_c", "omega_c"], times=400, n_filaments=16)
+def minimized(tables: Any, steps: int = 120) -> Any:
+    """Match the logarithms of each table's means, from the same start."""
+    means = ja.as_function(
+        ja.Model(), ["rho_c", "omega_c"], times=400, n_filaments=16, observables=list(tables)
+    )
+
+    def logarithms(of: Any) -> Any:
+        """A young filament is nearly all cap, so what is cleaved says more than the cap does."""
+        cleaved = of["length"] - of["cap_length"]
+        return jnp.log(jnp.stack([of["cap_length"], of["n_islands"], cleaved], axis=-1))
 
     def loss(rates: Any, key: Any, measured: Any) -> Any:
-        simulated = means(rates, key)
-        return sum(jnp.log(simulated[name][0] / measured[name]) ** 2 for name in measured)
+        return jnp.sum((logarithms(means(rates, key)) - measured) ** 2)
 
-    measured = {name: values.values[:, 0] for name, values in tables.mean("filament").items()}
+    measured = logarithms({name: mean.values for name, mean in tables.mean("filament").items()})
     start: Any = {"rho_c": np.full(tables.sizes["point"], 0.01), "omega_c": 1.0}
     return fitting.minimize(loss, start, data=measured, steps=steps).isel(step=-1)
 

@@ -1,6 +1,6 @@
 """From a run's arguments to its arrays.
 
-    ensemble or pools -> schedule -> plan -> engine -> batch -> calls -> the kernels
+    job -> ensemble or pools -> schedule -> plan -> engine -> batch -> calls -> the kernels
 
 A few words have one meaning throughout:
 

@@ -160,3 +160,41 @@ def test_the_parts_of_a_covariance_are_told_apart():
     known, common = (np.broadcast_to(shape, (n, 5, 5)) for shape in (np.eye(5), np.ones((5, 5))))
     sizes = likeliest_sizes(values, known, [known, common])
     assert sizes == pytest.approx([3, 9], rel=4 * np.sqrt(2 / n) * 1.1)
+
+
+def test_like_sources_share_their_runs_and_each_gets_its_exact_interval():
+    """Each of eight wells depends linearly on one shared coordinate, and on its own."""
+    count, rng, runs = 8, np.random.default_rng(0), []
+    offsets, truth = np.linspace(0, 1, count), np.append(0.3, np.linspace(-1, 1, count))
+
+    def signal(well, x):
+        return DESIGN @ [x[0], x[1 + well] + offsets[well]]
+
+    def simulate(requests):
+        for well, x, size in requests:
+            noise = rng.normal(0, 3, (size, 3))
+            runs.append(Run(x, size, signal(well, x) + noise.mean(0), noise - noise.mean(0)))
+        return runs[len(runs) - len(requests) :]
+
+    sources = [
+        Simulation(
+            [0, 1 + n], [slice(3)], [True], 16, 128, 4096, anywhere, "a well", np.array([0, shift])
+        )
+        for n, shift in enumerate(offsets)
+    ]
+    blocks = [Block(n, lambda x, p: p, np.eye(3), signal(n, truth), n) for n in range(count)]
+    bounds = np.full(1 + count, -4.0), np.full(1 + count, 4.0)
+    space = Space(0 * truth, *bounds, bounds, list(range(1 + count)), [], [])
+    problem = Problem(space, sources, lambda fit: blocks, simulate, 0)
+    solution, _ = solve(problem, Progress(), roughly=False)
+
+    jacobian = np.column_stack(
+        [np.tile(DESIGN[:, 0], count), np.kron(np.eye(count), DESIGN[:, 1:])]
+    )
+    errors = np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)))
+    for axis, profile in solution.profiles.items():
+        low, high = profile.end(-1), profile.end(1)
+        assert (high - low) / 2 == pytest.approx(1.96 * errors[axis], rel=0.05)
+        assert (high + low) / 2 == pytest.approx(truth[axis], abs=0.5 * errors[axis])
+    assert len(solution.views) == 1 + count
+    assert len(runs) < 26 * count  # That is what their surveys alone would take, if apart.
