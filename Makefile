@@ -2,9 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+CUDA ?= cuda13
 INSTALL ?= $(BIN)/pip install --quiet
 
-.PHONY: demo test test-extra test-long lint validate benchmark gpu-check calibrate coverage \
+.PHONY: demo test test-extra test-long lint validate benchmark gpu-check gpu-report calibrate coverage \
 	false-alarms random-fits benchmark-batches benchmark-derivatives experiments docs
 
 demo: $(VENV)/.installed
@@ -41,10 +42,15 @@ benchmark-batches: $(VENV)/.installed-benchmark
 benchmark-derivatives: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.derivatives $(ARGS)
 
-# In an environment of its own, since the CUDA plugin makes JAX look for a card.
+# In an environment of its own, since the CUDA plugin makes JAX look for a card. That needs
+# Python 3.12 or later, as in `make gpu-check PYTHON=python3.12`.
 gpu-check:
 	$(MAKE) VENV=$(VENV)/cuda $(VENV)/cuda/.installed-gpu-check
 	$(VENV)/cuda/bin/python -m benchmarks.gpu_check $(ARGS)
+	$(VENV)/cuda/bin/python -m benchmarks.gpu_emulation $(EMULATED)
+
+gpu-report: $(VENV)/.installed-$(CUDA)
+	$(BIN)/python -m benchmarks.gpu_report $(ARGS)
 
 calibrate: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.calibration $(ARGS)

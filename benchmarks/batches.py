@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 
@@ -33,10 +34,17 @@ class Run(NamedTuple):
     duration: float
     records: int
     n_filaments: int
+    observables: list[str] | None = None
+    """The baseline computes all of them."""
+    has_births: bool = False
 
 
 _STRONG = Run("leap", {"rho_c": 1e-4}, [(0, 1)], 2000, 1, 4096)
 _FRONTS = Run("fronts", {"rho_c": 1e-6}, [(0, 1)], 20_000, 1, 16384)
+_WASHOUT = Run(
+    "leap", {"omega_r": 0.0068, "omega_r_tip": 1.8}, [(0, 1.5), (300, 0)], 900, 180, 1024
+)
+_BIRTHS = Run("leap", {}, [(0, 1)], 300, 25, 1000, has_births=True)
 RUNS = {
     "`Model()`, 1 µM, 300 s": Run("leap", {}, [(0, 1)], 300, 1, 8192),
     "ρ_c = 1e-4, 1 record": _STRONG,
@@ -44,13 +52,18 @@ RUNS = {
     "ρ_c = 1e-4, 2,000 records": _STRONG._replace(records=2000, n_filaments=1024),
     "ρ_c = 1e-2, 1 record": Run("leap", {"rho_c": 1e-2}, [(0, 1)], 300, 1, 16384),
     "ρ_c = 1, 300 records": Run("leap", {}, [(0, 1)], 300, 300, 2048),
-    "The washout": Run(
-        "leap", {"omega_r": 0.0068, "omega_r_tip": 1.8}, [(0, 1.5), (300, 0)], 900, 180, 1024
-    ),
+    "The washout": _WASHOUT,
     "0.12 µM": Run("leap", {}, [(0, 0.12)], 1000, 1, 8192),
     "`exact`": _STRONG._replace(method="exact", n_filaments=1024),
     "`fronts`, 1 record": _FRONTS,
     "`fronts`, 200 records": _FRONTS._replace(records=200, n_filaments=1024),
+    "`length` alone, 2,000 records": _STRONG._replace(
+        records=2000, n_filaments=1024, observables=["length"]
+    ),
+    "`length` alone, the washout": _WASHOUT._replace(observables=["length"]),
+    "Caps and islands alone": _STRONG._replace(observables=["cap_length", "n_islands"]),
+    "Own birth times, `leap`": _BIRTHS,
+    "Own birth times, `exact`": _BIRTHS._replace(method="exact"),
 }
 
 
@@ -72,6 +85,10 @@ def _simulate(run: Run, tree: Path) -> tuple[float, float]:
     import jaxactin as ja
 
     assert Path(ja.__file__).is_relative_to(tree)
+    options: Any = {"observables": run.observables} if tree == ROOT else {}
+    if run.has_births:
+        births = np.random.default_rng(0).uniform(0, run.duration, run.n_filaments)
+        options["per_filament"] = {"birth_time": births}
     simulate, started = ja.simulate, time.perf_counter()
     result = simulate(
         ja.Model(**run.rates),
@@ -80,8 +97,20 @@ def _simulate(run: Run, tree: Path) -> tuple[float, float]:
         n_filaments=run.n_filaments,
         method=run.method,
         progress=False,
+        **options,
     )
     return (time.perf_counter() - started) / run.n_filaments, result.leapt_fraction
+
+
+def _in_c(run: Run, folder: Path) -> float:
+    """Return gillespie.c's seconds per filament. One that is born late lives half as long."""
+    import jaxactin as ja
+    from benchmarks import peers
+
+    duration, program = run.duration / (1 + run.has_births), peers.compiled("gillespie", folder)
+    work = peers.Work(ja.Model(**run.rates), ja.Protocol(run.steps), duration, run.records)
+    count = max(round(1e5 / duration), 1)
+    return min(peers.gillespie(program, work, count, seed)[0] for seed in range(3))
 
 
 def runs(folder: Path, baseline: Path) -> None:
@@ -93,7 +122,45 @@ def runs(folder: Path, baseline: Path) -> None:
             ]
             (ours, leapt), (theirs, _) = np.min(turns, axis=0)
             times = f"{ours * 1e6:.1f} µs | {theirs * 1e6:.1f} µs | {theirs / ours:.2f}×"
-            print(f"| {name}, {leapt:.0%} leapt | {times} |", flush=True)
+            over_c = in_ours(_in_c, run, folder) / ours
+            print(f"| {name}, {leapt:.0%} leapt | {times}, and {over_c:.1f}× C |", flush=True)
+
+
+def _host_seconds(has_own_rates: bool) -> float:
+    """Return those per filament of a GPU's batches, with kernels that do nothing."""
+    import jaxactin as ja
+    from jaxactin._run import engine
+
+    kernels = getattr(engine, "DeviceKernels", None) or engine.Calls  # type: ignore[attr-defined]
+    memory, allocate, count = list[Any](), kernels.allocate, 2**19
+
+    def allocate_once(*arguments: Any) -> Any:
+        memory.extend([] if memory else [allocate(*arguments)])
+        return memory[0]
+
+    own = {"omega_c": np.linspace(0.1, 0.5, count)} if has_own_rates else None
+    settings: Any = {"times": 2000, "n_filaments": count, "batch_size": 2**14, "progress": False}
+    with mock.patch.multiple(
+        kernels,
+        run=lambda self, leg, state, **_: state,
+        _request=lambda self, leg: None,
+        allocate=allocate_once,
+    ):
+        turns = []
+        for _ in range(TURNS):
+            started = time.perf_counter()
+            ja.simulate(ja.Model(rho_c=1e-4), per_filament=own, **settings)
+            turns.append(time.perf_counter() - started)
+    return min(turns) / count
+
+
+def host(folder: Path, baseline: Path) -> None:
+    """Time all that surrounds the kernels, which is what would limit a fast card."""
+    with _process_of(ROOT) as in_ours, _process_of(baseline) as in_theirs:
+        for has_own_rates, name in ((False, "alike filaments"), (True, "each with its own rates")):
+            ours, theirs = (where(_host_seconds, has_own_rates) for where in (in_ours, in_theirs))
+            times = f"{ours * 1e6:.2f} µs | {theirs * 1e6:.2f} µs | {theirs / ours:.2f}×"
+            print(f"| The host alone, {name} | {times} |", flush=True)
 
 
 def _sweep(folder: Path) -> tuple[float, float, int]:
@@ -180,7 +247,7 @@ def concentrated(folder: Path, baseline: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (sweep, runs, fits, concentrated)}
+    parts = {part.__name__: part for part in (sweep, runs, host, fits, concentrated)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--baseline", default="1f450bd", help="the commit to compare with")

@@ -4,27 +4,34 @@ Needs XLA's CUDA plugin, which `make gpu-check` installs. Fails if a count passe
 """
 
 import argparse
+import dataclasses
 import itertools
 import math
 import multiprocessing
 import os
+import re
 import sys
+import sysconfig
+import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import topologies
+from jax.stages import Compiled, Lowered
 
 import jaxactin as ja
 from benchmarks import hlo
 from jaxactin._machine import compiling, limits
-from jaxactin._run import batch, calls, inputs, pools
+from jaxactin._run import batch, device_kernels, footprint, pools
 from jaxactin._run import shapes as sizing
 from jaxactin._run.ensemble import Ensemble
 from jaxactin._run.grid import make_grid
+from jaxactin._run.legs import legs_of
 from jaxactin._run.output import Output
 from jaxactin._run.plan import Work
 from jaxactin.kernels.loops.gpu import GpuLoop
@@ -36,7 +43,7 @@ Case = tuple[str, str, str]
 
 LANES = 4096
 FEWEST_PER_WAIT = 256
-MOST_SECONDS = 60
+MOST_SECONDS = 15
 
 
 class Card(NamedTuple):
@@ -74,6 +81,7 @@ class Kernel(NamedTuple):
 
 KERNELS = {
     "leap": Kernel(leaps.leap_past_ring, "leap", "site", 0.25),
+    "leap-to-end": Kernel(leaps.leap_to_end, "leap", "site", 0.25),
     "leap-into-ring": Kernel(leaps.leap_into_ring, "leap", "site", 0.25),
     "exact": Kernel(steps.step_exactly, "exact", "event", 1),
     "washout": Kernel(washout.wash_out, "exact", "site", 1),
@@ -84,7 +92,13 @@ KERNELS |= {
     "pool": Kernel(steps.share_pools, "exact", "event", 1),
     "pool-leap": Kernel(leaps.leap_past_ring, "leap", "site", 0.25),
 }
-OUTPUTS = {"one record": (1, False), "200 records": (200, False), "islands": (200, True)}
+_MANY_TIMES = np.linspace(100, 20_000, 200)
+OUTPUTS = {
+    "one record": Output(_MANY_TIMES[-1:]),
+    "200 records": Output(_MANY_TIMES),
+    "islands": Output(_MANY_TIMES, islands=True),
+    "lengths": Output(_MANY_TIMES, wanted=("length",)),
+}
 
 
 class Counts(NamedTuple):
@@ -93,12 +107,18 @@ class Counts(NamedTuple):
     per_wait: float
     copies: int
     seconds: float
+    swapping_loops: int = 0
+    """Writes that XLA has made into loops of compare-and-swap."""
+    memory: float = 1
+    """What a batch is reckoned to need, over what XLA allocates."""
 
     def failures(self, most_launches: float, most_seconds: float = MOST_SECONDS) -> list[str]:
         failed = {
             "launches": self.launches > most_launches,
             "waits": self.per_wait < FEWEST_PER_WAIT,
             "copies": self.copies > 0,
+            "compare-and-swap": self.swapping_loops > 0,
+            "memory": not 1 <= self.memory <= 2.5,
             "compilation": self.seconds > most_seconds,
         }
         return [name for name, fails in failed.items() if fails]
@@ -137,8 +157,8 @@ def sharding_of(card: Card) -> Any:
         "device_memory_size": 80 << 30,
         "cuda_compute_capability": f"{{ {card.capability} }}",
         "driver_version": '"13.0.0"',
-        "runtime_version": '"12.9.0"',
-        "compile_time_toolkit_version": '"12.9.0"',
+        "runtime_version": '"13.0.0"',
+        "compile_time_toolkit_version": '"13.0.0"',
     }
     described = " ".join(f"{name}: {value}" for name, value in properties.items())
     target = f'platform_name: "CUDA" device_description_str: "{card.name}"'
@@ -158,38 +178,55 @@ def _work(name: str, output: Output) -> Work:
         pilots = [pools.Pilot.of(model, pool, seed, 32, output) for seed in range(LANES // 32)]
         return pools.pilot_work(pilots, output)
     kernel, end = KERNELS[name], output.times[-1]
-    history = [(0, 1)] if kernel.method == "fronts" else [(0, 1), (0.9 * end, 0)]
+    history = (
+        [(0, 1)] if kernel.program in (jumps.jump, leaps.leap_to_end) else [(0, 1), (0.9 * end, 0)]
+    )
     protocol = ja.Protocol(history, seed_length=0 if kernel.is_mixed else math.inf)
     varied = {"omega_c": np.linspace(0.3, 0.4, LANES)} if kernel.is_mixed else {}
     sizes = 1 if kernel.is_mixed else LANES
-    ensemble = Ensemble.of(model, protocol, varied, end=end, seeds=0, first_filament=0, sizes=sizes)
+    ensemble = Ensemble.of(
+        model, [protocol], varied, end=end, seeds=0, first_filament=0, sizes=sizes
+    )
     return ensemble.work(output)
 
 
-def compile_and_count(name: str, records: int, islands: bool, card: Card) -> Counts:
+def compiled(lowered: Lowered, folder: Path) -> Compiled:
+    """Compile a kernel, and leave its PTX, its buffers and its schedule in the folder."""
+    dumps: Any = {"xla_dump_emitter_re": "ptx", "xla_dump_large_constants": True}
+    return lowered.compile({"xla_dump_to": str(folder), **dumps})
+
+
+def compile_and_count(name: str, output: Output, card: Card) -> Counts:
     kernel = KERNELS[name]
-    work = _work(name, Output(np.linspace(0, 20_000, records + 1)[1:], kernel.method, islands))
+    work = _work(name, dataclasses.replace(output, method=kernel.method))
     plan, (search, grid), sizes = work.plans[0], make_grid(work.output.times), sizing.Sizes()
     shapes = sizing.first_guess(work, search, "gpu", sizes)
     shapes = sizing.for_plan(shapes._replace(lanes=LANES, stride=sizing.LONG_STRIDE), plan, sizes)
-    lanes = inputs.BatchInputs(plan, range(plan.n_lanes), shapes, grid)
-    legs = batch.legs_of(lanes, keeps_whole_ring=False)
+    lanes = batch.Batch(plan, range(plan.n_lanes), shapes, grid)
+    legs = legs_of(lanes, sizes.bypass)
     leg = next(leg for leg in legs if leg.program is kernel.program)
     if leg.extra is not None and not isinstance(leg.extra, Packed):
         leg = leg._replace(extra=packed(leg.extra, LANES))
-    arguments = calls.example_arguments(leg, shapes, packed(lanes.inputs(), LANES))
+    arguments = device_kernels.example_arguments(leg, shapes, packed(lanes.inputs(), LANES))
     started = time.perf_counter()
     lowered = compiling.lowered(kernel.program, shapes, "gpu", sharding_of(card), lambda: arguments)
-    text = lowered.compile().as_text()
-    assert text is not None
-    seconds = time.perf_counter() - started
+    with tempfile.TemporaryDirectory() as folder:
+        executable: Any = compiled(lowered, Path(folder))
+        seconds = time.perf_counter() - started
+        n_swaps = sum(
+            len(re.findall(r"atom\S*\.cas", p.read_text())) for p in Path(folder).glob("*.ptx")
+        )
+    memory = executable.memory_analysis()
+    allocated = memory.argument_size_in_bytes + memory.temp_size_in_bytes
+    reckoned = LANES * footprint.device_bytes(work, shapes, "gpu")
     large = {math.prod(array.shape) for array in arguments[0].large}
     # A single record's table is a few rows of counters, no larger than a block's temporaries.
     large = {size for size in large if size > 16 * LANES}
     # Only `fronts` has an inner loop, which lasts as long as the longest of a block's gaps.
-    readings = inputs.records_crossed(plan, math.log(GpuLoop.gaps * LANES) + 1)
+    readings = batch.records_crossed(plan, math.log(GpuLoop.gaps * LANES) + 1)
     turns = math.ceil(readings / shapes.readings) if kernel.method == "fronts" else 1
-    return counted(hlo.Program(text, turns), shapes.stride, large, seconds)
+    counts = counted(hlo.Program(executable.as_text(), turns), shapes.stride, large, seconds)
+    return counts._replace(swapping_loops=n_swaps, memory=reckoned / allocated)
 
 
 def cases(options: argparse.Namespace) -> Iterator[Case]:
@@ -198,19 +235,25 @@ def cases(options: argparse.Namespace) -> Iterator[Case]:
         yield "h100", "fronts", "one record"
         return
     for card, name, output in itertools.product(options.cards, options.kernels, OUTPUTS):
-        if not (name.startswith("pool") and output == "islands"):  # A pilot keeps none.
+        if name.startswith("pool") and output == "islands":  # A pilot keeps none.
+            continue
+        if (
+            output == "lengths"
+            if name.endswith("to-end")
+            else (output, name[-6:]) != ("lengths", "fronts")
+        ):
             yield card, name, output
 
 
 def _measure(case: Case) -> Counts:
     card, name, output = case
-    return compile_and_count(name, *OUTPUTS[output], CARDS[card])
+    return compile_and_count(name, OUTPUTS[output], CARDS[card])
 
 
 def report(measured: Iterable[tuple[Case, Counts]], most_seconds: float = MOST_SECONDS) -> int:
     """Print the table, and return the exit status."""
-    print("| Card | Kernel | Output | Launches | Limit | Waits | Copies | Compilation | |")
-    print("|---" * 9 + "|")
+    print("| Card | Kernel | Output | Launches | Limit | Waits | Copies | Memory | Compilation | |")
+    print("|---" * 10 + "|")
     passed = True
     for (card, name, output), counts in measured:
         kernel = KERNELS[name]
@@ -222,11 +265,21 @@ def report(measured: Iterable[tuple[Case, Counts]], most_seconds: float = MOST_S
             kernel.most_launches,
             f"one per {counts.per_wait:,.0f}",
             counts.copies,
+            f"{counts.memory:.2f}",
             f"{counts.seconds:.0f} s",
             f"FAILS: {', '.join(failures)}" if failures else "ok",
         )
         print("|", " | ".join(map(str, cells)), "|", flush=True)
     return 0 if passed else 1
+
+
+def compilers(count: int) -> ProcessPoolExecutor:
+    """Return processes in which the plugin compiles, and does not look for a card."""
+    # The plugin looks for ptxas on the path, and the wheels do not put it there.
+    tools = Path(sysconfig.get_path("purelib"), "nvidia", "cu13", "bin")
+    os.environ["PATH"] = f"{tools}{os.pathsep}{os.environ['PATH']}"
+    os.environ.update(JAX_PLATFORMS="cpu", TF_CPP_MIN_LOG_LEVEL="2")
+    return ProcessPoolExecutor(min(max(count, 1), 4), multiprocessing.get_context("spawn"))
 
 
 def main() -> int:
@@ -239,10 +292,8 @@ def main() -> int:
     parser.add_argument("--kernels", nargs="+", default=KERNELS, choices=KERNELS)
     options = parser.parse_args()
     chosen = list(cases(options))
-    # The plugin is to compile, and neither to look for a card nor to say that it has none.
-    os.environ.update(JAX_PLATFORMS="cpu", TF_CPP_MIN_LOG_LEVEL="2")
-    spawn = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(min(limits.cores(), 4), spawn) as processes:
+    # A compilation uses two cores, and its time is judged.
+    with compilers(limits.cores() // (1 if options.untimed else 2)) as processes:
         measured = zip(chosen, processes.map(_measure, chosen), strict=True)
         return report(measured, math.inf if options.untimed else MOST_SECONDS)
 

@@ -1,4 +1,4 @@
-"""Counting what an optimized GPU program does in one turn of its main loop."""
+"""Reading an optimized GPU program, and counting what one turn of its main loop does."""
 
 import math
 import re
@@ -7,14 +7,22 @@ from typing import NamedTuple
 
 _FREE = {"parameter", "constant", "get-tuple-element", "tuple", "bitcast", "add-dependency"}
 _HEADING = re.compile(r"(ENTRY )?%(\S+) \(.*\{$")
-_INSTRUCTION = re.compile(r"\s+(?:ROOT )?%\S+ = (\(.*?\)|\S+) ([a-z-]+)\((.*)")
+_INSTRUCTION = re.compile(r"\s+(ROOT )?%(\S+) = (\(.*?\)|\S+) ([a-z-]+)\((.*?)\)(, .*)?$")
 _MOVES = {"parameter", "copy", "bitcast", "reshape", "transpose", "tuple"}
 
 
 class Instruction(NamedTuple):
+    is_root: bool
+    name: str
     shape: str
     opcode: str
+    inside: str
+    """What stands between its parentheses."""
     rest: str
+
+    @property
+    def operands(self) -> list[str]:
+        return re.findall(r"%([\w.-]+)", self.inside)
 
     def callees(self, attribute: str) -> list[str]:
         found = re.findall(rf"{attribute}=(\{{.*?\}}|\S+)", self.rest)
@@ -50,7 +58,8 @@ class Program:
                 if heading[1]:
                     self.entry = heading[2]
             elif instruction := _INSTRUCTION.match(line):
-                current.append(Instruction(*instruction.groups()))
+                root, *parts = instruction.groups("")
+                current.append(Instruction(bool(root), *parts))
 
     def _inside(self, instruction: Instruction) -> list[str]:
         if instruction.opcode not in ("while", "conditional", "call"):

@@ -59,11 +59,17 @@ def _solving(
         bool, Option("--exact-rates", help="Take every held rate as exact.")
     ] = False,
     seed: Annotated[int | None, Option(help="Seed of the random numbers. Default: 0.")] = None,
+    devices: options.Devices = None,
 ) -> dict[str, Any]:
     pairs = options.by_name("--uncertain", uncertain).items()
     errors = {name: options.numbers("--uncertain", value)[0] for name, value in pairs}
-    given = {"uncertain": errors, "seed": seed, "systematics": False if no_systematics else None}
+    given: dict[str, Any] = {
+        "uncertain": errors,
+        "seed": seed,
+        "systematics": False if no_systematics else None,
+    }
     given["exact_rates"] = exact_rates or None
+    given["devices"] = options.items(devices) or None
     return {name: value for name, value in given.items() if value is not None}
 
 

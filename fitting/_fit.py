@@ -22,7 +22,7 @@ from fitting._reading.measurements import Measurements, read_measurements
 from fitting._reading.sources import Source
 from fitting._result import Estimate, Fit
 from jaxactin import InputError
-from jaxactin._internal import FIELDS, checked_model, stated_rates
+from jaxactin._internal import FIELDS, DeviceChoice, checked_model, stated_rates
 
 _CLEAVAGE = ("rho_c", "omega_c")
 
@@ -49,6 +49,7 @@ def fit_experiments(
     exact_rates: bool | None = None,
     n_simulated: int | None = None,
     seed: int | None = None,
+    devices: DeviceChoice = None,
     progress: bool | None = None,
 ) -> Fit:
     """Infer rates from any number of experiments at once, with 95% intervals.
@@ -66,6 +67,7 @@ def fit_experiments(
         exact_rates: True takes every held rate as exact, but for those in `uncertain`.
         n_simulated: Filaments per simulation of a curve. By default, enough for the data.
         seed: For the simulations. 0 by default.
+        devices: For the simulations, as for `jaxactin.simulate`.
         progress: Whether to report it. By default on a terminal and in a notebook.
 
     Raises:
@@ -101,7 +103,7 @@ def fit_experiments(
         [name for name in names if name not in fixed],
         given["uncertain"] | values_in("uncertain", uncertain, MAY_BE_UNCERTAIN),
         set(rates),
-        _pipeline.Options(**options, progress=progress),
+        _pipeline.Options(**options, progress=progress, devices=devices),
     )
 
 
@@ -120,6 +122,7 @@ def fit(
     exact_rates: bool | None = None,
     use_spread: bool = False,
     seed: int | None = None,
+    devices: DeviceChoice = None,
     progress: bool | None = None,
 ) -> Fit:
     """Infer rho_c and omega_c from a measurement table, with 95% intervals.
@@ -136,8 +139,8 @@ def fit(
         resolution: Of the microscope, in nm, as for `jaxactin.microscope`. 0 says that every
             protomer was resolved.
         threshold: Of the microscope too, like `label_fraction` and `false_islands`.
-        uncertain: As for `fit_experiments`, like `systematics`, `exact_rates`, `seed` and
-            `progress`.
+        uncertain: As for `fit_experiments`, like `systematics`, `exact_rates`, `seed`,
+            `devices` and `progress`.
         use_spread: Also fit the SD of cap_length between filaments. This identifies both rates
             from caps alone, but only if instrument noise is negligible.
 
@@ -154,6 +157,7 @@ def fit(
         "systematics": systematics,
         "exact_rates": exact_rates,
         "seed": seed,
+        "devices": devices,
         "progress": progress,
     }
     optics: dict[str, Any] = {
@@ -204,6 +208,7 @@ def fit_curve(
     exact_rates: bool | None = None,
     n_simulated: int | None = None,
     seed: int = 0,
+    devices: DeviceChoice = None,
     progress: bool | None = None,
 ) -> Fit:
     """Infer chosen rates from the traces of one experiment, with 95% intervals.
@@ -251,6 +256,7 @@ def fit_curve(
         exact_rates=exact_rates,
         n_simulated=n_simulated,
         seed=seed,
+        devices=devices,
         progress=progress,
     )
     entries = result.experiments[0] | result.experiments[0]["data"][0]

@@ -22,7 +22,7 @@ from fitting._statistics.goodness import Misfit
 from fitting._statistics.objective import Block
 from fitting._statistics.problem import FitSoFar
 from fitting._statistics.sampling import Draws
-from fitting._statistics.sources import Array, Formula, Simulation
+from fitting._statistics.sources import Floats, Formula, Simulation
 from jaxactin import InputError
 from jaxactin._internal import Order, Supply, as_supply
 
@@ -43,7 +43,7 @@ class Recipe(NamedTuple):
     """How to simulate a sample at one point."""
 
     orders: list[Order]
-    combine: Callable[[list[Any]], tuple[Array, Array]]
+    combine: Callable[[list[Any]], tuple[Floats, Floats]]
     """From the orders' digests to the means and the deviations of a `Run`."""
 
 
@@ -68,10 +68,10 @@ class Sample(abc.ABC):
         """Return an exact theory that may stand in for the simulation, if there is one."""
         return None
 
-    def formula_holds(self, x: Array) -> bool:
+    def formula_holds(self, x: Floats) -> bool:
         return False
 
-    def check(self, x: Array, *, simulates: bool) -> None:  # noqa: B027
+    def check(self, x: Floats, *, simulates: bool) -> None:  # noqa: B027
         """Refuse data that cannot have come from these rates at all."""
 
 
@@ -84,7 +84,7 @@ class Link(NamedTuple):
     span: slice
 
 
-class Outcome(NamedTuple):
+class FinishedFit(NamedTuple):
     """What a file is told of the finished fit."""
 
     fit: FitSoFar
@@ -189,7 +189,7 @@ class File(abc.ABC):
         """Weigh the data by the noise that they show around the fit. The first block is theirs."""
 
     @abc.abstractmethod
-    def report(self, link: Link, outcome: Outcome) -> FileReport: ...
+    def report(self, link: Link, outcome: FinishedFit) -> FileReport: ...
 
     @property
     def listed_rates(self) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_limits
 
 import jaxactin as ja
 from fitting._experiments import Experiment
+from fitting._layout import FitLayout, read_all
 from fitting._parameters.choosing import choose_parameters
 from fitting._parameters.conditions import StatedErrors
 from fitting._report.assemble import result
@@ -16,9 +17,8 @@ from fitting._statistics.problem import FitSoFar, NoFitError, Problem, Progress,
 from fitting._statistics.search import solve
 from fitting._statistics.sources import Formula, Simulation
 from fitting._tables.simulation import UnsettledError
-from fitting._wiring import Wiring, read_all
 from jaxactin import InputError
-from jaxactin._internal import QUANTITIES, checks, on_host, reporting
+from jaxactin._internal import QUANTITIES, DeviceChoice, checks, on_host, reporting
 
 
 class Options(NamedTuple):
@@ -27,6 +27,7 @@ class Options(NamedTuple):
     systematics: bool | None = None
     exact_rates: bool = False
     progress: bool | None = None
+    devices: DeviceChoice = None
 
     def checked(self) -> "Options":
         size, systematics = self.n_simulated, self.systematics
@@ -38,6 +39,7 @@ class Options(NamedTuple):
             None if systematics is None else checks.flag("systematics", systematics),
             checks.flag("exact_rates", self.exact_rates),
             self.progress,
+            self.devices,
         )
 
 
@@ -59,7 +61,7 @@ def wire(
     errors: Mapping[str, float],
     held: set[str],
     options: Options,
-) -> Wiring:
+) -> FitLayout:
     stated_errors = StatedErrors(errors, options.systematics)
     files = read_all(experiments, stated_errors)
     per_experiment = {name for experiment in experiments for name in experiment.free}
@@ -75,7 +77,7 @@ def wire(
     parameters = choose_parameters(
         experiments, of_files, are_runs, model, free, stated_errors, options.exact_rates
     )
-    return Wiring.of(files, parameters)
+    return FitLayout.of(files, parameters)
 
 
 def _sized(simulation: Simulation, size: int | None) -> Simulation:
@@ -85,7 +87,9 @@ def _sized(simulation: Simulation, size: int | None) -> Simulation:
     return simulation._replace(smallest_run=size, telling_run=size, largest_run=size)
 
 
-def _screened(wiring: Wiring, problem: Problem, progress: Progress) -> tuple[Wiring, Progress]:
+def _screened(
+    layout: FitLayout, problem: Problem, progress: Progress
+) -> tuple[FitLayout, Progress]:
     """Leave out the flaws that only a fit can show. Only its runs and its start survive it.
 
     Pauses are judged by the best fit with random reactions. Given a free rho, a fit would explain
@@ -94,28 +98,28 @@ def _screened(wiring: Wiring, problem: Problem, progress: Progress) -> tuple[Wir
     space = problem.space
     problem = problem._replace(space=space.holding(space.tested_axes, space.upper))
     # Stalls slow the first fit, which hides some of them. A third look seldom finds more.
-    for _ in range(3 * any(file.is_screened for file in wiring.files)):
-        solution, progress = solve(problem._replace(weigh=wiring.blocks), progress, roughly=True)
-        before = wiring
-        wiring = wiring.screened(FitSoFar(solution.x, solution.objective.predictors))
-        if [file.left_out for file in wiring.files] == [file.left_out for file in before.files]:
+    for _ in range(3 * any(file.is_screened for file in layout.files)):
+        solution, progress = solve(problem._replace(weigh=layout.blocks), progress, roughly=True)
+        before = layout
+        layout = layout.screened(FitSoFar(solution.x, solution.objective.predictors))
+        if [file.left_out for file in layout.files] == [file.left_out for file in before.files]:
             break
-    return wiring, progress
+    return layout, progress
 
 
 def _solved(
-    wiring: Wiring, options: Options, on_round: Callable[[], None]
-) -> tuple[Wiring, Solution]:
+    layout: FitLayout, options: Options, on_round: Callable[[], None]
+) -> tuple[FitLayout, Solution]:
     """A sample goes by its exact theory if that holds at the best fit, and else by simulation."""
-    samples, space = wiring.samples, wiring.parameters.space
+    samples, space = layout.samples, layout.parameters.space
     for sample in samples:
         sample.check(space.start, simulates=False)
     simulations = [_sized(sample.simulation(), options.n_simulated) for sample in samples]
     sources = [
         s.formula() or simulation for s, simulation in zip(samples, simulations, strict=True)
     ]
-    simulator, progress = BatchSimulator(samples, options.seed), Progress()
-    problem = Problem(space, sources, wiring.blocks, simulator, options.seed, on_round)
+    simulator, progress = BatchSimulator(samples, options.seed, options.devices), Progress()
+    problem = Problem(space, sources, layout.blocks, simulator, options.seed, on_round)
     while by_theory := [n for n, source in enumerate(sources) if isinstance(source, Formula)]:
         try:
             solution, progress = solve(problem, progress, roughly=True)
@@ -129,13 +133,13 @@ def _solved(
         for number in failing:
             sources[number] = simulations[number]
     try:
-        wiring, progress = _screened(wiring, problem, progress)
-        solution, _ = solve(problem._replace(weigh=wiring.blocks), progress, roughly=False)
+        layout, progress = _screened(layout, problem, progress)
+        solution, _ = solve(problem._replace(weigh=layout.blocks), progress, roughly=False)
     except NoFitError:
         raise simulator.first_refusal or UnsettledError from None
     for sample, source in zip(samples, sources, strict=True):
         sample.check(solution.x, simulates=isinstance(source, Simulation))
-    return wiring, solution
+    return layout, solution
 
 
 def run(
@@ -154,13 +158,13 @@ def run(
         )
         for name, error in uncertain.items()
     }
-    wiring = wire(experiments, model, free, errors, held, options)
+    layout = wire(experiments, model, free, errors, held, options)
     with (
         on_host(),
         threadpool_limits(1, "blas"),  # The matrices are small, and the simulator needs the cores.
         reporting("per cent of the fit", 100, options.progress) as advance,
     ):
         bar = _ProgressBar(advance)
-        fit = result(*_solved(wiring, options, bar.step), errors, options.seed)
+        fit = result(*_solved(layout, options, bar.step), errors, options.seed)
         bar.step(1)
     return fit

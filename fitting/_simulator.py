@@ -9,14 +9,14 @@ import numpy as np
 from fitting._kinds import Recipe, Sample
 from fitting._statistics.sources import Run, RunRequest
 from jaxactin import InputError
-from jaxactin._internal import Series
+from jaxactin._internal import DeviceChoice, Series
 
 
 class BatchSimulator:
     """The simulator of a fit, whose samples are numbered like its sources."""
 
-    def __init__(self, samples: Sequence[Sample], seed: int) -> None:
-        self._samples, self._seed, self._series = samples, seed, Series()
+    def __init__(self, samples: Sequence[Sample], seed: int, devices: DeviceChoice) -> None:
+        self._samples, self._seed, self._series = samples, seed, Series(devices)
         self._counts = collections.Counter[int]()
         self.first_refusal: InputError | None = None
         """Why the first run that failed did so."""

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
         study_of,
     )
     from jaxactin._io.storage import check_format, version_attributes
-    from jaxactin._machine.devices import on_host
+    from jaxactin._machine.devices import DeviceChoice, on_host
     from jaxactin._run.output import Output
     from jaxactin._run.series import BATCH, Order, Series
     from jaxactin._science import regimes
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "_io.storage": ("check_format", "version_attributes"),
-    "_machine.devices": ("on_host",),
+    "_machine.devices": ("DeviceChoice", "on_host"),
     "_science.microscope": ("Optics", "checked_optics", "optics_of", "seen_counts", "seen_islands"),
     "_io.reshaped": (
         "LOST_WEIGHTS",

@@ -26,6 +26,7 @@ _STANDARD_ERRORS = 4.5
 _SLACK = 1e-3
 """The relative error that the approximate methods are allowed."""
 _CPU_FILAMENTS, _GPU_FILAMENTS = 8192, 65536
+_OF_CAPS = ["length", "cap_length", "tip_length", "n_islands"]
 
 _Samples = Iterator[tuple[str, Any, float]]
 """A quantity's name, its value in each filament, and its exact mean."""
@@ -46,7 +47,7 @@ def _growth(case: _Case, run: xr.Dataset) -> _Samples:
     exact = theory.time_course(case.model, case.concentration, times=case.times)
     events = case.model.k_on * case.concentration + case.model.omega_off_atp
     for i, moment in enumerate(case.times):
-        for name in ("length", "cap_length", "tip_length", "n_islands"):
+        for name in filter(run.__contains__, _OF_CAPS):
             yield f"{name} at {moment:g} s", run[name][:, i], float(exact[name][i])
         squares = (run.length[:, i] - float(exact.length[i])) ** 2
         yield f"variance of length at {moment:g} s", squares, events * moment
@@ -131,15 +132,26 @@ _OF_EVERY_KERNEL = (
     _Case("washout", "leap", _COOPERATIVE, Protocol([(0, 2), (100, 0)]), (300,), _washout),
     _Case("pool", "exact", _COOPERATIVE, ClosedPool(2, 0.004), (40,), _pool),
 )
-_CASES = (
+CASES = (
     *(form for case in _OF_EVERY_KERNEL for form in _in_every_form(case)),
+    _Case(
+        "washout",
+        "leap",
+        _COOPERATIVE,
+        Protocol([(0, 2), (100, 0)]),
+        (150, 300),
+        _washout,
+        "lengths",
+    ),
+    _Case("growth", "leap", _COOPERATIVE, 1, (300, 600), _growth, "lengths"),
+    _Case("growth", "leap", _COOPERATIVE, 1, (600,), _growth, "caps"),
     *(_Case("release", m, _STICKY, 1, (40, 80), _release) for m in ("exact", "leap")),
     _Case("short cap", "exact", Model(rho_c=0), 0.08, (100, 200), _short_cap),
     _Case("seeds and nuclei", "exact", _NUCLEATING, ClosedPool(2, 0.004), (20, 40), _pool),
 )
 
 
-def _compare(case: _Case, device: Any) -> Iterator[dict[str, Any]]:
+def compare(case: _Case, device: Any) -> Iterator[dict[str, Any]]:
     count = _CPU_FILAMENTS if device.platform == "cpu" else _GPU_FILAMENTS
     supply = case.concentration
     if isinstance(supply, ClosedPool):
@@ -156,6 +168,7 @@ def _compare(case: _Case, device: Any) -> Iterator[dict[str, Any]]:
             n_filaments=count,
             per_filament=own_rates,
             method=case.method,
+            observables={"lengths": ["length"], "caps": _OF_CAPS}.get(case.form),
             islands=case.form == "islands",
             devices=[device],
             progress=False,
@@ -197,10 +210,10 @@ def check(devices: DeviceChoice = None, *, progress: bool | None = None) -> xr.D
         True
     """
     chosen, rows = list(dict.fromkeys(chosen_workers(devices, None))), list[dict[str, Any]]()
-    with reporting("cases", len(chosen) * len(_CASES), progress) as advance:
+    with reporting("cases", len(chosen) * len(CASES), progress) as advance:
         for device in chosen:
-            for case in _CASES:
-                rows += _compare(case, device)
+            for case in CASES:
+                rows += compare(case, device)
                 advance(1)
     versions = {
         "jaxlib_version": version("jaxlib"),

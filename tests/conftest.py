@@ -51,7 +51,7 @@ def planned(protocol, times, n_filaments):
     """The work of a plain run of the default model, without running it."""
     output = Output(np.atleast_1d(times).astype(float))
     groups = {"end": output.times[-1], "seeds": 0, "first_filament": 0, "sizes": n_filaments}
-    return Ensemble.of(ja.Model(), protocol, {}, **groups).work(output)
+    return Ensemble.of(ja.Model(), [protocol], {}, **groups).work(output)
 
 
 @pytest.fixture(scope="session")

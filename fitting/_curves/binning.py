@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 
 _MOST_RECORDS = 250
 """Records cost simulation time, and a smooth curve is interpolated well between so many."""
@@ -18,14 +18,14 @@ _MOST_RECORDS = 250
 
 class Trace(NamedTuple):
     label: str
-    time: Array
-    values: Array
-    errors: Array | None
+    time: Floats
+    values: Floats
+    errors: Floats | None
     level: int
     """Which of the file's concentrations it had."""
 
     @property
-    def variances(self) -> Array:
+    def variances(self) -> Floats:
         """The squares of the stated errors, or else ones."""
         return np.ones(self.time.size) if self.errors is None else self.errors**2
 
@@ -40,20 +40,20 @@ class Trace(NamedTuple):
 class Bins(NamedTuple):
     """Over (trace, bin). A bin without points has zeros throughout."""
 
-    operator: Array
+    operator: Floats
     """From the records to each mean, along a last axis."""
-    means: Array
-    noise: Array
+    means: Floats
+    noise: Floats
     """A mean's variance if each point has its stated error, or else an error of 1."""
     filled: NDArray[np.bool_]
-    grid: Array
+    grid: Floats
 
-    def diagonal(self, variances: Array) -> Array:
+    def diagonal(self, variances: Floats) -> Floats:
         """Return variances over (trace, bin) as covariances over (trace, bin, bin)."""
         return variances[..., None] * np.eye(self.filled.shape[1])
 
 
-def _dense_early(times: Array, count: int, power: float) -> Array:
+def _dense_early(times: Floats, count: int, power: float) -> Floats:
     """Pick some of the times, with the first and the last. Most happens early in a curve."""
     if times.size <= count:
         return times
@@ -61,11 +61,11 @@ def _dense_early(times: Array, count: int, power: float) -> Array:
     return times[np.round(ranks).astype(int)]
 
 
-def distinct_times(traces: Sequence[Trace]) -> Array:
+def distinct_times(traces: Sequence[Trace]) -> Floats:
     return np.unique(np.concatenate([trace.time for trace in traces]))
 
 
-def record_times(traces: Sequence[Trace], corners: Sequence[float]) -> Array:
+def record_times(traces: Sequence[Trace], corners: Sequence[float]) -> Floats:
     """Return the traces' own times, or if those are many, some and the protocol's corners."""
     times = distinct_times(traces)
     if times.size <= _MOST_RECORDS:
@@ -75,14 +75,14 @@ def record_times(traces: Sequence[Trace], corners: Sequence[float]) -> Array:
     return np.unique(np.concatenate([*chosen, np.clip(corners, times[0], times[-1])]))
 
 
-def interpolation(grid: Array, times: Array) -> tuple[NDArray[np.int64], Array]:
+def interpolation(grid: Floats, times: Floats) -> tuple[NDArray[np.int64], Floats]:
     """Return the record before each time, and the weight of the one after."""
     place = np.interp(times, grid, np.arange(grid.size))
     before = np.clip(place.astype(int), 0, max(grid.size - 2, 0))
     return before, place - before
 
 
-def binned(traces: Sequence[Trace], grid: Array, most: int) -> Bins:
+def binned(traces: Sequence[Trace], grid: Floats, most: int) -> Bins:
     times = distinct_times(traces)
     starts = times if times.size <= most else _dense_early(times, most + 1, 1.5)[:-1]
     shape = len(traces), starts.size

@@ -18,7 +18,7 @@ from fitting._curves.screening.flaws import Screening, without
 from fitting._curves.screening.jumps import find_jumps
 from fitting._curves.screening.pauses import Expectation, find_pauses
 from fitting._curves.simulation import CurveSample, Recording
-from fitting._kinds import File, FileReport, Link, Origin, Outcome, levels
+from fitting._kinds import File, FileReport, FinishedFit, Link, Origin, levels
 from fitting._parameters.conditions import signed
 from fitting._parameters.coordinates import Parameters
 from fitting._reading.curves import Curve
@@ -154,7 +154,7 @@ class CurveFile(File):
     def left_out(self) -> set[int]:
         return self.screening.cut_traces
 
-    def report(self, link: Link, outcome: Outcome) -> FileReport:
+    def report(self, link: Link, outcome: FinishedFit) -> FileReport:
         found = report.of(self.curve, self.comparison, self.screening, link, outcome)
         if self.is_screened and (end := self.screening.end_for_all(self.traces)) < math.inf:
             found.description.append(

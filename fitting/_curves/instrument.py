@@ -17,7 +17,7 @@ from scipy import sparse
 from fitting._conditions import PYRENE_NAMES
 from fitting._curves.binning import interpolation
 from fitting._parameters.coordinates import Scope
-from fitting._statistics.sources import Array, Prediction
+from fitting._statistics.sources import Floats, Prediction
 from jaxactin._internal import PROTOMER_NM
 
 
@@ -25,9 +25,9 @@ from jaxactin._internal import PROTOMER_NM
 class Instrument:
     """How one file's numbers follow from its sample's predictions."""
 
-    grid: Array
+    grid: Floats
     """The times at which the signal is needed, on the file's own clock."""
-    records: Array
+    records: Floats
     """The times that are simulated, on that clock at its stated start."""
     stated_start: float
     factor: float
@@ -40,7 +40,7 @@ class Instrument:
     """The places of the records at which the signal turns sharply."""
 
     @functools.cached_property
-    def _polynomials(self) -> tuple[NDArray[np.int32], Array]:
+    def _polynomials(self) -> tuple[NDArray[np.int32], Floats]:
         """For each interval, the four records around it, and their weights by powers of the share.
 
         This is cubic Hermite interpolation, which is smooth in the clock. No difference reaches
@@ -58,7 +58,7 @@ class Instrument:
         places = (first_of_four[:, None] + np.arange(4)).astype(np.int32)
         return places, np.stack([np.take_along_axis(power, places, 1) for power in powers])
 
-    def _interpolators(self, times: Array, gain: Array) -> tuple[Any, Array]:
+    def _interpolators(self, times: Floats, gain: Floats) -> tuple[Any, Floats]:
         """Return the matrix from all points' records to these times, and its entries for the speed.
 
         Both include the `gain`, which is over (point, time) like the `times`.
@@ -78,7 +78,7 @@ class Instrument:
         return matrix, ((linear + u * (2 * square + 3 * u * cube)) * per_second).ravel()
 
     def _shape(
-        self, settings: Mapping[str, Array], own: Mapping[str, int], prediction: Prediction
+        self, settings: Mapping[str, Floats], own: Mapping[str, int], prediction: Prediction
     ) -> Prediction:
         """Return the signal over its size, for (point, record, level).
 
@@ -96,7 +96,7 @@ class Instrument:
         )
         if self.n_channels > 1:
             slopes = brightness.astype(precision) @ slopes
-        mean: Array = (brightness @ means).reshape(by_level)
+        mean: Floats = (brightness @ means).reshape(by_level)
         slopes = slopes.reshape(*by_level, n_slopes)
         if self.is_centred:
             levels = slice(n_means + 1, n_means + 1 + self.n_levels)
@@ -111,7 +111,7 @@ class Instrument:
                 columns[..., own[name]] = means[:, channel].reshape(by_level)
         return Prediction(mean.swapaxes(1, 2), columns.swapaxes(1, 2))
 
-    def signal(self, scope: Scope, points: Array, prediction: Prediction) -> Prediction:
+    def signal(self, scope: Scope, points: Floats, prediction: Prediction) -> Prediction:
         """Return what the file would show, before any free scale or offset.
 
         It is over (concentration, time of the grid), flattened. The `scope` holds the conditions,
@@ -126,7 +126,7 @@ class Instrument:
         )
         gain = scale / self.factor * np.exp(-settings.get("bleaching", 0) * elapsed)
 
-        derivatives: dict[str, Array] = {}
+        derivatives: dict[str, Floats] = {}
         if self.records is self.grid:
             mean, slopes = mean * (size * gain)[..., None], slopes * (size * gain)[..., None, None]
         else:

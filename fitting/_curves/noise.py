@@ -12,7 +12,7 @@ import numpy as np
 
 from fitting._curves.binning import Bins
 from fitting._statistics.objective import EstimatedPart
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 from fitting._statistics.variances import likeliest_sizes
 
 _MEMORIES = (1 / 4, 1 / 24)
@@ -29,7 +29,7 @@ class Scatter(NamedTuple):
     freedom: float
 
 
-def local_scatter(parts: Iterable[tuple[Array, Array, Array]]) -> Scatter:
+def local_scatter(parts: Iterable[tuple[Floats, Floats, Floats]]) -> Scatter:
     """Estimate the noise from how far each point lies from the line through its neighbours.
 
     Each part is a trace's times and residuals, and the variance that the filament itself gains per
@@ -56,27 +56,27 @@ def local_scatter(parts: Iterable[tuple[Array, Array, Array]]) -> Scatter:
 class Weighing(NamedTuple):
     """The traces of one concentration, reduced to a few independent residuals of unit variance."""
 
-    weights: Array
+    weights: Floats
     """They apply to the signal at the times of the grid."""
-    target: Array
+    target: Floats
     estimated: list[EstimatedPart]
-    offset_weights: Array
+    offset_weights: Floats
     """Over (trace, bin). With these, a trace's misses add up to its best offset."""
     offset_variance: float
     """Of the mean of those offsets, if the signal were known."""
 
 
 class _Whitened(NamedTuple):
-    whitener: Array
+    whitener: Floats
     """Over (trace, residual, bin). It also removes whatever a free offset would absorb."""
-    basis: Array
+    basis: Floats
     """Orthonormal columns over all traces' residuals, which span what a smooth signal can do."""
-    ones: Array
+    ones: Floats
     """What an offset does to the residuals, before it is removed."""
-    roots: Array
+    roots: Floats
 
 
-def _whitened(bins: Bins, covariance: Array, has_offsets: bool) -> _Whitened:
+def _whitened(bins: Bins, covariance: Floats, has_offsets: bool) -> _Whitened:
     roots = np.asarray(np.linalg.cholesky(covariance))
     whitener = np.linalg.inv(roots)
     ones = whitener @ bins.filled[..., None]
@@ -91,8 +91,8 @@ def _whitened(bins: Bins, covariance: Array, has_offsets: bool) -> _Whitened:
 
 
 def _differences(
-    bins: Bins, known: Array, signal: Array, responses: Sequence[Array], has_offsets: bool
-) -> Array:
+    bins: Bins, known: Floats, signal: Floats, responses: Sequence[Floats], has_offsets: bool
+) -> Floats:
     """Return the covariance by which the traces differ beyond what is `known`.
 
     It goes by their scatter around their own mean, so that no misfit of the model counts. It is
@@ -123,10 +123,10 @@ def _differences(
 class AroundFit(NamedTuple):
     """The fit so far at one concentration, over the times of the grid and in the file's unit."""
 
-    signal: Array
-    responses: Sequence[Array]
+    signal: Floats
+    responses: Sequence[Floats]
     """Its slope by the logarithm of each free rate."""
-    covariance: Array
+    covariance: Floats
     """That which the randomness of its filaments gives one trace."""
 
 
@@ -157,7 +157,7 @@ def weigh(bins: Bins, white: Scatter, offset: float | None, fit: AroundFit | Non
     )
 
 
-def misfit_correlations(grid: Array, signal: Array) -> Array:
+def misfit_correlations(grid: Floats, signal: Floats) -> Floats:
     """Return those of a smooth and of a rough misfit, between the times of the grid.
 
     Their clock runs half by time and half by the signal's change, since a model errs most where the

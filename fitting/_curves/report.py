@@ -10,11 +10,11 @@ from fitting._curves.binning import Trace
 from fitting._curves.comparison import Comparison
 from fitting._curves.noise import Weighing
 from fitting._curves.screening.flaws import Flaw, FlawKind, Screening
-from fitting._kinds import FileReport, Link, Outcome
+from fitting._kinds import FileReport, FinishedFit, Link
 from fitting._presentation.findings import Estimate, held_at
 from fitting._reading.curves import Curve
 from fitting._statistics.profiles import REACH
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 
 _MOST_POINTS = 20_000
 """So many are kept for the figure, which bounds the size of a stored fit."""
@@ -26,7 +26,7 @@ _WHAT_TRACES_DO = {
 }
 
 
-def _offsets(comparison: Comparison, weighings: Mapping[int, Weighing], signals: Array) -> Array:
+def _offsets(comparison: Comparison, weighings: Mapping[int, Weighing], signals: Floats) -> Floats:
     """Return each trace's best offset, for each row of signals over (point, level, time)."""
     offsets = []
     for level, bins in comparison.bins.items():
@@ -37,8 +37,8 @@ def _offsets(comparison: Comparison, weighings: Mapping[int, Weighing], signals:
 
 
 def _linear_terms(
-    comparison: Comparison, weighings: Mapping[int, Weighing], link: Link, outcome: Outcome
-) -> tuple[dict[str, Any], Array, Array]:
+    comparison: Comparison, weighings: Mapping[int, Weighing], link: Link, outcome: FinishedFit
+) -> tuple[dict[str, Any], Floats, Floats]:
     """Return the estimates of the scale and the offset, the fitted signal and each trace's offset.
 
     If they are free, their errors are their own at the best fit, and their scatter over the draws.
@@ -49,7 +49,7 @@ def _linear_terms(
     scales, relative_error = block.scales(signals), 0.0
     signals = (scales[:, None] * signals).reshape(len(points), comparison.instrument.n_levels, -1)
 
-    def estimate(values: Array, own_error: float) -> Estimate:
+    def estimate(values: Floats, own_error: float) -> Estimate:
         best, (low, high) = float(values[0]), outcome.draws.interval(values[1:])
         below, above = (math.hypot(end - best, REACH * own_error) for end in (low, high))
         return Estimate(best, best - below, best + above)
@@ -78,7 +78,7 @@ def _linear_terms(
     return estimates, signals[0], offsets[0]
 
 
-def _columns(curve: Curve, trace: Trace, fitted: Array, errors: Array) -> dict[str, list[Any]]:
+def _columns(curve: Curve, trace: Trace, fitted: Floats, errors: Floats) -> dict[str, list[Any]]:
     return {
         "observable": [curve.observable] * fitted.size,
         "unit": [curve.unit] * fitted.size,
@@ -137,7 +137,7 @@ def _description(comparison: Comparison, step: int) -> Iterator[str]:
         yield f"One point in {step} is kept for the figure; all are fitted."
 
 
-def _complaints(comparison: Comparison, outcome: Outcome) -> Iterator[str]:
+def _complaints(comparison: Comparison, outcome: FinishedFit) -> Iterator[str]:
     misfit, *of_spread = outcome.misfits
     if misfit is not None and misfit.is_poor:
         yield (
@@ -153,7 +153,7 @@ def _complaints(comparison: Comparison, outcome: Outcome) -> Iterator[str]:
 
 
 def of(
-    curve: Curve, comparison: Comparison, screening: Screening, link: Link, outcome: Outcome
+    curve: Curve, comparison: Comparison, screening: Screening, link: Link, outcome: FinishedFit
 ) -> FileReport:
     around, white = comparison.noise_around(link, outcome.fit)
     weighings, grid = comparison.weighings(around, white), comparison.instrument.grid

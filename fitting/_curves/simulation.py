@@ -13,7 +13,7 @@ from scipy import linalg, special
 import jaxactin as ja
 from fitting._kinds import Recipe, Sample, actual_supply
 from fitting._parameters.coordinates import Scope, Values, model_of
-from fitting._statistics.sources import Array, Simulation
+from fitting._statistics.sources import Floats, Simulation
 from jaxactin import InputError
 from jaxactin._internal import Order, Output, Supply, dilution_at
 
@@ -34,7 +34,7 @@ class Recording(NamedTuple):
     """
 
     signal: str
-    times: Array
+    times: Floats
     supplies: tuple[Supply, ...]
     per: Literal["filament", "sample", "actin"]
     """Whether the signal is of one filament, in µM of the sample, or a fraction of its actin."""
@@ -46,7 +46,7 @@ class Recording(NamedTuple):
     """A signal that changes by less than this is as good as flat."""
     is_centred: bool
     """Whether only its changes are measured, and each concentration's level is taken out."""
-    contrasts: Array
+    contrasts: Floats
     """Each row weighs the records. The log variances of these sums come last."""
 
     @property
@@ -56,14 +56,14 @@ class Recording(NamedTuple):
         return [n_curves * self.times.size, 1, n_curves * self.is_centred, len(self.contrasts)]
 
 
-def _channels(signal: str, counts: Mapping[str, Array]) -> list[Array]:
+def _channels(signal: str, counts: Mapping[str, Floats]) -> list[Floats]:
     if signal != "pyrene":
         return [counts[signal]]
     atp, adp_pi = counts["cap_length"], counts["n_adp_pi"]
     return [atp, adp_pi, counts["length"] - atp - adp_pi]
 
 
-def _pool_factors(weight: Array, recording: Recording, pool_size: int) -> Array:
+def _pool_factors(weight: Floats, recording: Recording, pool_size: int) -> Floats:
     """Return what each filament's counts are multiplied by, so that their mean is the signal."""
     pool = recording.supplies[0]
     assert isinstance(pool, ja.ClosedPool)
@@ -74,7 +74,7 @@ def _pool_factors(weight: Array, recording: Recording, pool_size: int) -> Array:
     return pool_size * weight
 
 
-def _between_pools(by_filament: Array, pool_size: int) -> Array:
+def _between_pools(by_filament: Floats, pool_size: int) -> Floats:
     """Return each pool's deviation from the mean of all, scaled to that of one filament.
 
     What one filament takes, the others cannot. So a pool's mean is far surer than the scatter of
@@ -107,8 +107,8 @@ def _events(values: Values, supply: Supply, end: float) -> Any:
 
 
 def _summaries(
-    recording: Recording, by_filament: Array, deviations: Array
-) -> Iterator[tuple[Array, Array]]:
+    recording: Recording, by_filament: Floats, deviations: Floats
+) -> Iterator[tuple[Floats, Floats]]:
     """Yield each kind of value with its deviations, from those of the signal."""
     # The first row is the mean, and the others are its deviations.
     rows = np.vstack([by_filament.mean(axis=0), deviations])
@@ -135,7 +135,7 @@ class CurveSample(Sample):
     scope: Scope
     recordings: Mapping[int, Recording]
     """By the file's place."""
-    start: Array
+    start: Floats
 
     @functools.cached_property
     def spans(self) -> dict[int, slice]:
@@ -145,7 +145,7 @@ class CurveSample(Sample):
         )
 
     @functools.cached_property
-    def _times(self) -> Array:
+    def _times(self) -> Floats:
         # Rounding merges the times that two files give alike, but for their last digits.
         return np.unique(np.round(np.concatenate([r.times for r in self.recordings.values()]), 9))
 
@@ -179,7 +179,7 @@ class CurveSample(Sample):
     def _most_events(self) -> float:
         return max(_MOST_EVENTS_PER_FILAMENT, 10 * self._events(self.scope.values(self.start)))
 
-    def _implausibility(self, points: Array) -> Array:
+    def _implausibility(self, points: Floats) -> Floats:
         """Nobody records a pool that is used up at once, or one in which nearly nothing happens."""
         if not isinstance(pool := self._supplies[0], ja.ClosedPool):
             return np.zeros(len(points))
@@ -236,7 +236,7 @@ class CurveSample(Sample):
             precise_pools=not self._is_rough,
         )
 
-        def digest(counts: Mapping[str, Array]) -> dict[str, Any]:
+        def digest(counts: Mapping[str, Floats]) -> dict[str, Any]:
             return {"weight": counts.get("weight"), **{s: _channels(s, counts) for s in signals}}
 
         orders = []
@@ -249,8 +249,8 @@ class CurveSample(Sample):
             )
         return Recipe(orders, self._combine)
 
-    def _combine(self, digests: list[dict[str, Any]]) -> tuple[Array, Array]:
-        parts: list[tuple[Array, Array]] = []
+    def _combine(self, digests: list[dict[str, Any]]) -> tuple[Floats, Floats]:
+        parts: list[tuple[Floats, Floats]] = []
         for recording in self.recordings.values():
             records = np.searchsorted(self._times, np.round(recording.times, 9))
             places = [self._supplies.index(stated) for stated in recording.supplies]

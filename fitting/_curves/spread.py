@@ -16,7 +16,7 @@ from fitting._curves.binning import Trace, binned
 from fitting._curves.noise import AroundFit
 from fitting._kinds import Link
 from fitting._statistics.objective import Block
-from fitting._statistics.sources import Array, Prediction
+from fitting._statistics.sources import Floats, Prediction
 
 _FEWEST_TRACES = 8
 _BINS = 8
@@ -25,7 +25,7 @@ _ALLOWED_DIFFERENCE = 0.14
 """Filaments may differ by this share in each free rate. That is half the variance of 20%."""
 
 
-def step_contrasts(traces: Sequence[Trace], records: Array) -> Array:
+def step_contrasts(traces: Sequence[Trace], records: Floats) -> Floats:
     """Return the matrix that takes the records to the steps between neighbouring bins."""
     if len(traces) < _FEWEST_TRACES:
         return np.zeros((0, records.size))
@@ -39,17 +39,22 @@ class Spread:
 
     rows: list[int]
     """Where their logarithms lie among the file's predictions."""
-    contrasts: Array
-    records: Array
+    contrasts: Floats
+    records: Floats
     unit: float
     """What one protomer measures in the file."""
-    variances: Array
-    errors: Array
+    variances: Floats
+    errors: Floats
     """Of their logarithms."""
 
     @classmethod
     def of(
-        cls, traces: Sequence[Trace], records: Array, contrasts: Array, unit: float, first_row: int
+        cls,
+        traces: Sequence[Trace],
+        records: Floats,
+        contrasts: Floats,
+        unit: float,
+        first_row: int,
     ) -> "Spread":
         changes = np.array(
             [contrasts @ np.interp(records, t.time, t.values) / unit for t in traces]
@@ -66,24 +71,24 @@ class Spread:
         errors = np.sqrt(1.3 * repeats / half_freedom)
         return cls((first_row + steps).tolist(), contrasts[steps], records, unit, variances, errors)
 
-    def _excess(self, prediction: Prediction, added: Array) -> Prediction:
+    def _excess(self, prediction: Prediction, added: Floats) -> Prediction:
         """Return the logarithm of the predicted variances, with these added, over the measured."""
         own = np.exp(prediction.values[:, self.rows])
         slopes = (own / (own + added))[..., None] * prediction.slopes[:, self.rows]
         return Prediction(np.log(own + added) - np.log1p(self.variances), slopes)
 
     def blocks(
-        self, place: int, link: Link, fit: AroundFit, grid: Array, noise: float, has_floor: bool
+        self, place: int, link: Link, fit: AroundFit, grid: Floats, noise: float, has_floor: bool
     ) -> list[Block]:
         """Return the ceiling, and any floor. `noise` is a point's variance, in the file's unit."""
         of_noise = noise * (self.contrasts**2).sum(axis=1) / self.unit**2
         responses = [self.contrasts @ np.interp(self.records, grid, row) for row in fit.responses]
         of_differences = sum((_ALLOWED_DIFFERENCE * row / self.unit) ** 2 for row in responses)
 
-        def above(_: Array, prediction: Prediction) -> Prediction:
+        def above(_: Floats, prediction: Prediction) -> Prediction:
             return self._excess(prediction, of_noise)
 
-        def below(points: Array, prediction: Prediction) -> Prediction:
+        def below(points: Floats, prediction: Prediction) -> Prediction:
             values = link.scope.values(points)
             # The slope of this weight is left out, so that it draws no search toward a rho of 1.
             weights = np.reshape(np.sqrt(values["rho_c"] * values["rho_r"]) - 1, (-1, 1))

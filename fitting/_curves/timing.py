@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxactin as ja
 from fitting._curves import binning
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 from jaxactin._internal import Supply
 
 _HAIR = 1e-6
@@ -16,12 +16,12 @@ _FEWEST_RECORDS = 80
 """A moving clock is interpolated between at least so many."""
 
 
-def extended(grid: Array, reach: float) -> Array:
+def extended(grid: Floats, reach: float) -> Floats:
     """Refine the grid, and extend it so far both ways at its own spacing, in up to 40 steps."""
     parts = math.ceil(_FEWEST_RECORDS / grid.size)
     fine = np.interp(np.arange((grid.size - 1) * parts + 1) / parts, np.arange(grid.size), grid)
 
-    def margin(spacing: float) -> Array:
+    def margin(spacing: float) -> Floats:
         spacing = max(spacing, reach / 40)
         return spacing * np.arange(1, math.ceil(reach / spacing) + 1).astype(float)
 
@@ -51,7 +51,7 @@ def clear_of_steps(
     return kept
 
 
-def onto_steps(records: Array, steps: Sequence[float]) -> tuple[Array, list[int]]:
+def onto_steps(records: Floats, steps: Sequence[float]) -> tuple[Floats, list[int]]:
     """Move the nearest record onto each step that lies among them, and also return their places."""
     moved, places = records.copy(), set[int]()
     for step in steps:
@@ -69,7 +69,7 @@ def changes_of(supply: Supply) -> list[float]:
     return [time for time, _ in supply.steps]
 
 
-def between_dilutions(times: Array, measured: Array, supply: Supply) -> Array:
+def between_dilutions(times: Floats, measured: Floats, supply: Supply) -> Floats:
     """Keep the times of a moving clock on the same side of each dilution as the measured ones.
 
     A signal falls by the whole factor there, so nobody is in doubt of the side.

@@ -11,7 +11,7 @@ import jaxactin as ja
 from fitting._experiments import Experiment
 from fitting._parameters.parameter import Parameter
 from fitting._statistics.objective import Block
-from fitting._statistics.sources import Array, Prediction, Space
+from fitting._statistics.sources import Floats, Prediction, Space
 from jaxactin._internal import FIELDS
 
 Values = Mapping[str, Any]
@@ -37,7 +37,7 @@ class Scope:
     def axes(self) -> dict[str, int]:
         return {parameter.name: axis for axis, parameter in self.varied.items()}
 
-    def values(self, x: Array) -> Values:
+    def values(self, x: Floats) -> Values:
         """`x` is one point, or has a row for each."""
         return {**self.constants, **{p.name: p.value(x[..., i]) for i, p in self.varied.items()}}
 
@@ -100,7 +100,7 @@ class Parameters:
         return [_prior(key, members) for key, members in by_key.items()]
 
 
-def _measured(members: Mapping[int, Parameter], points: Array) -> Iterator[tuple[Array, Array]]:
+def _measured(members: Mapping[int, Parameter], points: Floats) -> Iterator[tuple[Floats, Floats]]:
     """Yield how far each lies from its stated value, in standard errors, and the slope of that."""
     for axis, parameter in members.items():
         value = parameter.value(points[:, axis])
@@ -121,7 +121,7 @@ def _prior(key: str, members: Mapping[int, Parameter]) -> Block:
     common = np.array([p.has_default_error and p.name == key for p in members.values()], float)
     correlation = identity + (1 - 1 / max(common.sum(), 1)) * np.outer(common, common)
 
-    def signal(points: Array, _: Prediction) -> Prediction:
+    def signal(points: Floats, _: Prediction) -> Prediction:
         changes, slopes = np.array(list(_measured(members, points))).transpose(1, 2, 0)
         return Prediction(changes, slopes[..., None] * identity)
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from fitting._presentation import distributions
 from fitting._presentation.findings import Findings
 from fitting._presentation.wording import axis_label, symbol
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 from fitting._tables.means import LONGEST
 from jaxactin import plot
 from jaxactin._internal import printable
@@ -77,7 +77,7 @@ def _draw_means(axis: Axes, rows: pd.DataFrame, title: str) -> None:
 def _draw_histograms(
     axis: Axes,
     name: str,
-    samples: Sequence[tuple[Mapping[str, Any], Mapping[str, Array]]],
+    samples: Sequence[tuple[Mapping[str, Any], Mapping[str, Floats]]],
     title: str,
 ) -> None:
     for (sample, expected), color in zip(samples, itertools.cycle(plot.COLORS), strict=False):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxactin as ja
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 from fitting._tables import seen
 from jaxactin import InputError
 from jaxactin._internal import Optics, Series
@@ -16,7 +16,7 @@ _FILAMENTS = 1024
 """These give a histogram that is smooth beside that of any measured table."""
 
 
-def expected(sample: Mapping[str, Any]) -> dict[str, Array]:
+def expected(sample: Mapping[str, Any]) -> dict[str, Floats]:
     """Return the counts expected in each bin, or nothing if the model is too dear to simulate.
 
     `sample` is one entry of a fit's `distributions`.

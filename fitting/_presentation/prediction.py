@@ -11,7 +11,7 @@ import xarray as xr
 import jaxactin as ja
 from fitting._presentation.draws import draws, rates_of
 from fitting._presentation.findings import Findings
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 from jaxactin import InputError
 from jaxactin._internal import (
     BATCH,
@@ -34,7 +34,7 @@ _LARGEST_POOL = 128
 """Filaments that share each simulated pool. A draw's filaments are a whole number of these."""
 
 
-def _means(counts: Mapping[str, Array], n_pools: int, in_bulk: bool) -> Array:
+def _means(counts: Mapping[str, Floats], n_pools: int, in_bulk: bool) -> Floats:
     """Return each signal over (signal, time), as a mean over filaments or in µM of the sample."""
     signals = {**counts, "pyrene": pyrene_of(counts, PYRENE_WEIGHTS)}
     if in_bulk:

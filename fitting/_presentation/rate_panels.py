@@ -15,7 +15,7 @@ from fitting._presentation.data_panels import LEGEND, Panel
 from fitting._presentation.findings import Estimate, Findings
 from fitting._presentation.wording import axis_label
 from fitting._statistics.profiles import JOINT_REACH, REACH
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 from jaxactin import plot
 from jaxactin._internal import printable
 
@@ -61,7 +61,7 @@ def _draw_region(axis: Axes, pair: Mapping[str, Estimate], outline: Sequence[Any
     _set_logarithmic_ticks(axis.yaxis)
 
 
-def _oval(pair: Mapping[str, Estimate], correlation: float) -> list[Array]:
+def _oval(pair: Mapping[str, Estimate], correlation: float) -> list[Floats]:
     """Return a region to first order, but stretched on each side to match the intervals."""
     angle, outline = np.linspace(0, 2 * np.pi, 100), []
     for (name, rate), turn in zip(pair.items(), (0, math.acos(correlation)), strict=True):

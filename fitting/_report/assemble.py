@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fitting._kinds import FileReport, Outcome
+from fitting._kinds import FileReport, FinishedFit
+from fitting._layout import FitLayout
 from fitting._presentation.findings import PRODUCT, TESTS, Estimate, held_at
 from fitting._report import complaints, estimates, held, joint
 from fitting._report.estimates import CleavageProduct
@@ -15,7 +16,6 @@ from fitting._statistics.goodness import pooled_p
 from fitting._statistics.problem import FitSoFar, Solution
 from fitting._statistics.sampling import Draws, draw
 from fitting._statistics.sources import Formula
-from fitting._wiring import Wiring
 from jaxactin._internal import FIELDS
 
 
@@ -33,20 +33,20 @@ def _comparison(reports: Sequence[FileReport]) -> dict[str, list[Any]]:
 
 
 def _experiments(
-    wiring: Wiring, solution: Solution, values: Sequence[Estimate], reports: Sequence[FileReport]
+    layout: FitLayout, solution: Solution, values: Sequence[Estimate], reports: Sequence[FileReport]
 ) -> list[dict[str, Any]]:
     """List each experiment's own estimates, and under `data` those of each of its files."""
     files = [
         {"file": file.origin.name, **report.entry, "systematics": {}}
-        for file, report in zip(wiring.files, reports, strict=True)
+        for file, report in zip(layout.files, reports, strict=True)
     ]
     experiments: list[dict[str, Any]] = [
         {"name": name, "model": dict(experiment.model), "systematics": {}}
         for name, experiment in zip(
-            wiring.experiment_names, wiring.parameters.experiments, strict=True
+            layout.experiment_names, layout.parameters.experiments, strict=True
         )
     ]
-    for axis, (parameter, estimate) in enumerate(zip(wiring.parameters.all, values, strict=True)):
+    for axis, (parameter, estimate) in enumerate(zip(layout.parameters.all, values, strict=True)):
         owners = [files[n] for n in parameter.files] or [
             experiments[n] for n in parameter.experiments
         ]
@@ -56,32 +56,32 @@ def _experiments(
                 owner["model"][parameter.name] = estimate.estimate
             if axis in solution.space.tested_axes:
                 owner[TESTS[parameter.name]] = solution.profiles[axis].p_at_upper_bound
-    for file, entry in zip(wiring.files, files, strict=True):
+    for file, entry in zip(layout.files, files, strict=True):
         experiments[file.origin.experiment].setdefault("data", []).append(entry)
     return experiments
 
 
 def _file_reports(
-    wiring: Wiring,
+    layout: FitLayout,
     solution: Solution,
     draws: Draws,
     undetermined: Sequence[str],
     product: Estimate | None,
 ) -> Iterator[FileReport]:
     fit, blocks = FitSoFar(solution.x, solution.objective.predictors), solution.objective.blocks
-    for place, file in enumerate(wiring.files):
-        link = wiring.links[place]
+    for place, file in enumerate(layout.files):
+        link = layout.links[place]
         own = [n for n, block in enumerate(blocks) if block.owner == place]
-        labels = [wiring.labels[axis] for axis in link.scope.varied]
+        labels = [layout.labels[axis] for axis in link.scope.varied]
         left_open = [label for label in undetermined if label in labels]
         misfits = [solution.misfits[number] for number in own]
-        outcome = Outcome(
+        outcome = FinishedFit(
             fit, [blocks[number] for number in own], misfits, draws, left_open, product
         )
         report, where = file.report(link, outcome), ""
-        if len(wiring.experiment_names) > 1:
-            where += f"{wiring.experiment_names[file.origin.experiment]}, "
-        if len(wiring.files) > 1:
+        if len(layout.experiment_names) > 1:
+            where += f"{layout.experiment_names[file.origin.experiment]}, "
+        if len(layout.files) > 1:
             where += f"{file.origin.name}: "
         yield report._replace(
             description=[*file.description, *report.description],
@@ -89,17 +89,17 @@ def _file_reports(
         )
 
 
-def _shared_estimates(wiring: Wiring, values: Sequence[Estimate]) -> dict[str, Estimate]:
+def _shared_estimates(layout: FitLayout, values: Sequence[Estimate]) -> dict[str, Estimate]:
     """Return the shared rates that are free, or that the user or a kind of data wants to see."""
-    listed = (name for file in wiring.files for name in file.listed_rates)
-    own = [{*experiment.free, *experiment.model} for experiment in wiring.parameters.experiments]
-    rates, unshared = wiring.parameters.rates, set.intersection(*own)
+    listed = (name for file in layout.files for name in file.listed_rates)
+    own = [{*experiment.free, *experiment.model} for experiment in layout.parameters.experiments]
+    rates, unshared = layout.parameters.rates, set.intersection(*own)
     shared = {name: held_at(rates[name]) for name in listed if name not in unshared}
-    pairs = zip(wiring.parameters.all, values, strict=True)
+    pairs = zip(layout.parameters.all, values, strict=True)
     return shared | {p.name: value for p, value in pairs if p.is_shared and not p.has_default_error}
 
 
-def _held_rates(wiring: Wiring, values: Sequence[Estimate]) -> dict[str, dict[str, Any]]:
+def _held_rates(layout: FitLayout, values: Sequence[Estimate]) -> dict[str, dict[str, Any]]:
     return {
         label: {
             "value": rate.start,
@@ -107,21 +107,21 @@ def _held_rates(wiring: Wiring, values: Sequence[Estimate]) -> dict[str, dict[st
             "error_is_relative": rate.error_is_of_logarithm,
             "fitted": held_at(rate.start) if rate.is_exact else estimate,
         }
-        for label, rate, estimate in zip(wiring.labels, wiring.parameters.all, values, strict=True)
+        for label, rate, estimate in zip(layout.labels, layout.parameters.all, values, strict=True)
         if rate.name in FIELDS and not rate.is_free
     }
 
 
-def _shared_tests(wiring: Wiring, solution: Solution) -> dict[str, Any]:
+def _shared_tests(layout: FitLayout, solution: Solution) -> dict[str, Any]:
     tests: dict[str, float | None] = dict.fromkeys(TESTS.values())
     for axis in solution.space.tested_axes:
-        if (parameter := wiring.parameters.all[axis]).is_shared:
+        if (parameter := layout.parameters.all[axis]).is_shared:
             tests[TESTS[parameter.name]] = solution.profiles[axis].p_at_upper_bound
     return tests
 
 
-def _included_errors(wiring: Wiring, is_simulated: bool) -> Iterator[str]:
-    parameters = wiring.parameters
+def _included_errors(layout: FitLayout, is_simulated: bool) -> Iterator[str]:
+    parameters = layout.parameters
     keys = dict.fromkeys(parameters.all[axis].key for axis in parameters.space.uncertain_axes)
     if sources := [*keys, *["the Monte Carlo simulation"] * is_simulated]:
         yield f"The intervals include the errors of: {', '.join(sources)}."
@@ -131,28 +131,28 @@ def _included_errors(wiring: Wiring, is_simulated: bool) -> Iterator[str]:
         yield "Every condition is taken as exact."
 
 
-def result(wiring: Wiring, solution: Solution, uncertain: Mapping[str, float], seed: int) -> Fit:
-    parameters, draws = wiring.parameters, draw(solution, list(solution.profiles.values()), seed)
-    values = estimates.of_coordinates(wiring, solution, draws)
-    by_label = dict(zip(wiring.labels, values, strict=True))
+def result(layout: FitLayout, solution: Solution, uncertain: Mapping[str, float], seed: int) -> Fit:
+    parameters, draws = layout.parameters, draw(solution, list(solution.profiles.values()), seed)
+    values = estimates.of_coordinates(layout, solution, draws)
+    by_label = dict(zip(layout.labels, values, strict=True))
     undetermined = [
         label
-        for label, parameter in zip(wiring.labels, parameters.all, strict=True)
+        for label, parameter in zip(layout.labels, parameters.all, strict=True)
         if estimates.is_undetermined(parameter, by_label[label])
     ]
-    shared, product = _shared_estimates(wiring, values), CleavageProduct.of(wiring, solution)
-    quantities = {wiring.labels[axis]: p.weights for axis, p in solution.profiles.items()}
+    shared, product = _shared_estimates(layout, values), CleavageProduct.of(layout, solution)
+    quantities = {layout.labels[axis]: p.weights for axis, p in solution.profiles.items()}
     if product is not None:
         shared[PRODUCT] = by_label[PRODUCT] = product.estimate(solution, solution.space)
         quantities[PRODUCT] = product.weights
-    reports = list(_file_reports(wiring, solution, draws, undetermined, shared.get(PRODUCT)))
+    reports = list(_file_reports(layout, solution, draws, undetermined, shared.get(PRODUCT)))
 
     misfits = [misfit for misfit in solution.misfits if misfit is not None]
     p_goodness, has_poor_file = pooled_p(misfits), any(report.is_poor_fit for report in reports)
     of_misfit = complaints.of_misfit(solution, p_goodness, has_poor_file)
     poor_fit = has_poor_file or bool(of_misfit)
     fragile = (
-        {} if poor_fit or solution.convergence_problems else held.fragile_findings(wiring, solution)
+        {} if poor_fit or solution.convergence_problems else held.fragile_findings(layout, solution)
     )
     warnings = [*(warning for report in reports for warning in report.warnings), *of_misfit]
     if set(undetermined) - {label for report in reports for label in report.explained}:
@@ -161,13 +161,13 @@ def result(wiring: Wiring, solution: Solution, uncertain: Mapping[str, float], s
             "intervals fit about as well. Hold a rate, or measure another signal."
         )
     warnings += [
-        *complaints.of_search(wiring, solution, not undetermined),
-        *held.fragility_warnings(wiring, fragile),
+        *complaints.of_search(layout, solution, not undetermined),
+        *held.fragility_warnings(layout, fragile),
     ]
 
     is_simulated = not all(isinstance(source, Formula) for source in solution.objective.predictors)
     description = [line for report in reports for line in report.description]
-    description += [*(product.notes if product else ()), *_included_errors(wiring, is_simulated)]
+    description += [*(product.notes if product else ()), *_included_errors(layout, is_simulated)]
     growth_times = [report.minimum_growth_time for report in reports]
     at_best = {name: rate.estimate for name, rate in shared.items() if name in FIELDS}
     return Fit(
@@ -183,25 +183,25 @@ def result(wiring: Wiring, solution: Solution, uncertain: Mapping[str, float], s
         minimum_growth_time=max(filter(None, growth_times), default=None),
         model={**parameters.rates, **at_best},
         comparison=_comparison(reports),
-        region=joint.region(wiring, solution),
-        experiments=_experiments(wiring, solution, values, reports),
+        region=joint.region(layout, solution),
+        experiments=_experiments(layout, solution, values, reports),
         undetermined=undetermined,
-        correlations=joint.correlations(wiring, solution),
-        sensitivities=held.sensitivities(wiring, solution, undetermined),
+        correlations=joint.correlations(layout, solution),
+        sensitivities=held.sensitivities(layout, solution, undetermined),
         uncertain=dict(uncertain),
         distributions=[
             sample | {"file": place}
             for place, report in enumerate(reports)
             for sample in report.distributions
         ],
-        statistical=estimates.statistical(wiring, solution, product, by_label),
-        budget=held.error_budgets(wiring, solution, quantities),
+        statistical=estimates.statistical(layout, solution, product, by_label),
+        budget=held.error_budgets(layout, solution, quantities),
         converged=not solution.convergence_problems,
         convergence_problems=list(solution.convergence_problems),
         poor_fit=poor_fit,
-        profiles=joint.profiles(wiring, solution),
+        profiles=joint.profiles(layout, solution),
         fragile_findings=fragile,
-        held_rates=_held_rates(wiring, values),
-        stored_draws=joint.stored_draws(wiring, draws),
-        **_shared_tests(wiring, solution),
+        held_rates=_held_rates(layout, values),
+        stored_draws=joint.stored_draws(layout, draws),
+        **_shared_tests(layout, solution),
     )

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from fitting._layout import FitLayout
 from fitting._statistics.goodness import POOR_FIT
 from fitting._statistics.problem import Solution
-from fitting._wiring import Wiring
 
 
 def of_misfit(solution: Solution, p_goodness: float | None, has_poor_file: bool) -> list[str]:
@@ -23,12 +23,12 @@ def of_misfit(solution: Solution, p_goodness: float | None, has_poor_file: bool)
     return complaints
 
 
-def of_search(wiring: Wiring, solution: Solution, is_determined: bool) -> Iterator[str]:
+def of_search(layout: FitLayout, solution: Solution, is_determined: bool) -> Iterator[str]:
     profiles = solution.profiles.values() if is_determined else ()
     rivals = [rival for profile in profiles if (rival := profile.rival)]
     for distance, x in sorted(rivals, key=lambda rival: rival[0])[:1]:
         where = ", ".join(
-            f"{wiring.labels[axis]} = {wiring.parameters.all[axis].value(x[axis]):.2g}"
+            f"{layout.labels[axis]} = {layout.parameters.all[axis].value(x[axis]):.2g}"
             for axis in solution.profiles
         )
         yield (

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fitting._layout import FitLayout
 from fitting._parameters.coordinates import model_of
 from fitting._parameters.parameter import Parameter
 from fitting._presentation.findings import PRODUCT, Estimate
@@ -13,47 +14,46 @@ from fitting._statistics.local import profiles_in_views
 from fitting._statistics.problem import Solution
 from fitting._statistics.profiles import Profile, profiles_of
 from fitting._statistics.sampling import Draws
-from fitting._statistics.sources import Array, Space
-from fitting._wiring import Wiring
+from fitting._statistics.sources import Floats, Space
 from jaxactin._internal import net_attachment
 
 _WIDEST_IDENTIFIED = 1000
 """A rate whose interval spans more than this factor counts as undetermined."""
 
 
-def _in_stated_units(wiring: Wiring, parameter: Parameter, *values: float | None) -> Estimate:
+def _in_stated_units(layout: FitLayout, parameter: Parameter, *values: float | None) -> Estimate:
     """The coordinate of a concentration is a factor. Return µM of the experiment's highest one."""
     unit = 1.0
     if parameter.name == "concentration":
-        files = (f for f in wiring.files if f.origin.experiment in parameter.experiments)
+        files = (f for f in layout.files if f.origin.experiment in parameter.experiments)
         unit = max(level for file in files for level in file.concentrations)
     estimate, low, high = (None if value is None else float(unit * value) for value in values)
     return Estimate(estimate or 0.0, low, high)
 
 
-def _from_profile(wiring: Wiring, axis: int, best: float, profile: Profile) -> Estimate:
-    parameter = wiring.parameters.all[axis]
+def _from_profile(layout: FitLayout, axis: int, best: float, profile: Profile) -> Estimate:
+    parameter = layout.parameters.all[axis]
     low, high = (None if (end := profile.end(s)) is None else parameter.value(end) for s in (-1, 1))
     # A search's bound says nothing of the data, but these bounds are nature's own.
     if high is None and (parameter.is_rho or parameter.name == "label_fraction"):
         high = 1.0
     if low is None and parameter.low == 0:
         low = 0.0
-    return _in_stated_units(wiring, parameter, parameter.value(best), low, high)
+    return _in_stated_units(layout, parameter, parameter.value(best), low, high)
 
 
-def of_coordinates(wiring: Wiring, solution: Solution, draws: Draws) -> list[Estimate]:
+def of_coordinates(layout: FitLayout, solution: Solution, draws: Draws) -> list[Estimate]:
     """The free ones go by their profiles, and the held ones by the draws."""
     estimates = []
-    for axis, (parameter, best) in enumerate(zip(wiring.parameters.all, solution.x, strict=True)):
+    for axis, (parameter, best) in enumerate(zip(layout.parameters.all, solution.x, strict=True)):
         if parameter.is_free:
-            estimates.append(_from_profile(wiring, axis, best, solution.profiles[axis]))
+            estimates.append(_from_profile(layout, axis, best, solution.profiles[axis]))
         else:
             if abs(best - (stated := parameter.coordinate(parameter.start))) < 1e-4:
                 best = stated  # The data have not moved it, and only the search's rounding has.
             low, high = draws.interval(draws.x[:, axis])
             values = parameter.value(np.array([best, min(low, best), max(high, best)]))
-            estimates.append(_in_stated_units(wiring, parameter, *values))
+            estimates.append(_in_stated_units(layout, parameter, *values))
     return estimates
 
 
@@ -68,18 +68,18 @@ def is_undetermined(parameter: Parameter, estimate: Estimate) -> bool:
 class CleavageProduct(NamedTuple):
     """omega_c √rho_c, which a cap's length gives even where it leaves both factors open."""
 
-    weights: Array
+    weights: Floats
     """With these, the coordinates add up to its logarithm."""
     omega_axis: int
     highest_omega: float
     """The largest omega_c that is considered. It is finite only on a ridge."""
 
     @classmethod
-    def of(cls, wiring: Wiring, solution: Solution) -> "CleavageProduct | None":
+    def of(cls, layout: FitLayout, solution: Solution) -> "CleavageProduct | None":
         """Return None unless there is a table, and both factors are free and shared."""
-        parameters = wiring.parameters
+        parameters = layout.parameters
         axes = {p.name: axis for axis, p in enumerate(parameters.all) if p.is_shared and p.is_free}
-        table = next((file for file in wiring.files if "rho_c" in file.listed_rates), None)
+        table = next((file for file in layout.files if "rho_c" in file.listed_rates), None)
         if table is None or not {"rho_c", "omega_c"} <= axes.keys():
             return None
         rho, omega = axes["rho_c"], axes["omega_c"]
@@ -89,7 +89,7 @@ class CleavageProduct(NamedTuple):
         )
         # Along a ridge, the product is constant only while growth is much faster than cleavage.
         is_open = is_undetermined(
-            parameters.all[rho], _from_profile(wiring, rho, 0, solution.profiles[rho])
+            parameters.all[rho], _from_profile(layout, rho, 0, solution.profiles[rho])
         )
         is_on_ridge = is_open and values["omega_c"] <= growth / 10
         weights = np.eye(len(parameters.all))[[rho, omega]].sum(axis=0)
@@ -123,21 +123,21 @@ def _within(inner: Estimate, outer: Estimate) -> Estimate:
 
 
 def statistical(
-    wiring: Wiring,
+    layout: FitLayout,
     solution: Solution,
     product: CleavageProduct | None,
     full: Mapping[str, Estimate],
 ) -> dict[str, Estimate]:
     """Return the `full` estimates again, with all that is uncertain held at its best fit."""
     space, axes = solution.space, solution.space.free_axes
-    labels = [*(wiring.labels[axis] for axis in axes), *[PRODUCT] * (product is not None)]
+    labels = [*(layout.labels[axis] for axis in axes), *[PRODUCT] * (product is not None)]
     if not space.uncertain_axes:
         return {label: full[label] for label in labels}
     space = space.holding(space.uncertain_axes, solution.x)
     quantities, pool = [solution.profiles[a].weights for a in axes], solution.pool_within(space)
     profiles, _ = profiles_in_views(solution.objective, space, quantities, pool, solution.tolerance)
     narrow = [
-        _from_profile(wiring, axis, solution.x[axis], profile)
+        _from_profile(layout, axis, solution.x[axis], profile)
         for axis, profile in zip(axes, profiles, strict=True)
     ]
     narrow += [] if product is None else [product.estimate(solution, space)]

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from fitting._layout import FitLayout
 from fitting._statistics.problem import Solution
 from fitting._statistics.profiles import REACH
-from fitting._statistics.sources import Array
-from fitting._wiring import Wiring
+from fitting._statistics.sources import Floats
 from jaxactin._internal import FIELDS
 
 
 def error_budgets(
-    wiring: Wiring, solution: Solution, estimates: Mapping[str, Array]
+    layout: FitLayout, solution: Solution, estimates: Mapping[str, Floats]
 ) -> dict[str, dict[str, float]]:
     """Return each source's share of each estimate's variance, to first order, largest first.
 
@@ -23,10 +23,10 @@ def error_budgets(
     """
     sources: dict[str, list[int]] = {}
     for axis in solution.space.uncertain_axes:
-        sources.setdefault(wiring.parameters.all[axis].key, []).append(axis)
+        sources.setdefault(layout.parameters.all[axis].key, []).append(axis)
     weights = np.array(list(estimates.values()))
 
-    def variances(known: list[int]) -> Array:
+    def variances(known: list[int]) -> Floats:
         return np.asarray((weights @ solution.covariance(known) * weights).sum(axis=1))
 
     total = variances([])
@@ -42,13 +42,13 @@ def error_budgets(
 
 
 def sensitivities(
-    wiring: Wiring, solution: Solution, undetermined: Sequence[str]
+    layout: FitLayout, solution: Solution, undetermined: Sequence[str]
 ) -> dict[str, dict[str, float]]:
     """Return the relative change in each estimate if a rate were held 10% higher, worst first.
 
     Only changes of half a standard error or more are listed.
     """
-    parameters, labels, covariance = wiring.parameters.all, wiring.labels, solution.covariance([])
+    parameters, labels, covariance = layout.parameters.all, layout.labels, solution.covariance([])
     curvature, importance, changes = solution.best.curvature[0], {}, {}
     fitted = [
         a
@@ -76,21 +76,21 @@ def sensitivities(
     return dict(sorted(changes.items(), key=lambda pair: -importance[pair[0]]))
 
 
-def fragile_findings(wiring: Wiring, solution: Solution) -> dict[str, dict[str, float]]:
+def fragile_findings(layout: FitLayout, solution: Solution) -> dict[str, dict[str, float]]:
     """Return the changes in exact rates with which each rejected rho of 1 would fit, if any do.
 
     A change is relative, but for that of a rate which is held at 0.
     """
-    findings, space = {}, wiring.parameters.space
+    findings, space = {}, layout.parameters.space
     for tested, point in solution.excused.items():
         if solution.objective.distances(point, solution.best)[0] >= REACH:
             continue
         changes, slips = {}, {}
         for axis in space.exact_axes:
-            rate, label = wiring.parameters.all[axis], wiring.labels[axis]
+            rate, label = layout.parameters.all[axis], layout.labels[axis]
             changes[label] = float(rate.value(point.x[0, axis]) - rate.start) / (rate.start or 1)
             slips[label] = abs(changes[label]) / (rate.error or 1)
-        findings[wiring.labels[tested]] = {
+        findings[layout.labels[tested]] = {
             label: round(changes[label], 4)
             for label in sorted(slips, key=lambda label: -slips[label])
             if slips[label] >= 0.4 * max(slips.values())
@@ -99,9 +99,9 @@ def fragile_findings(wiring: Wiring, solution: Solution) -> dict[str, dict[str, 
 
 
 def fragility_warnings(
-    wiring: Wiring, findings: Mapping[str, Mapping[str, float]]
+    layout: FitLayout, findings: Mapping[str, Mapping[str, float]]
 ) -> Iterator[str]:
-    stated = {label: p.start for label, p in zip(wiring.labels, wiring.parameters.all, strict=True)}
+    stated = {label: p.start for label, p in zip(layout.labels, layout.parameters.all, strict=True)}
     for rho, changes in findings.items():
         listed = ", ".join(
             f"{rate} by {change:+.0%}" if stated[rate] else f"{rate} from 0 to {change:.2g} /s"

@@ -14,7 +14,7 @@ from fitting._statistics.local import profiles_in_views
 from fitting._statistics.objective import Objective, Points
 from fitting._statistics.problem import FitSoFar, NoFitError, Problem, Solution
 from fitting._statistics.profiles import FAR, REACH
-from fitting._statistics.sources import Array, Formula, Predictor, Space
+from fitting._statistics.sources import Floats, Formula, Predictor, Space
 
 MOST_STARTS = 24
 
@@ -39,7 +39,7 @@ def distinct(points: Points, space: Space) -> Points:
 
 
 def best_fit(
-    problem: Problem, space: Space, predictors: Sequence[Predictor], starts: Array
+    problem: Problem, space: Space, predictors: Sequence[Predictor], starts: Floats
 ) -> Solution:
     """The weights depend on the fit and the fit on the weights, so the two are found in turn."""
     is_exact = all(isinstance(predictor, Formula) for predictor in predictors)

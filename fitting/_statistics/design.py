@@ -12,7 +12,7 @@ from fitting._statistics.families import Family
 from fitting._statistics.least_squares import VAGUE_PRECISION, covariances
 from fitting._statistics.objective import Objective, Points
 from fitting._statistics.profiles import REACH, Profile
-from fitting._statistics.sources import Array, RunRequest, Simulation, Source, Space
+from fitting._statistics.sources import Floats, RunRequest, Simulation, Source, Space
 
 SURE = 0.1
 """The variance, in chi-square, that an emulator's error may have at a point that decides a result.
@@ -30,7 +30,7 @@ _MOST_CANDIDATES = 500
 
 def surveyed_points(
     space: Space, source: Source, rng: np.random.Generator, effort: float = 1, fewest: int = 0
-) -> Array:
+) -> Floats:
     """Spread points evenly over the plausible range of the source's axes.
 
     Each is the farthest from all earlier ones, out of twice as many random candidates. The start is
@@ -59,11 +59,13 @@ class Doubt(NamedTuple):
     """How much the emulators' errors matter to an objective."""
 
     emulators: Mapping[int, Emulator]
-    worths: Mapping[int, Array]
+    worths: Mapping[int, Floats]
     """By source, the chi-square that an error of one unit in each component makes."""
 
     @classmethod
-    def of(cls, objective: Objective, sources: Sequence[Source], space: Space, x: Array) -> "Doubt":
+    def of(
+        cls, objective: Objective, sources: Sequence[Source], space: Space, x: Floats
+    ) -> "Doubt":
         absorbers = objective.jacobian(x)[:, space.uncertain_axes]
         precision = absorbers.T @ absorbers + VAGUE_PRECISION * np.eye(absorbers.shape[1])
         absorbers = absorbers @ np.linalg.inv(np.linalg.cholesky(precision)).T
@@ -92,10 +94,10 @@ class Doubt(NamedTuple):
     def only(self, sources: Sequence[int]) -> "Doubt":
         return self._replace(worths={n: worth for n, worth in self.worths.items() if n in sources})
 
-    def by_component(self, source: int, points: Array) -> Array:
+    def by_component(self, source: int, points: Floats) -> Floats:
         return self.emulators[source].variances(points) * self.worths[source]
 
-    def at(self, points: Array) -> Array:
+    def at(self, points: Floats) -> Floats:
         """Return the largest of any one source, since each is made sure on its own."""
         totals = [self.by_component(source, points).sum(axis=1) for source in self.worths]
         return np.asarray(np.max([np.zeros(len(points)), *totals], axis=0))
@@ -104,8 +106,8 @@ class Doubt(NamedTuple):
 class KeyPoints(NamedTuple):
     """The points that the conclusions of a round rest on. The first is the best fit."""
 
-    x: Array
-    allowed: Array
+    x: Floats
+    allowed: Floats
     """The variance that each may have, in chi-square."""
     is_decisive: NDArray[np.bool_]
     """The others only might turn out to fit well."""
@@ -125,12 +127,12 @@ def key_points(
     """
     floor = (minima.residuals[0] ** 2).sum()
 
-    def allowed(points: Points, share: float) -> Array:
+    def allowed(points: Points, share: float) -> Floats:
         """An error of this share of a point's distance from an interval's end changes nothing."""
         distances = np.sqrt(np.maximum((points.residuals**2).sum(axis=1) - floor, 0))
         return np.maximum(SURE, (share * np.maximum(distances - REACH, 0)) ** 2)
 
-    def slack(points: Points) -> Array:
+    def slack(points: Points) -> Floats:
         """The end of an interval that spans several units need not be placed as finely."""
         return np.asarray(1 + abs(points.x - minima.x[0])[:, space.free_axes].max(axis=1) ** 2)
 
@@ -166,7 +168,7 @@ def key_points(
     )
 
 
-def _greedy_rows(covariance: Array, aims: Array, noise: Array, most: float) -> list[int]:
+def _greedy_rows(covariance: Floats, aims: Floats, noise: Floats, most: float) -> list[int]:
     """Choose runs one by one, each where it most lowers the variances that are still too large.
 
     A Gaussian process says how sure it would be after a run without needing that run's outcome,

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
-from fitting._statistics.sources import Array, Prediction, Run, Simulation
+from fitting._statistics.sources import Floats, Prediction, Run, Simulation
 
 _USUAL_LENGTH = 2.5
 """Of the kernel. Its prior allows a factor of 1.5 or so, which settles it while runs are few."""
@@ -34,11 +34,11 @@ _ENOUGH_DEVIATIONS, _FEWEST_DEVIATIONS = 768, 24
 """The first give a covariance to a few per cent. The second are gathered from however far away."""
 
 
-def _closeness(one: Array, other: Array) -> Array:
+def _closeness(one: Floats, other: Floats) -> Floats:
     return np.asarray(1 / np.sqrt(1 + cdist(one, other, "sqeuclidean")))
 
 
-def _kernel(one: Array, other: Array) -> Array:
+def _kernel(one: Floats, other: Floats) -> Floats:
     """Return an inverse multiquadric plus a linear trend, between rows in the kernel's lengths."""
     return _closeness(one, other) + 1 + one @ other.T
 
@@ -46,17 +46,17 @@ def _kernel(one: Array, other: Array) -> Array:
 class _Spectrum(NamedTuple):
     """The eigenvectors of the kernel matrix, after each run is divided by its noise."""
 
-    eigenvalues: Array
-    basis: Array
+    eigenvalues: Floats
+    basis: Floats
     """Over (run, eigenvector), divided by each run's noise once more, ready to apply to data."""
 
     @classmethod
-    def of(cls, sites: Array, noise: Array) -> "_Spectrum":
+    def of(cls, sites: Floats, noise: Floats) -> "_Spectrum":
         weights = noise**-0.5
         eigenvalues, vectors = np.linalg.eigh(_kernel(sites, sites) * np.outer(weights, weights))
         return cls(np.maximum(eigenvalues, 0), weights[:, None] * vectors)
 
-    def deviances(self, components: Array) -> Array:
+    def deviances(self, components: Floats) -> Floats:
         """Return minus twice the log likelihood, over (amplitude, component)."""
         variances = 1 + np.outer(_AMPLITUDES, self.eigenvalues)
         squares = (self.basis.T @ components) ** 2
@@ -66,27 +66,27 @@ class _Spectrum(NamedTuple):
 class Metric(NamedTuple):
     """All its numbers are 0 for the usual length in every direction."""
 
-    stretches: Array
-    shears: Array
+    stretches: Floats
+    shears: Floats
 
     @classmethod
     def usual(cls, n_axes: int) -> "Metric":
         return cls(np.zeros(n_axes), np.zeros((n_axes, n_axes)))
 
     @property
-    def matrix(self) -> Array:
+    def matrix(self) -> Floats:
         factors = np.exp(self.stretches)[:, None] / _USUAL_LENGTH
         return np.asarray(factors * (np.eye(factors.size) + 0.3 * self.shears))
 
 
-def _likelier_metric(metric: Metric, offsets: Array, noise: Array, components: Array) -> Metric:
+def _likelier_metric(metric: Metric, offsets: Floats, noise: Floats, components: Floats) -> Metric:
     """Take a few steps toward the metric that is the most likely. The next round goes on."""
     n_axes = metric.stretches.size
 
-    def unpacked(numbers: Array) -> Metric:
+    def unpacked(numbers: Floats) -> Metric:
         return Metric(numbers[:n_axes], numbers[n_axes:].reshape(n_axes, n_axes))
 
-    def deviance(numbers: Array) -> tuple[float, Array]:
+    def deviance(numbers: Floats) -> tuple[float, Floats]:
         matrix = unpacked(numbers).matrix
         sites = offsets @ matrix
         spectrum = _Spectrum.of(sites, noise)
@@ -117,26 +117,26 @@ class Emulator:
     """Predictions over the coordinates in `axes`, which are all that the simulation depends on."""
 
     axes: list[int]
-    centre: Array
+    centre: Floats
     metric: Metric
-    sites: Array
-    failed_sites: Array
+    sites: Floats
+    failed_sites: Floats
     """Where runs were impossible. There is no prediction where one of these is the nearest."""
     spectrum: _Spectrum
-    amplitudes: Array
-    coefficients: Array
+    amplitudes: Floats
+    coefficients: Floats
     """From the kernel at a point to the components there, over (run, component)."""
-    loadings: Array
+    loadings: Floats
     """What one unit of each component adds to the predictions, over (value, component)."""
-    level: Array
-    deviations: Array
+    level: Floats
+    deviations: Floats
     """Those of the samples near the centre."""
 
-    def _sites_of(self, points: Array) -> Array:
+    def _sites_of(self, points: Floats) -> Floats:
         return (points[:, self.axes] - self.centre) @ self.metric.matrix
 
     @functools.cached_property
-    def _moments(self) -> Array:
+    def _moments(self) -> Floats:
         """Each run's coefficients, and their products with its site, side by side."""
         with_ones = np.column_stack([np.ones(len(self.sites)), self.sites])
         return (self.coefficients[..., None] * with_ones[:, None]).reshape(len(self.sites), -1)
@@ -145,7 +145,7 @@ class Emulator:
     def _rounded_loadings(self) -> Any:
         return np.where(abs(self.loadings) < 1e-20, 0, self.loadings).astype(np.float32)
 
-    def _components(self, sites: Array) -> Prediction:
+    def _components(self, sites: Floats) -> Prediction:
         closeness, shape = _closeness(sites, self.sites), (self.amplitudes.size, -1)
         trend = self._moments.sum(axis=0).reshape(shape)
         values = closeness @ self.coefficients + trend[:, 0] + sites @ trend[:, 1:].T
@@ -156,30 +156,30 @@ class Emulator:
             values[to_failures > closeness.max(axis=1)] = np.nan
         return Prediction(values, slopes @ self.metric.matrix.T)
 
-    def predict(self, points: Array) -> Prediction:
+    def predict(self, points: Floats) -> Prediction:
         values, slopes = self._components(self._sites_of(points))
         # Slopes only point the way, and are most of the work, so single precision serves.
         slopes = self._rounded_loadings @ slopes.astype(np.float32)
         return Prediction(self.level + values @ self.loadings.T, slopes)
 
-    def variances(self, points: Array) -> Array:
+    def variances(self, points: Floats) -> Floats:
         """Return how unsure the components are, over (point, component)."""
         sites, (eigenvalues, basis) = self._sites_of(points), self.spectrum
         gains = self.amplitudes**2 / (1 + np.outer(eigenvalues, self.amplitudes))
         prior = np.outer(2 + (sites**2).sum(axis=1), self.amplitudes)
         return np.maximum(prior - (_kernel(sites, self.sites) @ basis) ** 2 @ gains, 0)
 
-    def covariance(self, points: Array, component: int) -> Array:
+    def covariance(self, points: Floats, component: int) -> Floats:
         sites, amplitude = self._sites_of(points), self.amplitudes[component]
         gains = amplitude / np.sqrt(1 + amplitude * self.spectrum.eigenvalues)
         explained = _kernel(sites, self.sites) @ (self.spectrum.basis * gains)
         return np.asarray(amplitude * _kernel(sites, sites) - explained @ explained.T)
 
-    def error_at(self, x: Array) -> Array:
+    def error_at(self, x: Floats) -> Floats:
         return np.asarray(self.loadings * np.sqrt(self.variances(x[None])))
 
 
-def deviations_near(runs: Sequence[Run], axes: list[int], x: Array) -> Array:
+def deviations_near(runs: Sequence[Run], axes: list[int], x: Floats) -> Floats:
     """Gather samples from the nearest runs. Those a unit farther away may scatter differently."""
     telling = [run for run in runs if len(run.deviations)]
     distances = np.array([np.linalg.norm((run.x - x)[axes]) for run in telling])
@@ -193,7 +193,7 @@ def deviations_near(runs: Sequence[Run], axes: list[int], x: Array) -> Array:
     return np.vstack(chosen)
 
 
-def _noise_ratios(runs: Sequence[Run], variances: Array) -> Array:
+def _noise_ratios(runs: Sequence[Run], variances: Floats) -> Floats:
     """Return how much each run's samples scatter, over these variances. Few say little."""
     counts = np.array([len(run.deviations) for run in runs])
     totals = np.array([(run.deviations**2).sum(axis=0) for run in runs]) @ (1 / variances)
@@ -201,7 +201,7 @@ def _noise_ratios(runs: Sequence[Run], variances: Array) -> Array:
     return np.asarray(np.maximum(ratios, 0.3))
 
 
-def _principal_directions(rows: Array) -> Array:
+def _principal_directions(rows: Floats) -> Floats:
     """Return them as columns, largest first. The Gram matrix is far cheaper than an SVD."""
     if len(rows) >= rows.shape[1]:
         return np.linalg.eigh(rows.T @ rows)[1][:, ::-1][:, :_MOST_COMPONENTS]
@@ -209,7 +209,9 @@ def _principal_directions(rows: Array) -> Array:
     return np.linalg.qr(rows.T @ vectors)[0]
 
 
-def _basis(rows: Array, noise: Array, deviations: Array, variances: Array) -> tuple[Array, Array]:
+def _basis(
+    rows: Floats, noise: Floats, deviations: Floats, variances: Floats
+) -> tuple[Floats, Floats]:
     """Return the matrices that take some values to their principal components, and back.
 
     The values are first whitened, since a component would otherwise hold mostly smooth noise, and
@@ -230,7 +232,7 @@ def _basis(rows: Array, noise: Array, deviations: Array, variances: Array) -> tu
 
 
 def emulate(
-    source: Simulation, runs: Sequence[Run], leeway: Array, x: Array, metric: Metric
+    source: Simulation, runs: Sequence[Run], leeway: Floats, x: Floats, metric: Metric
 ) -> Emulator:
     """Lay an emulator over the runs.
 

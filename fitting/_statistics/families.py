@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from fitting._statistics.emulator import Emulator, deviations_near
-from fitting._statistics.sources import Array, Run, Simulation, Source
+from fitting._statistics.sources import Floats, Run, Simulation, Source
 
 
 class Family(NamedTuple):
@@ -24,7 +24,7 @@ class Family(NamedTuple):
         """How many times as many runs it takes as a single source, for its wider range."""
         return float(len(self.members) ** (1 / 3))
 
-    def moved(self, points: Array, origin: int, target: int) -> Array:
+    def moved(self, points: Floats, origin: int, target: int) -> Floats:
         """Return the points at which one member gives what another gives at these."""
         source, other, moved = self.members[origin], self.members[target], points.copy()
         moved[..., other.axes] = points[..., source.axes] + (source.offsets - other.offsets)
@@ -38,7 +38,7 @@ class Family(NamedTuple):
         ]
 
     def emulators(
-        self, shared: Emulator, runs: Sequence[Run], x: Array
+        self, shared: Emulator, runs: Sequence[Run], x: Floats
     ) -> Iterator[tuple[int, Emulator]]:
         """Yield each member's view of the emulator of the family's runs."""
         first = self.members[self.first]

@@ -9,7 +9,7 @@ import numpy as np
 from fitting._statistics import tails
 from fitting._statistics.least_squares import VAGUE_PRECISION, covariances
 from fitting._statistics.objective import Block, Objective, Points
-from fitting._statistics.sources import Array, Space
+from fitting._statistics.sources import Floats, Space
 from fitting._statistics.variances import likeliest_sizes
 
 POOR_FIT = 0.001
@@ -33,7 +33,7 @@ class Misfit(NamedTuple):
         return self.p < POOR_FIT
 
 
-def _judged(block: Block, residuals: Array, absorbed: Array) -> tuple[Misfit | None, Block]:
+def _judged(block: Block, residuals: Floats, absorbed: Floats) -> tuple[Misfit | None, Block]:
     """`absorbed` is the part of the residuals' unit covariance that the fit has taken away."""
     left, directions = np.linalg.eigh(np.eye(residuals.size) - absorbed)
     left, directions = left[left > _LEAST_TESTED], directions[:, left > _LEAST_TESTED]

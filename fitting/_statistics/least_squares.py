@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fitting._statistics.objective import Objective, Points
-from fitting._statistics.sources import Array, Space
+from fitting._statistics.sources import Floats, Space
 
 MOST_STEPS = 100
 """A search that still gains after so many is reported as not converged."""
@@ -26,8 +26,8 @@ _STIFFNESS = 1e10
 class Pins(NamedTuple):
     """Each search holds the sum of its coordinates with these weights at its value."""
 
-    weights: Array
-    values: Array
+    weights: Floats
+    values: Floats
 
 
 class Minima(NamedTuple):
@@ -35,14 +35,14 @@ class Minima(NamedTuple):
     converged: NDArray[np.bool_]
 
 
-def covariances(curvature: Array, is_held: NDArray[np.bool_], precision: float) -> Array:
+def covariances(curvature: Floats, is_held: NDArray[np.bool_], precision: float) -> Floats:
     """Invert each curvature, with this precision added, over the coordinates that are not held."""
     moves = ~is_held[..., None] & ~is_held[..., None, :]
     identity = np.eye(curvature.shape[-1])
     return np.asarray(np.linalg.inv(curvature * moves + precision * identity) * moves)
 
 
-def _bounded_steps(x: Array, gradient: Array, curvature: Array, space: Space) -> Array:
+def _bounded_steps(x: Floats, gradient: Floats, curvature: Floats, space: Space) -> Floats:
     """Return each search's Gauss-Newton step.
 
     A coordinate that would cross a bound stops there, and the others are solved for again.
@@ -65,11 +65,11 @@ def _bounded_steps(x: Array, gradient: Array, curvature: Array, space: Space) ->
 def minimize(
     objective: Objective,
     space: Space,
-    starts: Array,
+    starts: Floats,
     tolerance: float,
     *,
     pins: Pins | None = None,
-    noise: Array | None = None,
+    noise: Floats | None = None,
     hopeless: float = math.inf,
     effort: float = 1.0,
 ) -> Minima:
@@ -88,7 +88,7 @@ def minimize(
     weights, values = pins or Pins(np.zeros(starts.shape), np.zeros(len(starts)))
     stiffness = _STIFFNESS * weights[:, None] * weights[..., None]
 
-    def misses(x: Array, rows: NDArray[np.int64]) -> Array:
+    def misses(x: Floats, rows: NDArray[np.int64]) -> Floats:
         return np.asarray((weights[rows] * x).sum(axis=1) - values[rows])
 
     found = objective.evaluate(np.clip(starts, space.lower, space.upper), noise)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from fitting._statistics.least_squares import VAGUE_PRECISION, covariances
 from fitting._statistics.objective import Block, Doubting, Objective, Points
 from fitting._statistics.profiles import Profile, profiles_of
-from fitting._statistics.sources import Array, Prediction, Space
+from fitting._statistics.sources import Floats, Prediction, Space
 
 _FEWEST_OTHERS = 6
 """With fewer other sources than this, a profile follows all of them exactly."""
@@ -25,11 +25,11 @@ class Embedding(NamedTuple):
     """From some coordinates to all, with the others where they then fit best."""
 
     axes: list[int]
-    centre: Array
-    following: Array
+    centre: Floats
+    following: Floats
     """How far each coordinate moves with one unit of each of these."""
 
-    def __call__(self, points: Array) -> Array:
+    def __call__(self, points: Floats) -> Floats:
         whole = self.centre + (points - self.centre[self.axes]) @ self.following.T
         whole[..., self.axes] = points
         return np.asarray(whole)
@@ -39,7 +39,7 @@ class _LocalDoubt(NamedTuple):
     doubt: Doubting
     embedding: Embedding
 
-    def at(self, points: Array) -> Array:
+    def at(self, points: Floats) -> Floats:
         return self.doubt.at(self.embedding(points))
 
     def only(self, sources: Sequence[int]) -> "_LocalDoubt":
@@ -50,7 +50,7 @@ class _LocalDoubt(NamedTuple):
 class _LocalObjective(Objective):
     embedding: Embedding = field(kw_only=True)
 
-    def _by_block(self, points: Array) -> Iterator[tuple[NDArray[np.int64], Prediction]]:
+    def _by_block(self, points: Floats) -> Iterator[tuple[NDArray[np.int64], Prediction]]:
         for axes, part in super()._by_block(self.embedding(points)):
             yield np.searchsorted(self.embedding.axes, axes), part
 
@@ -66,12 +66,12 @@ class View(NamedTuple):
     embedding: Embedding | None = None
     """These two are None for the whole objective."""
 
-    def whole(self, points: Array) -> Array:
+    def whole(self, points: Floats) -> Floats:
         return points if self.embedding is None else self.embedding(points)
 
 
 def _rest(
-    objective: Objective, kept: list[Block], best: Points, axes: list[int], precision: Array
+    objective: Objective, kept: list[Block], best: Points, axes: list[int], precision: Floats
 ) -> Block:
     """Return one block for all but the `kept` ones, given the precision of the axes under all."""
     own = Objective(kept, objective.predictors).evaluate(best.x)
@@ -79,7 +79,7 @@ def _rest(
     roots, centre = np.sqrt(np.maximum(squares, VAGUE_PRECISION)), best.x[0, axes]
     pull = (best.gradient - own.gradient)[0, axes] @ directions
 
-    def moves(points: Array, _: Prediction) -> Prediction:
+    def moves(points: Floats, _: Prediction) -> Prediction:
         slopes = np.broadcast_to(np.eye(len(axes)), (len(points), len(axes), len(axes)))
         return Prediction(points[:, axes] - centre, slopes)
 
@@ -87,7 +87,7 @@ def _rest(
 
 
 def _local_view(
-    objective: Objective, space: Space, best: Points, sources: Sequence[int], covariance: Array
+    objective: Objective, space: Space, best: Points, sources: Sequence[int], covariance: Floats
 ) -> View:
     kept = [block for block in objective.blocks if block.source in sources]
     axes = sorted({axis for block in kept for axis in objective.axes_of(block)})
@@ -104,7 +104,7 @@ def _local_view(
     return View(local, space.along(axes), minima, [], sources, embedding)
 
 
-def _lifted(view: View, profile: Profile, weights: Array, space: Space, best: Points) -> Profile:
+def _lifted(view: View, profile: Profile, weights: Floats, space: Space, best: Points) -> Profile:
     points = profile.points.bare()
     chi_square = points.chi_square + (best.chi_square - view.minima.chi_square)
     x = np.clip(view.whole(points.x), space.lower, space.upper)
@@ -114,7 +114,7 @@ def _lifted(view: View, profile: Profile, weights: Array, space: Space, best: Po
 def profiles_in_views(
     objective: Objective,
     space: Space,
-    quantities: Sequence[Array],
+    quantities: Sequence[Floats],
     pool: Points,
     tolerance: float,
     scans: Sequence[bool] | None = None,

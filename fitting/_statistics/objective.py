@@ -15,13 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from fitting._statistics.sources import Array, Prediction, Predictor
+from fitting._statistics.sources import Floats, Prediction, Predictor
 
 
 class EstimatedPart(NamedTuple):
     """A part of the weighted residuals' covariance whose size was estimated from the data."""
 
-    covariance: Array
+    covariance: Floats
     freedom: float
 
 
@@ -31,17 +31,17 @@ class Block:
 
     owner: int | str
     """The caller's name for whatever it comes from."""
-    signal: Callable[[Array, Prediction], Prediction]
+    signal: Callable[[Floats, Prediction], Prediction]
     """From points and their predictions to what was measured. The slopes gain the `own_axes`."""
-    weights: Array
-    target: Array
+    weights: Floats
+    target: Floats
     source: int | None = None
     span: slice | None = None
     """The source's values that it needs."""
     own_axes: Sequence[int] = ()
     """The coordinates that it depends on directly, and not through its source."""
     estimated: Sequence[EstimatedPart] = ()
-    likely_misfits: Sequence[Array] = ()
+    likely_misfits: Sequence[Floats] = ()
     """Covariances of the signal that a misfit could have, beside that of the errors themselves."""
     has_free_scale: bool = False
     """Whether the signal has a free factor, which is solved for at each point."""
@@ -50,7 +50,7 @@ class Block:
     counts_as_misfit: bool = True
     """Whether a failure of its test is held against the fit, and does not just widen its errors."""
 
-    def with_errors(self, covariance: Array) -> "Block":
+    def with_errors(self, covariance: Floats) -> "Block":
         """Return the block with this covariance added to that of its weighted residuals."""
         total = np.eye(self.target.size) + covariance
         whitener = np.linalg.inv(
@@ -63,14 +63,14 @@ class Block:
         weights, target = whitener @ self.weights, whitener @ self.target
         return replace(self, weights=weights, target=target, estimated=estimated)
 
-    def scales(self, signal: Array) -> Array:
+    def scales(self, signal: Floats) -> Floats:
         """Return the best factor on each row of the signal, which is 1 unless it is free."""
         if not self.has_free_scale:
             return np.ones(len(signal))
         shape = signal @ self.weights.T
         return np.asarray(shape @ self.target / ((shape**2).sum(axis=1) + 1e-300))
 
-    def residuals(self, points: Array, prediction: Prediction) -> Prediction:
+    def residuals(self, points: Floats, prediction: Prediction) -> Prediction:
         signal = self.signal(points, prediction.part(self.span or slice(None)))
         slopes = (self.weights.astype(signal.slopes.dtype) @ signal.slopes).astype(
             float, copy=False
@@ -91,12 +91,12 @@ class Block:
 class Points(NamedTuple):
     """Some points of an objective, along the first axis of each array."""
 
-    x: Array
-    chi_square: Array
+    x: Floats
+    chi_square: Floats
     """It is infinite where there is no prediction."""
-    residuals: Array
-    gradient: Array
-    curvature: Array
+    residuals: Floats
+    gradient: Floats
+    curvature: Floats
     """These two are halves of chi-square's, in the approximation of Gauss and Newton."""
 
     def take(self, rows: int | Sequence[int] | NDArray[Any]) -> "Points":
@@ -112,12 +112,12 @@ class Points(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _without_slopes(values: Array) -> Prediction:
+def _without_slopes(values: Floats) -> Prediction:
     return Prediction(values, np.zeros((*values.shape, 0)))
 
 
 class Doubting(Protocol):
-    def at(self, points: Array) -> Array:
+    def at(self, points: Floats) -> Floats:
         """Return what the predictors' errors can be expected to add to each point's chi-square."""
 
     def only(self, sources: Sequence[int]) -> "Doubting": ...
@@ -141,7 +141,7 @@ class Objective:
         of_source = [] if block.source is None else self.predictors[block.source].axes
         return [*of_source, *block.own_axes]
 
-    def _by_block(self, points: Array) -> Iterator[tuple[NDArray[np.int64], Prediction]]:
+    def _by_block(self, points: Floats) -> Iterator[tuple[NDArray[np.int64], Prediction]]:
         """Yield each block's coordinates, and its residuals with their slopes along those."""
         for source, blocks in itertools.groupby(self.blocks, lambda block: block.source):
             prediction = _without_slopes(points[:, :0])
@@ -150,7 +150,7 @@ class Objective:
             for block in blocks:
                 yield np.array(self.axes_of(block)), block.residuals(points, prediction)
 
-    def evaluate(self, points: Array, noise: Array | None = None) -> Points:
+    def evaluate(self, points: Floats, noise: Floats | None = None) -> Points:
         """`noise` is added to the residuals, and has a row for each point."""
         n_points, n_axes = points.shape
         residuals = np.zeros((n_points, self.rows[-1].stop)) if noise is None else noise.copy()
@@ -175,13 +175,13 @@ class Objective:
         excess = np.maximum(self.doubt.at(points.x) - 1, 0) if self.doubt else 0
         return points._replace(chi_square=points.chi_square + excess)
 
-    def jacobian(self, x: Array) -> Array:
+    def jacobian(self, x: Floats) -> Floats:
         jacobian = np.zeros((self.rows[-1].stop, x.size))
         for rows, (axes, part) in zip(self.rows, self._by_block(x[None]), strict=True):
             jacobian[rows, axes] = part.slopes[0]
         return jacobian
 
-    def responses(self, source: int, x: Array, changes: Array) -> dict[int, Array]:
+    def responses(self, source: int, x: Floats, changes: Floats) -> dict[int, Floats]:
         """Return how each of a source's blocks would change with each column of changes in it."""
         changed = Prediction(self.predictors[source].predict(x[None]).values, changes[None])
         return {
@@ -190,7 +190,7 @@ class Objective:
             if block.source == source
         }
 
-    def with_errors_of_predictions(self, x: Array) -> "Objective":
+    def with_errors_of_predictions(self, x: Floats) -> "Objective":
         """Return the objective that also allows for the predictors' own errors at this point."""
         blocks = list(self.blocks)
         for source, predictor in enumerate(self.predictors):
@@ -198,7 +198,7 @@ class Objective:
                 blocks[number] = blocks[number].with_errors(response @ response.T)
         return replace(self, blocks=blocks)
 
-    def distances(self, points: Points, best: Points) -> Array:
+    def distances(self, points: Points, best: Points) -> Floats:
         """Return by how many standard errors each point fits worse than the best.
 
         That is the root of the rise in chi-square. As far as the errors along the line between the
@@ -217,7 +217,9 @@ class Objective:
         return np.where(t < math.inf, abs(special.ndtri(tail)), math.inf)
 
 
-def misfits_of_values(blocks: Sequence[Block], source: int, points: Array, values: Array) -> Array:
+def misfits_of_values(
+    blocks: Sequence[Block], source: int, points: Floats, values: Floats
+) -> Floats:
     """Return the chi-square that one source's blocks have at each point, given its values there."""
     own = (block for block in blocks if block.source == source)
     parts = [block.residuals(points, _without_slopes(values)).values for block in own]

@@ -11,7 +11,7 @@ from fitting._statistics.least_squares import VAGUE_PRECISION, covariances
 from fitting._statistics.local import View
 from fitting._statistics.objective import Block, Objective, Points
 from fitting._statistics.profiles import FAR, Profile
-from fitting._statistics.sources import Array, Predictor, Run, Simulator, Source, Space
+from fitting._statistics.sources import Floats, Predictor, Run, Simulator, Source, Space
 
 
 class NoFitError(Exception):
@@ -21,7 +21,7 @@ class NoFitError(Exception):
 class FitSoFar(NamedTuple):
     """The point around which each block judges its noise."""
 
-    x: Array
+    x: Floats
     predictors: Sequence[Predictor]
 
 
@@ -46,9 +46,9 @@ class Progress(NamedTuple):
     usual_sizes: Mapping[int, float] = {}
     blocks: Sequence[Block] = ()
     """The latest weights, by which the runs are ranked."""
-    good_fits: Sequence[Array] = ()
+    good_fits: Sequence[Floats] = ()
     """The search may look a little way beyond these."""
-    starts: Array | None = None
+    starts: Floats | None = None
     """The first is the best fit so far."""
 
 
@@ -75,10 +75,10 @@ class Solution(NamedTuple):
         return self.minima.take(0)
 
     @property
-    def x(self) -> Array:
+    def x(self) -> Floats:
         return np.asarray(self.minima.x[0])
 
-    def covariance(self, known: list[int]) -> Array:
+    def covariance(self, known: list[int]) -> Floats:
         """Return that of the coordinates to first order, if these were known as well."""
         is_held = np.isin(range(self.x.size), [*known, *self.space.exact_axes])
         return covariances(self.best.curvature[0], is_held, VAGUE_PRECISION)

@@ -16,7 +16,7 @@ import numpy as np
 from fitting._statistics import tails
 from fitting._statistics.least_squares import Pins, covariances, minimize
 from fitting._statistics.objective import Objective, Points
-from fitting._statistics.sources import Array, Space
+from fitting._statistics.sources import Floats, Space
 
 REACH = tails.normal_at(0.025)
 """The end of a 95% interval lies so many standard errors from the best fit."""
@@ -33,13 +33,13 @@ _CAUTION = 0.5
 class Profile(NamedTuple):
     """Its stations are the best fits with the quantity held, in order of their values."""
 
-    weights: Array
+    weights: Floats
     points: Points
-    distances: Array
+    distances: Floats
     """Each station's from the best fit, in standard errors."""
 
     @property
-    def values(self) -> Array:
+    def values(self) -> Floats:
         return self.points.x @ self.weights
 
     def outermost(self, side: int, reach: float = REACH) -> int:
@@ -67,7 +67,7 @@ class Profile(NamedTuple):
         return bool(self.width < 1 and (self.distances[offsets > _SCAN_SPACING] > 2 * FAR).all())
 
     @property
-    def rival(self) -> tuple[float, Array] | None:
+    def rival(self) -> tuple[float, Floats] | None:
         """The distance and the point of the best other optimum, behind a clear barrier."""
         place, rises, rivals = int(self.distances.argmin()), self.distances**2, []
         for outward in (np.arange(place, rises.size), np.arange(place, -1, -1)):
@@ -86,12 +86,12 @@ class Profile(NamedTuple):
         return 2 * tails.normal_p(self.distances[-1])
 
 
-def _range_of(weights: Array, space: Space) -> tuple[float, float]:
+def _range_of(weights: Floats, space: Space) -> tuple[float, float]:
     corners = np.array([space.lower, space.upper]) * weights
     return float(corners.min(axis=0).sum()), float(corners.max(axis=0).sum())
 
 
-def _first_values(weights: Array, space: Space, best: Points, scans: bool) -> Array:
+def _first_values(weights: Floats, space: Space, best: Points, scans: bool) -> Floats:
     """Return both bounds, the ends to first order, and with `scans` values all the way between."""
     lowest, highest = _range_of(weights, space)
     covariance = covariances(best.curvature[0], space.lower == space.upper, _CAUTION)
@@ -120,7 +120,9 @@ def _further_values(profile: Profile, tolerance: float) -> Iterator[float]:
             yield float(values[left] + gap / 2)
 
 
-def _starts(weights: Array, values: Array, pool: Points, spreads: Array) -> tuple[Array, Array]:
+def _starts(
+    weights: Floats, values: Floats, pool: Points, spreads: Floats
+) -> tuple[Floats, Floats]:
     """Return up to two starts for each value, and the value of each start.
 
     Each point of the pool is moved along its valley, whose slope says how well it would then fit.
@@ -138,7 +140,7 @@ def _starts(weights: Array, values: Array, pool: Points, spreads: Array) -> tupl
     return np.vstack([first, second[has_second]]), np.append(values, values[has_second])
 
 
-def _with_benefit_of_distance(values: Array, distances: Array, centre: float) -> Array:
+def _with_benefit_of_distance(values: Floats, distances: Floats, centre: float) -> Floats:
     """Exclude a fit that lies over twice as far out as the nearest end only at three errors.
 
     It is in a valley or on a plateau of its own. To be wrong about that is to be far wrong, and the
@@ -157,7 +159,7 @@ def _with_benefit_of_distance(values: Array, distances: Array, centre: float) ->
     return np.sqrt(rises)
 
 
-def _lowest_at_each_value(weights: Array, points: Points) -> Points:
+def _lowest_at_each_value(weights: Floats, points: Points) -> Points:
     by_fit = points.take(np.argsort(points.chi_square, kind="stable"))
     return by_fit.take(np.unique((by_fit.x @ weights).round(5), return_index=True)[1])
 
@@ -165,7 +167,7 @@ def _lowest_at_each_value(weights: Array, points: Points) -> Points:
 def profiles_of(
     objective: Objective,
     space: Space,
-    quantities: Sequence[Array],
+    quantities: Sequence[Floats],
     pool: Points,
     tolerance: float,
     scans: Sequence[bool] | None = None,

@@ -14,7 +14,7 @@ from fitting._statistics import tails
 from fitting._statistics.least_squares import minimize
 from fitting._statistics.problem import Solution
 from fitting._statistics.profiles import REACH, Profile
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 
 _DRAWS = 500
 _MOST_NUMBERS = 2**23
@@ -22,17 +22,17 @@ _MOST_NUMBERS = 2**23
 
 
 class Draws(NamedTuple):
-    x: Array
-    weights: Array
+    x: Floats
+    weights: Floats
     """They add up to 1."""
 
-    def interval(self, values: Array) -> tuple[float, float]:
+    def interval(self, values: Floats) -> tuple[float, float]:
         """Return the central 95% of a quantity that has these values at the draws."""
         low, high = np.quantile(values, [0.025, 0.975], weights=self.weights, method="inverted_cdf")
         return float(low), float(high)
 
 
-def _starts(profiles: Sequence[Profile], rng: np.random.Generator) -> Array:
+def _starts(profiles: Sequence[Profile], rng: np.random.Generator) -> Floats:
     """Pick points along the widest profile by their likelihood, so that flat ground is covered."""
     widest = max(profiles, key=lambda profile: profile.width)
     likelihood = np.exp(-(widest.distances**2) / 2)
@@ -42,13 +42,13 @@ def _starts(profiles: Sequence[Profile], rng: np.random.Generator) -> Array:
     return np.asarray(points[left] + rng.random((_DRAWS, 1)) * (points[left + 1] - points[left]))
 
 
-def _just_beyond(profile: Profile, side: int) -> Array:
+def _just_beyond(profile: Profile, side: int) -> Floats:
     rows = profile.outermost(side) + np.array([0, side])
     (near, far), (inside, outside) = profile.distances[rows], profile.points.x[rows]
     return np.asarray(inside + min((REACH + 0.3 - near) / (far - near), 1) * (outside - inside))
 
 
-def _calibrated(x: Array, weights: Array, profiles: Sequence[Profile]) -> Array:
+def _calibrated(x: Floats, weights: Floats, profiles: Sequence[Profile]) -> Floats:
     """Rescale the weights of each tail in turn, until all hold together."""
     ends = [(side, p.weights, p.end(side)) for p in profiles for side in (-1, 1)]
     outside = [side * (x @ sum_of - end) > 0 for side, sum_of, end in ends if end is not None]
@@ -59,7 +59,7 @@ def _calibrated(x: Array, weights: Array, profiles: Sequence[Profile]) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def _shaken(solution: Solution, starts: Array, noise: Array) -> tuple[Array, Array]:
+def _shaken(solution: Solution, starts: Floats, noise: Floats) -> tuple[Floats, Floats]:
     """Return the best fits under this noise, and the emulators' doubt at each."""
     tolerance = 0.02 * solution.x.size  # It leaves each coordinate a seventh of its error off.
     found = minimize(

@@ -18,7 +18,7 @@ from fitting._statistics.objective import Block, Points, misfits_of_values
 from fitting._statistics.problem import NoFitError, Problem, Progress, Solution
 from fitting._statistics.profiles import FAR, REACH
 from fitting._statistics.sources import (
-    Array,
+    Floats,
     Formula,
     Predictor,
     Run,
@@ -48,7 +48,7 @@ def _with_runs(problem: Problem, progress: Progress, requests: Sequence[RunReque
 
 def _misfits(
     blocks: Sequence[Block], family: Family, runs: Sequence[Run]
-) -> Iterator[tuple[int, Array, Array]]:
+) -> Iterator[tuple[int, Floats, Floats]]:
     """Yield each member, and for it the points and chi-squares of the runs that succeeded."""
     points = np.array([run.x for run in runs if run.means is not None])
     means = np.array([run.means for run in runs if run.means is not None])
@@ -75,7 +75,7 @@ def _surveyed(problem: Problem, progress: Progress, rng: np.random.Generator) ->
     new = (family for family in families if family.first not in progress.runs)
     progress = _with_runs(problem, progress, [r for f in new for r in _survey(space, f, rng)])
 
-    by_source: dict[int, Array] = {}
+    by_source: dict[int, Floats] = {}
     for family in families:
         for number, points, misfits in _misfits(blocks, family, family.runs(progress.runs)):
             outside = abs(points - np.clip(points, space.lower, space.upper))
@@ -99,7 +99,7 @@ def _surveyed(problem: Problem, progress: Progress, rng: np.random.Generator) ->
     return progress._replace(starts=np.array(starts), blocks=progress.blocks or blocks)
 
 
-def _predictors(problem: Problem, progress: Progress, x: Array) -> list[Predictor]:
+def _predictors(problem: Problem, progress: Progress, x: Floats) -> list[Predictor]:
     emulators: dict[int, Emulator] = {}
     for family in families_of(problem.sources):
         first, runs, leeways = family.members[family.first], family.runs(progress.runs), []

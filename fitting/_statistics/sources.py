@@ -6,17 +6,17 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Floats = NDArray[np.float64]
 
 
 class Space(NamedTuple):
     """The coordinates of a fit. Predictions change markedly over one unit of any of them."""
 
-    start: Array
+    start: Floats
     """The stated value of what is held, and a hint for what is free."""
-    lower: Array
-    upper: Array
-    plausible: tuple[Array, Array]
+    lower: Floats
+    upper: Floats
+    plausible: tuple[Floats, Floats]
     """The corners of the range that the search surveys before it refines anything."""
     free_axes: list[int]
     """Those without a prior."""
@@ -40,7 +40,7 @@ class Space(NamedTuple):
         free, tested, exact = ([i for i, axis in enumerate(axes) if axis in kind] for kind in kinds)
         return Space(start, lower, upper, (plausible[0], plausible[1]), free, tested, exact)
 
-    def holding(self, axes: list[int], x: Array) -> "Space":
+    def holding(self, axes: list[int], x: Floats) -> "Space":
         """Return the space in which these axes stay as they are in `x`."""
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[axes] = upper[axes] = x[axes]
@@ -50,8 +50,8 @@ class Space(NamedTuple):
 class Prediction(NamedTuple):
     """Values over (point, value), which are NaN where the model has none."""
 
-    values: Array
-    slopes: Array
+    values: Floats
+    slopes: Floats
     """Their derivatives, with a last axis for the coordinates that they depend on."""
 
     def part(self, span: slice) -> "Prediction":
@@ -64,9 +64,9 @@ class Predictor(Protocol):
     @property
     def axes(self) -> list[int]: ...
 
-    def predict(self, points: Array) -> Prediction: ...
+    def predict(self, points: Floats) -> Prediction: ...
 
-    def error_at(self, x: Array) -> Array:
+    def error_at(self, x: Floats) -> Floats:
         """Return a root R of the covariance R R' of its own error."""
 
 
@@ -74,9 +74,9 @@ class Formula(NamedTuple):
     """A source that is cheap to evaluate and has no noise, though it may have a bias."""
 
     axes: list[int]
-    predict: Callable[[Array], Prediction]
-    error_at: Callable[[Array], Array]
-    implausibility: Callable[[Array], Array]
+    predict: Callable[[Floats], Prediction]
+    error_at: Callable[[Floats], Floats]
+    implausibility: Callable[[Floats], Floats]
 
 
 class Simulation(NamedTuple):
@@ -92,7 +92,7 @@ class Simulation(NamedTuple):
     telling_run: int
     """A run of this size shows well how the samples scatter. Twice the smallest shows a little."""
     largest_run: int
-    implausibility: Callable[[Array], Array]
+    implausibility: Callable[[Floats], Floats]
     """It is 0 for points that are worth a run of the survey, and grows away from those."""
     kind: Hashable = None
     offsets: Any = 0.0
@@ -101,18 +101,18 @@ class Simulation(NamedTuple):
 
 class RunRequest(NamedTuple):
     source: int
-    x: Array
+    x: Floats
     size: int
 
 
 class Run(NamedTuple):
     """The outcome of a `RunRequest`."""
 
-    x: Array
+    x: Floats
     size: int
-    means: Array | None
+    means: Floats | None
     """None if the point could not be simulated."""
-    deviations: Array
+    deviations: Floats
     """Each row is how far one sample lies from the mean. A small run may have none."""
 
 

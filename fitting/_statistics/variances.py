@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 
 _STEPS = 15
 
 
-def likeliest_sizes(values: Array, known: Array, shapes: Sequence[Array]) -> Array:
+def likeliest_sizes(values: Floats, known: Floats, shapes: Sequence[Floats]) -> Floats:
     """Return the multiples of the `shapes` that, added to `known`, suit the values best.
 
     The values are over (sample, value), and each covariance is over (sample, value, value). Each

@@ -9,13 +9,13 @@ import numpy as np
 
 import jaxactin as ja
 from fitting._conditions import conditions_of
-from fitting._kinds import READING, File, FileReport, Link, Origin, Outcome, levels
+from fitting._kinds import READING, File, FileReport, FinishedFit, Link, Origin, levels
 from fitting._parameters.conditions import Stated
 from fitting._parameters.coordinates import Parameters
 from fitting._reading.measurements import Measurements, MissingConcentrationError, read_measurements
 from fitting._statistics.objective import Block, EstimatedPart
 from fitting._statistics.problem import FitSoFar
-from fitting._statistics.sources import Array, Prediction
+from fitting._statistics.sources import Floats, Prediction
 from fitting._tables import report
 from fitting._tables.means import TableMeans, summarize
 from fitting._tables.seen import View
@@ -156,7 +156,7 @@ class TableFile(File):
         covariance = factor * means.transformed_covariance + least_error**2 * np.eye(size)
         weights = np.linalg.inv(np.linalg.cholesky(covariance))
 
-        def statistics(_: Array, prediction: Prediction) -> Prediction:
+        def statistics(_: Floats, prediction: Prediction) -> Prediction:
             return prediction
 
         block = Block(
@@ -173,7 +173,7 @@ class TableFile(File):
             blocks.append(replace(ceiling, span=slice(size, None), is_ceiling=True))
         return blocks
 
-    def report(self, link: Link, outcome: Outcome) -> FileReport:
+    def report(self, link: Link, outcome: FinishedFit) -> FileReport:
         assert isinstance(link.sample, TableSample)
         return report.of(
             self.measurements, link.sample, outcome.fit.predictors[link.source], outcome

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fitting._kinds import actual_supply
 from fitting._parameters.coordinates import Values
 from fitting._reading.measurements import Measurements
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 from fitting._tables.means import per_filament, seen_islands
 from fitting._tables.simulation import TableSample
 from jaxactin._internal import FIELDS
@@ -19,7 +19,7 @@ _GROWTH_TIMES = 16
 """So many quantiles stand for the growth times of all filaments."""
 
 
-def _edges(name: str, values: Array) -> NDArray[np.floating[Any]]:
+def _edges(name: str, values: Floats) -> NDArray[np.floating[Any]]:
     """Edges lie between whole numbers. Islands span decades, so theirs are logarithmic."""
     count = int(np.clip(math.sqrt(values.size) * 1.3, 5, 24))
     if name == "island_length":

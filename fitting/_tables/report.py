@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fitting._kinds import FileReport, Outcome
+from fitting._kinds import FileReport, FinishedFit
 from fitting._parameters.coordinates import Values, model_of
 from fitting._presentation.findings import Estimate
 from fitting._reading.measurements import Measurements
-from fitting._statistics.sources import Array, Formula, Predictor
+from fitting._statistics.sources import Floats, Formula, Predictor
 from fitting._tables import histograms
 from fitting._tables.means import TableMeans, seen_islands
 from fitting._tables.simulation import TableSample
@@ -81,7 +81,7 @@ def _island_shape_warning(data: Measurements, sample: TableSample, values: Value
     return None
 
 
-def _comparison(means: TableMeans, predicted: Array) -> dict[str, list[Any]]:
+def _comparison(means: TableMeans, predicted: Floats) -> dict[str, list[Any]]:
     statistics = means.statistics
     times = [float(s.times @ s.weights) for s in statistics]
     columns = {
@@ -96,7 +96,7 @@ def _comparison(means: TableMeans, predicted: Array) -> dict[str, list[Any]]:
 
 
 def of(
-    data: Measurements, sample: TableSample, predictor: Predictor, outcome: Outcome
+    data: Measurements, sample: TableSample, predictor: Predictor, outcome: FinishedFit
 ) -> FileReport:
     values, product = sample.scope.values(outcome.fit.x), outcome.product
     misfit = min(filter(None, outcome.misfits), key=lambda misfit: misfit.p, default=None)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxactin as ja
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 from fitting._tables.means import LONGEST
 from jaxactin._internal import Optics, Order, Output, regimes, seen_counts, seen_islands
 
@@ -35,7 +35,7 @@ class Course(NamedTuple):
 
     model: ja.Model
     supply: float | ja.Protocol
-    times: Array
+    times: Floats
     settled: float
     """The time from which all records count as steady."""
     method: str
@@ -46,7 +46,7 @@ class Course(NamedTuple):
         return self.events <= _MOST_EVENTS_PER_FILAMENT
 
 
-def _record_times(model: ja.Model, concentration: float, asked: Array) -> tuple[Array, float]:
+def _record_times(model: ja.Model, concentration: float, asked: Floats) -> tuple[Floats, float]:
     cap = settled = regimes.cap_settling_time(model, concentration, SETTLED)
     if not regimes.can_leap(model, concentration):
         # Cleaved tips are common, so it matters whether they have released their phosphate.
@@ -60,7 +60,7 @@ def _record_times(model: ja.Model, concentration: float, asked: Array) -> tuple[
     return np.append(young, settled + cap / 4 * np.arange(samples)), settled
 
 
-def course(model: ja.Model, supply: float | ja.Protocol, asked: Array) -> Course:
+def course(model: ja.Model, supply: float | ja.Protocol, asked: Floats) -> Course:
     """Choose how to simulate these growth times, of which the last may be infinite."""
     if np.isfinite(asked).sum() > _MOST_TIMES // 2:
         finite = asked[np.isfinite(asked)]
@@ -96,7 +96,7 @@ def order(
     view: View,
     size: int,
     seed: int,
-    digest: Callable[[Mapping[str, Array]], Any],
+    digest: Callable[[Mapping[str, Floats]], Any],
     *,
     islands: bool = False,
 ) -> Order:

@@ -10,7 +10,7 @@ import numpy as np
 import jaxactin as ja
 from fitting._kinds import Recipe, Sample, actual_supply
 from fitting._parameters.coordinates import Scope, Values, model_of
-from fitting._statistics.sources import Array, Formula, Prediction, Simulation
+from fitting._statistics.sources import Floats, Formula, Prediction, Simulation
 from fitting._tables import seen
 from fitting._tables.means import LONGEST, SPREAD, Group, Statistic, TableMeans
 from fitting._tables.steady import steady_state, steady_states
@@ -75,7 +75,7 @@ class TableSample(Sample):
         stacked = np.stack(rows, axis=1)
         return Prediction(stacked[..., 0], stacked[..., 1:])
 
-    def _by_theory(self, points: Array) -> Prediction:
+    def _by_theory(self, points: Floats) -> Prediction:
         values, shape = self.scope.values(points), (len(points), self.means.values.size)
         predicted, slopes = np.empty(shape), np.zeros((*shape, len(self.scope.varied)))
         for level, rows in self.means.rows_by_level.items():
@@ -105,7 +105,7 @@ class TableSample(Sample):
         axes = list(self.scope.varied)
         return Formula(axes, self._by_theory, self._theory_error, self._implausibility)
 
-    def formula_holds(self, x: Array) -> bool:
+    def formula_holds(self, x: Floats) -> bool:
         """It does if its bias is under 0.6%, or under a fifth of the standard error."""
         values, errors = self.scope.values(x), np.sqrt(np.diag(self.means.transformed_covariance))
         return all(
@@ -113,7 +113,7 @@ class TableSample(Sample):
             for level, rows in self.means.rows_by_level.items()
         )
 
-    def _implausibility(self, points: Array) -> Array:
+    def _implausibility(self, points: Floats) -> Floats:
         """Compare the measured caps with the paper's asymptotic formula, and allow a factor of 20.
 
         A cap that is hardly seen may still be as long as the blur is wide.
@@ -135,7 +135,7 @@ class TableSample(Sample):
             list(self.scope.varied), groups, guides, 32, 128, 4096, self._implausibility
         )
 
-    def check(self, x: Array, *, simulates: bool) -> None:
+    def check(self, x: Floats, *, simulates: bool) -> None:
         values = self.scope.values(x)
         for group in sorted(self.means.groups, key=lambda group: group.row):
             if self.protocol is None and not self._can_have_grown(values, group, simulates):
@@ -173,7 +173,7 @@ class TableSample(Sample):
             return math.inf
         return regimes.theory_bias(model, concentration, cleaved_tip)
 
-    def _theory_error(self, x: Array) -> Array:
+    def _theory_error(self, x: Floats) -> Floats:
         """Each concentration's statistics share one bias. An infinite one is left to simulation."""
         values, levels = self.scope.values(x), self.means.rows_by_level
         root = np.zeros((self.means.values.size, len(levels)))
@@ -213,8 +213,8 @@ class TableSample(Sample):
         return Recipe(orders, functools.partial(self._combine, values, size, simulated_levels))
 
     def _batch_statistics(
-        self, level: float, course: seen.Course, counts: Mapping[str, Array]
-    ) -> Array:
+        self, level: float, course: seen.Course, counts: Mapping[str, Floats]
+    ) -> Floats:
         """Return the statistics of all filaments in the first row, and of each batch below it."""
         columns = [counts[name] for name in ("cap_length", "tip_length", "n_islands", "length")]
         columns += [columns[0] ** 2.0, counts.get(LONGEST, 0 * columns[0])]
@@ -223,7 +223,7 @@ class TableSample(Sample):
         statistics = self._simulated_statistics(level)
         return np.column_stack([self._statistic(moments, course, s) for s in statistics])
 
-    def _statistic(self, moments: Array, course: seen.Course, statistic: Statistic) -> Array:
+    def _statistic(self, moments: Floats, course: seen.Course, statistic: Statistic) -> Floats:
         """Average the records as the measured filaments' growth times do."""
         is_young, is_settled = statistic.times < course.settled, course.times >= course.settled
         weights = is_settled * statistic.weights[~is_young].sum() / max(is_settled.sum(), 1)
@@ -245,8 +245,8 @@ class TableSample(Sample):
         }[statistic.name]
 
     def _combine(
-        self, values: Values, size: int, simulated_levels: list[float], digests: list[Array]
-    ) -> tuple[Array, Array]:
+        self, values: Values, size: int, simulated_levels: list[float], digests: list[Floats]
+    ) -> tuple[Floats, Floats]:
         n_statistics, ceilings = self.means.values.size, self.means.ceilings
         offsets = np.append(self.means.offsets, np.ones(len(ceilings)))
         predicted, deviations = np.empty(offsets.size), np.zeros((_BATCHES, offsets.size))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxactin as ja
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 from jaxactin._internal import net_attachment, on_host
 
 _LONGEST_TIP = 3e6
@@ -30,8 +30,8 @@ def _solve(rho_c: Any, growth: Any, limit: Any) -> Any:
 
 
 def steady_states(
-    rho_c: Array, growth: Array, limit: int, longest_tip: float = _LONGEST_TIP
-) -> tuple[Array, Array]:
+    rho_c: Floats, growth: Floats, limit: int, longest_tip: float = _LONGEST_TIP
+) -> tuple[Floats, Floats]:
     """Return cap, tip, count, mean island and p_0, and their slopes by log rho_c and log omega_c.
 
     There is a row for each value of `growth`, which is J / omega_c. It is NaN where there is no
@@ -55,7 +55,7 @@ def steady_states(
     return means, jacobian
 
 
-def steady_state(model: ja.Model, concentration: float, limit: int) -> Array:
+def steady_state(model: ja.Model, concentration: float, limit: int) -> Floats:
     """Return the five means of one model."""
     growth = net_attachment(model, concentration) / max(model.omega_c, 1e-300)
     return steady_states(np.array([model.rho_c]), np.array([growth]), limit)[0][0]

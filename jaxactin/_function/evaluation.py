@@ -53,7 +53,7 @@ def _flattened(result: Any) -> tuple[Layout, Floats]:
         raise InputError(f"statistic must return numbers, got a {type(result).__name__}") from None
 
 
-class Outcome(NamedTuple):
+class Evaluated(NamedTuple):
     rows: Floats
     """Over (point, row, number). The first row has the values, and each other one slope."""
     refusals: list[InputError]
@@ -87,7 +87,7 @@ class Evaluator:
             planned = self.request.job([0], {}).planned(self.request.label)
         except InputError:
             planned = self.request.job([0], stand_ins).planned(self.request.label)
-        filaments = planned.run(self.request.workers, self.request.batch_size)
+        filaments = planned.run(self.request.placement, self.request.batch_size)
         return _flattened(self.statistic(dataset_of(planned.job, filaments, 0, 0)))[0]
 
     def _means(self, job: Job, filaments: Filaments) -> Floats:
@@ -162,7 +162,7 @@ class Evaluator:
         for half in np.array_split(rows, 2):
             yield from self._parts(points, seeds, stepped, half)
 
-    def at(self, values: Floats, seeds: Any, stepped: Sequence[str]) -> Outcome:
+    def at(self, values: Floats, seeds: Any, stepped: Sequence[str]) -> Evaluated:
         """`values` are over (point, name), and the slopes are along the `stepped` names."""
         request, points = self.request, dict(zip(self.names, values.T, strict=True))
         numbers = np.full((len(seeds), 1 + len(stepped), self.layout.size), np.nan)
@@ -173,13 +173,13 @@ class Evaluator:
                     refusals.append(plan)
                 else:
                     planned, weights = plan
-                    filaments = planned.run(request.workers, request.batch_size)
+                    filaments = planned.run(request.placement, request.batch_size)
                     runs = self._numbers(planned.job, filaments)
                     runs = runs.reshape(rows.size, -1, runs.shape[-1])
                     # The weights add up to 0, and rounding would otherwise hide that.
                     numbers[rows] = np.hstack([runs[:, :1], weights @ (runs - runs[:, :1])])
                 advance(rows.size)
-        return Outcome(numbers, refusals)
+        return Evaluated(numbers, refusals)
 
 
 def units_of(name: str) -> str:

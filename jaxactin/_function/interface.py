@@ -22,6 +22,7 @@ from jaxactin._model import FIELDS, Model
 from jaxactin._protocol import ClosedPool
 from jaxactin._run import streams
 from jaxactin._run.job import OF_A_POOL
+from jaxactin._run.placement import Placement
 from jaxactin._run.request import Request
 from jaxactin._run.simulate import simulate
 
@@ -197,8 +198,8 @@ def as_function(
     for keyword in run:
         checks.choice("keyword", keyword, [*list(given)[1:], "statistic", "step"])
     request = Request.checked(given | run | {"model": model})
-    workers = [private_cpu() if device.platform == "cpu" else device for device in request.workers]
-    request = request._replace(workers=workers)
+    teams = ([private_cpu() if d.platform == "cpu" else d for d in t] for t in request.placement)
+    request = request._replace(placement=Placement(*teams))
     if statistic is not None and not callable(statistic):
         raise InputError(f"statistic must be a function of a Dataset, got {statistic!r}")
     if not (step := checks.number("step", step, maximum=0.3)):

@@ -1,10 +1,11 @@
 """Compiling each kernel once, in the background, so that several overlap and Ctrl-C is heard."""
 
 import atexit
+import functools
 import os
 import sys
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 
 import jax
@@ -20,16 +21,19 @@ ExampleArguments = Callable[[], tuple[object, ...]]
 """It gives a kernel's arguments, of which only the shapes and types matter."""
 
 _THREAD_NAME = "jaxactin-compiler"
-_kernels: dict[Hashable, Future[Compiled]] = {}
+_kernels: dict[tuple[str, jax.Device], Future[Compiled]] = {}
 _lock = threading.Lock()
 _turns = threading.Semaphore(min(cores(), 4))
 
 
-def _in_background(work: Callable[[], Compiled]) -> Future[Compiled]:
+def _in_background(
+    work: Callable[[], Compiled], after: Sequence[Future[Compiled]]
+) -> Future[Compiled]:
     """Do the work in a daemon thread. Python would wait for an executor's, even after Ctrl-C."""
     future: Future[Compiled] = Future()
 
     def take_turn() -> None:
+        wait(after)
         with _turns:
             if future.set_running_or_notify_cancel():
                 try:
@@ -59,22 +63,36 @@ def _sharding_on(device: jax.Device) -> Sharding:
     return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
+def _name(program: Program, shapes: LoopShapes, device: jax.Device) -> str:
+    return f"{program.__module__}.{program.__name__} {shapes} {kernel_form(device)}"
+
+
+def _is_usable(future: Future[Compiled] | None) -> bool:
+    return future is not None and not (future.done() and (future.cancelled() or future.exception()))
+
+
+def is_at_hand(program: Program, shapes: LoopShapes, device: jax.Device) -> bool:
+    """Say whether this process or an earlier one has compiled the kernel, or has begun to."""
+    name = _name(program, shapes, device)
+    return _is_usable(_kernels.get((name, device))) or kernel_cache.has(name, device)
+
+
 def request(
     program: Program, shapes: LoopShapes, device: jax.Device, arguments: ExampleArguments
 ) -> Future[Compiled]:
     """Return a future of the compiled program. `shapes` must settle those of all its arguments."""
-    form = kernel_form(device)
-    key = program, shapes, device, form
+    name, form = _name(program, shapes, device), kernel_form(device)
 
     def compile_it() -> Compiled:
         return lowered(program, shapes, form, _sharding_on(device), arguments).compile()
 
     with _lock:
-        known = _kernels.get(key)
-        if known is None or known.cancelled() or (known.done() and known.exception()):
-            name = f"{program.__module__}.{program.__name__} {shapes} {form}"
-            _kernels[key] = _in_background(lambda: kernel_cache.kept(name, device, compile_it))
-        return _kernels[key]
+        if not _is_usable(_kernels.get((name, device))):
+            # It waits for any other device that compiles the same, and then finds that kept.
+            others = [future for key, future in _kernels.items() if key[0] == name]
+            obtain = functools.partial(kernel_cache.kept, name, device, compile_it)
+            _kernels[name, device] = _in_background(obtain, after=others[:1])
+        return _kernels[name, device]
 
 
 def drop_waiting() -> None:

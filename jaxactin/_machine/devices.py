@@ -37,6 +37,18 @@ def _find(choice: Any) -> Any:
         raise InputError(f"devices names {choice!r}, but this machine has {names}") from None
 
 
+def names_of(devices: DeviceChoice) -> DeviceChoice:
+    """Return the choice in a form that another process can take. A JAX device cannot be pickled."""
+    if devices is None:
+        return None
+    return [
+        f"{one.platform}:{one.client.local_devices().index(one)}"
+        if isinstance(one, jax.Device)
+        else one
+        for one in (devices if isinstance(devices, list | tuple) else [devices])
+    ]
+
+
 def _has_nvidia_card() -> bool:
     if any(Path("/dev").glob("nvidia[0-9]*")):
         return True

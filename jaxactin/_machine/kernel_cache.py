@@ -25,17 +25,26 @@ import platformdirs
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
+from jaxactin._machine import moving
+
 FOLDER_VARIABLE = "JAXACTIN_CACHE"
 MOST_BYTES = 2**27
 
 _SUFFIX = ".kernel"
 _PROCESSOR_FILE = Path("/proc/cpuinfo")
-_PACKING = ("_run/calls.py", "_run/inputs.py", "_machine/compiling.py")
+_PACKING = (
+    "_run/device_kernels.py",
+    "_run/batch.py",
+    "_machine/compiling.py",
+    "_machine/kernel_cache.py",
+)
 """Beside the kernels themselves, these decide how a kernel reads its arguments."""
 _IRRELEVANT_SETTINGS = ("log", "cache", "x64", "promotion", "platform", "default_device")
 """Any other of JAX's settings may change the code, so it is part of a kernel's name."""
 _LOG_LEVELS = {"DEBUG": 0, "INFO": 0, "WARNING": 1, "ERROR": 2, "CRITICAL": 3}
 _log_lock = threading.Lock()
+_for_other_devices: dict[str, bytes] = {}
+"""By file name, on a machine with several devices. They share kernels even without a folder."""
 
 
 def _is_private(path: Path, status: os.stat_result) -> bool:
@@ -107,27 +116,26 @@ def _without_xla_messages() -> Iterator[None]:
             utils.absl_set_min_log_level(usual)
 
 
-def _load(path: Path, device: jax.Device) -> Compiled:
+def _loaded(content: bytes, device: jax.Device) -> Compiled:
+    with _without_xla_messages() if b"+prefer-no-" in content else contextlib.nullcontext():
+        return moving.loaded(*pickle.loads(content), device)  # type: ignore[call-arg]
+
+
+def _read(path: Path) -> bytes:
     with path.open("rb") as file:
         if not _is_private(path, os.fstat(file.fileno())):
             raise PermissionError(path)
         content = zlib.decompress(file.read())  # which verifies a checksum
-    code, arguments, results = pickle.loads(content)
-    with _without_xla_messages() if b"+prefer-no-" in code else contextlib.nullcontext():
-        kernel = serialize_executable.deserialize_and_load(
-            code, arguments, results, device.client, [device]
-        )
     with contextlib.suppress(OSError):
         os.utime(path)
-    return kernel
+    return content
 
 
-def _store(path: Path, kernel: Compiled) -> None:
-    content = zlib.compress(pickle.dumps(serialize_executable.serialize(kernel)), 1)
+def _store(path: Path, content: bytes) -> None:
     scratch = path.with_name(secrets.token_hex(8) + _SUFFIX)
     try:
         scratch.touch(0o600)
-        scratch.write_bytes(content)
+        scratch.write_bytes(zlib.compress(content, 1))
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
@@ -139,17 +147,28 @@ def _store(path: Path, kernel: Compiled) -> None:
             other.unlink(missing_ok=True)
 
 
+def _file_name(name: str, device: jax.Device) -> str:
+    identity = name, _environment(), _settings(), device.device_kind, device.client.platform_version
+    return hashlib.sha256(repr(identity).encode()).hexdigest()[:40] + _SUFFIX
+
+
+def has(name: str, device: jax.Device) -> bool:
+    return (place := folder()) is not None and (place / _file_name(name, device)).exists()
+
+
 def kept(name: str, device: jax.Device, compile_it: Callable[[], Compiled]) -> Compiled:
-    """Return the kernel of this name, from an earlier process if one has compiled it."""
-    if (place := folder()) is None:
-        return compile_it()
-    client = device.client
-    hardware = device.id, device.device_kind, client.platform_version
-    identity = name, _environment(), _settings(), hardware
-    path = place / (hashlib.sha256(repr(identity).encode()).hexdigest()[:40] + _SUFFIX)
+    """Return the kernel of this name, which an earlier process or a like device may have made."""
+    place, file_name = folder(), _file_name(name, device)
     with contextlib.suppress(Exception):
-        return _load(path, device)
-    kernel = compile_it()
+        if file_name in _for_other_devices:
+            return _loaded(_for_other_devices[file_name], device)
+        if place is not None:
+            return _loaded(_read(place / file_name), device)
+    kernel, has_twins = compile_it(), device.client.local_device_count() > 1
     with contextlib.suppress(Exception):
-        _store(path, kernel)
+        if has_twins or place is not None:
+            content = pickle.dumps((serialize_executable.serialize(kernel), device.id))
+            _for_other_devices.update({file_name: content} if has_twins else {})
+        if place is not None:
+            _store(place / file_name, content)
     return kernel

@@ -1,199 +1,166 @@
-"""Taking one batch of lanes through the kernels, from their seeds to their arrays."""
+"""A batch as the kernels take it. Arrays are padded to a few sizes, so that kernels are reused."""
 
-import itertools
-from collections.abc import Callable, Hashable, Iterator
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any
 
-import jax
 import numpy as np
 
-from jaxactin._run import decode, spares
-from jaxactin._run.calls import Calls, Leg
-from jaxactin._run.decode import Arrays
-from jaxactin._run.inputs import BatchInputs, records_crossed
-from jaxactin._run.output import Output
-from jaxactin._run.schedule import EXACT, LEAP, WASHOUT, Indices
-from jaxactin._science.ends import Floats
-from jaxactin.kernels import tally
-from jaxactin.kernels.loops.packing import Packed
-from jaxactin.kernels.programs import jumps, leaps, steps, washout
-from jaxactin.kernels.programs.jumps import Jumps
-from jaxactin.kernels.programs.lattice import Batch
-from jaxactin.kernels.programs.ledger import LOGGED
-from jaxactin.kernels.programs.state import Shapes
+from jaxactin._run.plan import Lanes, Plan
+from jaxactin._run.schedule import Indices
+from jaxactin._science.ends import EndRates, Floats
+from jaxactin.kernels.fronts import Growth
+from jaxactin.kernels.leap import Leap
+from jaxactin.kernels.pool import Pool
+from jaxactin.kernels.programs.ledger import Sharing
+from jaxactin.kernels.programs.state import Inputs, Shapes
+from jaxactin.kernels.protomer import Rates, Reaction
+from jaxactin.kernels.slots import SINGLE, Grid
+from jaxactin.kernels.tip import Segment
 
-_FEWEST_DEEP_SITES = 192
-"""Fewer are not worth emptying the ring for."""
-
-
-class EdgesTooManyError(Exception):
-    """The log of edges had no room for them all."""
+_CANDIDATE_AGE = 4.0
+"""In relaxation times. One protomer in 3,000 is still ATP at this age."""
+_RAREST_CANDIDATE = 1e-6
+"""At rho_c = 0 no site is a candidate, yet a gap has to end."""
 
 
-class BatchResult(NamedTuple):
-    arrays: Arrays
-    """These are views of memory that the next batch takes back."""
-    logs: Floats | None
-    """What each pool has logged, over (pool, segment, `LOGGED`)."""
+def _reciprocal(values: Floats) -> Any:
+    return 1 / np.maximum(values, 1e-100)
 
 
-def _leap_legs(batch: BatchInputs, number: int, keeps_whole_ring: bool) -> Iterator[Leg]:
-    """Yield the legs of one leap. Sites that are sure to stay bypass the ring."""
-    plan = batch.plan
-    depth = plan.depth[batch.variant]
-    if keeps_whole_ring or plan.in_pool:
-        depth = np.maximum(depth, batch.shapes.ring)
-    leap, n_deep = batch.leap(number, depth)
-    if number + 1 == len(plan.schedule.methods):
-        everything = leap._replace(deep_until=np.inf + leap.stop)
-        needs_all = batch.shapes.clocks == tally.RELEASES  # The two are then the same kernel.
-        program = leaps.leap_past_ring if needs_all else leaps.leap_to_end
-        yield Leg(program, number + 1, everything, is_last=True)
-        return
-    if _FEWEST_DEEP_SITES <= n_deep < np.inf:
-        yield Leg(leaps.leap_past_ring, number + 1, leap)
-    yield Leg(leaps.leap_into_ring, number + 1, leap)
+def _reaction(omega: Any, rho: Any) -> Reaction:
+    return Reaction(_reciprocal(omega), 1 - rho, _reciprocal(omega * rho))
 
 
-def legs_of(batch: BatchInputs, keeps_whole_ring: bool) -> list[Leg]:
-    """Return the kernels that take a batch from its seeds to its last record."""
-    stepping = Leg(steps.step_exactly, 0)
-    if batch.shapes.pool_lanes:
-        stepping = Leg(steps.share_pools, 0, batch.sharing())
-    legs, end = [stepping], 0
+def candidate_hazard(plan: Plan) -> Floats:
+    """Return `Growth.candidate_hazard` for each variant."""
+    rates = plan.rates
+    within_run = rates.rho_c * rates.omega_c * (plan.end - plan.schedule.birth)
+    return np.maximum(
+        np.minimum(_CANDIDATE_AGE * np.sqrt(rates.rho_c), within_run), _RAREST_CANDIDATE
+    )
 
-    def step_to(end: int, *, buries: bool = False, is_last: bool = False) -> None:
-        if legs[-1].program is stepping.program:
-            legs.pop()
-        legs.append(stepping._replace(end=end, buries=buries, is_last=is_last))
 
-    # Lanes that have joined a longer plan have nothing to do in its last segments.
-    schedule = batch.plan.schedule
-    stops = schedule.stop[np.unique(batch.variant)]
-    n_used = 1 + (stops < stops[:, -1:]).sum(axis=1).max()
-    methods = [
-        method if number < n_used else EXACT for number, method in enumerate(schedule.methods)
-    ]
-    for method, run in itertools.groupby(methods):
-        start, end = end, end + len(list(run))
-        if method == WASHOUT:
-            legs += [Leg(washout.wash_out, number + 1) for number in range(start, end)]
-        elif method == LEAP:
-            for number in range(start, end):
-                for leg in _leap_legs(batch, number, keeps_whole_ring):
-                    if leg.program is not leaps.leap_into_ring:
-                        step_to(number, buries=True)
-                    legs.append(leg)
+def records_crossed(plan: Plan, rarity: float = 1) -> int:
+    """Return the most records that a front lives through, in a gap of so many mean sizes."""
+    slowest = (candidate_hazard(plan) * np.maximum(plan.rates.omega_c, 1e-100)).min()
+    times = plan.output.times
+    return int((np.searchsorted(times, times + rarity / slowest) - np.arange(times.size)).max())
+
+
+class Batch:
+    """Some of a plan's lanes. The last one, or the last pool, is repeated to fill the batch."""
+
+    def __init__(self, plan: Plan, lanes: range, shapes: Shapes, grid: Grid) -> None:
+        self.plan, self.shapes, self._grid = plan, shapes, grid
+        self._index = np.arange(lanes.start, lanes.start + shapes.lanes)
+        if len(lanes) == shapes.lanes:
+            self.lanes: Lanes = plan.lanes.at(slice(lanes.start, lanes.stop))
         else:
-            step_to(end)
-    if not legs[-1].is_last:
-        step_to(end, buries=True, is_last=True)
-    if batch.plan.output.method == "fronts":
-        legs.append(Leg(jumps.jump, 0, batch.growth()))
-    return legs
+            index, unit = self._index, max(shapes.pool_lanes, 1)
+            self._index = np.where(index < lanes.stop, index, lanes.stop - unit + index % unit)
+            self.lanes = plan.lanes.at(self._index)
+        self.variant = self.lanes.variant[0] if shapes.alike else self.lanes.variant
 
+    @cached_property
+    def _rates(self) -> EndRates:
+        return self.plan.rates.at(self.variant)
 
-class _PreparedBatch(NamedTuple):
-    """A batch whose inputs are on the device."""
+    def differs_only_in_streams(self, other: "Batch") -> bool:
+        if self.plan is not other.plan or self.plan.pools is not None:
+            return False
+        if self.plan.end.size == 1 and not self.plan.in_pool:
+            return True
+        names = "variant", "birth", "floor"
+        return all(np.array_equal(getattr(self.lanes, n), getattr(other.lanes, n)) for n in names)
 
-    inputs: BatchInputs
-    keeps_whole_ring: bool
-    lattice_legs: list[Leg]
-    jumping_legs: list[Leg]
-    """The one leg of `fronts`, or none."""
+    @cached_property
+    def _table_layout(self) -> tuple[Indices, Indices]:
+        """The variants that have rows in the table of segments, and which of them each lane uses.
 
+        Each pool needs rows of its own, even a repeated one, since its log is laid out alike.
+        """
+        if size := self.shapes.pool_lanes:
+            return self.lanes.variant[::size], np.arange(self.shapes.lanes) // size
+        variants, places = np.unique(self.lanes.variant, return_inverse=True)
+        return variants, places
 
-def memory_kind(output: Output, shapes: Shapes, device: jax.Device) -> Hashable:
-    """Return what must be equal for one batch to reuse the memory of another."""
-    # A run clears only the slots of its own records, so one with more would find leftovers.
-    return shapes, device, output.method == "fronts", output.times.size
+    def _column(self, values: Floats) -> Any:
+        """Lay rows of segments end to end. A lane that has finished looks at one row more."""
+        column = np.zeros(self.shapes.segments)
+        rows = column[: len(values) * (values.shape[1] + 1)].reshape(len(values), -1)
+        rows[:, :-1], rows[:, -1] = values, values[:, -1]
+        return column
 
-
-class Batches:
-    """Runs one batch after another in the same memory."""
-
-    def __init__(self, output: Output, calls: Calls) -> None:
-        self.calls = calls
-        self.kind = memory_kind(output, calls.shapes, calls.device)
-        self._memory: tuple[Packed[Batch], Packed[Jumps] | None] | None = spares.take(self.kind)
-        self._last: _PreparedBatch | None = None
-
-    def close(self) -> None:
-        if self._memory is not None:
-            spares.give(self.kind, self._memory)
-
-    def _prepared(self, batch: BatchInputs, keeps_whole_ring: bool) -> _PreparedBatch:
-        """Send the inputs, or only their random streams if the last batch had all the rest."""
-        last = self._last
-        if (
-            last is not None
-            and last.keeps_whole_ring == keeps_whole_ring
-            and batch.differs_only_in_streams(last.inputs)
-        ):
-            self.calls.change_streams(batch.lanes.stream)
-            return last
-        legs = self.calls.prepare(batch.inputs(), legs_of(batch, keeps_whole_ring))
-        n_lattice = len(legs) - (legs[-1].program is jumps.jump)
-        self._last = _PreparedBatch(batch, keeps_whole_ring, legs[:n_lattice], legs[n_lattice:])
-        return self._last
-
-    def run(
-        self,
-        batch: BatchInputs,
-        count: int,
-        keeps_whole_ring: bool,
-        reached: Callable[[float], None],
-    ) -> BatchResult:
-        """Simulate the batch, of whose lanes the first `count` are real."""
-        calls, output = self.calls, batch.plan.output
-        prepared = self._prepared(batch, keeps_whole_ring)
-        memory, self._memory = self._memory, None
-        state, gaps = memory or (calls.allocate(steps.step_exactly), None)
-        seed_end = None
-        for number, leg in enumerate(prepared.lattice_legs):
-            state = calls.run(leg, state, reached=reached, begins=number == 0)
-            if output.lattices and seed_end is None and leg.buries:
-                stack = state.unpacked().stack
-                seed_end = np.asarray(stack.length - stack.height)[:count]
-        for leg in prepared.jumping_legs:
-            # A gap costs a reading for each record that its front lives through.
-            most = max(calls.most // (2 + 2 * records_crossed(batch.plan)), 1)
-            gaps = gaps or calls.allocate(jumps.jump)
-            gaps = calls.run(leg, gaps, state, reached=reached, begins=True, most=most)
-        self._memory = state, gaps
-        return BatchResult(
-            _arrays(output, state, gaps, count, seed_end), _logs(batch, state, count)
+    def inputs(self) -> Inputs:
+        schedule, rates, (variants, places) = self.plan.schedule, self._rates, self._table_layout
+        lanes: Any = self.lanes
+        off: Any = rates.omega_off_atp, rates.omega_off_adp_pi, rates.omega_off_adp
+        grid: Any = self._grid
+        if self.shapes.search == SINGLE:
+            grid = grid._replace(first=self.plan.end[self.variant])
+        columns = schedule.stop, schedule.on_atp, schedule.on_adp
+        return Inputs(
+            stream=lanes.stream,
+            birth=lanes.birth,
+            floor=lanes.floor,
+            first_row=(places * (len(schedule.methods) + 1)).astype(np.int32),  # type: ignore[arg-type]
+            rates=Rates(
+                off,
+                rates.omega_r_tip,  # type: ignore[arg-type]
+                _reaction(rates.omega_c, rates.rho_c),
+                _reaction(rates.omega_r, rates.rho_r),
+            ),
+            grid=grid,
+            segments=Segment(*(self._column(column[variants]) for column in columns)),
         )
 
+    def leap(self, number: int, depth: Floats) -> tuple[Leap, float]:
+        """Return a leapt segment whose last `depth` sites stay in the ring.
 
-def _arrays(
-    output: Output,
-    state: Packed[Batch],
-    gaps: Packed[Jumps] | None,
-    count: int,
-    seed_end: Indices | None,
-) -> Arrays:
-    """Read the records of the first `count` lanes, which the last kernel has left in its state."""
-    tables = np.asarray((gaps or state).large[-1])[:, : output.times.size, :count]
-    counts = dict(zip(tally.OBSERVED, tables.transpose(0, 2, 1), strict=False))
-    arrays = {name: counts[name] for name in output.variables}
-    if output.edge_kinds:
-        logs = [state.unpacked().table.edges, *([gaps.unpacked().sums.edges] if gaps else [])]
-        logs = jax.tree.map(np.asarray, logs)
-        if any(log.counts.max() > log.words[0].size for log in logs):
-            raise EdgesTooManyError
-        edges = decode.edges(logs, count, output.times.size)
-        if output.islands:
-            arrays |= decode.islands(edges, counts)
-        if seed_end is not None:
-            arrays["stack"] = decode.stacks(edges, counts["length"], seed_end)
-    return arrays
+        Also return the fewest sites that any lane that leaps is expected to draw before those.
+        """
+        schedule, variant = self.plan.schedule, self.variant
+        start = schedule.stop[variant, number - 1] if number else schedule.birth[variant]
+        stop, on, off, released_at_tip, slowing = (
+            column[variant, number]
+            for column in (
+                schedule.stop,
+                schedule.on_atp,
+                schedule.leap.off,
+                schedule.leap.released_at_tip,
+                schedule.slowing,
+            )
+        )
+        decay, net = np.maximum(slowing, 1e-30), on - off
+        last_net = net * np.exp(-decay * (stop - start))
+        # Four SD to spare will do, since a lane that still runs short is noticed and run again.
+        kept = depth + 4 * np.sqrt(depth * (on + off) / net)
+        deep_until = stop - np.log1p(kept * decay / last_net) / decay
+        n_deep = -net * np.expm1(-decay * (deep_until - start)) / decay
+        columns: Any = start, stop, deep_until, on, off, released_at_tip, slowing
+        return Leap(*columns), float(np.min(n_deep, where=stop > start, initial=np.inf))
 
+    def growth(self) -> Growth:
+        schedule, rates, variant = self.plan.schedule, self._rates, self.variant
+        spontaneous = rates.rho_c * rates.omega_c
+        columns: Any = (
+            schedule.stop[variant, -1],
+            schedule.on_atp[variant, -1],
+            rates.omega_off_atp,
+            _reciprocal(rates.omega_c - spontaneous),
+            _reciprocal(spontaneous),
+            candidate_hazard(self.plan)[variant],
+        )
+        return Growth(*columns)
 
-def _logs(batch: BatchInputs, state: Packed[Batch], count: int) -> Floats | None:
-    if not batch.shapes.pool_lanes:
-        return None
-    ledger = state.unpacked().ledger
-    assert ledger is not None
-    shape = count // batch.shapes.pool_lanes, len(batch.plan.schedule.methods) + 1, len(LOGGED)
-    return np.array(np.asarray(ledger.log)[: np.prod(shape)]).reshape(shape)
+    def sharing(self) -> Sharing:
+        pools = self.plan.pools
+        assert pools is not None
+        which = self._index[:: pools.size] // pools.size
+        of_lanes: Any = (
+            self._rates.k_on,
+            self._rates.k_on_adp,
+            *(column[self._index] for column in (pools.seeds, pools.born_from, pools.born_until)),
+        )
+        of_segments = (self._column(column[which]) for column in (pools.dilution, pools.foresight))
+        return Sharing(Pool(*pools.constants[which].T), *of_lanes, *of_segments)

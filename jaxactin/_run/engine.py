@@ -14,17 +14,18 @@ from jaxactin._machine import compiling, devices
 from jaxactin._machine.threads import completed_in_threads
 from jaxactin._run import footprint
 from jaxactin._run import shapes as sizing
-from jaxactin._run.batch import Batches, EdgesTooManyError, memory_kind
-from jaxactin._run.calls import Calls, RingTooShortError
+from jaxactin._run.batch import Batch
 from jaxactin._run.decode import Arrays
+from jaxactin._run.device_kernels import DeviceKernels, RingTooShortError
 from jaxactin._run.grid import make_grid
-from jaxactin._run.inputs import BatchInputs
+from jaxactin._run.legs import legs_of
 from jaxactin._run.output import LONGEST_LATTICE, Output
 from jaxactin._run.plan import Plan, Work
 from jaxactin._run.results import Results
-from jaxactin._run.shapes import Sizes
+from jaxactin._run.shapes import Bypass, Sizes
+from jaxactin._run.workspace import EdgesTooManyError, Workspace, memory_kind
 from jaxactin._science.ends import Floats
-from jaxactin.kernels.loops.compiler import eager_kernel_settings
+from jaxactin.kernels.loops.compiler import Program, eager_kernel_settings
 from jaxactin.kernels.programs.state import Shapes
 
 Advance = Callable[[float], None]
@@ -61,12 +62,12 @@ class _Worker:
 
     def __init__(self, device: jax.Device) -> None:
         self.device = device
-        self.batches: Batches | None = None
+        self.workspace: Workspace | None = None
 
     def release(self) -> None:
-        if self.batches is not None:
-            self.batches.close()
-        self.batches = None
+        if self.workspace is not None:
+            self.workspace.close()
+        self.workspace = None
 
 
 class Runner:
@@ -81,8 +82,10 @@ class Runner:
         advance: Advance = unreported,
     ) -> None:
         self.work, self._sizes, self._advance = work, sizes or Sizes(), advance
-        search, self._grid = make_grid(work.output.times)
-        shapes = sizing.first_guess(work, search, devices.kernel_form(workers[0]), self._sizes)
+        common, form = self._sizes.common, devices.kernel_form(workers[0])
+        general_size = common.records if common and common.records > 1 else 0
+        search, self._grid = make_grid(work.output.times, general_size)
+        shapes = common or sizing.first_guess(work, search, form, self._sizes)
         lanes = batch_size or footprint.batch_lanes(work, shapes, workers)
         self.shapes = shapes._replace(lanes=lanes)
         self.parts = [
@@ -96,18 +99,27 @@ class Runner:
         self.logs: dict[int, Floats] = {}
         """What each shared pool has logged, by its number."""
 
-    def _batches(self, worker: _Worker, shapes: Shapes) -> Batches:
+    def first_batch(self, plan: Plan) -> Batch:
+        shapes = sizing.for_plan(self.shapes, plan, self._sizes)
+        return Batch(plan, range(min(plan.n_lanes, shapes.lanes)), shapes, self._grid)
+
+    def kernels(self) -> set[tuple[Program, Shapes]]:
+        """Return those that its first batches need. Later ones seldom need others."""
+        batches = map(self.first_batch, self.work.plans)
+        return {(leg.program, b.shapes) for b in batches for leg in legs_of(b, self._sizes.bypass)}
+
+    def _workspace(self, worker: _Worker, shapes: Shapes) -> Workspace:
         output = self.work.output
         kind = memory_kind(output, shapes, worker.device)
-        if worker.batches is None or worker.batches.kind != kind:
+        if worker.workspace is None or worker.workspace.kind != kind:
             worker.release()
             footprint.check(self.work, shapes, self.devices)
-            worker.batches = Batches(output, Calls(shapes, worker.device))
-        return worker.batches
+            worker.workspace = Workspace(output, DeviceKernels(shapes, worker.device))
+        return worker.workspace
 
-    def _lengthen_ring(self, plan: Plan, shapes: Shapes, kept_whole_ring: bool) -> None:
-        if plan.schedule.is_leap.any() and not (kept_whole_ring or plan.in_pool):
-            self._sizes.keeps_whole_ring = True  # That may be enough, and needs no compilation.
+    def _lengthen_ring(self, plan: Plan, shapes: Shapes, bypass: Bypass) -> None:
+        if plan.schedule.is_leap.any() and bypass is Bypass.BELOW_GUESS and not plan.in_pool:
+            self._sizes.bypass = Bypass.BELOW_RING  # That may be enough, and needs no compilation.
             return
         if plan.output.lattice_length is not None:
             raise _too_short(plan.output, "a filament shrank past the lattice's end")
@@ -127,15 +139,15 @@ class Runner:
         """
         with self._lock:
             shapes = sizing.for_plan(self.shapes, plan, self._sizes)
-            keeps_whole_ring = self._sizes.keeps_whole_ring
+            bypass = self._sizes.bypass
         lanes = lanes[: shapes.lanes]
         try:
-            batch = BatchInputs(plan, lanes, shapes, self._grid)
-            batches = self._batches(worker, shapes)
-            arrays, logs = batches.run(batch, len(lanes), keeps_whole_ring, progress.reached)
+            batch = Batch(plan, lanes, shapes, self._grid)
+            workspace = self._workspace(worker, shapes)
+            arrays, logs = workspace.run(batch, len(lanes), bypass, progress.reached)
         except RingTooShortError:
             with self._lock:
-                self._lengthen_ring(plan, shapes, keeps_whole_ring)
+                self._lengthen_ring(plan, shapes, bypass)
         except EdgesTooManyError:
             with self._lock:
                 self._sizes.edges = max(self.shapes.edges, 4 * shapes.edges)

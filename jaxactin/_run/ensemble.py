@@ -4,7 +4,7 @@ A plain run is one group, a sweep has a group for each point, and `per_filament`
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,8 +31,6 @@ _MOST_FRONT_EVENTS = 1e10
 """The tallies of `fronts` hold 36 bits."""
 _CELLS_PER_BLOCK = 2**18
 """Groups are scheduled in blocks of about so many segments, which bounds the memory needed."""
-_LEAP_COST = 0.3
-"""Of a leapt site, as a share of an exact event."""
 
 
 def _first(is_faulty: NDArray[np.bool_]) -> Indices:
@@ -72,16 +70,21 @@ class Ensemble:
 
     @classmethod
     def of(
-        cls, model: Model, protocol: Protocol, varied: Mapping[str, Floats], **groups: ArrayLike
+        cls,
+        model: Model,
+        protocols: Sequence[Protocol],
+        varied: Mapping[str, Floats],
+        **groups: ArrayLike,
     ) -> "Ensemble":
-        """Return groups that differ from the model and the protocol in what is `varied`.
+        """Return groups that differ from the model and their protocols in what is `varied`.
 
-        `groups` gives `end`, `seeds`, `first_filament` and `sizes`, for all groups or for each.
+        `groups` gives `end`, `seeds`, `first_filament` and `sizes`. Like the `protocols`, these are
+        one for all groups, or one for each.
         """
         shape = np.broadcast_shapes(
             (1,), *(np.shape(v) for v in (*varied.values(), *groups.values()))
         )
-        levels = np.array([[level for _, level in protocol.steps]])
+        levels = np.array([[level for _, level in protocol.steps] for protocol in protocols])
         if "concentration" in varied:
             levels = varied["concentration"][:, None]
         types = {"end": float, "seeds": np.uint64, "first_filament": np.int64, "sizes": np.int64}
@@ -94,8 +97,8 @@ class Ensemble:
                 name: np.broadcast_to(varied.get(name, getattr(model, name)), shape)
                 for name in FIELDS
             },
-            protocol,
-            np.broadcast_to(levels, (*shape, len(protocol.steps))),
+            protocols[0],
+            np.broadcast_to(levels, (*shape, levels.shape[1])),
             np.broadcast_to(varied.get("birth_time", 0.0), shape),
             **columns,
         )
@@ -186,10 +189,7 @@ class Ensemble:
         pointed: bool,
     ) -> Plan:
         """Lay out the lanes of some groups, the slowest first. A batch waits for its slowest."""
-        events = (
-            np.maximum(schedule.on, conditions.rates.fastest_off[:, None] / 2) * schedule.durations
-        )
-        order = np.argsort(-events @ np.where(schedule.is_leap, _LEAP_COST, 1), kind="stable")
+        order = np.argsort(-schedule.effort(conditions.rates), kind="stable")
         sizes = self.sizes[groups[order]]
         variant = np.repeat(order, sizes)
         within = np.arange(variant.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)

@@ -33,15 +33,23 @@ def _ring_bytes(shapes: Shapes) -> int:
     return 8 * shapes.layout.per_lane
 
 
-def device_bytes(work: Work, shapes: Shapes, device: jax.Device) -> int:
+def _temporary_bytes(work: Work, shapes: Shapes, form: str) -> int:
+    """Return those of one lane, in the kernel that has the most. `make gpu-check` tests these."""
+    if work.output.method == "fronts":
+        return 2**16 if form == "cpu" else 110_000 + 55_000 * min(shapes.readings, MOST_STACKED)
+    if form == "cpu":
+        return 2**12
+    leaps = any(plan.schedule.is_leap.any() for plan in work.plans)
+    return max(24_000, leaps * 50 * GpuLoop(shapes.layout, shapes.stride).leapt)
+
+
+def device_bytes(work: Work, shapes: Shapes, form: str) -> int:
     """Return those of one lane's ring, tallies, read-out, edges and temporaries."""
     per_record = 3 * 8 * n_counts(shapes) + 4 * n_levels(shapes) + 8 * N_OBSERVED[shapes.clocks]
-    scratch = 2**12 if devices.kernel_form(device) == "cpu" else 2**18
-    if work.output.method == "fronts":
-        per_record, scratch = per_record + 80, max(scratch, 2**16)
-        scratch += 2**16 * min(shapes.readings - 1, MOST_STACKED)
-    scratch += 2**8 * _segments_per_lane(work)  # Their table is rounded up by up to eight times.
-    return _ring_bytes(shapes) + per_record * shapes.slots + 32 * shapes.edges + scratch
+    per_record += 80 * (work.output.method == "fronts")
+    segments = 2**8 * _segments_per_lane(work)  # Their table is rounded up by up to eight times.
+    tables = per_record * shapes.slots + 32 * shapes.edges + segments
+    return _ring_bytes(shapes) + tables + _temporary_bytes(work, shapes, form)
 
 
 def _segments_per_lane(work: Work) -> int:
@@ -83,7 +91,10 @@ def batch_lanes(work: Work, shapes: Shapes, workers: Sequence[jax.Device]) -> in
 def widest_batch(work: Work, shapes: Shapes, workers: Sequence[jax.Device], count: int) -> int:
     """Return the widest that fits, unless a narrower one holds a worker's share of the lanes."""
     device = workers[0]
-    on_device, on_host = device_bytes(work, shapes, device), host_bytes(work, shapes)
+    on_device, on_host = (
+        device_bytes(work, shapes, devices.kernel_form(device)),
+        host_bytes(work, shapes),
+    )
     sizes: tuple[int, ...]
     if device.platform == "cpu":
         sizes, fitting = _CPU_LANES, _CPU_BATCH_BYTES / (on_device + on_host)
@@ -122,7 +133,7 @@ def check(work: Work, shapes: Shapes, workers: Sequence[jax.Device]) -> None:
     remedy, name = ("lower n_pilot", "n_pilot") if shapes.pool_lanes else (_REMEDY, "batch_size")
     on_host = len(workers) * shapes.lanes * host_bytes(work, shapes)
     for device, count in collections.Counter(workers).items():
-        needed = count * shapes.lanes * device_bytes(work, shapes, device)
+        needed = count * shapes.lanes * device_bytes(work, shapes, devices.kernel_form(device))
         if device.platform == "cpu":
             on_host += needed
         elif _is_narrowest(shapes):  # A wider batch is halved once the device rejects it.

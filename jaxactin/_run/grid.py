@@ -30,21 +30,30 @@ def _cells(
     return shift, np.bincount(bits >> shift, minlength=n_cells)
 
 
-def make_grid(times: NDArray[np.float64]) -> tuple[int, Grid]:
-    """Return the kind of search that the times need, and its tables."""
-    size = padded_records(times.size)
+def any_search(records: int) -> int:
+    """Return the kind of search that serves all grids of so many padded records."""
+    return records.bit_length()
+
+
+def make_grid(times: NDArray[np.float64], general_size: int = 0) -> tuple[int, Grid]:
+    """Return the kind of search that the times need, and its tables.
+
+    With a `general_size`, the tables are those for `any_search` among so many records.
+    """
+    size = general_size or padded_records(times.size)
     spacing = max(np.ptp(times) / max(times.size - 1, 1), 1e-100)
     offset, shift, counts = 1.0, 0, np.zeros(1, np.int64)
-    if times.size == 1:
+    unevenness = abs(times - times[0] - spacing * np.arange(times.size)).max()
+    if times.size == 1 and not general_size:
         search = SINGLE
-    elif abs(times - times[0] - spacing * np.arange(times.size)).max() <= _EVEN_TO_WITHIN * spacing:
+    elif unevenness <= _EVEN_TO_WITHIN * spacing and not general_size:
         search = EVEN
     else:
         offsets = np.maximum(times[-1] * 8.0 ** np.arange(1, -16, -1), 1e-300)
         tried = {o: _cells(times, o, _CELLS_PER_RECORD * size) for o in offsets.tolist()}
         offset = min(tried, key=lambda o: tried[o][1].max())
         shift, counts = tried[offset]
-        search = next((n for n in _BISECTIONS if counts.max() < 2**n), size.bit_length())
+        search = next((n for n in _BISECTIONS if counts.max() < 2**n), any_search(size))
     tables: dict[str, Any] = {
         "size": np.int32(times.size),
         "first": times[0],

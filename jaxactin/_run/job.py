@@ -1,6 +1,7 @@
 """A job: some filaments at each of some points, in a protocol or in pools.
 
-A plain run is one point. A sweep and a function of the rates have many, which share their batches.
+A plain run is one point. A sweep, a function of the rates and a round of a fit have many, which
+share their batches.
 """
 
 import dataclasses
@@ -8,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxactin._errors import InputError
@@ -19,9 +19,9 @@ from jaxactin._run.decode import Arrays
 from jaxactin._run.engine import Advance
 from jaxactin._run.ensemble import Ensemble, Label
 from jaxactin._run.output import Output
+from jaxactin._run.placement import Placement
 from jaxactin._run.plan import Work
 from jaxactin._run.pools import Pilot
-from jaxactin._science.dilution import dilution_at
 from jaxactin._science.ends import Floats
 
 OF_A_POOL = ("total_actin", "ends")
@@ -72,6 +72,10 @@ class Job:
     with_weights: bool = False
     """Whether filaments get a `weight` even where none is nucleated."""
     label: str = ""
+    supplies: Sequence[Supply] = ()
+    """Each point's own, which may differ from the `supply` in all but its steps' times and seed."""
+    sizes: Sequence[int] = ()
+    """Each point's own number of filaments, under a protocol."""
 
     def _ensemble(self, values: Mapping[str, Floats]) -> Ensemble:
         """Its groups are the points, or else the filaments of each point."""
@@ -81,12 +85,12 @@ class Job:
         varied |= {name: np.tile(own, len(self.seeds)) for name, own in self.per_filament.items()}
         return Ensemble.of(
             self.model,
-            self.supply,
+            self.supplies or [self.supply],  # type: ignore[arg-type]
             varied,
             end=np.repeat(self.end_times, each),
             seeds=np.repeat(self.seeds, each),
             first_filament=self.filaments.start + np.tile(np.arange(each), len(self.seeds)),
-            sizes=len(self.filaments) // each,
+            sizes=self.sizes or len(self.filaments) // each,
         )
 
     def ensemble(self) -> Ensemble:
@@ -98,17 +102,23 @@ class Job:
         return dataclasses.replace(self.model, **rates) if rates else self.model
 
     def supply_at(self, point: int) -> Supply:
+        if self.supplies:
+            return self.supplies[point]
         own: Any = {n: column[point] for n, column in self.values.items() if n in OF_A_POOL}
         if "concentration" in self.values:
             own = {"steps": [(0, self.values["concentration"][point])]}
         return dataclasses.replace(self.supply, **own) if own else self.supply
 
     def pilots(self, size: int, label: Label = unlabelled) -> list[Pilot]:
-        pilots = []
+        pilots: list[Pilot] = []
+        values = np.column_stack([np.zeros(len(self.seeds)), *self.values.values()])
         for point, seed in enumerate(self.seeds.tolist()):
             try:
                 pool: Any = self.supply_at(point)
-                pilots.append(Pilot.of(self.model_at(point), pool, seed, size, self.output))
+                if point and pool == pilots[-1].pool and (values[point] == values[point - 1]).all():
+                    pilots.append(dataclasses.replace(pilots[-1], seed=seed))  # Forecasts are dear.
+                else:
+                    pilots.append(Pilot.of(self.model_at(point), pool, seed, size, self.output))
             except InputError as error:
                 raise InputError(f"{label(point)}{error}") from None
         return pilots
@@ -152,18 +162,24 @@ class PlannedJob(NamedTuple):
 
     def run(
         self,
-        workers: Sequence[jax.Device],
+        placement: Placement,
         batch_size: int | None = None,
         advance: Advance = engine.unreported,
+        repeats: float = 1,
     ) -> Filaments:
-        job = self.job
+        """So many `repeats` of such a job, this one included, are known to come."""
+        job, repeats = self.job, repeats * self.n_simulated / self.work.n_filaments
+        lanes = None if self.pilots else batch_size
+        workers = placement.chosen(
+            [self.work], lambda works, team: [engine.Runner(works[0], team, lanes)], repeats
+        )
         if not self.pilots:
             arrays = engine.run_work(self.work, workers, batch_size, advance).arrays()
             return Filaments(arrays, self.leapt_fraction)
-        arrays, free_monomers, birth_time = pool_runs.run_pools(
-            self.pilots, job.n_filaments, job.filaments, job.output, workers, batch_size, advance
-        )
-        if job.with_weights and "weight" not in arrays:
-            seeds = [p.pool.ends / dilution_at(p.pool, job.output.times) for p in self.pilots]
-            arrays["weight"] = np.repeat(seeds, len(job.filaments), axis=0) / job.n_filaments
-        return Filaments(arrays, self.leapt_fraction, free_monomers, birth_time)
+        wanted = job.n_filaments, job.filaments, job.output, job.with_weights
+        arrays, *of_pools = pool_runs.run_pools(self.pilots, *wanted, workers, batch_size, advance)
+        return Filaments(arrays, self.leapt_fraction, *of_pools)  # type: ignore[arg-type]
+
+    def arrays_of(self, runner: engine.Runner) -> Arrays:
+        """Return the filaments of the `work` itself, if the caller has had that run."""
+        return pool_runs.own_filaments(self.pilots, runner) if self.pilots else runner.arrays()

@@ -18,6 +18,8 @@ NO_FLOOR = -(2**31)
 """The lowest 32-bit length, which no endless seed shrinks to."""
 _SPARE_DEPTH = 24
 """A growing end all but never retreats by so many protomers."""
+_SECONDS_PER_EVENT, _EVENTS_PER_RECORD = 3e-8, 10
+"""On one core of a CPU, to within a factor of three or so."""
 
 
 class Lanes(NamedTuple):
@@ -128,6 +130,15 @@ class Plan:
         return float(typical.max() + 6 * np.sqrt(typical.max()) + 4)
 
     @property
+    def cpu_seconds(self) -> float:
+        """Roughly what one core takes for all its lanes."""
+        schedule, rates = self.schedule, self.rates
+        events = schedule.effort(rates) + _EVENTS_PER_RECORD * self.output.times.size
+        if self.output.method == "fronts":  # A gap costs about as much as an exact event.
+            events += 4 * np.sqrt(rates.rho_c) * schedule.on[:, -1] * self.end
+        return _SECONDS_PER_EVENT * float(events[self.lanes.variant].sum())
+
+    @property
     def bytes_per_lane(self) -> float:
         """Of its results."""
         output, per_record = self.output, 0.0
@@ -166,6 +177,10 @@ class Work:
     @property
     def n_lanes(self) -> int:
         return self.n_filaments + self.with_pointed_end.size
+
+    @property
+    def cpu_seconds(self) -> float:
+        return sum(plan.cpu_seconds for plan in self.plans)
 
     @property
     def bytes_per_filament(self) -> float:

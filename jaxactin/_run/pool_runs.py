@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from jaxactin._run import engine, pools
+from jaxactin._run.births import Births
 from jaxactin._run.decode import Arrays
-from jaxactin._run.engine import Advance
+from jaxactin._run.engine import Advance, Runner
 from jaxactin._run.output import Output
 from jaxactin._run.pools import History, Pilot
 from jaxactin._run.shapes import Sizes
@@ -38,11 +39,27 @@ def is_one_pass(pilots: Sequence[Pilot], filaments: range, output: Output) -> bo
     return is_most_of_it and is_small and not any(pilot.model.k_nucleation for pilot in pilots)
 
 
+def _histories(pilots: Sequence[Pilot], runner: Runner) -> list[History]:
+    return [History.of(pilot, runner.logs[number]) for number, pilot in enumerate(pilots)]
+
+
+def _weights(histories: Sequence[History], samples: Sequence[Births], times: Floats) -> Floats:
+    pairs = zip(histories, samples, strict=True)
+    return np.vstack([history.weights(sample, times) for history, sample in pairs])
+
+
+def own_filaments(pilots: Sequence[Pilot], runner: Runner) -> Arrays:
+    """Return the pilots' own filaments with their weights, once the runner has simulated them."""
+    samples, times = [pilot.births for pilot in pilots], runner.work.output.times
+    return runner.arrays() | {"weight": _weights(_histories(pilots, runner), samples, times)}
+
+
 def run_pools(
     pilots: Sequence[Pilot],
     n_filaments: int,
     filaments: range,
     output: Output,
+    with_weights: bool,
     workers: Sequence[jax.Device],
     batch_size: int | None = None,
     advance: Advance = engine.unreported,
@@ -57,7 +74,7 @@ def run_pools(
         )
     work = pools.pilot_work(pilots, of_pilots)
     runner = engine.run_work(work, workers, advance=advance, sizes=sizes)
-    histories = [History.of(pilot, runner.logs[number]) for number, pilot in enumerate(pilots)]
+    histories = _histories(pilots, runner)
     concentration = np.array([history.concentration(times) for history in histories])
     if one_pass:
         arrays, size = runner.arrays(), pilots[0].size
@@ -69,14 +86,12 @@ def run_pools(
         if len(filaments) < size:
             rows = np.add.outer(size * np.arange(len(pilots)), filaments).ravel()
             arrays = {name: values[rows] for name, values in arrays.items()}
-        return PoolRun(arrays, concentration, np.zeros(len(pilots) * len(filaments)))
-
-    work = pools.follower_work(histories, n_filaments, filaments, output)
-    sizes = dataclasses.replace(sizes, segments=0)
-    arrays = engine.run_work(work, workers, batch_size, advance, sizes).arrays()
+    else:
+        work = pools.follower_work(histories, n_filaments, filaments, output)
+        sizes = dataclasses.replace(sizes, segments=0)
+        arrays = engine.run_work(work, workers, batch_size, advance, sizes).arrays()
     wanted = slice(filaments.start, filaments.stop)
     samples = [history.births(n_filaments).at(wanted) for history in histories]
-    if any(pilot.model.k_nucleation for pilot in pilots):
-        pairs = zip(histories, samples, strict=True)
-        arrays["weight"] = np.vstack([history.weights(sample, times) for history, sample in pairs])
+    if with_weights or any(pilot.model.k_nucleation for pilot in pilots):
+        arrays["weight"] = _weights(histories, samples, times)
     return PoolRun(arrays, concentration, np.concatenate([sample.time for sample in samples]))

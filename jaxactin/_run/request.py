@@ -3,18 +3,18 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxactin._arguments import checks
 from jaxactin._arguments.times import checked_times
 from jaxactin._errors import InputError
-from jaxactin._machine.devices import checked_batch_size, chosen_workers
+from jaxactin._machine.devices import checked_batch_size
 from jaxactin._model import Model, checked_model
 from jaxactin._protocol import ClosedPool, Supply, as_supply
 from jaxactin._run import per_filament as each_filament
 from jaxactin._run.job import Job, unlabelled
 from jaxactin._run.output import Output, checked_output
+from jaxactin._run.placement import Placement
 from jaxactin._science.ends import Floats
 
 MOST_FILAMENTS = 2**31 - 2**20
@@ -30,7 +30,7 @@ class Request(NamedTuple):
     per_filament: dict[str, Floats]
     seed: int
     batch_size: int | None
-    workers: list[jax.Device]
+    placement: Placement
     progress: bool | None
 
     @classmethod
@@ -51,7 +51,7 @@ class Request(NamedTuple):
             per_filament={},
             seed=checks.integer("seed", given["seed"], minimum=0),
             batch_size=checked_batch_size(given["batch_size"]),
-            workers=chosen_workers(given["devices"], given["threads"]),
+            placement=Placement.of(given["devices"], given["threads"]),
             progress=given["progress"],
         )
         request.check_memory(request.output.least_bytes_per_filament)

@@ -27,6 +27,8 @@ _SHORTEST_WASHOUT = 256
 """In protomers that may leave. Fewer are not worth a kernel of their own."""
 _FEWEST_IN_A_PLAN = 100
 """Filaments. Fewer would leave much of a batch idle."""
+_LEAP_COST = 0.3
+"""Of a leapt site, as a share of an exact event."""
 
 Indices = NDArray[np.int64]
 
@@ -70,6 +72,11 @@ class Schedule(NamedTuple):
     @property
     def is_leap(self) -> NDArray[np.bool_]:
         return np.equal(self.methods, LEAP)
+
+    def effort(self, rates: EndRates) -> Floats:
+        """Return each variant's work, roughly, in exact events."""
+        events = np.maximum(self.on, rates.fastest_off[:, None] / 2) * self.durations
+        return np.asarray(events @ np.where(self.is_leap, _LEAP_COST, 1))
 
 
 class _Phase(NamedTuple):

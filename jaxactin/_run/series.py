@@ -9,17 +9,17 @@ import jax
 import numpy as np
 
 from jaxactin._errors import InputError
-from jaxactin._machine.devices import chosen_workers
+from jaxactin._machine.devices import DeviceChoice, kernel_form
 from jaxactin._machine.threads import completed_in_threads
 from jaxactin._model import FIELDS, Model
 from jaxactin._protocol import ClosedPool, Supply, as_supply
-from jaxactin._run import engine, pools, streams
+from jaxactin._run import engine, streams
 from jaxactin._run.decode import Arrays
 from jaxactin._run.engine import Runner
-from jaxactin._run.ensemble import Ensemble
+from jaxactin._run.job import Job
 from jaxactin._run.output import Output
+from jaxactin._run.placement import Placement
 from jaxactin._run.plan import Work
-from jaxactin._run.pools import History, Pilot
 from jaxactin._run.shapes import Sizes
 
 BATCH = 128
@@ -68,92 +68,71 @@ def _kind(order: Order) -> Hashable:
     )
 
 
-def _ensemble(orders: Sequence[Order]) -> Ensemble:
-    protocols: list[Any] = [as_supply(order.supply) for order in orders]
-    rates = {name: np.array([getattr(order.model, name) for order in orders]) for name in FIELDS}
-    return Ensemble(
-        rates=rates | {"k_nucleation": np.zeros(len(orders))},  # It acts only in a pool.
-        protocol=protocols[0],
-        levels=np.array([[level for _, level in protocol.steps] for protocol in protocols]),
-        birth=np.zeros(len(orders)),
-        end=np.full(len(orders), orders[0].output.times[-1]),
-        seeds=np.array([streams.seed_word(order.seed) for order in orders], np.uint64),
-        first_filament=np.zeros(len(orders), np.int64),
-        sizes=np.array([order.n_filaments for order in orders]),
+def _job(orders: Sequence[Order]) -> Job:
+    """Its points are the orders, which are of one kind, or else each of their pools."""
+    first, supply = orders[0], as_supply(orders[0].supply)
+    size = getattr(supply, "n_pilot", 0)
+    counts = [order.n_filaments // size if size else 1 for order in orders]
+    points = [
+        (order, pool) for order, count in zip(orders, counts, strict=True) for pool in range(count)
+    ]
+    rates = {name: np.repeat([getattr(o.model, name) for o in orders], counts) for name in FIELDS}
+    return Job(
+        model=first.model,
+        supply=supply,
+        # Nucleation acts only in a pool.
+        values=rates if size else rates | {"k_nucleation": np.zeros(len(points))},
+        seeds=np.array([streams.seed_word(order.seed + pool) for order, pool in points], np.uint64),
+        end_times=np.full(len(points), first.output.times[-1]),
+        output=first.output,
+        n_filaments=size,
+        filaments=range(size),
+        supplies=[as_supply(order.supply) for order, _ in points],
+        sizes=[order.n_filaments for order in orders],
     )
-
-
-def _pilots(order: Order) -> list[Pilot]:
-    pool = order.supply
-    assert isinstance(pool, ClosedPool)
-    first = Pilot.of(order.model, pool, order.seed, pool.n_pilot, order.output)
-    seeds = range(order.seed, order.seed + order.n_filaments // pool.n_pilot)
-    return [Pilot(first.model, pool, seed, first.forecast, first.births) for seed in seeds]
-
-
-class _Group(NamedTuple):
-    """Orders of one kind."""
-
-    orders: list[Order]
-    pilots: list[Pilot]
-    runner: Runner
-
-    def arrays(self) -> list[Arrays]:
-        arrays, times = self.runner.arrays(), self.orders[0].output.times
-        if self.pilots:
-            histories = (History.of(p, self.runner.logs[i]) for i, p in enumerate(self.pilots))
-            arrays["weight"] = np.vstack([h.weights(h.pilot.births, times) for h in histories])
-        stops = np.cumsum([order.n_filaments for order in self.orders]).tolist()
-        return [
-            {name: values[stop - order.n_filaments : stop] for name, values in arrays.items()}
-            for order, stop in zip(self.orders, stops, strict=True)
-        ]
 
 
 class Series:
     """Its arrays keep their size, so that a change of rates seldom needs another compilation."""
 
-    def __init__(self) -> None:
-        self._sizes: dict[tuple[bool, bool], Sizes] = {}
+    def __init__(self, devices: DeviceChoice = None) -> None:
+        self._placement = Placement.of(devices, None)
+        self._sizes: dict[Hashable, Sizes] = {}
 
-    def _sizes_for(self, work: Work, in_pool: bool) -> Sizes:
-        shrinks_far = (
-            in_pool or max(2 * plan.depth.max() for plan in work.plans) > _SHALLOW_RING / 2
-        )
-        ring = _DEEP_RING if shrinks_far else 0
-        sizes = self._sizes.setdefault(
-            (in_pool, work.output.islands), Sizes(ring, may_specialize=False)
-        )
+    def _sizes_for(self, work: Work, form: str) -> Sizes:
+        in_pool, deepest = work.plans[0].in_pool, max(plan.depth.max() for plan in work.plans)
+        ring = _DEEP_RING if in_pool or deepest > _SHALLOW_RING / 4 else 0
+        kind = form, in_pool, form == "cpu" and work.output.islands
+        sizes = self._sizes.setdefault(kind, Sizes(ring, may_specialize=False))
         sizes.edges = _EDGES  # Room for more costs time, which far-off rates should not pass on.
         return sizes
 
-    def _group(self, orders: list[Order], workers: Sequence[jax.Device]) -> _Group:
-        output, pilots = orders[0].output, list[Pilot]()
-        if isinstance(orders[0].supply, ClosedPool):
-            pilots = [pilot for order in orders for pilot in _pilots(order)]
-            work = pools.pilot_work(pilots, output)
-        else:
-            ensemble = _ensemble(orders)
-            ensemble.check(output, lambda _: "")
-            work = ensemble.work(output)
-        lanes: int | None = BATCH if workers[0].platform == "cpu" else _GPU_BATCH
-        if output.islands and max(plan.most_edges for plan in work.plans) > 16 * _EDGES:
-            lanes = None  # So many edges may not fit in memory at that width.
-        return _Group(
-            orders, pilots, Runner(work, workers, lanes, self._sizes_for(work, bool(pilots)))
-        )
+    def runners(self, works: Sequence[Work], workers: Sequence[jax.Device]) -> list[Runner]:
+        form, runners = kernel_form(workers[0]), []
+        for work in works if form == "gpu" else ():
+            self._sizes_for(work, form).cover(work)
+        for work in works:
+            lanes: int | None = BATCH if workers[0].platform == "cpu" else _GPU_BATCH
+            if work.output.islands and max(plan.most_edges for plan in work.plans) > 16 * _EDGES:
+                lanes = None  # So many edges may not fit in memory at that width.
+            runners.append(Runner(work, workers, lanes, self._sizes_for(work, form)))
+        return runners
 
-    def _together(self, orders: Sequence[Order], workers: Sequence[jax.Device]) -> list[Any]:
+    def _together(self, orders: Sequence[Order]) -> list[Any]:
         by_kind = collections.defaultdict(list)
         for number, order in enumerate(orders):
             by_kind[_kind(order)].append(number)
-        groups = [
-            self._group([orders[n] for n in numbers], workers) for numbers in by_kind.values()
-        ]
-        engine.run_all([group.runner for group in groups], workers)
+        jobs = [_job([orders[n] for n in numbers]).planned() for numbers in by_kind.values()]
+        works = [job.work for job in jobs]
+        workers = self._placement.chosen(works, self.runners)
+        runners = self.runners(works, workers)
+        engine.run_all(runners, workers)
         arrays: dict[int, Arrays] = {}
-        for numbers, group in zip(by_kind.values(), groups, strict=True):
-            arrays.update(zip(numbers, group.arrays(), strict=True))
+        for numbers, job, runner in zip(by_kind.values(), jobs, runners, strict=True):
+            of_job, stop = job.arrays_of(runner), 0
+            for number in numbers:
+                start, stop = stop, stop + orders[number].n_filaments
+                arrays[number] = {name: values[start:stop] for name, values in of_job.items()}
 
         def digest(number: int, _: Any) -> Any:
             return orders[number].digest(arrays[number])
@@ -169,7 +148,7 @@ class Series:
         if len(orders) > 1 and sum(map(_least_bytes, orders)) > _MOST_BYTES:
             return self._in_halves(orders)
         try:
-            return self._together(orders, chosen_workers(None, None))
+            return self._together(orders)
         except InputError as error:
             return [error] if len(orders) == 1 else self._in_halves(orders)
 

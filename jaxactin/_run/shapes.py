@@ -1,13 +1,16 @@
 """Choosing the sizes that a run's kernels are compiled for. No result depends on them."""
 
+import enum
 from dataclasses import dataclass
+from typing import Any
 
 from jaxactin._machine.sizes import size_class
-from jaxactin._run import inputs
-from jaxactin._run.grid import padded_records
+from jaxactin._run.batch import candidate_hazard, records_crossed
+from jaxactin._run.grid import any_search, padded_records
 from jaxactin._run.plan import NO_FLOOR, Plan, Work
 from jaxactin.kernels.loops.gpu import MOST_STACKED
 from jaxactin.kernels.programs.state import Shapes
+from jaxactin.kernels.slots import SINGLE
 
 _SHORTEST_GPU_RING = 1024
 """Its blocks are longer, and need more headroom."""
@@ -15,6 +18,14 @@ _SHORT_STRIDE, LONG_STRIDE = 512, 4096
 """See `Shapes.stride`. A short run would waste most of a long stride."""
 _FEWEST_SEGMENTS, _FEWEST_IN_POOLS = 4096, 32768
 """Tables have at least so many rows, so that nearly all runs share their kernels."""
+
+
+class Bypass(enum.Enum):
+    """Which of a leap's sites are tallied at once, and never enter the ring."""
+
+    BELOW_GUESS = "those below the depth to which filaments are expected to shrink"
+    BELOW_RING = "those that the ring would not hold anyway"
+    NONE = "none, which is slower but needs fewer kernels"
 
 
 @dataclass
@@ -26,13 +37,22 @@ class Sizes:
     segments: int = 0
     may_specialize: bool = True
     """Whether a run of alike lanes gets kernels of its own."""
-    keeps_whole_ring: bool = False
-    """Whether leaps must leave as many sites in the ring as it holds, and not just a guess."""
+    bypass: Bypass = Bypass.BELOW_GUESS
+    common: Shapes | None = None
+    """If it is set, all runs get these shapes."""
+
+    def cover(self, work: Work) -> None:
+        """Widen the common shapes to serve this work too. That is for a GPU's slow compiler."""
+        own = first_guess(work, SINGLE, "gpu", self)
+        widest: Any = map(max, own, self.common or own)
+        shapes = Shapes(*widest)._replace(stride=_SHORT_STRIDE)
+        search = SINGLE if shapes.records == 1 else any_search(shapes.records)
+        self.common, self.bypass = shapes._replace(search=search), Bypass.NONE
 
 
 def _readings_per_check(plan: Plan) -> int:
     """Return about half of what the longest of a wide block's gaps needs."""
-    if (half := inputs.records_crossed(plan, 8)) <= 4:
+    if (half := records_crossed(plan, 8)) <= 4:
         return 1 if plan.output.times.size == 1 else 4
     return size_class(half, MOST_STACKED, 3)
 
@@ -41,7 +61,7 @@ def _is_long(plan: Plan) -> bool:
     """Say whether a GPU should check for the end seldom. Each leg works half a stride in vain."""
     work = plan.attachments.max() / (1 if plan.in_pool else len(plan.schedule.methods))
     if plan.output.method == "fronts":
-        work = max(work, (inputs.candidate_hazard(plan) * plan.schedule.on[:, -1] * plan.end).max())
+        work = max(work, (candidate_hazard(plan) * plan.schedule.on[:, -1] * plan.end).max())
     return bool(work > 4 * LONG_STRIDE)
 
 

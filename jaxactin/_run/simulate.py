@@ -89,6 +89,6 @@ def simulate(
     planned = request.job([streams.seed_word(request.seed)], {}).planned(request.label)
     request.check_memory(planned.work.bytes_per_filament)
     with reporting("filaments", planned.n_simulated, request.progress) as advance:
-        filaments = planned.run(request.workers, request.batch_size, advance)
+        filaments = planned.run(request.placement, request.batch_size, advance)
     run: xr.Dataset = labelling.result().dataset_of(planned.job, filaments, 0, request.seed)
     return run

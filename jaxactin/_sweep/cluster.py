@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import math
 import pickle
 import time
 import warnings
@@ -10,7 +11,8 @@ from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING
 
 from jaxactin._errors import InputError
-from jaxactin._machine.devices import DeviceChoice, chosen_workers
+from jaxactin._machine.devices import DeviceChoice, names_of
+from jaxactin._run.placement import Placement
 from jaxactin._sweep import jobs
 from jaxactin._sweep.chunks import Task
 from jaxactin._sweep.jobs import JobResult
@@ -29,8 +31,8 @@ _SECONDS_BETWEEN_LOOKS, _SECONDS_TO_FETCH = 1, 60
 
 
 def run_pickled(message: bytes) -> JobResult:
-    job, batch_size, devices = pickle.loads(message)
-    return jobs.run_job(job, batch_size, chosen_workers(devices, threads=1))
+    job, batch_size, devices, n_jobs = pickle.loads(message)
+    return jobs.run_job(job, batch_size, Placement.of(devices, threads=1), n_jobs)
 
 
 def _portable_functions() -> tuple[_Describe, _Run]:
@@ -42,9 +44,9 @@ def _portable_functions() -> tuple[_Describe, _Run]:
 
             if jaxactin.__version__ != wanted:
                 return f"has jaxactin {jaxactin.__version__}", ""
-            from jaxactin._sweep import cluster
+            from jaxactin._machine.devices import chosen_workers
 
-            return "", cluster.chosen_workers(devices, threads=1)[0].platform
+            return "", chosen_workers(devices, threads=1)[0].platform
         except Exception as error:
             return f"cannot run jaxactin ({error})", ""
 
@@ -58,7 +60,7 @@ def _portable_functions() -> tuple[_Describe, _Run]:
 
 class Cluster:
     def __init__(self, client: "Client", devices: DeviceChoice) -> None:
-        self.client, self.devices = client, devices
+        self.client, self.devices = client, names_of(devices)
         self._describe, self._run = _portable_functions()
         self._faults: dict[str, str] = {}
         self._threads: dict[str, int] = {}
@@ -127,7 +129,8 @@ class Cluster:
                 while waiting and len(running) < 2 * sum(self._threads.values()):
                     task = waiting.popleft()
                     job = study.job(task.points(study.points.shape), task.filaments)
-                    message = pickle.dumps((job, batch_size, self.devices))
+                    n_jobs = math.ceil(len(tasks) / len(self._threads))
+                    message = pickle.dumps((job, batch_size, self.devices, n_jobs))
                     options = {"pure": False, "workers": list(self._threads)}
                     future = self.client.submit(self._run, message, **options)
                     running[future] = task, set(self._threads)

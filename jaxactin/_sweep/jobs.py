@@ -1,14 +1,12 @@
 """Running one job of a sweep, here or on a worker of a cluster."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
-
-import jax
 
 from jaxactin._errors import InputError
 from jaxactin._io.storage import version_attributes
 from jaxactin._run.decode import Arrays
 from jaxactin._run.job import Job
+from jaxactin._run.placement import Placement
 
 
 class JobResult(NamedTuple):
@@ -23,9 +21,10 @@ def writer() -> str:
     return "jaxactin {jaxactin_version} with JAX {jax_version}".format(**version_attributes())
 
 
-def run_job(job: Job, batch_size: int | None, workers: Sequence[jax.Device]) -> JobResult:
+def run_job(job: Job, batch_size: int | None, placement: Placement, n_jobs: int) -> JobResult:
+    """`n_jobs` is how many such jobs these devices will get."""
     try:
-        arrays = job.planned().run(workers, batch_size).arrays
+        arrays = job.planned().run(placement, batch_size, repeats=n_jobs).arrays
     except InputError as error:
         raise InputError(f"at {job.label}: {error}") from None
     arrays.pop("island_start", None)

@@ -32,7 +32,7 @@ def preview(arguments: dict[str, Any]) -> str:
         work, end_times = study.checked_work(numbers)
         shapes = first_guess(work, search, kernel_form(workers[0]), Sizes())
         lanes = batch_size or footprint.widest_batch(work, shapes, workers[:1], job_size)
-        memory = lanes * footprint.device_bytes(work, shapes, workers[0])
+        memory = lanes * footprint.device_bytes(work, shapes, kernel_form(workers[0]))
         largest = max(largest, memory)
         values = [*(column[0] for column in points.values(numbers).values()), end_times[0]]
         rows.append([*(f"{value:g}" for value in values), str(shapes.ring), _size(memory)])

@@ -16,10 +16,11 @@ from jaxactin._errors import InputError
 from jaxactin._io.files import PathLike, check_place
 from jaxactin._io.progress import reporting
 from jaxactin._io.storage import ignoring_strangers
-from jaxactin._machine.devices import DeviceChoice, checked_batch_size, chosen_workers
+from jaxactin._machine.devices import DeviceChoice, checked_batch_size
 from jaxactin._machine.threads import completed_in_threads
 from jaxactin._model import Model
 from jaxactin._protocol import ClosedPool, Protocol
+from jaxactin._run.placement import Placement
 from jaxactin._sweep import jobs, store
 from jaxactin._sweep.chunks import Task
 from jaxactin._sweep.cluster import Cluster
@@ -52,13 +53,14 @@ def _check_room(study: Study, path: Path | None) -> None:
 
 
 def _locally(
-    study: Study, tasks: list[Task], batch_size: int | None, workers: Sequence[jax.Device]
+    study: Study, tasks: list[Task], batch_size: int | None, placement: Placement
 ) -> Generator[tuple[Task, jobs.JobResult], None, None]:
     def run(task: Task, team: Sequence[jax.Device]) -> jobs.JobResult:
         job = study.job(task.points(study.points.shape), task.filaments)
-        return jobs.run_job(job, batch_size, team)
+        return jobs.run_job(job, batch_size, placement._replace(workers=team), len(tasks))
 
     # With fewer tasks than workers, several workers share the batches of one task.
+    workers = placement.workers
     n_teams = max(min(len(workers), len(tasks)), 1)
     return completed_in_threads(run, tasks, [workers[i::n_teams] for i in range(n_teams)])
 
@@ -129,7 +131,7 @@ def sweep(
         warnings.warn(
             "threads is not used with a client, whose workers have their own", stacklevel=2
         )
-    local = chosen_workers(devices, threads) if client is None else []
+    local = Placement.of(devices, threads) if client is None else Placement([])
     path = None if output is None else check_place(output)[0]
     _check_room(study, path)
 
@@ -142,7 +144,7 @@ def sweep(
         cluster = None if client is None else Cluster(client, devices)
         if cluster is not None and not results.attrs["complete"]:
             cluster.look()
-        platforms = [device.platform for device in local] if cluster is None else cluster.platforms
+        platforms = [d.platform for d in local.workers] if cluster is None else cluster.platforms
         tasks = results.unfinished(study.job_size(batch_size, platforms))
         done = study.total_filaments - sum(task.n_filaments for task in tasks)
         advance = stack.enter_context(reporting("filaments", study.total_filaments, progress, done))

@@ -128,7 +128,7 @@ def steady_means(
 ) -> SteadyMeans:
     """Return the exact steady state as JAX scalars, for `jax.jit`, `jax.grad` and `jax.vmap`.
 
-    Call it, and any transformation of it, inside `with jax.enable_x64(True):`. It runs on the
+    Stint it, and any transformation of it, inside `with jax.enable_x64(True):`. It runs on the
     CPU, except inside your own `jax.jit`: on a GPU machine, call that under
     `jax.default_device(jax.devices("cpu")[0])`.
 

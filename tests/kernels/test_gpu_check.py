@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
-from benchmarks import gpu_check, hlo
+from benchmarks import gpu_check, gpu_report, hlo
 
 RING = jax.ShapeDtypeStruct((64, 128), jnp.float32)
 COUNT = jax.ShapeDtypeStruct((), jnp.int32)
@@ -34,7 +34,7 @@ def failures(program, units_per_turn, seconds=1):
     [
         (site_by_site, 4096, 1, []),
         (site_by_site, 1, 1, ["launches", "waits"]),
-        (site_by_site, 4096, 61, ["compilation"]),
+        (site_by_site, 4096, 16, ["compilation"]),
         (swapping, 4096, 1, ["copies"]),
     ],
 )
@@ -50,7 +50,25 @@ def test_one_count_over_its_limit_fails_the_check(capsys):
 
 
 def test_an_untimed_check_still_judges_the_counts():
-    case, late = ("a100", "leap", "islands"), gpu_check.Counts(0.2, 4096, 0, 61)
+    case, late = ("a100", "leap", "islands"), gpu_check.Counts(0.2, 4096, 0, 16)
     assert gpu_check.report([(case, late)]) == 1
     assert gpu_check.report([(case, late)], most_seconds=math.inf) == 0
     assert gpu_check.report([(case, late._replace(copies=1))], most_seconds=math.inf) == 1
+
+
+@pytest.mark.parametrize(
+    ("fault", "name"),
+    [
+        ({"swapping_loops": 1}, "compare-and-swap"),
+        ({"memory": 0.9}, "memory"),
+        ({"memory": 7}, "memory"),
+    ],
+)
+def test_a_slow_write_or_a_wrong_footprint_fails_the_check(fault, name):
+    assert gpu_check.Counts(0.2, 4096, 0, 10, **fault).failures(0.25) == [name]
+
+
+def test_a_report_that_is_cut_short_says_so(tmp_path):
+    path = tmp_path / "report.md"
+    assert gpu_report.main(["--device", "cpu:0", "--minutes", "0.001", "--output", str(path)]) == 1
+    assert "stopped after" in path.read_text()

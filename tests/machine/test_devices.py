@@ -3,21 +3,24 @@
 import collections
 import dataclasses
 import os
+import pickle
+import types
 
 import jax
 import pytest
 import xarray as xr
 
+import fitting
 import jaxactin as ja
 from jaxactin import _self_test
 from jaxactin._machine import devices, limits
-from jaxactin._run import engine, footprint
-from jaxactin._run.batch import Batches
-from jaxactin._run.calls import Calls
+from jaxactin._run import engine, footprint, placement
+from jaxactin._run.device_kernels import DeviceKernels
+from jaxactin._run.workspace import Workspace
 from jaxactin._sweep import store
 from jaxactin._sweep.study import Study
 from jaxactin.kernels.slots import SINGLE
-from tests.conftest import ROOT, planned, python
+from tests.conftest import EXAMPLES, ROOT, planned, python
 
 WASHOUT = ja.Protocol([(0, 3), (2000, 0)])
 
@@ -25,7 +28,8 @@ WASHOUT = ja.Protocol([(0, 3), (2000, 0)])
 @dataclasses.dataclass(frozen=True)
 class Card:
     gigabytes: float
-    platform = "gpu"
+    platform, device_kind, id = "gpu", "Mock", 0
+    client = types.SimpleNamespace(platform_version="mock")
 
     def memory_stats(self):
         return {"bytes_limit": self.gigabytes * 1e9}
@@ -35,7 +39,7 @@ def runner_on(card, count, times=6000):
     work = planned(WASHOUT, times, count)
     runner = engine.Runner(work, [card, card])
     footprint.check(work, runner.shapes, runner.devices)
-    return runner.shapes.lanes, footprint.device_bytes(work, runner.shapes, card)
+    return runner.shapes.lanes, footprint.device_bytes(work, runner.shapes, "gpu")
 
 
 def test_a_batch_is_held_to_the_cards_memory_and_not_to_the_hosts(monkeypatch):
@@ -46,6 +50,66 @@ def test_a_batch_is_held_to_the_cards_memory_and_not_to_the_hosts(monkeypatch):
     assert 2 * lanes * each < 1e9
     with pytest.raises(ja.InputError, match=r"one filament would take.*Card"):
         runner_on(Card(1e-4), 1)
+
+
+def test_a_large_card_gets_the_widest_batch():
+    work = planned(ja.Protocol([(0, 1)]), 2000, 10**6)
+    assert engine.Runner(work, [Card(60), Card(60)]).shapes.lanes == 65536  # JAX takes 75% of 80.
+
+
+@pytest.fixture
+def card(monkeypatch):
+    """A default device on which any attempt to run fails."""
+    cpu, card = devices.host(), Card(60)
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [cpu if backend else card])
+    monkeypatch.setattr(placement, "_spent_on_cpu", collections.Counter())
+    placement._say_that_the_gpu_is_idle.cache_clear()
+    return card
+
+
+def test_work_stays_on_the_cpu_until_it_would_repay_a_cards_compilation(card):
+    def platform(n_filaments, repeats=1, named=None):
+        works = [planned(ja.Protocol([(0, 1)]), 2000, n_filaments)]
+        where = placement.Placement.of(named, 1)
+        return where.chosen(works, lambda _, team: [engine.Runner(*works, team)], repeats)[
+            0
+        ].platform
+
+    with pytest.warns(UserWarning, match="stays on the CPU.*devices="):
+        assert ja.simulate(ja.Model(), times=30, n_filaments=32).length.mean() > 200
+    assert platform(10**6) == platform(1000, repeats=1000) == platform(32, named=[0]) == "gpu"
+    in_a_loop = [platform(10_000) for _ in range(30)]
+    assert in_a_loop == sorted(in_a_loop)
+    assert 3 < in_a_loop.count("cpu") < 25
+
+
+@pytest.mark.slow
+def test_a_fit_would_compile_three_kernels_for_a_card(card):
+    with pytest.warns(UserWarning, match="stays on the CPU"):
+        assert fitting.fit(EXAMPLES / "washout.toml").converged
+    assert 0 < len(placement._spent_on_cpu) <= 3
+
+
+def test_a_clusters_workers_get_devices_by_name():
+    names = pickle.loads(pickle.dumps(devices.names_of(jax.devices()[0])))
+    assert devices.chosen_workers(names, 1) == jax.devices()[:1]
+
+
+@pytest.mark.slow
+def test_devices_of_one_kind_share_a_compilation():
+    script = """if True:
+        import jaxactin as ja, xarray as xr
+        from jaxactin._machine import compiling
+        lowered, traced = compiling.lowered, []
+        compiling.lowered = lambda *arguments: traced.append(1) or lowered(*arguments)
+        def run(devices):
+            return ja.simulate(ja.Model(), times=9, n_filaments=256, devices=devices, batch_size=32)
+        xr.testing.assert_equal(run([0, 1]), run([2]))
+        print(len(traced), len(compiling._kernels))
+    """
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAXACTIN_CACHE": "off"}
+    done = python("-c", script, env=os.environ | flags | {"JAX_PLATFORMS": "cpu"}, cwd=ROOT)
+    assert done.stdout.split() == ["1", "3"], done.stderr
 
 
 def test_a_batch_is_held_to_the_hosts_memory_for_its_results(monkeypatch):
@@ -60,14 +124,14 @@ def test_a_batch_is_held_to_the_hosts_memory_for_its_results(monkeypatch):
 @pytest.mark.parametrize("most", [32, 0])
 def test_a_batch_that_the_device_rejects_is_halved(monkeypatch, most, error):
     settings = {"times": [20, 60], "n_filaments": 200, "method": "exact"}
-    expected, create = ja.simulate(ja.Model(), **settings), Batches.__init__
+    expected, create = ja.simulate(ja.Model(), **settings), Workspace.__init__
 
     def rejecting(self, output, calls):
         if calls.shapes.lanes > most:
             raise error("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         create(self, output, calls)
 
-    monkeypatch.setattr(Batches, "__init__", rejecting)
+    monkeypatch.setattr(Workspace, "__init__", rejecting)
     if most:
         xr.testing.assert_equal(ja.simulate(ja.Model(), **settings), expected)
     else:
@@ -135,7 +199,7 @@ def test_theory_and_fits_keep_off_the_default_device():
 @pytest.mark.slow
 @pytest.mark.long
 def test_check_passes_here_and_runs_every_program_in_every_form_of_record(cli, monkeypatch):
-    used, run = collections.defaultdict(set), Calls.run
+    used, run = collections.defaultdict(set), DeviceKernels.run
 
     def noting(self, leg, *arguments, **options):
         shapes = self.shapes
@@ -143,11 +207,12 @@ def test_check_passes_here_and_runs_every_program_in_every_form_of_record(cli, m
         used[leg.program.__name__].add("islands" if shapes.edge_kinds else form)
         return run(self, leg, *arguments, **options)
 
-    monkeypatch.setattr(Calls, "run", noting)
+    monkeypatch.setattr(DeviceKernels, "run", noting)
     status, output, _ = cli("check", "--devices", "0")
     assert status == 0, output
     assert all(word in output for word in ("leap", "exact", "fronts", "filaments/s", "jaxlib"))
     assert used.pop("share_pools") == {"one", "even", "uneven"}  # A pilot keeps no islands.
+    assert used.pop("leap_to_end") == {"one", "even"}
     programs = ("step_exactly", "leap_past_ring", "leap_into_ring", "wash_out", "jump")
     assert used == {name: {"one", "even", "uneven", "islands"} for name in programs}
 
@@ -158,7 +223,7 @@ def test_check_fails_on_a_device_that_is_slightly_off(cli, monkeypatch):
         return ja.simulate(dataclasses.replace(model, k_on=1.005 * model.k_on), **settings)
 
     monkeypatch.setattr(_self_test, "simulate", faulty)
-    monkeypatch.setattr(_self_test, "_CASES", _self_test._CASES[6:7])
+    monkeypatch.setattr(_self_test, "CASES", _self_test.CASES[6:7])
     status, output, _ = cli("check")
     assert status == 1
     assert "MISMATCH" in output

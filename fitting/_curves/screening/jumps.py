@@ -8,7 +8,7 @@ from scipy import ndimage
 from fitting._curves.binning import Trace
 from fitting._curves.screening.flaws import Flaw, without
 from fitting._statistics import tails
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 
 _STANDARD_DEVIATIONS = 6
 """Normal noise goes this far once in a billion frames, and a tracker's tails are heavier."""
@@ -18,7 +18,7 @@ _SPEED_WINDOW = 15
 _FEWEST_FRAMES = 12
 
 
-def _speeds(trace: Trace) -> Array:
+def _speeds(trace: Trace) -> Floats:
     """Return the local speed between each two frames, unmoved by a few jumps."""
     lag = 3  # Over one frame, the noise would swamp the speed.
     intervals = np.maximum(trace.time[lag:] - trace.time[:-lag], 1e-12)
@@ -26,7 +26,7 @@ def _speeds(trace: Trace) -> Array:
     return ndimage.median_filter(np.pad(slopes, lag // 2, "edge"), _SPEED_WINDOW, mode="mirror")
 
 
-def _excess_steps(trace: Trace) -> Array:
+def _excess_steps(trace: Trace) -> Floats:
     return np.diff(trace.values) - _speeds(trace) * np.diff(trace.time)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from fitting._curves.binning import Trace, interpolation
 from fitting._curves.screening.flaws import Flaw
 from fitting._statistics import tails
-from fitting._statistics.sources import Array
+from fitting._statistics.sources import Floats
 
 _MOST_POINTS = 400
 """Longer traces are averaged down to this, which loses no stall that could be found."""
@@ -35,10 +35,10 @@ _NEAR_THE_SEED = 0.25
 class Expectation(NamedTuple):
     """One filament of the fitted model, in the traces' unit, with a row for each concentration."""
 
-    grid: Array
-    mean: Array
+    grid: Floats
+    mean: Floats
     """The length from the end of the seed."""
-    covariance: Array
+    covariance: Floats
     noise: float
     """The variance of a point."""
 
@@ -46,18 +46,18 @@ class Expectation(NamedTuple):
 class _Windows(NamedTuple):
     """All stretches of a trace that have the same number of points."""
 
-    start: Array
-    stop: Array
-    slope: Array
-    usual_slope: Array
+    start: Floats
+    stop: Floats
+    slope: Floats
+    usual_slope: Floats
     """The model's."""
-    noise: Array
+    noise: Floats
     """The variance that independent tracking noise gives the slope."""
-    wander: Array
+    wander: Floats
     """The variance that the filament's own randomness gives it."""
 
 
-def _window_sums(terms: Array, width: int) -> Array:
+def _window_sums(terms: Floats, width: int) -> Floats:
     running = np.concatenate([np.zeros((len(terms), 1)), np.cumsum(terms, axis=1)], axis=1)
     return running[:, width:] - running[:, :-width]
 

@@ -25,6 +25,8 @@ Program = Callable[..., tuple[Any, Array]]
 """From `(loop, shapes, state, inputs, call, ...)` to the next state and a status."""
 
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True}
+GPU_OPTIONS = {"xla_gpu_experimental_enable_fusion_autotuner": False}
+"""On a card, the autotuner would compile and time other code than that which has been checked."""
 
 
 class LoopShapes(Hashable, Protocol):
@@ -101,4 +103,5 @@ def as_kernel(program: Program, shapes: LoopShapes, form: str) -> jax.stages.Wra
         return run(GpuLoop(shapes.layout, shapes.stride), state, *others)
 
     kernel.__name__ = program.__name__
-    return jax.jit(kernel, donate_argnums=0, keep_unused=True, compiler_options=_CPU_OPTIONS)
+    options = _CPU_OPTIONS | GPU_OPTIONS
+    return jax.jit(kernel, donate_argnums=0, keep_unused=True, compiler_options=options)

@@ -35,8 +35,10 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 _PIECE = 16
-"""Links or events whose results all come from one launch, which can have about ninety."""
-_OPERATIONS_PER_TURN = 4000
+"""Links whose results all come from one launch, which can have about ninety."""
+_EVENTS = 8
+"""The same for exact events. Twice as many would take three times as long to compile."""
+_OPERATIONS_PER_TURN = 2000
 """Of an unrolled chain. The compiler's time grows as the square of this."""
 MOST_STACKED = 16
 
@@ -68,6 +70,16 @@ def _joined(writes: Writes) -> tuple[Array, Array]:
     return jnp.stack(indices), jnp.stack(values)
 
 
+def _set_where(wanted: Array, flat: Array, index: Array, values: Array) -> Array:
+    """Write the wanted values, whose indices must all differ.
+
+    Unless XLA is promised that, it makes each write a compare-and-swap loop. So the others are sent
+    past the end, each to a place of its own.
+    """
+    beyond = flat.size + jnp.arange(index.size, dtype=index.dtype).reshape(index.shape)
+    return flat.at[jnp.where(wanted, index, beyond)].set(values, mode="drop", unique_indices=True)
+
+
 class _Moment(NamedTuple):
     """Between two events."""
 
@@ -93,6 +105,25 @@ def _decide(
 @jax.jit
 def _where(chosen: Array, one: Protomer, other: Protomer) -> Protomer:
     return Protomer(*(jnp.where(chosen, *pair) for pair in zip(one, other, strict=True)))
+
+
+def _events(
+    rates: Rates, hazards: tip.Hazards, top: Protomer, last: _Moment, draws: tip.Draws
+) -> list[_Moment]:
+    """The `top` sites have been read once. What an event has made of one is found by selects."""
+    first, moments = last.code >> 3, list[_Moment]()
+    for i in range(_EVENTS):
+        time, event, changed = _decide(rates, hazards, last, sliced(draws, i))
+        height, end = jnp.maximum((last.code >> 3) + tip.growth(event), 0), sliced(top, 0)
+        for depth in range(1, i + 2):
+            end = _where(first - height == depth, sliced(top, depth), end)
+        for earlier in moments:
+            end = _where(earlier.code >> 3 == height, earlier.tip, end)
+        spare = None if last.spare is None else last.spare + tip.growth(event)
+        end = _where(event >= tip.RELEASE, changed, end)
+        last = _Moment(time, height * 8 + event, end, spare)
+        moments.append(last)
+    return moments
 
 
 class GpuLoop(Loop):
@@ -150,7 +181,9 @@ class GpuLoop(Loop):
         block, once = lax.optimization_barrier(inputs(rows(count))), jax.jit(step)
         operations = len(once.trace(first, sliced(block, 0)).jaxpr.eqns)
         per_turn = next(
-            n for n in (128, 32, _PIECE) if n == _PIECE or n * operations <= _OPERATIONS_PER_TURN
+            n
+            for n in (128, 64, 32, _PIECE)
+            if n == _PIECE or n * operations <= _OPERATIONS_PER_TURN
         )
 
         def skim(last: T, part: Any) -> tuple[T, Array]:
@@ -198,17 +231,20 @@ class GpuLoop(Loop):
         spare = None if floor is None else length - jnp.maximum(floor, length - self.steps)
         like = _Moment(time, height * 8, self.read_site(ring, height - 1), spare)
 
-        def walk_piece(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            (ring, table), first = state, number * _PIECE
+        def walk_piece(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            # The table has the height too, but to read it from there would take a launch.
+            (ring, table, height), first = state, number * _EVENTS
             last = sliced(_from_table(like, rows_at(table, first, 1)), 0)
-            drawn = jax.tree.map(lambda part: rows_at(part, first, _PIECE), draws)
-            moments = self._events(rates, hazards, ring, last, drawn)
+            drawn = jax.tree.map(lambda part: rows_at(part, first, _EVENTS), draws)
+            top = self._read(ring, height - 1 - rows(_EVENTS + 1))
+            moments = _events(rates, hazards, top, last, drawn)
+            moments, height = lax.optimization_barrier((moments, moments[-1].code >> 3))
             table = with_rows(table, first + 1, _as_table(moments))
-            written = _from_table(like, rows_at(table, first + 1, _PIECE))
-            return self._write_back(ring, written), table
+            written = _from_table(like, rows_at(table, first + 1, _EVENTS))
+            return self._write_back(ring, written), table, height
 
         blank = jnp.repeat(_as_table([like]), self.steps + 1, 0)
-        ring, table = lax.fori_loop(0, self.steps // _PIECE, walk_piece, (ring, blank))
+        ring, table, _ = lax.fori_loop(0, self.steps // _EVENTS, walk_piece, (ring, blank, height))
         after, tips = _from_table(like, table[1:]), _from_table(like, table).tip
         event = after.code & 7
         lengths = length + lax.cumsum(tip.growth(event))
@@ -217,40 +253,22 @@ class GpuLoop(Loop):
         walker = Walker(ring, after.time[-1], after.code[-1] >> 3, lengths[-1], shortest)
         return walker, jnp.stack(self.ring.kept(tips), axis=1), note(step)
 
-    def _events(
-        self, rates: Rates, hazards: tip.Hazards, ring: Array, last: _Moment, draws: tip.Draws
-    ) -> list[_Moment]:
-        """The top sites are read once. What an event has made of one is found by selects."""
-        first, moments = last.code >> 3, list[_Moment]()
-        top = self._read(ring, first - 1 - rows(_PIECE + 1))
-        for i in range(_PIECE):
-            time, event, changed = _decide(rates, hazards, last, sliced(draws, i))
-            height, end = jnp.maximum((last.code >> 3) + tip.growth(event), 0), sliced(top, 0)
-            for depth in range(1, i + 2):
-                end = _where(first - height == depth, sliced(top, depth), end)
-            for earlier in moments:
-                end = _where(earlier.code >> 3 == height, earlier.tip, end)
-            spare = None if last.spare is None else last.spare + tip.growth(event)
-            end = _where(event >= tip.RELEASE, changed, end)
-            last = _Moment(time, height * 8 + event, end, spare)
-            moments.append(last)
-        return moments
-
     def _write_back(self, ring: Array, moments: _Moment) -> Array:
         """A site holds the tip of the last moment at which the filament ended there."""
-        height, number = moments.code >> 3, rows(_PIECE)
+        height, number = moments.code >> 3, rows(_EVENTS)
         returns = jnp.zeros(height.shape, bool)
-        for i in range(1, _PIECE):
+        for i in range(1, _EVENTS):
             returns |= (number < i) & (moments.code[i] >> 3 <= height)
-        index = jnp.where(returns, ring.size, self._clock_indices(height - 1))
-        return ring.at[index].set(jnp.stack(self.ring.kept(moments.tip)), mode="drop")
+        clocks = jnp.stack(self.ring.kept(moments.tip))
+        return _set_where(~returns, ring, self._clock_indices(height - 1), clocks)
 
     def read_block(self, ring: Array, first: Array) -> Protomer:
         return self._read(ring, rows(self.block + 1, first - 1))
 
     def write_sites(self, ring: Array, first: Array, protomers: Protomer) -> Array:
         index = self._clock_indices(rows(len(protomers.birth), first))
-        return ring.at[index].set(jnp.stack(self.ring.kept(protomers)), mode="promise_in_bounds")
+        clocks = jnp.stack(self.ring.kept(protomers))
+        return ring.at[index].set(clocks, mode="promise_in_bounds", unique_indices=True)
 
     def add(self, table: Array, writes: Writes) -> Array:
         index, values = _joined(writes)
@@ -266,11 +284,10 @@ class GpuLoop(Loop):
         lanes, size = log.counts.size, log.words[0].size
         wanted, words = wanted.reshape(-1, lanes), [part.reshape(-1, lanes) for part in words]
         so_far = lax.cumsum(wanted.astype(jnp.int32))
-        place = log.counts + lanes * (so_far - 1)
-        index = jnp.where(wanted, jnp.minimum(place + jnp.arange(lanes), size), size)
+        place = log.counts + lanes * (so_far - 1) + jnp.arange(lanes)
         pairs = zip(log.words, words, strict=True)
         return Log(
-            tuple(old.at[index].set(new, mode="drop") for old, new in pairs),
+            tuple(_set_where(wanted & (place < size), old, place, new) for old, new in pairs),
             log.counts + lanes * so_far[-1],
         )
 

@@ -43,11 +43,11 @@ def _ones_in(words: Array, width: int) -> Array:
 
 
 def _add(shapes: Shapes, sums: Array, counts: dict[int, Array]) -> Array:
-    for count, values in counts.items():
-        if count < tables.n_counts(shapes):
-            start = count * shapes.lanes
-            sums = lax.dynamic_update_slice(sums, sums[start:][: shapes.lanes] + values, [start])
-    return sums
+    zeros, first = jnp.zeros(shapes.lanes, sums.dtype), min(counts)
+    last = min(max(counts), tables.n_counts(shapes) - 1)
+    added = jnp.concatenate([counts.get(count, zeros) for count in range(first, last + 1)])
+    start = first * shapes.lanes
+    return lax.dynamic_update_slice(sums, sums[start:][: added.size] + added, [start])
 
 
 def tally_stayers(

@@ -15,7 +15,7 @@ from jaxactin.kernels.fronts import Candidate, Gap, Growth
 from jaxactin.kernels.loops.base import EVERY, Loop, Pick, Writes, only_if, rows_at, sliced
 from jaxactin.kernels.programs import readout
 from jaxactin.kernels.programs import table as tables
-from jaxactin.kernels.programs.lattice import Batch
+from jaxactin.kernels.programs.lattice import Lattices
 from jaxactin.kernels.programs.readings import (
     BORN,
     CLEAVED,
@@ -31,7 +31,7 @@ from jaxactin.kernels.programs.readings import (
     read_gaps,
     whole,
 )
-from jaxactin.kernels.programs.state import Call, Inputs, Shapes, status
+from jaxactin.kernels.programs.state import Inputs, Shapes, Stint, status
 from jaxactin.kernels.programs.table import top_place
 from jaxactin.kernels.slots import SINGLE, lookup, slot_of
 from jaxactin.kernels.tally import Span
@@ -72,12 +72,12 @@ def blank_jumps(shapes: Shapes) -> Jumps:
 
 
 def _begun(
-    loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, growth: Growth, used: Jumps
+    loop: Loop, shapes: Shapes, inputs: Inputs, lattices: Lattices, growth: Growth, used: Jumps
 ) -> Jumps:
-    end = loop.read_site(batch.stack.ring, batch.stack.height - 1)
+    end = loop.read_site(lattices.stack.ring, lattices.stack.height - 1)
     start = jnp.broadcast_to(growth.start, shapes.lanes)
     newest = Candidate(
-        batch.stack.length.astype(jnp.float64), start, jnp.maximum(end.cleave, start)
+        lattices.stack.length.astype(jnp.float64), start, jnp.maximum(end.cleave, start)
     )
     sums = Sums(
         tables.cleared(loop, shapes, inputs, used.sums.counts, len(PLANES), 0),
@@ -153,9 +153,9 @@ def jump(
     shapes: Shapes,
     jumps: Jumps,
     inputs: Inputs,
-    call: Call,
+    stint: Stint,
     growth: Growth,
-    batch: Batch,
+    lattices: Lattices,
 ) -> tuple[Jumps, Array]:
     grid = inputs.grid
     end = grid.first if shapes.search == SINGLE else grid.times[grid.size - 1]
@@ -184,19 +184,24 @@ def jump(
     def done(jumps: Jumps) -> Array:
         return jnp.all(jumps.newest.birth > end)
 
-    begin = functools.partial(_begun, loop, shapes, inputs, batch, growth)
-    jumps = only_if(call.begins, begin, jumps)
-    jumps = loop.until(done, add_gaps, jumps, call.most, loop.gaps)
-    jumps = only_if(done(jumps), functools.partial(_observed, loop, shapes, inputs, batch), jumps)
+    begin = functools.partial(_begun, loop, shapes, inputs, lattices, growth)
+    jumps = only_if(stint.begins, begin, jumps)
+    jumps = loop.until(done, add_gaps, jumps, stint.most, loop.gaps)
+    jumps = only_if(
+        done(jumps), functools.partial(_observed, loop, shapes, inputs, lattices), jumps
+    )
     return jumps, status(done(jumps), jnp.bool_(False), jumps.newest.birth)
 
 
-def _observed(loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, jumps: Jumps) -> Jumps:
+def _observed(
+    loop: Loop, shapes: Shapes, inputs: Inputs, lattices: Lattices, jumps: Jumps
+) -> Jumps:
     """Fill `results`: what the gaps add to what has been found of the sites below them."""
 
     def with_gaps(columns: readout.Columns) -> readout.Observables:
         length, cap, tip, islands, n_cleaved = (
-            rows_at(values, columns.first, columns.count) for values in batch.results[:_N_OBSERVED]
+            rows_at(values, columns.first, columns.count)
+            for values in lattices.results[:_N_OBSERVED]
         )
         counts, width = jumps.sums.counts, len(PLANES)
         summed = jnp.split(columns.running(lax.add, counts, width), width, 1)

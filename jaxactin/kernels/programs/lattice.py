@@ -17,7 +17,7 @@ from jaxactin.kernels.protomer import LONG_AGO, Protomer
 from jaxactin.kernels.slots import SINGLE
 
 
-class Batch(NamedTuple):
+class Lattices(NamedTuple):
     stack: Stack
     cursor: Cursor
     table: Tallies
@@ -37,9 +37,9 @@ def blank_ring(shapes: Shapes) -> Array:
     return jnp.zeros(shapes.lanes * shapes.layout.per_lane)
 
 
-def blank_batch(shapes: Shapes) -> Batch:
+def blank_batch(shapes: Shapes) -> Lattices:
     zeros = jnp.zeros(shapes.lanes, jnp.int32)
-    return Batch(
+    return Lattices(
         Stack(blank_ring(shapes), zeros, zeros, zeros, zeros > 0),
         Cursor(zeros, jnp.zeros(shapes.lanes), zeros),
         tables.blank_table(shapes),
@@ -51,7 +51,7 @@ def blank_batch(shapes: Shapes) -> Batch:
     )
 
 
-def begun(loop: Loop, shapes: Shapes, inputs: Inputs, used: Batch) -> Batch:
+def begun(loop: Loop, shapes: Shapes, inputs: Inputs, used: Lattices) -> Lattices:
     """Start the filaments, in the memory of an earlier batch."""
     zeros = jnp.zeros(shapes.lanes, jnp.int32)
     return used._replace(
@@ -61,37 +61,39 @@ def begun(loop: Loop, shapes: Shapes, inputs: Inputs, used: Batch) -> Batch:
     )
 
 
-def _bury(loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, chosen: Array) -> Batch:
+def _bury(
+    loop: Loop, shapes: Shapes, inputs: Inputs, lattices: Lattices, chosen: Array
+) -> Lattices:
     """Tally the lowest block of the chosen lanes."""
-    stack, held = batch.stack, batch.stack.height - batch.stack.base
+    stack, held = lattices.stack, lattices.stack.height - lattices.stack.base
     present, below = loop.stage(lambda: (jnp.where(chosen, held + 1, 0), stack.length - held))
     block = loop.read_block(stack.ring, stack.base)
     if shapes.search == SINGLE:
         marks = loop.mark_block(counters.flags(shapes, inputs, present), block)
-        table = counters.tally_stayers(loop, shapes, batch.table, marks, below)
+        table = counters.tally_stayers(loop, shapes, lattices.table, marks, below)
     else:
-        table = tables.tally_stayers(loop, shapes, inputs, batch.table, block, present, below)
+        table = tables.tally_stayers(loop, shapes, inputs, lattices.table, block, present, below)
     base = jnp.where(chosen, stack.base + loop.block, stack.base)
-    return batch._replace(stack=stack._replace(base=base), table=table)
+    return lattices._replace(stack=stack._replace(base=base), table=table)
 
 
 def make_room(
-    loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, empties: Array | bool = False
-) -> Batch:
+    loop: Loop, shapes: Shapes, inputs: Inputs, lattices: Lattices, empties: Array | bool = False
+) -> Lattices:
     """Make room for a block of new sites, and for one that a walk may write above the tip.
 
     If it `empties` the ring, it buries a block whatever the room.
     """
-    held = batch.stack.height - batch.stack.base
+    held = lattices.stack.height - lattices.stack.base
     # Lanes that will need room soon go along, so that they do not each cost a pass.
     chosen = held > jnp.where(empties, -1, shapes.ring - loop.headroom + loop.block)
-    batch = loop.when(
+    lattices = loop.when(
         lambda: empties | (jnp.max(held) > shapes.ring - loop.block - 2),
-        lambda batch: _bury(loop, shapes, inputs, batch, chosen),
-        batch,
+        lambda batch: _bury(loop, shapes, inputs, lattices, chosen),
+        lattices,
     )
-    height = loop.after(batch.stack.base, batch.stack.height)
-    return batch._replace(stack=batch.stack._replace(height=height))
+    height = loop.after(lattices.stack.base, lattices.stack.height)
+    return lattices._replace(stack=lattices.stack._replace(height=height))
 
 
 def stream_of(inputs: Inputs, cursor: Cursor, words_per_position: int) -> Array:
@@ -109,7 +111,9 @@ def moved_on(cursor: Cursor, stop: Array, moves: Array) -> Cursor:
     )
 
 
-def observed(loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, finished: Array) -> Batch:
+def observed(
+    loop: Loop, shapes: Shapes, inputs: Inputs, lattices: Lattices, finished: Array
+) -> Lattices:
     """Fill in the results, if the filaments are `finished` and wholly buried."""
 
     def observe(state: tuple[Tallies, Array]) -> tuple[Tallies, Array]:
@@ -117,5 +121,5 @@ def observed(loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, finished:
         observables = functools.partial(readout.lattice_observables, shapes, table)
         return table, readout.read_out(loop, shapes, inputs, observables, state[1])
 
-    table, results = only_if(finished, observe, (batch.table, batch.results))
-    return batch._replace(table=table, results=results)
+    table, results = only_if(finished, observe, (lattices.table, lattices.results))
+    return lattices._replace(table=table, results=results)

@@ -72,7 +72,7 @@ class Inputs(NamedTuple):
         return Segment(*(lookup(column, self.first_row + number) for column in self.segments))
 
 
-class Call(NamedTuple):
+class Stint(NamedTuple):
     """The work of one call: up to segment `end`, or for about `most` sites, events or gaps."""
 
     end: Array

@@ -10,20 +10,25 @@ from jaxactin.kernels import tip
 from jaxactin.kernels.loops.base import Loop, Step, Walker, only_if
 from jaxactin.kernels.programs import counters, lattice, leavers
 from jaxactin.kernels.programs import ledger as ledgers
-from jaxactin.kernels.programs.lattice import Batch
+from jaxactin.kernels.programs.lattice import Lattices
 from jaxactin.kernels.programs.ledger import Sharing
-from jaxactin.kernels.programs.state import Call, Inputs, Shapes, Stack, status
+from jaxactin.kernels.programs.state import Inputs, Shapes, Stack, Stint, status
 from jaxactin.kernels.slots import SINGLE
 
 
 def _walk(
-    loop: Loop, shapes: Shapes, inputs: Inputs, batch: Batch, segment: tip.Segment, active: Array
-) -> Batch:
+    loop: Loop,
+    shapes: Shapes,
+    inputs: Inputs,
+    lattices: Lattices,
+    segment: tip.Segment,
+    active: Array,
+) -> Lattices:
     """Take the `active` lanes through one walk, and tally the protomers that leave.
 
     A walk is `loop.steps` tip events in a row. Those after the segment's end are `tip.NOTHING`.
     """
-    stack, cursor, table, ledger, _ = batch
+    stack, cursor, table, ledger, _ = lattices
     counts_adp = ledger is not None and shapes.adp
 
     def note(step: Step) -> tuple[Any, Array | None]:
@@ -64,67 +69,74 @@ def _walk(
         table = leavers.tally_leavers(loop, shapes, inputs, table, tips, notes)
     if ledger is not None and adp_taken is not None:
         ledger = ledger._replace(adp_taken=ledger.adp_taken + loop.total(lax.add, adp_taken))
-    return batch._replace(stack=stack, cursor=cursor, table=table, ledger=ledger)
+    return lattices._replace(stack=stack, cursor=cursor, table=table, ledger=ledger)
 
 
 def _step(
-    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call, sharing: Sharing | None
-) -> tuple[Batch, Array]:
+    loop: Loop,
+    shapes: Shapes,
+    lattices: Lattices,
+    inputs: Inputs,
+    stint: Stint,
+    sharing: Sharing | None,
+) -> tuple[Lattices, Array]:
     """Do one call's work: make room in the ring and walk, in turn, until the lanes have arrived.
 
     With `sharing`, the attachment rates come from each pool's ledger, and not from the segments.
     """
 
-    def walk(batch: Batch) -> Batch:
-        cursor, ledger = batch.cursor, batch.ledger
+    def walk(lattices: Lattices) -> Lattices:
+        cursor, ledger = lattices.cursor, lattices.ledger
         segment = loop.stage(lambda: inputs.segment(cursor.segment))
-        active = cursor.segment < call.end
+        active = cursor.segment < stint.end
         if sharing is not None and ledger is not None:
-            ledger = ledgers.caught_up(loop, shapes, inputs, sharing, batch.stack, cursor, ledger)
+            ledger = ledgers.caught_up(
+                loop, shapes, inputs, sharing, lattices.stack, cursor, ledger
+            )
             segment = segment._replace(on_atp=ledger.on_atp, on_adp=ledger.on_adp)
             active &= cursor.segment == ledger.segment
-        return _walk(loop, shapes, inputs, batch._replace(ledger=ledger), segment, active)
+        return _walk(loop, shapes, inputs, lattices._replace(ledger=ledger), segment, active)
 
-    def walk_a_block(batch: Batch) -> Batch:
+    def walk_a_block(lattices: Lattices) -> Lattices:
         if loop.block == loop.steps:
-            return walk(batch)
-        return lax.fori_loop(0, loop.block // loop.steps, lambda _, b: walk(b), batch)
+            return walk(lattices)
+        return lax.fori_loop(0, loop.block // loop.steps, lambda _, b: walk(b), lattices)
 
-    def arrived(batch: Batch) -> Array:
+    def arrived(lattices: Lattices) -> Array:
         """A pool arrives one walk after its lanes, once its ledger has booked the last segment."""
-        slowest = batch.cursor if batch.ledger is None else batch.ledger
-        return jnp.min(slowest.segment) == call.end
+        slowest = lattices.cursor if lattices.ledger is None else lattices.ledger
+        return jnp.min(slowest.segment) == stint.end
 
-    def step(batch: Batch) -> Batch:
-        has_arrived = arrived(batch)
-        batch = lattice.make_room(loop, shapes, inputs, batch, has_arrived & call.buries)
-        return loop.when(lambda: ~has_arrived, walk_a_block, batch)
+    def step(lattices: Lattices) -> Lattices:
+        has_arrived = arrived(lattices)
+        lattices = lattice.make_room(loop, shapes, inputs, lattices, has_arrived & stint.buries)
+        return loop.when(lambda: ~has_arrived, walk_a_block, lattices)
 
-    def done(batch: Batch) -> Array:
-        is_buried = jnp.max(batch.stack.height - batch.stack.base) < 0
-        return arrived(batch) & (~call.buries | is_buried)
+    def done(lattices: Lattices) -> Array:
+        is_buried = jnp.max(lattices.stack.height - lattices.stack.base) < 0
+        return arrived(lattices) & (~stint.buries | is_buried)
 
-    def begin(batch: Batch) -> Batch:
-        batch = lattice.begun(loop, shapes, inputs, batch)
+    def begin(lattices: Lattices) -> Lattices:
+        lattices = lattice.begun(loop, shapes, inputs, lattices)
         if sharing is None:
-            return batch
-        return batch._replace(ledger=ledgers.opened(shapes, sharing))
+            return lattices
+        return lattices._replace(ledger=ledgers.opened(shapes, sharing))
 
-    batch = only_if(call.begins, begin, batch)
-    batch = loop.until(done, step, batch, call.most, loop.block)
-    batch = lattice.observed(loop, shapes, inputs, batch, call.is_last & done(batch))
-    return batch, status(done(batch), batch.stack.too_short, batch.cursor.time)
+    lattices = only_if(stint.begins, begin, lattices)
+    lattices = loop.until(done, step, lattices, stint.most, loop.block)
+    lattices = lattice.observed(loop, shapes, inputs, lattices, stint.is_last & done(lattices))
+    return lattices, status(done(lattices), lattices.stack.too_short, lattices.cursor.time)
 
 
 def step_exactly(
-    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call
-) -> tuple[Batch, Array]:
+    loop: Loop, shapes: Shapes, lattices: Lattices, inputs: Inputs, stint: Stint
+) -> tuple[Lattices, Array]:
     """Lanes go through their segments each at its own pace, and wait only at the last."""
-    return _step(loop, shapes, batch, inputs, call, None)
+    return _step(loop, shapes, lattices, inputs, stint, None)
 
 
 def share_pools(
-    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call, sharing: Sharing
-) -> tuple[Batch, Array]:
+    loop: Loop, shapes: Shapes, lattices: Lattices, inputs: Inputs, stint: Stint, sharing: Sharing
+) -> tuple[Lattices, Array]:
     """All lanes of a pool finish a segment before the next one's rates are set."""
-    return _step(loop, shapes, batch, inputs, call, sharing)
+    return _step(loop, shapes, lattices, inputs, stint, sharing)

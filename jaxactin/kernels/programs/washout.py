@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxactin.kernels import random, tip
 from jaxactin.kernels.loops.base import Loop, Step, rows, rows_at, sliced
 from jaxactin.kernels.programs import counters, lattice
-from jaxactin.kernels.programs.lattice import Batch
+from jaxactin.kernels.programs.lattice import Lattices
 from jaxactin.kernels.programs.leavers import enter_leavers
-from jaxactin.kernels.programs.state import Call, Inputs, Shapes, Stack, status
+from jaxactin.kernels.programs.state import Inputs, Shapes, Stack, Stint, status
 from jaxactin.kernels.protomer import LONG_AGO, Protomer
 from jaxactin.kernels.slots import SINGLE
 
@@ -34,17 +34,17 @@ def _top_block(loop: Loop, stack: Stack) -> tuple[Protomer, Array]:
 
 
 def wash_out(
-    loop: Loop, shapes: Shapes, batch: Batch, inputs: Inputs, call: Call
-) -> tuple[Batch, Array]:
+    loop: Loop, shapes: Shapes, lattices: Lattices, inputs: Inputs, stint: Stint
+) -> tuple[Lattices, Array]:
     # Lanes that are alike get scalar rates, which saves reading them for every site.
     first_row = inputs.first_row[0] if shapes.alike else inputs.first_row
-    segment = loop.stage(lambda: inputs._replace(first_row=first_row).segment(call.end - 1))
+    segment = loop.stage(lambda: inputs._replace(first_row=first_row).segment(stint.end - 1))
     hazards = loop.stage(lambda: tip.hazards(inputs.rates, segment))
-    stream = loop.stage(lambda: lattice.stream_of(inputs, batch.cursor, 0))
+    stream = loop.stage(lambda: lattice.stream_of(inputs, lattices.cursor, 0))
 
-    def peel(state: tuple[Batch, _Departure]) -> tuple[Batch, _Departure]:
-        batch, last = state
-        stack = batch.stack
+    def peel(state: tuple[Lattices, _Departure]) -> tuple[Lattices, _Departure]:
+        lattices, last = state
+        stack = lattices.stack
         block, lowest = _top_block(loop, stack)
         downward = loop.stage(lambda: sliced(block, slice(None, None, -1)))
         top_length = stack.length - stack.height + lowest + loop.block + 1
@@ -77,13 +77,13 @@ def wash_out(
 
         if shapes.search == SINGLE:
             words = counters.leaver_word(shapes, leavers()[1])
-            table = counters.tally_leavers(loop, shapes, batch.table, words)
+            table = counters.tally_leavers(loop, shapes, lattices.table, words)
         else:
             table = enter_leavers(
                 loop,
                 shapes,
                 inputs,
-                batch.table,
+                lattices.table,
                 jnp.arange(shapes.lanes, dtype=jnp.int32),
                 lambda: (leavers()[1], sliced(downward, slice(1, None))),
             )
@@ -93,20 +93,20 @@ def wash_out(
             length=stack.length - lost,
             too_short=stack.too_short | ((stack.base > 0) & (stack.height - lost <= stack.base)),
         )
-        return batch._replace(stack=stack, table=table), sliced(chain, -1)
+        return lattices._replace(stack=stack, table=table), sliced(chain, -1)
 
-    def done(state: tuple[Batch, _Departure]) -> Array:
+    def done(state: tuple[Lattices, _Departure]) -> Array:
         return jnp.all(state[1].time > segment.stop)
 
     def end_of(stack: Stack) -> Protomer:
         return loop.stage(lambda: loop.read_site(stack.ring, stack.height - 1))
 
-    start = batch, _Departure(batch.cursor.time, end_of(batch.stack).release)
-    batch, last = state = loop.until(done, peel, start, call.most, loop.block)
+    start = lattices, _Departure(lattices.cursor.time, end_of(lattices.stack).release)
+    lattices, last = state = loop.until(done, peel, start, stint.most, loop.block)
     # The tip that stays may have released its phosphate.
-    stack, end = batch.stack, end_of(batch.stack)
+    stack, end = lattices.stack, end_of(lattices.stack)
     end = end._replace(release=jnp.where(last.time > segment.stop, last.release, end.release))
     ring = loop.write_sites(stack.ring, loop.after(end.cleave, stack.height) - 1, sliced(end, None))
-    cursor = lattice.moved_on(batch.cursor._replace(time=last.time), segment.stop, done(state))
-    batch = batch._replace(stack=stack._replace(ring=ring), cursor=cursor)
-    return batch, status(done(state), stack.too_short, jnp.minimum(cursor.time, segment.stop))
+    cursor = lattice.moved_on(lattices.cursor._replace(time=last.time), segment.stop, done(state))
+    lattices = lattices._replace(stack=stack._replace(ring=ring), cursor=cursor)
+    return lattices, status(done(state), stack.too_short, jnp.minimum(cursor.time, segment.stop))

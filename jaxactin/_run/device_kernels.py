@@ -20,16 +20,16 @@ from jaxactin.kernels.loops.compiler import Program, kernel_settings
 from jaxactin.kernels.loops.packing import Packed, packed
 from jaxactin.kernels.programs import jumps, lattice
 from jaxactin.kernels.programs.ledger import Sharing
-from jaxactin.kernels.programs.state import Call, Inputs, Shapes
+from jaxactin.kernels.programs.state import Inputs, Shapes, Stint
 
-State = TypeVar("State", lattice.Batch, jumps.Jumps)
+State = TypeVar("State", lattice.Lattices, jumps.Jumps)
 """What a program hands from one of its calls to the next."""
 
 _WORK_PER_CALL = {"cpu": 2**22, "gpu": 2**28}
 """Sites or events of all lanes together: a fraction of a second, which Ctrl-C has to wait."""
 _MOST_PER_LANE = 2**15
 """This keeps the calls of a narrow batch short too."""
-_CALL = packed(Call._make([np.int32(0), np.int64(0), np.False_, np.False_, np.False_]), 1)
+_STINT = packed(Stint._make([np.int32(0), np.int64(0), np.False_, np.False_, np.False_]), 1)
 
 
 class RingTooShortError(Exception):
@@ -37,12 +37,12 @@ class RingTooShortError(Exception):
 
 
 class Leg(NamedTuple):
-    """A program's share of a batch. `Call` explains `end`, `buries` and `is_last`."""
+    """A program's share of a batch. `Stint` explains `end`, `buries` and `is_last`."""
 
     program: Program
     end: int
     extra: Leap | Sharing | Growth | Packed[Leap | Sharing | Growth] | None = None
-    """What the program takes beside the inputs. `Calls.prepare` packs it."""
+    """What the program takes beside the inputs. `DeviceKernels.prepare` packs it."""
     buries: bool = False
     is_last: bool = False
 
@@ -63,10 +63,10 @@ def example_arguments(leg: Leg, shapes: Shapes, inputs: Packed[Inputs]) -> tuple
     if leg.program is jumps.jump:
         others.append(_shapes_of(lattice.blank_batch, shapes))
     state = _state_shapes(leg.program, shapes)
-    return state, np.int32(0), inputs, _CALL, *others
+    return state, np.int32(0), inputs, _STINT, *others
 
 
-class Calls:
+class DeviceKernels:
     """It holds the compiled kernels, and the inputs of the batch that was last prepared."""
 
     _inputs: Packed[Inputs]
@@ -130,7 +130,7 @@ class Calls:
         self,
         leg: Leg,
         state: Packed[State],
-        *others: Packed[lattice.Batch],
+        *others: Packed[lattice.Lattices],
         reached: Callable[[float], None],
         begins: bool,
         most: int | None = None,
@@ -148,7 +148,7 @@ class Calls:
         rest = others if leg.extra is None else (leg.extra, *others)
         while True:
             words = np.array([leg.end, most or self.most, leg.buries, begins, leg.is_last])
-            call: Packed[Call] = Packed(words, [], _CALL.tree, _CALL.small)
+            call: Packed[Stint] = Packed(words, [], _STINT.tree, _STINT.small)
             state, status = self._kernel(leg)(state, self._zero, self._inputs, call, *rest)
             done, too_short, time = np.asarray(status).tolist()
             if too_short:

@@ -47,7 +47,7 @@ def _samples(files: Sequence[File], parameters: Parameters) -> Iterator[Sample]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Wiring:
+class FitLayout:
     """The files of a fit, its parameters and its samples, which are numbered like its sources."""
 
     files: Sequence[File]
@@ -57,7 +57,7 @@ class Wiring:
     """By the file's place."""
 
     @classmethod
-    def of(cls, files: Sequence[File], parameters: Parameters) -> "Wiring":
+    def of(cls, files: Sequence[File], parameters: Parameters) -> "FitLayout":
         samples = list(_samples(files, parameters))
         links = {
             place: Link(
@@ -72,7 +72,7 @@ class Wiring:
         of_files = (file.blocks(self.links[place], fit) for place, file in enumerate(self.files))
         return [*itertools.chain(*of_files), *self.parameters.priors]
 
-    def screened(self, fit: FitSoFar) -> "Wiring":
+    def screened(self, fit: FitSoFar) -> "FitLayout":
         files = [file.screened(self.links[place], fit) for place, file in enumerate(self.files)]
         return dataclasses.replace(self, files=files)
 
