@@ -10,7 +10,7 @@ from fitting._statistics import least_squares
 from fitting._statistics.design import Doubt
 from fitting._statistics.goodness import Misfit, judged
 from fitting._statistics.least_squares import minimize
-from fitting._statistics.local import profiles_in_views
+from fitting._statistics.local import View, profiles_in_views
 from fitting._statistics.objective import Objective, Points
 from fitting._statistics.problem import FitSoFar, NoFitError, Problem, Solution
 from fitting._statistics.profiles import FAR, REACH
@@ -61,6 +61,7 @@ def best_fit(
             break
     # Data that no rates describe drag every prior along, so the priors are judged after the data.
     misfits: dict[int, Misfit | None] = {}
+    unwidened = View(objective, space, minima, [])
     for of_priors in (False, True):
         numbers = [n for n, b in enumerate(objective.blocks) if (b.source is None) == of_priors]
         of_these, widened = judged(objective, space, minima.take(0), numbers)
@@ -73,7 +74,8 @@ def best_fit(
     if not found.converged[found.points.chi_square.argmin()]:
         problems.append(f"the optimizer was still gaining after {least_squares.MOST_STEPS} steps")
     in_order = [misfits[number] for number in sorted(misfits)]
-    return Solution(objective, space, tolerance, minima, in_order, {}, {}, problems)
+    solution = Solution(objective, space, tolerance, minima, in_order, {}, {}, problems)
+    return solution if objective is unwidened.objective else solution._replace(unwidened=unwidened)
 
 
 def with_profiles(solution: Solution, unheld: Space, scanned: Sequence[int]) -> Solution:

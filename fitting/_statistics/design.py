@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from fitting._statistics.emulator import Emulator
 from fitting._statistics.families import Family
 from fitting._statistics.least_squares import VAGUE_PRECISION, covariances
+from fitting._statistics.local import View
 from fitting._statistics.objective import Objective, Points
-from fitting._statistics.profiles import REACH, Profile
+from fitting._statistics.profiles import FAR, REACH, Profile
 from fitting._statistics.sources import Floats, RunRequest, Simulation, Source, Space
 
 SURE = 0.1
@@ -166,6 +167,19 @@ def key_points(
         np.concatenate([of_centres, of_around, of_beyond, of_visited]),
         np.repeat([True, False], [len(centres.x) + len(around.x) + len(beyond.x), len(visited.x)]),
     )
+
+
+def rivals_of_a_misfit(unwidened: View, widened: View) -> KeyPoints:
+    """Return the points that might fit well after all, though the best fit so far is poor.
+
+    The search may be in the wrong valley, which wider errors would hide. So the points are judged
+    without those, and the emulator gets less credit for ruling them out.
+    """
+    x = np.vstack([widened.minima.x, *(profile.points.x for profile in widened.profiles)])
+    rises = unwidened.objective.evaluate(x).chi_square - unwidened.minima.chi_square[0]
+    distances = np.sqrt(rises.clip(0, 1e100))
+    allowed = np.where(distances < 3 * FAR, np.maximum(0.1 * distances, 0.5) ** 2, 1e100)
+    return KeyPoints(x, allowed, np.zeros(len(x), bool))
 
 
 def _greedy_rows(covariance: Floats, aims: Floats, noise: Floats, most: float) -> list[int]:

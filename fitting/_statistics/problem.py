@@ -69,6 +69,8 @@ class Solution(NamedTuple):
     convergence_problems: list[str]
     views: Sequence[View] = ()
     """Those in which the profiles were found."""
+    unwidened: View | None = None
+    """The objective and its minima before any errors were widened, if some were."""
 
     @property
     def best(self) -> Points:

@@ -165,6 +165,10 @@ def _needs(
         points = _key_points(problem, view, tests, n_profiled, rng)
         for number in parts.keys() & (view.sources or parts.keys()):
             parts[number].append(points)
+    if solution.unwidened is not None and any(m and m.is_poor for m in solution.misfits):
+        rivals = design.rivals_of_a_misfit(solution.unwidened, whole)
+        for of_source in parts.values():
+            of_source.append(rivals)
     joined = {
         n: design.KeyPoints(*map(np.concatenate, zip(*p, strict=True))) for n, p in parts.items()
     }
