@@ -89,7 +89,7 @@ def make_room(
     chosen = held > jnp.where(empties, -1, shapes.ring - loop.headroom + loop.block)
     lattices = loop.when(
         lambda: empties | (jnp.max(held) > shapes.ring - loop.block - 2),
-        lambda batch: _bury(loop, shapes, inputs, lattices, chosen),
+        lambda lattices: _bury(loop, shapes, inputs, lattices, chosen),
         lattices,
     )
     height = loop.after(lattices.stack.base, lattices.stack.height)
