@@ -134,6 +134,7 @@ class Comparison:
             estimated=estimated,
             likely_misfits=[smooth, rough],
             has_free_scale="scale" not in {*scope.constants, *scope.axes},
+            kind=self.instrument.kind(scope, link.span),
         )
         size = self.range * (_ROUGH_DISCREPANCY if found is None else self.discrepancy)
         block = block.with_errors(size**2 * weights @ smooth @ weights.T)

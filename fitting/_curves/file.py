@@ -71,9 +71,16 @@ class CurveFile(File):
         notes, distinct = [*curve.description], tuple(dict.fromkeys(supplies))
         traces = setup.traces_of(curve, supplies, notes)
         traces, instrument, recording = setup.apparatus(
-            curve, traces, distinct, conditions, is_bulk, "offset" in data.free, notes
+            curve,
+            traces,
+            distinct,
+            conditions,
+            is_bulk,
+            discrepancy >= 0.005,
+            "offset" in data.free,
+            notes,
         )
-        recording = recording._replace(is_bulk=averaged == math.inf, is_rough=discrepancy >= 0.005)
+        recording = recording._replace(is_bulk=averaged == math.inf)
         allows_spread = data.use_spread is None or checks.flag("use_spread", data.use_spread)
         is_plain = averaged == len(distinct) == 1 and not {"scale", "start_time"} & set(data.free)
         if allows_spread and is_plain and not is_bulk:

@@ -3,6 +3,7 @@
 These all act after the simulation, so they and their derivatives cost no further runs.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -38,6 +39,12 @@ class Instrument:
     """These three lay out the predictions, as in a `Recording`."""
     corners: Sequence[int] = ()
     """The places of the records at which the signal turns sharply."""
+
+    def kind(self, scope: Scope, span: slice) -> str:
+        """Return what is equal for two files exactly if they have the same `signal`."""
+        conditions = [p._replace(experiments=(), files=()) for p in scope.varied.values()]
+        settings = [np.asarray(value).tolist() for value in dataclasses.astuple(self)]
+        return repr((settings, scope.constants, conditions, span))
 
     @functools.cached_property
     def _polynomials(self) -> tuple[NDArray[np.int32], Floats]:

@@ -93,6 +93,7 @@ def apparatus(
     supplies: tuple[Supply, ...],
     conditions: Mapping[str, Parameter],
     is_bulk: bool,
+    is_rough: bool,
     has_offsets: bool,
     notes: list[str],
 ) -> tuple[list[Trace], Instrument, Recording]:
@@ -110,6 +111,11 @@ def apparatus(
         # A step beside a frame stays rounded off, since a search would stall on a sharp one.
         if not is_bulk:
             records, sharp = timing.onto_steps(records, unseen_steps)
+        elif is_rough and isinstance(supplies[0], ja.ClosedPool):
+            mixed = max([corners[0], *(corner for corner in corners if corner <= grid[-1])])
+            if mixed < grid[-1] and (mixed <= grid[0] or mixed == corners[0]):
+                records = timing.from_mixing(grid, clock.high - clock.start, mixed)
+                sharp = [2] if records[0] < mixed else []
     is_centred, least_size = has_offsets and not is_bulk, 1e-100
     if "scale" in conditions:
         changes = np.median([np.ptp(trace.values) for trace in traces])
@@ -122,7 +128,7 @@ def apparatus(
         supplies,
         "actin" if curve.unit == "fraction" else per,
         False,
-        False,
+        is_rough,
         least_size,
         is_centred,
         np.zeros((0, records.size)),

@@ -14,6 +14,8 @@ _HAIR = 1e-6
 """In seconds. It outlasts the rounding of record times."""
 _FEWEST_RECORDS = 80
 """A moving clock is interpolated between at least so many."""
+_POOL_RECORDS = 56
+"""Between so many, a pool's curve is interpolated to about a thousandth of its range."""
 
 
 def extended(grid: Floats, reach: float) -> Floats:
@@ -27,6 +29,17 @@ def extended(grid: Floats, reach: float) -> Floats:
 
     before, after = margin(fine[1] - fine[0]), margin(fine[-1] - fine[-2])
     return np.concatenate([fine[0] - before[::-1], fine, fine[-1] + after])
+
+
+def from_mixing(grid: Floats, reach: float, mixed: float) -> Floats:
+    """Return records for a pool's smooth curve, which changes fastest just after it is `mixed`.
+
+    They reach so far beyond the grid both ways. Before the mixing, the curve is flat.
+    """
+    first, last = grid[0] - reach, grid[-1] + reach
+    roots = np.linspace(math.sqrt(max(first - mixed, 0)), math.sqrt(last - mixed), _POOL_RECORDS)
+    before = np.linspace(first, mixed, 2, endpoint=False) if first < mixed else []
+    return np.concatenate([before, mixed + roots**2])
 
 
 def clear_of_steps(

@@ -43,7 +43,8 @@ def best_fit(
 ) -> Solution:
     """The weights depend on the fit and the fit on the weights, so the two are found in turn."""
     is_exact = all(isinstance(predictor, Formula) for predictor in predictors)
-    tolerance = 1e-6 if is_exact else 1e-2
+    # Each source has its own last small gains to make, and none of them matters.
+    tolerance = 1e-6 if is_exact else max(1e-2, len(predictors) / 500)
     starts = np.clip(starts, space.lower, space.upper)
     is_possible = np.all([np.isfinite(p.predict(starts).values).all(1) for p in predictors], axis=0)
     x = starts[is_possible.argmax()]

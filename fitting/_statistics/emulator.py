@@ -182,7 +182,7 @@ class Emulator:
 def deviations_near(runs: Sequence[Run], axes: list[int], x: Floats) -> Floats:
     """Gather samples from the nearest runs. Those a unit farther away may scatter differently."""
     telling = [run for run in runs if len(run.deviations)]
-    distances = np.array([np.linalg.norm((run.x - x)[axes]) for run in telling])
+    distances = np.linalg.norm(np.array([run.x for run in telling])[:, axes] - x[axes], axis=1)
     chosen, count = [], 0
     for index in np.argsort(distances, kind="stable"):
         is_far = distances[index] > distances.min() + 1

@@ -42,17 +42,21 @@ def covariances(curvature: Floats, is_held: NDArray[np.bool_], precision: float)
     return np.asarray(np.linalg.inv(curvature * moves + precision * identity) * moves)
 
 
-def _bounded_steps(x: Floats, gradient: Floats, curvature: Floats, space: Space) -> Floats:
+def _bounded_steps(
+    x: Floats, gradient: Floats, curvature: Floats, damping: Floats, space: Space
+) -> Floats:
     """Return each search's Gauss-Newton step.
 
     A coordinate that would cross a bound stops there, and the others are solved for again.
     """
     is_held = ((x <= space.lower) & (gradient >= 0)) | ((x >= space.upper) & (gradient <= 0))
-    steps, rows, identity = np.zeros(x.shape), np.arange(len(x)), np.eye(x.shape[1])
+    steps, rows, diagonal = np.zeros(x.shape), np.arange(len(x)), np.arange(x.shape[1])
     while rows.size:
         moves, fixed = ~is_held[rows], steps[rows] * is_held[rows]
-        pull = gradient[rows] + (curvature[rows] @ fixed[..., None])[..., 0]
-        reduced = np.where(moves[:, None] & moves[..., None], curvature[rows], identity)
+        reduced = curvature[rows]
+        pull = gradient[rows] + (reduced @ fixed[..., None])[..., 0]
+        reduced[~moves] = 0  # The step of a held coordinate is then 0, and moves no other.
+        reduced[:, diagonal, diagonal] += np.where(moves, damping[rows], 1)
         wanted = -np.linalg.solve(reduced, (pull * moves)[..., None])[..., 0]
         wanted *= _LONGEST_STEP / np.maximum(abs(wanted).max(axis=1), _LONGEST_STEP)[:, None]
         steps[rows] = np.clip(fixed + wanted, space.lower - x[rows], space.upper - x[rows])
@@ -60,6 +64,22 @@ def _bounded_steps(x: Floats, gradient: Floats, curvature: Floats, space: Space)
         is_held[rows] |= crosses
         rows = rows[crosses.any(axis=1)]
     return steps
+
+
+def _unforeseen_bends(
+    before: Points, rows: NDArray[np.int64], after: Points, steps: Floats, shortfall: Floats
+) -> Floats:
+    """Return the curvature that the steps have met along single coordinates, beyond the expected.
+
+    A kink in one well's clock would otherwise hold back a whole plate. It is 0 unless such bends
+    account for the `shortfall` of a step, as they do not in a curved valley.
+    """
+    expected = before.gradient[rows] + (before.curvature[rows] @ steps[..., None])[..., 0]
+    losses = (after.gradient - expected) * steps
+    losses *= losses > 0.2 * losses.max(axis=1, keepdims=True)
+    total = losses.sum(axis=1)
+    accounts = (total > shortfall / 3) & (total < 3 * shortfall)
+    return np.asarray(accounts[:, None] * losses / (steps**2 + 1e-12))
 
 
 def minimize(
@@ -86,22 +106,24 @@ def minimize(
         effort: The share of `MOST_STEPS` that a search may take.
     """
     weights, values = pins or Pins(np.zeros(starts.shape), np.zeros(len(starts)))
-    stiffness = _STIFFNESS * weights[:, None] * weights[..., None]
 
     def misses(x: Floats, rows: NDArray[np.int64]) -> Floats:
         return np.asarray((weights[rows] * x).sum(axis=1) - values[rows])
 
     found = objective.evaluate(np.clip(starts, space.lower, space.upper), noise)
     rows = np.flatnonzero(found.chi_square < math.inf)
-    damping, identity = np.full(len(starts), VAGUE_PRECISION), np.eye(starts.shape[1])
+    damping, own_damping = np.full(len(starts), VAGUE_PRECISION), np.zeros(starts.shape)
     for _ in range(round(effort * MOST_STEPS)):
         x, miss = found.x[rows], misses(found.x[rows], rows)
         gradient = found.gradient[rows] + _STIFFNESS * miss[:, None] * weights[rows]
-        curvature = found.curvature[rows] + stiffness[rows]
-        damped = curvature + damping[rows, None, None] * identity
-        steps = _bounded_steps(x, gradient, damped, space)
+        curvature = found.curvature[rows]
+        if pins is not None:
+            curvature += _STIFFNESS * weights[rows, None] * weights[rows, :, None]
+        steps = _bounded_steps(
+            x, gradient, curvature, damping[rows, None] + own_damping[rows], space
+        )
         descent = -(gradient * steps).sum(axis=1)
-        promised = 2 * descent - np.einsum("pi,pij,pj->p", steps, curvature, steps)
+        promised = 2 * descent - (steps[:, None] @ curvature @ steps[..., None])[:, 0, 0]
         goes_on = abs(promised) >= np.maximum(tolerance, (found.chi_square[rows] - hopeless) / 10)
         rows, x, miss, steps, descent, promised = (
             column[goes_on] for column in (rows, x, miss, steps, descent, promised)
@@ -112,12 +134,15 @@ def minimize(
         trial = objective.evaluate(targets, None if noise is None else noise[rows])
         gains = found.chi_square[rows] - trial.chi_square
         gains += _STIFFNESS * (miss**2 - misses(targets, rows) ** 2)
+        is_good = (gains > promised / 4) & (promised > 0)
+        bends = _unforeseen_bends(found, rows, trial, steps, promised - gains) * ~is_good[:, None]
         for column, new in zip(found, trial, strict=True):
             column[rows[gains > 0]] = new[gains > 0]
         # After a step that disappoints, the damping about halves the next.
         halving = np.maximum(4 * damping[rows], abs(descent) / (steps**2).sum(axis=1))
-        is_good = (gains > promised / 4) & (promised > 0)
+        halving = np.where(bends.any(axis=1), 1.5 * damping[rows], halving)
         damping[rows] = np.where(is_good, np.maximum(damping[rows] / 5, VAGUE_PRECISION), halving)
+        own_damping[rows] = np.where(is_good, 0.8, 1)[:, None] * own_damping[rows] + 2 * bends
     everyone = np.arange(len(starts))
     found.chi_square[abs(misses(found.x, everyone)) > 1e-3] = math.inf
     return Minima(objective.cautious(found), ~np.isin(everyone, rows))

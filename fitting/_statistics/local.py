@@ -50,9 +50,9 @@ class _LocalDoubt(NamedTuple):
 class _LocalObjective(Objective):
     embedding: Embedding = field(kw_only=True)
 
-    def _by_block(self, points: Floats) -> Iterator[tuple[NDArray[np.int64], Prediction]]:
-        for axes, part in super()._by_block(self.embedding(points)):
-            yield np.searchsorted(self.embedding.axes, axes), part
+    def _by_block(self, points: Floats) -> Iterator[tuple[slice, NDArray[np.int64], Prediction]]:
+        for rows, axes, part in super()._by_block(self.embedding(points)):
+            yield rows, np.searchsorted(self.embedding.axes, axes), part
 
 
 class View(NamedTuple):
@@ -145,7 +145,7 @@ def profiles_in_views(
                 view.space,
                 own,
                 view.minima,
-                tolerance,
+                tolerance if group is None else min(tolerance, 1e-2),
                 scans and [scans[n] for n in numbers],
             )
             if own

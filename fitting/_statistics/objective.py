@@ -7,7 +7,7 @@ errors, so the weighted residuals are independent and of unit variance.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from fitting._statistics import twins
 from fitting._statistics.sources import Floats, Prediction, Predictor
 
 
@@ -49,6 +50,8 @@ class Block:
     """Whether only a signal above the target counts. Its weights are then diagonal."""
     counts_as_misfit: bool = True
     """Whether a failure of its test is held against the fit, and does not just widen its errors."""
+    kind: Hashable = None
+    """Blocks of one kind have the same `signal`, but for the numbers of their axes."""
 
     def with_errors(self, covariance: Floats) -> "Block":
         """Return the block with this covariance added to that of its weighted residuals."""
@@ -71,7 +74,9 @@ class Block:
         return np.asarray(shape @ self.target / ((shape**2).sum(axis=1) + 1e-300))
 
     def residuals(self, points: Floats, prediction: Prediction) -> Prediction:
-        signal = self.signal(points, prediction.part(self.span or slice(None)))
+        return self.weighted(self.signal(points, prediction.part(self.span or slice(None))))
+
+    def weighted(self, signal: Prediction) -> Prediction:
         slopes = (self.weights.astype(signal.slopes.dtype) @ signal.slopes).astype(
             float, copy=False
         )
@@ -112,10 +117,6 @@ class Points(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _without_slopes(values: Floats) -> Prediction:
-    return Prediction(values, np.zeros((*values.shape, 0)))
-
-
 class Doubting(Protocol):
     def at(self, points: Floats) -> Floats:
         """Return what the predictors' errors can be expected to add to each point's chi-square."""
@@ -141,14 +142,16 @@ class Objective:
         of_source = [] if block.source is None else self.predictors[block.source].axes
         return [*of_source, *block.own_axes]
 
-    def _by_block(self, points: Floats) -> Iterator[tuple[NDArray[np.int64], Prediction]]:
-        """Yield each block's coordinates, and its residuals with their slopes along those."""
-        for source, blocks in itertools.groupby(self.blocks, lambda block: block.source):
-            prediction = _without_slopes(points[:, :0])
-            if source is not None:
-                prediction = self.predictors[source].predict(points)
-            for block in blocks:
-                yield np.array(self.axes_of(block)), block.residuals(points, prediction)
+    @functools.cached_property
+    def _twins(self) -> list[list[twins.Twin]]:
+        return twins.twins_of(self.blocks, self.predictors)
+
+    def _by_block(self, points: Floats) -> Iterator[tuple[slice, NDArray[np.int64], Prediction]]:
+        """Yield each block's rows and axes, and its residuals with their slopes along those."""
+        for group in self._twins:
+            for number, signal in twins.signals(self.blocks, group, points):
+                block = self.blocks[number]
+                yield self.rows[number], np.array(self.axes_of(block)), block.weighted(signal)
 
     def evaluate(self, points: Floats, noise: Floats | None = None) -> Points:
         """`noise` is added to the residuals, and has a row for each point."""
@@ -156,7 +159,7 @@ class Objective:
         residuals = np.zeros((n_points, self.rows[-1].stop)) if noise is None else noise.copy()
         gradient, curvature = np.zeros(points.shape), np.zeros((n_points, n_axes, n_axes))
         with np.errstate(over="ignore", invalid="ignore"):
-            for rows, (axes, part) in zip(self.rows, self._by_block(points), strict=True):
+            for rows, axes, part in self._by_block(points):
                 residuals[:, rows] += part.values
                 transposed = part.slopes.transpose(0, 2, 1)
                 gradient[:, axes] += (transposed @ residuals[:, rows, None])[..., 0]
@@ -177,7 +180,7 @@ class Objective:
 
     def jacobian(self, x: Floats) -> Floats:
         jacobian = np.zeros((self.rows[-1].stop, x.size))
-        for rows, (axes, part) in zip(self.rows, self._by_block(x[None]), strict=True):
+        for rows, axes, part in self._by_block(x[None]):
             jacobian[rows, axes] = part.slopes[0]
         return jacobian
 
@@ -222,5 +225,5 @@ def misfits_of_values(
 ) -> Floats:
     """Return the chi-square that one source's blocks have at each point, given its values there."""
     own = (block for block in blocks if block.source == source)
-    parts = [block.residuals(points, _without_slopes(values)).values for block in own]
+    parts = [block.residuals(points, Prediction.without_slopes(values)).values for block in own]
     return np.nan_to_num((np.hstack(parts) ** 2).sum(axis=1), nan=np.inf, posinf=np.inf)

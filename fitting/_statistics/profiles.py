@@ -117,7 +117,11 @@ def _further_values(profile: Profile, tolerance: float) -> Iterator[float]:
     for left in range(values.size - 1):
         (lower, higher), gap = sorted(distances[left : left + 2]), values[left + 1] - values[left]
         if lower < 3 and higher > lower + 1.5 and gap > (0.1 if higher == math.inf else 1e-4):
-            yield float(values[left] + gap / 2)
+            # A wide gap is halved again and again, down to the scale of its better side.
+            near = left + int(distances[left] > lower)
+            scale = max(abs(values[near] - values[distances.argmin()]) / 2, gap / 64)
+            shares = 0.5 ** np.arange(1, max(math.log2(gap / scale), 1) + 0.5)
+            yield from values[near] + (gap if near == left else -gap) * shares
 
 
 def _starts(

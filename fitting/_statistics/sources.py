@@ -54,6 +54,10 @@ class Prediction(NamedTuple):
     slopes: Floats
     """Their derivatives, with a last axis for the coordinates that they depend on."""
 
+    @classmethod
+    def without_slopes(cls, values: Floats) -> "Prediction":
+        return cls(values, np.zeros((*values.shape, 0)))
+
     def part(self, span: slice) -> "Prediction":
         return Prediction(self.values[:, span], self.slopes[:, span])
 

@@ -76,6 +76,13 @@ class Pilot:
     def n_ends(self) -> int:
         return 1 + has_pointed_end(self.model)
 
+    @property
+    def events(self) -> float:
+        """A guess at how many its busiest end has. Once the pool is used up, ends idle along."""
+        course, model = self.forecast, self.model
+        rates = model.k_on * course.atp + 2 * model.omega_off_atp + model.omega_off_adp / 4
+        return float(rates @ np.diff(course.stop, prepend=0) + 10 * course.stop.size)
+
     def dilution_at(self, times: Floats) -> Floats:
         return dilution_at(self.pool, times)
 
@@ -220,6 +227,8 @@ def _work(samples: Sequence[_PoolSample], output: Output, *, shared: bool) -> Wo
 
     plans = []
     for (n_ends, _, _), numbers in alike.items():
+        # A batch waits for its slowest pool, so like ones go together.
+        numbers.sort(key=lambda number: -samples[number].pilot.events)
         pilots = [samples[number].pilot for number in numbers]
         rates = ends.joined([_ends_of(pilot.model) for pilot in pilots])
         schedule = _schedule([samples[n] for n in numbers], rates, POOL if shared else EXACT)
