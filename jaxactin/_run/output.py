@@ -51,6 +51,11 @@ class Output:
         return min(clocks for clocks, count in tally.N_OBSERVED.items() if count >= needed)
 
     @property
+    def counts_turnover(self) -> bool:
+        """Whether it includes protomers that have come and gone."""
+        return "n_cleaved" in self.wanted or "n_released" in self.wanted
+
+    @property
     def least_bytes_per_filament(self) -> float:
         return 8.0 * len(self.variables) * self.times.size
 

@@ -45,7 +45,7 @@ class Sizes:
         """Widen the common shapes to serve this work too. That is for a GPU's slow compiler."""
         own = first_guess(work, SINGLE, "gpu", self)
         widest: Any = map(max, own, self.common or own)
-        shapes = Shapes(*widest)._replace(stride=_SHORT_STRIDE)
+        shapes = Shapes(*widest)._replace(stride=_SHORT_STRIDE, turnover=True)
         search = SINGLE if shapes.records == 1 else any_search(shapes.records)
         self.common, self.bypass = shapes._replace(search=search), Bypass.NONE
 
@@ -80,6 +80,7 @@ def first_guess(work: Work, search: int, form: str, sizes: Sizes) -> Shapes:
         records=padded_records(output.times.size),
         search=search,
         clocks=output.clocks,
+        turnover=output.counts_turnover and output.times.size > 1,
         adp=any(plan.has_adp_monomers for plan in plans),
         alike=sizes.may_specialize and all(p.end.size == 1 and not p.pools for p in plans),
         floors=any(plan.lanes.floor.max() > NO_FLOOR for plan in plans),

@@ -92,3 +92,14 @@ def test_late_filaments_share_a_plan_and_keep_their_own_histories():
     for filament in (20, 45, 59):
         alike = run(np.full(60, births[filament]))
         assert together.isel(filament=filament).equals(alike.isel(filament=filament))
+
+
+@pytest.mark.parametrize("times", [np.arange(20, 200, 20), np.geomspace(1, 200, 12)], ids=["even", "uneven"])
+def test_pyrenes_counts_need_no_protomer_that_comes_and_goes_between_records(times):
+    model, names = ja.Model(omega_c=2, omega_r_tip=1), ["length", "cap_length", "n_adp_pi", "tip_state"]
+    run = {"concentration": ja.Protocol([(0, 0.5), (30, 0.08)]), "times": times, "n_filaments": 128}
+    whole = ja.simulate(model, **run)
+    assert ja.simulate(model, observables=names, **run).equals(whole[names])
+    # The same histories, with one record, go through other tallies altogether.
+    last = ja.simulate(model, **run | {"times": times[-1]})
+    assert last.equals(whole.isel(time=[-1]))

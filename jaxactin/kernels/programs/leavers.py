@@ -12,7 +12,7 @@ from jaxactin.kernels.loops.base import Loop, Pick, Step, Writes
 from jaxactin.kernels.programs.state import Inputs, Shapes
 from jaxactin.kernels.programs.table import Tallies, log_life, sum_writes, top_of, top_place
 from jaxactin.kernels.protomer import Protomer
-from jaxactin.kernels.slots import slot_of
+from jaxactin.kernels.slots import EVEN, lookup, slot_of
 from jaxactin.kernels.tally import Life, Span
 from jaxactin.kernels.tip import DETACH, NOTHING
 
@@ -27,11 +27,26 @@ class Leavers(NamedTuple):
     """Of the filament before the event."""
 
 
-def leavers_of(shapes: Shapes, inputs: Inputs, step: Step) -> Leavers:
-    born, left = (slot_of(inputs.grid, shapes.search, t) for t in (step.tip.birth, step.time))
+def records_around(shapes: Shapes, inputs: Inputs, time: Array) -> tuple[Array, Array]:
+    """Return the times of the last record before each time, and of the next."""
+    grid = inputs.grid
+    slot = slot_of(grid, shapes.search, time)
+    earlier = jnp.where(slot > 0, lookup(grid.times, jnp.maximum(slot - 1, 0)), -jnp.inf)
+    return earlier, lookup(grid.times, slot)
+
+
+def leavers_of(
+    shapes: Shapes, inputs: Inputs, step: Step, around: tuple[Array, Array] | None
+) -> Leavers:
+    """`around` are the `records_around` the start of the walk, unless the times are even."""
+    if around is None:
+        born, left = (slot_of(inputs.grid, EVEN, t) for t in (step.tip.birth, step.time))
+        may_be_seen = born < left
+    else:  # To search uneven times for every event would cost more than a few needless tallies.
+        may_be_seen = (step.tip.birth <= around[0]) | (step.time > around[1])
     # Of the cleaved ones, only a protomer of the seed changes the length without spanning a record.
-    is_cleaved = step.tip.cleave <= (0 if shapes.clocks == tally.BIRTHS else step.time)
-    return Leavers((step.event == DETACH) & (is_cleaved | (born < left)), step.time, step.length)
+    is_cleaved = step.tip.cleave <= (step.time if shapes.turnover else 0)
+    return Leavers((step.event == DETACH) & (is_cleaved | may_be_seen), step.time, step.length)
 
 
 def _level(size: Array) -> Array:

@@ -24,6 +24,8 @@ class Shapes(NamedTuple):
     search: int
     clocks: int
     """How many of a protomer's are tallied: `tally.BIRTHS`, `CLEAVAGES` or `RELEASES`."""
+    turnover: bool
+    """Whether to tally the protomers that attach, are cleaved and leave between two records."""
     adp: bool
     """Whether ADP monomers may attach."""
     alike: bool

@@ -13,7 +13,7 @@ from jaxactin.kernels.programs import ledger as ledgers
 from jaxactin.kernels.programs.lattice import Lattices
 from jaxactin.kernels.programs.ledger import Sharing
 from jaxactin.kernels.programs.state import Inputs, Shapes, Stack, Stint, status
-from jaxactin.kernels.slots import SINGLE
+from jaxactin.kernels.slots import EVEN, SINGLE
 
 
 def _walk(
@@ -31,11 +31,15 @@ def _walk(
     stack, cursor, table, ledger, _ = lattices
     counts_adp = ledger is not None and shapes.adp
 
+    around = None
+    if shapes.search not in (SINGLE, EVEN):
+        around = loop.stage(lambda: leavers.records_around(shapes, inputs, cursor.time))
+
     def note(step: Step) -> tuple[Any, Array | None]:
         adp_taken = ledgers.adp_taken(step) if counts_adp else None
         if shapes.search == SINGLE:
             return counters.leaver_word(shapes, step), adp_taken
-        return leavers.leavers_of(shapes, inputs, step), adp_taken
+        return leavers.leavers_of(shapes, inputs, step, around), adp_taken
 
     # To a lane that waits, every event comes too late.
     limited = segment._replace(stop=jnp.where(active, segment.stop, -1))
