@@ -22,15 +22,15 @@ class Twin(NamedTuple):
 
 
 def twins_of(blocks: Sequence["Block"], predictors: Sequence[Predictor]) -> list[list[Twin]]:
-    """Group the sources that share an emulator, and whose blocks make the same of it."""
+    """Group the sources whose blocks make the same of their predictions."""
     by_source: dict[int | None, list[int]] = {}
     for number, block in enumerate(blocks):
         by_source.setdefault(block.source, []).append(number)
     groups: dict[Hashable, list[Twin]] = {}
     for source, numbers in by_source.items():
         predictor = None if source is None else predictors[source]
-        kinds, sites = [blocks[n].kind for n in numbers], getattr(predictor, "sites", None)
-        key = source if sites is None or None in kinds else (id(sites), *kinds)
+        kinds = [blocks[number].kind for number in numbers]
+        key = source if predictor is None or None in kinds else (len(predictor.axes), *kinds)
         groups.setdefault(key, []).append(Twin(predictor, numbers))
     return list(groups.values())
 
@@ -46,6 +46,16 @@ def _as_first(blocks: Sequence["Block"], twins: Sequence[Twin], points: Floats) 
     return moved.reshape(-1, points.shape[1])
 
 
+def _predicted(twins: Sequence[Twin], points: Floats, stacked: Floats) -> Prediction:
+    first = twins[0].predictor
+    if first is None:
+        return Prediction.without_slopes(stacked[:, :0])
+    if all(twin.predictor.sites is first.sites for twin in twins[1:]):  # They are one family.
+        return first.predict(stacked)  # type: ignore[no-any-return]
+    parts = (twin.predictor.predict(points) for twin in twins)
+    return Prediction(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 def signals(
     blocks: Sequence["Block"], twins: Sequence[Twin], points: Floats
 ) -> Iterator[tuple[int, Prediction]]:
@@ -54,9 +64,7 @@ def signals(
     size = max(_MOST_POINTS // max(count, 1), 1)
     for some in (twins[start : start + size] for start in range(0, len(twins), size)):
         first, stacked = some[0], points if len(some) == 1 else _as_first(blocks, some, points)
-        prediction = Prediction.without_slopes(stacked[:, :0])
-        if first.predictor is not None:
-            prediction = first.predictor.predict(stacked)
+        prediction = _predicted(some, points, stacked)
         for place, block in enumerate(blocks[number] for number in first.numbers):
             values, slopes = block.signal(stacked, prediction.part(block.span or slice(None)))
             for turn, twin in enumerate(some):

@@ -20,11 +20,14 @@ def _scalar(value: Any) -> Any:
 
 def number(name: str, value: Any, unit: str = "1", *, maximum: float = math.inf) -> float:
     """Return a finite number from zero to `maximum`, converted if it states another unit."""
-    value = _scalar(converted(name, value, unit))
-    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_real := isinstance(value, float)):  # A fit checks so many that this saves time.
+        value = _scalar(converted(name, value, unit))
+        is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_real and 0 <= value <= min(maximum, 1e300)):
         wanted = "of zero or more" if maximum == math.inf else f"from 0 to {maximum:g}"
-        raise InputError(f"{name} must be a finite number {wanted}, got {reprlib.repr(value)}")
+        raise InputError(
+            f"{name} must be a finite number {wanted}, got {reprlib.repr(_scalar(value))}"
+        )
     return float(value) + 0.0  # turns -0.0 into 0.0
 
 

@@ -98,7 +98,7 @@ class Job:
         return dataclasses.replace(self._ensemble(self.values), guide=guide)
 
     def model_at(self, point: int) -> Model:
-        rates: Any = {n: column[point] for n, column in self.values.items() if n in FIELDS}
+        rates: Any = {n: float(column[point]) for n, column in self.values.items() if n in FIELDS}
         return dataclasses.replace(self.model, **rates) if rates else self.model
 
     def supply_at(self, point: int) -> Supply:

@@ -94,9 +94,14 @@ def test_late_filaments_share_a_plan_and_keep_their_own_histories():
         assert together.isel(filament=filament).equals(alike.isel(filament=filament))
 
 
-@pytest.mark.parametrize("times", [np.arange(20, 200, 20), np.geomspace(1, 200, 12)], ids=["even", "uneven"])
+@pytest.mark.parametrize(
+    "times", [np.arange(20, 200, 20), np.geomspace(1, 200, 12)], ids=["even", "uneven"]
+)
 def test_pyrenes_counts_need_no_protomer_that_comes_and_goes_between_records(times):
-    model, names = ja.Model(omega_c=2, omega_r_tip=1), ["length", "cap_length", "n_adp_pi", "tip_state"]
+    model, names = (
+        ja.Model(omega_c=2, omega_r_tip=1),
+        ["length", "cap_length", "n_adp_pi", "tip_state"],
+    )
     run = {"concentration": ja.Protocol([(0, 0.5), (30, 0.08)]), "times": times, "n_filaments": 128}
     whole = ja.simulate(model, **run)
     assert ja.simulate(model, observables=names, **run).equals(whole[names])
