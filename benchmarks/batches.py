@@ -140,6 +140,7 @@ def _host_seconds(has_own_rates: bool) -> float:
 
     own = {"omega_c": np.linspace(0.1, 0.5, count)} if has_own_rates else None
     settings: Any = {"times": 2000, "n_filaments": count, "batch_size": 2**14, "progress": False}
+    settings["threads"] = 1
     with mock.patch.multiple(
         kernels,
         run=lambda self, leg, state, **_: state,

@@ -52,13 +52,14 @@ def random_work(seed, method):
     return peers.Work(random_model(rng, rng.choice([1, 1e-2])), protocol, duration, _RECORDS)
 
 
-def against_gillespie(program, seed, method, n_filaments):
+def against_gillespie(program, seed, method, n_filaments, observables=None):
     """Odd seeds keep an uneven choice of the C program's records."""
     work, kept = random_work(seed, method), np.arange(3, _RECORDS, 4)
     if seed % 2:
         kept = np.sort(np.random.default_rng(seed).choice(_RECORDS, kept.size, replace=False))
     _, expected = peers.gillespie(program, work, n_filaments, seed)
     settings = {"n_filaments": n_filaments, "method": method, "seed": seed}
+    settings["observables"] = observables
     run = ja.simulate(work.model, concentration=work.protocol, times=work.times[kept], **settings)
     shares = []
     for name in run:

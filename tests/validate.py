@@ -133,6 +133,16 @@ def random():
             yield label, 8192, shares
 
 
+def chosen():
+    """The same, with only some observables, which have kernels and leaps of their own."""
+    choices = ["length"], ["cap_length", "n_islands"], ["length", "cap_length", "n_adp_pi"]
+    with tempfile.TemporaryDirectory() as folder:
+        program = peers.compiled("gillespie", Path(folder))
+        for seed, names in itertools.product(range(20), choices):
+            label, shares = random_cases.against_gillespie(program, seed, "leap", 8192, names)
+            yield f"{label}, {' and '.join(names)}", 8192, shares
+
+
 def mixed():
     """Eight random models in each run, each filament with its own rates, against gillespie.c."""
     with tempfile.TemporaryDirectory() as folder:
@@ -174,7 +184,7 @@ def gpu_form():
 
 
 def main():
-    every = reference, leap, settled_leap, fronts, random, mixed, pools, gpu_form
+    every = reference, leap, settled_leap, fronts, random, chosen, mixed, pools, gpu_form
     tables = {table.__name__: table for table in every}
     worst = 0.0
     for name in sys.argv[1:] or tables:

@@ -81,8 +81,8 @@ class Batch:
         """
         if size := self.shapes.pool_lanes:
             return self.lanes.variant[::size], np.arange(self.shapes.lanes) // size
-        variants, places = np.unique(self.lanes.variant, return_inverse=True)
-        return variants, places
+        is_first = np.diff(self.lanes.variant, prepend=-1) != 0  # Alike lanes lie side by side.
+        return self.lanes.variant[is_first], np.cumsum(is_first) - 1
 
     def _column(self, values: Floats) -> Any:
         """Lay rows of segments end to end. A lane that has finished looks at one row more."""

@@ -190,16 +190,22 @@ class Ensemble:
     ) -> Plan:
         """Lay out the lanes of some groups, the slowest first. A batch waits for its slowest."""
         order = np.argsort(-schedule.effort(conditions.rates), kind="stable")
-        sizes = self.sizes[groups[order]]
-        variant = np.repeat(order, sizes)
-        within = np.arange(variant.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        filaments = self.first_filament[groups][variant] + within
+        ordered = groups[order]
+        sizes = self.sizes[ordered]
+        place, first_place = np.arange(sizes.sum()), np.cumsum(sizes) - sizes
+
+        def by_lane(values: NDArray[Any]) -> NDArray[Any]:
+            return np.broadcast_to(values, place.shape) if sizes.size == 1 else values.repeat(sizes)
+
+        filaments = place + by_lane(self.first_filament[ordered] - first_place)
         lanes = Lanes(
-            variant,
-            streams.lane_streams(self.seeds[groups][variant], filaments, pointed=pointed),
-            schedule.birth[variant],
-            np.broadcast_to(np.int32(floor_of(self.protocol.seed_length)), variant.shape),
-            first_rows[groups][variant] + within,
+            by_lane(order),
+            streams.splitmix(
+                by_lane(streams.end_streams(self.seeds[ordered], pointed=pointed)), filaments
+            ),
+            by_lane(schedule.birth[order]),
+            np.broadcast_to(np.int32(floor_of(self.protocol.seed_length)), place.shape),
+            place + by_lane(first_rows[ordered] - first_place),
         )
         has_adp = self.protocol.adp_fraction > 0
         return Plan(output, conditions.rates, conditions.end, schedule, lanes, has_adp)

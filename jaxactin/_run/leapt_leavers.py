@@ -17,14 +17,18 @@ _FIRST_STREAM = -3
 
 def _add_segment(counts: list[np.ndarray], plan: Plan, number: int) -> None:
     schedule, lanes, times = plan.schedule, plan.lanes, plan.output.times
-    rate = schedule.leap.cleaved_leavers[lanes.variant, number]
-    waiting = np.flatnonzero(rate > 0)
-    variant, stream = (
-        lanes.variant[waiting],
-        splitmix(lanes.stream[waiting], _FIRST_STREAM - number),
-    )
+    rate = schedule.leap.cleaved_leavers[:, number]
+    if not rate.any():
+        return
+    stream = splitmix(lanes.stream, _FIRST_STREAM - number)
+    # Nearly every lane has none, which its first word shows without a logarithm.
+    least_word = np.exp(-rate * schedule.durations[:, number]) * (1 - 1e-9) * 2.0**64
+    least_word = least_word.astype(np.uint64)[0 if rate.size == 1 else lanes.variant]
+    waiting = np.flatnonzero(splitmix(stream, 0) >= least_word)
+    waiting = waiting[rate[lanes.variant[waiting]] > 0]
+    variant, stream = lanes.variant[waiting], stream[waiting]
     time, stop = schedule.start[variant, number], schedule.stop[variant, number]
-    rate, rows, drawn = rate[waiting], lanes.row[waiting], 0
+    rate, rows, drawn = rate[variant], lanes.row[waiting], 0
     # Lanes draw in rounds of fixed sizes, so that none depends on how many others there are.
     width = 1
     while rows.size:

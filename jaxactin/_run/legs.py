@@ -50,7 +50,7 @@ def legs_of(batch: Batch, bypass: Bypass) -> list[Leg]:
 
     # Lanes that have joined a longer plan have nothing to do in its last segments.
     schedule = batch.plan.schedule
-    stops = schedule.stop[np.unique(batch.variant)]
+    stops = schedule.stop[np.atleast_1d(batch.variant)]
     n_used = 1 + (stops < stops[:, -1:]).sum(axis=1).max()
     methods = [
         method if number < n_used else EXACT for number, method in enumerate(schedule.methods)

@@ -199,11 +199,11 @@ def _shared_pools(pilots: Sequence[Pilot], numbers: Sequence[int], length: int) 
 def _lanes(sample: _PoolSample, variant: int, first_rows: Sequence[int]) -> Iterator[Lanes]:
     """Yield the lanes of each end."""
     filaments = np.arange(sample.filaments.start, sample.filaments.stop)
-    seeds = np.full(filaments.size, streams.seed_word(sample.pilot.seed), np.uint64)
+    seeds = np.array([streams.seed_word(sample.pilot.seed)], np.uint64)
     for end in range(sample.pilot.n_ends):
         yield Lanes(
             np.full(filaments.size, variant + end),
-            streams.lane_streams(seeds, filaments, pointed=bool(end)),
+            streams.splitmix(streams.end_streams(seeds, pointed=bool(end)), filaments),
             sample.births.time[filaments],
             sample.births.floor[filaments],
             first_rows[end] + np.arange(filaments.size),

@@ -3,6 +3,8 @@
 A variant's segments follow from its own rates and conditions, and never from another's.
 """
 
+import functools
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -59,7 +61,7 @@ class Schedule(NamedTuple):
 
     @property
     def start(self) -> Floats:
-        return np.column_stack([self.birth, self.stop[:, :-1]])
+        return np.vstack([self.birth, self.stop.T[:-1]]).T
 
     @property
     def durations(self) -> Floats:
@@ -147,12 +149,21 @@ def most_segments(conditions: Conditions, times: Floats) -> int:
 
 def _by_methods(methods: NDArray[np.int8]) -> Iterator[tuple[Indices, Indices]]:
     """Yield the variants that have the same sequence of methods, and the columns that each has."""
+    if (methods == methods[0]).all():  # This usual case needs no sorting.
+        yield np.arange(len(methods)), np.flatnonzero(methods[0])[None]
+        return
     columns = np.argsort(methods == 0, axis=1, kind="stable")
     sequences = np.take_along_axis(methods, columns, axis=1)
     as_words = sequences.view(f"V{sequences.shape[1]}")[:, 0]
     _, kinds, counts = np.unique(as_words, return_inverse=True, return_counts=True)
     for variants in np.split(np.argsort(kinds, kind="stable"), np.cumsum(counts)[:-1]):
         yield variants, columns[variants, : np.count_nonzero(methods[variants[0]])]
+
+
+def _picked(variants: Indices, columns: Indices, values: Floats) -> Floats:
+    if len(columns) == 1 and variants.size == len(values):
+        return values.T[columns[0]].T
+    return np.asfortranarray(values[variants[:, None], columns])
 
 
 def protocol_schedules(
@@ -189,7 +200,8 @@ def protocol_schedules(
             stops += [*cuts, phase.stop]
             phases += [number] * (len(cuts) + 1)
             is_leap += [False, True] * (len(cuts) // 2) + [False]
-    reached = np.fmax.accumulate(np.column_stack([birth, *stops]), axis=1)
+    # With the variants side by side in memory, all sums over their few segments are quicker.
+    reached = np.array(list(itertools.accumulate(stops, np.fmax, initial=birth))).T
     durations, stop = np.diff(reached, axis=1), reached[:, 1:]
 
     on_atp = (by_phase.k_on * levels * (1 - adp_fraction[:, None]))[:, phases]
@@ -202,15 +214,16 @@ def protocol_schedules(
         leap = LeapRates(*(np.where(may_leap, r, 0) for r in regimes.leap_rates(by_phase, levels)))
 
     for variants, columns in _by_methods(methods.astype(np.int8)):
-        cells, of_phase = (variants[:, None], columns), np.array(phases)[columns]
+        cells = functools.partial(_picked, variants, columns)
+        of_phase = functools.partial(_picked, variants, np.array(phases)[columns])
         schedule = Schedule(
             methods=tuple(methods[variants[0], columns[0]].tolist()),
             birth=birth[variants],
-            stop=stop[cells],
-            on_atp=on_atp[cells],
-            on_adp=on_adp[cells],
-            leap=LeapRates(*(rate[variants[:, None], of_phase] for rate in leap)),
-            slowing=np.zeros(columns.shape),
+            stop=cells(stop),
+            on_atp=cells(on_atp),
+            on_adp=cells(on_adp),
+            leap=LeapRates(*map(of_phase, leap)),
+            slowing=np.zeros((columns.shape[1], variants.size)).T,
         )
         yield variants, schedule
 
@@ -253,6 +266,9 @@ def gathered(
             ):
                 group.append(other)
                 waiting = [pair for pair in waiting if pair is not other]
+        if len(group) == 1:
+            yield group[0]
+            continue
         variants, parts = zip(*group, strict=True)
         methods = parts[-1].methods
         birth, stop, on_atp, on_adp, leap, slowing = zip(

@@ -25,6 +25,8 @@ from jaxactin._science.ends import EndRates, Floats
 
 _LEAST_DIFFERENCE = 1e-4
 """Equal ω_c and ω_r would divide by zero, so they are kept this share apart."""
+_AT_ONCE = 1536
+"""So many ends keep their arrays within the processor's cache."""
 _MOST_NEWTON_STEPS, _NEWTON_TOLERANCE = 100, 1e-10
 
 
@@ -77,21 +79,28 @@ def _distinct(rates: EndRates) -> EndRates:
     return rates._replace(omega_r=np.where(is_close, rates.omega_c + least, rates.omega_r))
 
 
+def _improved_thrice(rates: EndRates, on: Floats) -> Fate:
+    # By rising i + j, so that each improvement needs a first part of the rows of the one before.
+    i, j = np.array([(total - j, j) for total in range(4) for j in range(total + 1)]).T
+    s = np.outer(i, rates.omega_c) + np.outer(j, rates.omega_r)
+    transform = _if_never_cleaved(rates, on, s)
+    for count in (6, 3, 1):
+        with_cleavage = (np.arange(i.size) + i + j + 1)[:count]
+        neighbours = transform[with_cleavage], transform[with_cleavage + 1]
+        fate = _first_step(rates, on, s[:count], transform[:count], *neighbours)
+        transform = fate.leaves
+    return fate
+
+
 def fate_in_fast_growth(rates: EndRates, on: Floats) -> Fate:
     """Improve on the plain random walk three times, at the s = i ω_c + j ω_r which that needs.
 
     That gives the growth rate to a few parts in 100,000 wherever leaps are used.
     """
-    rates, size = _distinct(rates), 4
-    i, j = np.indices((size, size)).reshape(2, size, size, *[1] * np.ndim(on))
-    s = i * rates.omega_c + j * rates.omega_r
-    transform = _if_never_cleaved(rates, on, s)
-    while len(transform) > 1:
-        s = s[:-1, :-1]
-        neighbours = transform[1:, :-1], transform[:-1, 1:]
-        fate = _first_step(rates, on, s, transform[:-1, :-1], *neighbours)
-        transform = fate.leaves
-    return Fate(*(part[0, 0] for part in fate))
+    flat = EndRates(*(np.broadcast_to(rate, on.shape).reshape(-1) for rate in _distinct(rates)))
+    parts = (slice(start, start + _AT_ONCE) for start in range(0, on.size, _AT_ONCE))
+    fates = [_improved_thrice(flat.at(part), on.reshape(-1)[part]) for part in parts]
+    return Fate(*(np.hstack(column).reshape(on.shape) for column in zip(*fates, strict=True)))
 
 
 def stay_transform(rates: EndRates, on: Floats, s: Floats) -> Floats | None:

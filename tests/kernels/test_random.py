@@ -31,7 +31,9 @@ def test_splitmix_matches_its_published_sequence():
 
 def test_draws_are_uniform_and_uncorrelated_across_rows_lanes_and_words():
     seeds, filaments = np.divmod(np.arange(512), 16)
-    lanes = jnp.asarray(streams.lane_streams(seeds.astype(np.uint64), filaments, pointed=False))
+    lanes = jnp.asarray(
+        streams.splitmix(streams.end_streams(seeds.astype(np.uint64), pointed=False), filaments)
+    )
     words = np.array(GpuLoop(None, 512).draw_bits(lanes, rows(128, 3), 4)) / 2**32
     assert stats.kstest(words.ravel(), "uniform").pvalue > 1e-4
     for axis in range(3):
