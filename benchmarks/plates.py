@@ -7,6 +7,7 @@ import argparse
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -37,7 +38,7 @@ free = ["scale", "offset"]
 def write(folder: Path, n_wells: int, seed: int) -> list[float]:
     """Write the plate and its `fit.toml`, and return each well's concentration of ends."""
     peers.compiled("pool", folder)
-    lab, plate, wells, all_ends = Lab(folder, folder, seed, 1), {}, [], []
+    lab, plate, wells, all_ends = Lab(folder, folder, seed, 1), dict[str, Any](), [], []
     lab.rates |= stated_rates(ja.Model.both_ends()) | {"omega_r": OMEGA_R}
     share = lab.active_share()
     for well in range(n_wells):

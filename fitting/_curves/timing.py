@@ -38,7 +38,7 @@ def from_mixing(grid: Floats, reach: float, mixed: float) -> Floats:
     """
     first, last = grid[0] - reach, grid[-1] + reach
     roots = np.linspace(math.sqrt(max(first - mixed, 0)), math.sqrt(last - mixed), _POOL_RECORDS)
-    before = np.linspace(first, mixed, 2, endpoint=False) if first < mixed else []
+    before = np.linspace(first, mixed, 2 if first < mixed else 0, endpoint=False)
     return np.concatenate([before, mixed + roots**2])
 
 

@@ -22,8 +22,9 @@ def _add_segment(counts: list[np.ndarray], plan: Plan, number: int) -> None:
         return
     stream = splitmix(lanes.stream, _FIRST_STREAM - number)
     # Nearly every lane has none, which its first word shows without a logarithm.
-    least_word = np.exp(-rate * schedule.durations[:, number]) * (1 - 1e-9) * 2.0**64
-    least_word = least_word.astype(np.uint64)[0 if rate.size == 1 else lanes.variant]
+    chance_of_none = np.exp(-rate * schedule.durations[:, number]) * (1 - 1e-9)
+    least_word = (2.0**64 * chance_of_none).astype(np.uint64)
+    least_word = least_word if rate.size == 1 else least_word[lanes.variant]
     waiting = np.flatnonzero(splitmix(stream, 0) >= least_word)
     waiting = waiting[rate[lanes.variant[waiting]] > 0]
     variant, stream = lanes.variant[waiting], stream[waiting]
