@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from fitting._experiments import Data, Experiment
     from fitting._fit import fit, fit_curve, fit_experiments
     from fitting._minimize import minimize
+    from fitting._planning.interface import plan
     from fitting._reading.curves import Curve, read_curve
     from fitting._reading.measurements import Measurements, read_measurements
     from fitting._result import Estimate, Fit, load
@@ -23,6 +24,7 @@ __all__ = [
     "fit_experiments",
     "load",
     "minimize",
+    "plan",
     "read_curve",
     "read_measurements",
 ]
@@ -32,6 +34,7 @@ _CONTENTS = {
     "_experiments": ("Data", "Experiment"),
     "_fit": ("fit", "fit_curve", "fit_experiments"),
     "_minimize": ("minimize",),
+    "_planning.interface": ("plan",),
     "_reading.curves": ("Curve", "read_curve"),
     "_reading.measurements": ("Measurements", "read_measurements"),
     "_result": ("Estimate", "Fit", "load"),

@@ -1,5 +1,6 @@
-"""The fit and fit-curve commands, which `jaxactin` finds through entry points."""
+"""The fit, fit-curve and plan commands, which `jaxactin` finds through entry points."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -12,6 +13,10 @@ from jaxactin._internal import files, options, say
 
 _Sources = Annotated[
     list[Path], Argument(help="Text or xlsx tables, or files that jaxactin wrote.")
+]
+
+_Reference = Annotated[
+    str | None, Option(help="The sample that ratios are taken to. Default: the first.")
 ]
 
 
@@ -64,7 +69,7 @@ def _solving(
     pairs = options.by_name("--uncertain", uncertain).items()
     errors = {name: options.numbers("--uncertain", value)[0] for name, value in pairs}
     given: dict[str, Any] = {
-        "uncertain": errors,
+        "uncertain": errors or None,
         "seed": seed,
         "systematics": False if no_systematics else None,
     }
@@ -77,24 +82,36 @@ class _Delivery(NamedTuple):
     as_json: Annotated[bool, Option("--json", help="Print only JSON.")] = False
     output: Annotated[Path | None, Option("--output", "-o", help="JSON file to write.")] = None
     plot: Annotated[Path | None, Option(help="Figure to write.")] = None
+    report: Annotated[Path | None, Option(help="HTML file to write, with everything.")] = None
+    verbose: Annotated[bool, Option("--verbose", help="Also print how files were read.")] = False
     force: options.Force = False
 
     def check(self, inputs: Iterable[Any]) -> None:
         from fitting._reading.sources import expanded
 
-        files.check_distinct(expanded(list(inputs), repeats=True), [self.output, self.plot])
-        if self.output is not None:
-            files.check_writable(self.output, overwrite=self.force)
+        outputs = [self.output, self.plot, self.report]
+        files.check_distinct(expanded(list(inputs), repeats=True), outputs)
+        for path in filter(None, (self.output, self.report)):
+            files.check_writable(path, overwrite=self.force)
         if self.plot is not None:
             files.check_figure_path(self.plot, overwrite=self.force)
 
-    def deliver(self, result: "fitting.Fit") -> None:
+    def check_with_files_of(self, experiments_file: Path) -> None:
+        from fitting._experiments import read_experiments
+
+        experiments = read_experiments(experiments_file)["experiments"]
+        paths = (path for one in experiments for data in one.data for path in data.file or ())
+        self.check([experiments_file, *paths])
+
+    def deliver(self, result: Any) -> None:
         """Each form is attempted even if another fails, so that the result is not lost."""
         try:
             if self.output is not None:
                 result.save(self.output, overwrite=self.force)
         finally:
-            say(result.to_json() if self.as_json else result)
+            say(result.to_json() if self.as_json else result.summary(verbose=self.verbose))
+        if self.report is not None:
+            result.report(self.report, overwrite=self.force)
         if self.plot is not None:
             ja.plot.save(result.plot(), self.plot, overwrite=self.force)
 
@@ -107,7 +124,8 @@ _with_shared_options = options.sharing(
 @_with_shared_options
 def fit(
     table: Annotated[
-        list[Path], Argument(help="Measurement tables, or an experiments file in TOML.")
+        list[Path],
+        Argument(help="Measurement tables, an experiments file in TOML, or a saved fit."),
     ],
     *,
     delivery: _Delivery,
@@ -125,42 +143,96 @@ def fit(
     use_spread: Annotated[bool, Option("--use-spread", help="Also fit the SD of caps.")] = False,
     concentration: options.Concentration = None,
     growth_time: Annotated[float | None, Option(help="In s, for a table without it.")] = None,
+    reference: _Reference = None,
     reading: dict[str, Any],
     solving: dict[str, Any],
     rates: dict[str, float],
 ) -> None:
     """Infer rates from an experiments file, or rho_c and omega_c from a table of caps or islands.
 
-    Any rate that is given is held, within its default error.
+    Any rate that is given is held, within its default error. A saved fit is only shown again.
     """
-    from fitting._experiments import read_experiments
     from fitting._fit import is_experiments_file
 
     given = {"concentration": concentration, "growth_time": growth_time}
     reading |= {name: value for name, value in given.items() if value is not None}
-    source: Any = table[0]
-    if any(map(is_experiments_file, table)):
-        if reading or len(table) > 1:
-            raise ja.InputError(
-                "an experiments file names its own files and how to read them: give it alone"
-            )
-        experiments = read_experiments(source)["experiments"]
-        delivery.check(
-            [source, *(path for e in experiments for data in e.data for path in data.file)]
-        )
-    else:
-        delivery.check(table)
-        source = fitting.read_measurements(table, **reading)
     measuring: Any = {
         "resolution": resolution,
         "threshold": threshold,
         "label_fraction": label_fraction,
         "false_islands": false_islands,
-        "detection_limit": detection_limit,
+        "detection_limit": None if detection_limit == 1 else detection_limit,
+        "use_spread": use_spread or None,
     }
-    delivery.deliver(
-        fitting.fit(source, fixed=rates, use_spread=use_spread, **measuring, **solving)
-    )
+    measuring = {name: value for name, value in measuring.items() if value is not None}
+    if len(table) == 1 and _is_saved_fit(table[0]):
+        if reading or measuring or rates or reference or solving:
+            raise ja.InputError(
+                "a saved fit can be shown, but not changed: drop the other options, or fit its "
+                "data again"
+            )
+        delivery.check(table)
+        result = fitting.load(table[0])
+    elif any(map(is_experiments_file, table)):
+        if reading or len(table) > 1:
+            raise ja.InputError(
+                "an experiments file names its own files and how to read them: give it alone"
+            )
+        if measuring:
+            raise ja.InputError(
+                "how a table was measured belongs in the experiments file: move it there"
+            )
+        delivery.check_with_files_of(table[0])
+        result = fitting.fit_experiments(table[0], fixed=rates, reference=reference, **solving)
+    elif reference is not None:
+        raise ja.InputError("--reference needs an experiments file with samples: drop it")
+    else:
+        delivery.check(table)
+        measurements = fitting.read_measurements(table, **reading)
+        result = fitting.fit(measurements, fixed=rates, **measuring, **solving)
+    delivery.deliver(result)
+
+
+def _is_saved_fit(path: Path) -> bool:
+    if path.suffix.lower() != ".json" or not path.is_file():
+        return False
+    return re.search(rb'"kind":\s*"fit"', path.read_bytes()) is not None
+
+
+def _designs(given: list[str] | None) -> dict[str, list[float]] | None:
+    varied: dict[str, list[float]] = {}
+    for text in given or ():
+        name, equals, values = text.rpartition("=")
+        if not equals:
+            raise ja.InputError(f"--vary must be as in filaments=10,20,40, got {text!r}")
+        varied.setdefault(name.strip(), []).extend(options.numbers("--vary", values))
+    return varied or None
+
+
+@options.sharing(delivery=_Delivery, solving=_solving, rates=options.rates)
+def plan(
+    experiments: Annotated[Path, Argument(help="An experiments file whose data are planned.")],
+    *,
+    vary: Annotated[
+        list[str] | None, Option(help="Designs to compare, as in filaments=10,20,40.")
+    ] = None,
+    write: Annotated[
+        Path | None, Option(help="Folder for simulated files and their fit.toml.")
+    ] = None,
+    reference: _Reference = None,
+    delivery: _Delivery,
+    solving: dict[str, Any],
+    rates: dict[str, float],
+) -> None:
+    """Say what intervals and findings to expect of planned experiments.
+
+    The file's [model] is the truth. Any rate that is given replaces its value there.
+    """
+    if vary and delivery.report is not None:
+        raise ja.InputError("--report is of one design: drop it or --vary")
+    delivery.check_with_files_of(experiments)
+    arguments: Any = {"vary": _designs(vary), "write": write, "overwrite": delivery.force}
+    delivery.deliver(fitting.plan(experiments, rates, reference=reference, **arguments, **solving))
 
 
 @_with_shared_options

@@ -30,7 +30,7 @@ PER_FILE = ("offset", *FILE_CONDITIONS)
 OF_A_POOL = ("ends", "exchange_rate")
 PER_SAMPLE = (*OF_A_POOL, *SAMPLE_CONDITIONS)
 MAY_BE_UNCERTAIN = (*FIELDS, *SAMPLE_CONDITIONS, *FILE_CONDITIONS)
-_AT_TOP = ("free", "seed", "n_simulated", "systematics", "exact_rates")
+_AT_TOP = ("free", "seed", "n_simulated", "systematics", "exact_rates", "reference")
 
 
 def names_in(what: str, names: Any, valid: Sequence[str]) -> tuple[str, ...]:
@@ -65,6 +65,8 @@ class Data:
 
     Attributes:
         file: Anything that the readers read, or what they return.
+        planned: In place of a file, for `plan`: what will be measured, as in
+            `{"filaments": 24, "interval": 5, "frames": 120, "noise": 70}`.
         signal: An observable, or "pyrene". Without it, the file is a measurement table.
         free: "offset", and any of the conditions that can be `uncertain`. Measured = scale ×
             signal + offset, and each trace has its own offset.
@@ -92,9 +94,10 @@ class Data:
             than the traces do.
     """
 
-    file: Source | Curve | Measurements
+    file: Source | Curve | Measurements | None = None
     signal: str | None = None
     _: KW_ONLY
+    planned: Mapping[str, Any] | None = None
     free: Sequence[str] = ()
     uncertain: Mapping[str, float | Sequence[float]] | None = None
     start_time: float | None = None
@@ -126,6 +129,8 @@ class Data:
     block: int | str | None = None
 
     def __post_init__(self) -> None:
+        if self.file is None and self.planned is None:
+            raise InputError("Data needs a file, or for a plan what is planned: give one of them")
         object.__setattr__(self, "free", names_in("a file's free", self.free, PER_FILE))
         errors = _errors_in("a file's uncertain", self.uncertain, FILE_CONDITIONS, self.free)
         object.__setattr__(self, "uncertain", errors or None)
@@ -133,14 +138,16 @@ class Data:
 
 @dataclass(frozen=True)
 class Experiment:
-    """One sample, and all that was measured on it.
+    """One movie or well, and all that was measured on it.
 
     Attributes:
         data: Its files.
         concentration: Its whole history, from the seed on. Without it, the files must give theirs.
         name: For the result. By default its number.
         free: What is fitted for this sample alone: "ends", "exchange_rate", "concentration",
-            "residual" or rates.
+            "residual" or rates. Each such rate is compared with the reference sample's.
+        sample: The actin that it was done with, such as "mutant". Experiments of one sample share
+            the rates that any of them has `free`. By default it is the experiment's name.
         model: Rates in which it differs from the others, held or as hints for the search.
         residual: The share of the actin that a washout leaves behind.
         uncertain: Standard errors that replace the default ones, for "concentration", as a share
@@ -155,6 +162,7 @@ class Experiment:
     model: Mapping[str, float] = field(default_factory=dict)
     residual: float | None = None
     uncertain: Mapping[str, float] | None = None
+    sample: str | None = None
 
     def __post_init__(self) -> None:
         data = [self.data] if isinstance(self.data, Data) else self.data
@@ -189,6 +197,8 @@ def _tables(name: str, value: Any, kind: type, *others: str) -> list[dict[str, A
 
 
 def _data(table: dict[str, Any], folder: Path) -> Data:
+    if "planned" in table and "file" not in table:
+        return Data(**table)
     files = table.pop("file", None)
     files = files if isinstance(files, list) else [files]
     if not all(isinstance(file, str) for file in files):

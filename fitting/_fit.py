@@ -8,18 +8,17 @@ from typing import Any, TypeGuard
 import jaxactin as ja
 from fitting import _pipeline
 from fitting._experiments import (
-    MAY_BE_UNCERTAIN,
     PER_FILE,
     PER_SAMPLE,
     Data,
     Experiment,
     names_in,
-    read_experiments,
     values_in,
 )
 from fitting._reading.curves import Curve
 from fitting._reading.measurements import Measurements, read_measurements
 from fitting._reading.sources import Source
+from fitting._request import gathered
 from fitting._result import Estimate, Fit
 from jaxactin import InputError
 from jaxactin._internal import FIELDS, DeviceChoice, checked_model, stated_rates
@@ -31,13 +30,6 @@ def is_experiments_file(source: object) -> TypeGuard[str | os.PathLike[str]]:
     return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml"
 
 
-def _rates(model: Any) -> dict[str, Any]:
-    """Return the rates that the user has set."""
-    if model is None or isinstance(model, Mapping):
-        return values_in("model", model)
-    return stated_rates(checked_model(model))
-
-
 def fit_experiments(
     experiments: Sequence[Experiment] | str | os.PathLike[str],
     model: ja.Model | Mapping[str, float] | None = None,
@@ -45,6 +37,7 @@ def fit_experiments(
     free: Sequence[str] | None = None,
     fixed: Mapping[str, float] | None = None,
     uncertain: Mapping[str, float] | None = None,
+    reference: str | None = None,
     systematics: bool | None = None,
     exact_rates: bool | None = None,
     n_simulated: int | None = None,
@@ -62,6 +55,7 @@ def fit_experiments(
         uncertain: The standard errors of held rates, as in `{"k_on": 1.2}`, which replace the
             default ones. 0 says that a rate is known. A condition's, as in `{"drift": 0.1}`,
             applies wherever an `Experiment` or its `Data` states none.
+        reference: The sample that ratios are taken to. By default the first.
         systematics: False takes every condition and every held rate as exact. By default each has
             a standard error, unless the data are a run of jaxactin's.
         exact_rates: True takes every held rate as exact, but for those in `uncertain`.
@@ -79,32 +73,26 @@ def fit_experiments(
         >>> round(fitting.fit_experiments([table], free=["rho_c", "omega_c"]).omega_c.estimate, 1)
         0.3
     """
-    given: dict[str, Any] = {"experiments": experiments, "model": {}, "uncertain": {}}
-    if isinstance(experiments, str | os.PathLike):
-        given = read_experiments(Path(experiments).expanduser())
-    listed = [given["experiments"]] if isinstance(experiments, Experiment) else given["experiments"]
-    if not isinstance(listed, list | tuple) or {type(one) for one in listed} != {Experiment}:
-        raise InputError("experiments must be a list of fitting.Experiment, or a TOML file")
-    fixed = values_in("fixed", fixed)
-    rates = given["model"] | _rates(model) | fixed
-    names = names_in("free", given.get("free", ()) if free is None else free, FIELDS)
-    options: dict[str, Any] = {
-        "seed": seed,
-        "n_simulated": n_simulated,
-        "systematics": systematics,
-        "exact_rates": exact_rates,
-    }
-    options = {name: given[name] for name in options.keys() & given.keys()} | {
-        name: value for name, value in options.items() if value is not None
-    }
-    return _pipeline.run(
-        listed,
-        ja.Model(**rates),
-        [name for name in names if name not in fixed],
-        given["uncertain"] | values_in("uncertain", uncertain, MAY_BE_UNCERTAIN),
-        set(rates),
-        _pipeline.Options(**options, progress=progress, devices=devices),
+    request = gathered(
+        experiments,
+        model,
+        free=free,
+        fixed=fixed,
+        uncertain=uncertain,
+        reference=reference,
+        systematics=systematics,
+        exact_rates=exact_rates,
+        n_simulated=n_simulated,
+        seed=seed,
+        devices=devices,
+        progress=progress,
     )
+    if any(data.planned is not None for one in request.experiments for data in one.data):
+        raise InputError(
+            "some data are only planned, so there is nothing to fit: use `jaxactin plan` "
+            "(fitting.plan), or give their file in place of planned"
+        )
+    return _pipeline.run(request)
 
 
 def fit(

@@ -18,8 +18,8 @@ from fitting._parameters.parameter import Parameter
 from fitting._presentation.findings import Estimate
 from fitting._reading.cells import listed
 from fitting._reading.measurements import Measurements
+from fitting._statistics.blocks import Block
 from fitting._statistics.goodness import Misfit
-from fitting._statistics.objective import Block
 from fitting._statistics.problem import FitSoFar
 from fitting._statistics.sampling import Draws
 from fitting._statistics.sources import Floats, Formula, Simulation
@@ -82,6 +82,8 @@ class Link(NamedTuple):
     sample: Sample
     source: int
     span: slice
+    truth: Floats | None
+    """For planned data, the point at which they are expected."""
 
 
 class FinishedFit(NamedTuple):
@@ -103,9 +105,11 @@ class FileReport(NamedTuple):
     entry: dict[str, Any]
     """What `Fit.experiments` lists for it."""
     comparison: dict[str, list[Any]]
-    description: list[str]
+    assumptions: list[str]
     warnings: list[str]
     is_poor_fit: bool
+    remarks: Sequence[str] = ()
+    """Standing advice, which only a verbose summary shows."""
     distributions: Sequence[dict[str, Any]] = ()
     minimum_growth_time: float | None = None
     explained: Sequence[str] = ()
@@ -123,6 +127,8 @@ class Origin(NamedTuple):
 
     @property
     def name(self) -> str:
+        if self.data.planned is not None:
+            return f"planned {self.data.signal or 'table'}"
         return _name(self.data.file)
 
     def given(self, names: Sequence[str]) -> dict[str, Any]:
@@ -168,7 +174,10 @@ class File(abc.ABC):
 
     origin: Origin
     description: list[str]
+    assumptions: list[str]
+    """What was assumed or left out. Unlike the description, a summary always shows it."""
     warnings: list[str]
+    checksums: Mapping[str, str]
     conditions: Mapping[str, Parameter]
     is_run: bool
     """Whether it is a run of jaxactin's, whose conditions are exact."""
@@ -200,6 +209,10 @@ class File(abc.ABC):
     def measured_rates(self) -> tuple[str, ...]:
         """The rates that it measures directly, and which are free unless the user has set them."""
         return ()
+
+    @property
+    def is_planned(self) -> bool:
+        return self.origin.data.planned is not None
 
     @property
     def is_screened(self) -> bool:

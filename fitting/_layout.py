@@ -10,9 +10,10 @@ from fitting._experiments import Experiment
 from fitting._kinds import READING, File, Link, Origin, Sample
 from fitting._parameters.conditions import StatedErrors
 from fitting._parameters.coordinates import Parameters
+from fitting._parameters.samples import OF_A_SAMPLE, experiment_names, sample_names
 from fitting._reading.curves import Curve
 from fitting._reading.measurements import Measurements
-from fitting._statistics.objective import Block
+from fitting._statistics.blocks import Block
 from fitting._statistics.problem import FitSoFar
 from fitting._tables.file import TableFile
 from jaxactin import InputError
@@ -61,7 +62,11 @@ class FitLayout:
         samples = list(_samples(files, parameters))
         links = {
             place: Link(
-                parameters.scope(files[place].origin.experiment, place), sample, number, span
+                parameters.scope(files[place].origin.experiment, place),
+                sample,
+                number,
+                span,
+                parameters.space.start if files[place].is_planned else None,
             )
             for number, sample in enumerate(samples)
             for place, span in sample.spans.items()
@@ -78,8 +83,12 @@ class FitLayout:
 
     @functools.cached_property
     def experiment_names(self) -> list[str]:
-        numbered = enumerate(self.parameters.experiments, 1)
-        return [str(number if e.name is None else e.name) for number, e in numbered]
+        return experiment_names(self.parameters.experiments)
+
+    @functools.cached_property
+    def sample_names(self) -> list[str]:
+        """That of each experiment."""
+        return sample_names(self.parameters.experiments)
 
     @functools.cached_property
     def labels(self) -> list[str]:
@@ -88,7 +97,9 @@ class FitLayout:
         for parameter in self.parameters.all:
             label = parameter.name
             if parameter.experiments and len(self.experiment_names) > 1:
-                label += f" of {self.experiment_names[parameter.experiments[0]]}"
+                is_of_sample = parameter.is_free and parameter.name in OF_A_SAMPLE
+                owners = self.sample_names if is_of_sample else self.experiment_names
+                label += f" of {owners[parameter.experiments[0]]}"
             if len(parameter.files) == 1 and len(self.files) > 1:
                 label += f" in {self.files[parameter.files[0]].origin.name}"
             labels.append(f"{label} ({len(labels) + 1})" if label in labels else label)

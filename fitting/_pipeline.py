@@ -1,16 +1,14 @@
 """The one way from experiments to a `Fit`: read, choose parameters, screen, solve and report."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
 
 from threadpoolctl import threadpool_limits
 
-import jaxactin as ja
-from fitting._experiments import Experiment
 from fitting._layout import FitLayout, read_all
 from fitting._parameters.choosing import choose_parameters
 from fitting._parameters.conditions import StatedErrors
 from fitting._report.assemble import result
+from fitting._request import Request
 from fitting._result import Fit
 from fitting._simulator import BatchSimulator
 from fitting._statistics.problem import FitSoFar, NoFitError, Problem, Progress, Solution
@@ -18,29 +16,7 @@ from fitting._statistics.search import solve
 from fitting._statistics.sources import Formula, Simulation
 from fitting._tables.simulation import UnsettledError
 from jaxactin import InputError
-from jaxactin._internal import QUANTITIES, DeviceChoice, checks, on_host, reporting
-
-
-class Options(NamedTuple):
-    seed: int = 0
-    n_simulated: int | None = None
-    systematics: bool | None = None
-    exact_rates: bool = False
-    progress: bool | None = None
-    devices: DeviceChoice = None
-
-    def checked(self) -> "Options":
-        size, systematics = self.n_simulated, self.systematics
-        return Options(
-            checks.integer("seed", self.seed, minimum=0),
-            None
-            if size is None
-            else checks.integer("n_simulated", size, minimum=64, maximum=2**16),
-            None if systematics is None else checks.flag("systematics", systematics),
-            checks.flag("exact_rates", self.exact_rates),
-            self.progress,
-            self.devices,
-        )
+from jaxactin._internal import on_host, reporting
 
 
 class _ProgressBar:
@@ -54,19 +30,14 @@ class _ProgressBar:
         self._left *= 1 - share
 
 
-def wire(
-    experiments: Sequence[Experiment],
-    model: ja.Model,
-    free: Sequence[str],
-    errors: Mapping[str, float],
-    held: set[str],
-    options: Options,
-) -> FitLayout:
-    stated_errors = StatedErrors(errors, options.systematics)
+def laid_out(request: Request) -> FitLayout:
+    """Read the files, and choose the parameters."""
+    experiments, free, errors = request.experiments, request.free, request.uncertain
+    stated_errors = StatedErrors(errors, request.systematics)
     files = read_all(experiments, stated_errors)
     per_experiment = {name for experiment in experiments for name in experiment.free}
     measured = {name for file in files for name in file.measured_rates}
-    free = [*free, *sorted(measured - {*held, *errors, *per_experiment, *free})]
+    free = [*free, *sorted(measured - {*request.rates, *errors, *per_experiment, *free})]
     if not free and not per_experiment:
         raise InputError("no rate is free: name at least one to fit, as in free = ['omega_r']")
     are_runs = [
@@ -75,7 +46,14 @@ def wire(
     ]
     of_files = [condition for file in files for condition in file.conditions.values()]
     parameters = choose_parameters(
-        experiments, of_files, are_runs, model, free, stated_errors, options.exact_rates
+        experiments,
+        of_files,
+        are_runs,
+        request.model,
+        free,
+        stated_errors,
+        request.exact_rates,
+        request.reference,
     )
     return FitLayout.of(files, parameters)
 
@@ -108,18 +86,20 @@ def _screened(
 
 
 def _solved(
-    layout: FitLayout, options: Options, on_round: Callable[[], None]
+    layout: FitLayout, request: Request, on_round: Callable[[], None]
 ) -> tuple[FitLayout, Solution]:
     """A sample goes by its exact theory if that holds at the best fit, and else by simulation."""
     samples, space = layout.samples, layout.parameters.space
     for sample in samples:
         sample.check(space.start, simulates=False)
-    simulations = [_sized(sample.simulation(), options.n_simulated) for sample in samples]
+    simulations = [_sized(sample.simulation(), request.n_simulated) for sample in samples]
     sources = [
         s.formula() or simulation for s, simulation in zip(samples, simulations, strict=True)
     ]
-    simulator, progress = BatchSimulator(samples, options.seed, options.devices), Progress()
-    problem = Problem(space, sources, layout.blocks, simulator, options.seed, on_round)
+    simulator, progress = BatchSimulator(samples, request.seed, request.devices), Progress()
+    if any(file.is_planned for file in layout.files):
+        progress = Progress(starts=space.start[None])
+    problem = Problem(space, sources, layout.blocks, simulator, request.seed, on_round)
     while by_theory := [n for n, source in enumerate(sources) if isinstance(source, Formula)]:
         try:
             solution, progress = solve(problem, progress, roughly=True)
@@ -142,29 +122,14 @@ def _solved(
     return layout, solution
 
 
-def run(
-    experiments: Sequence[Experiment],
-    model: ja.Model,
-    free: Sequence[str],
-    uncertain: Mapping[str, float],
-    held: set[str],
-    options: Options,
-) -> Fit:
-    """Fit the experiments. `held` are the rates that the user has set."""
-    options = options.checked()
-    errors = {
-        name: checks.number(
-            f"the error of {name}", error, QUANTITIES[name].units if name in vars(model) else "1"
-        )
-        for name, error in uncertain.items()
-    }
-    layout = wire(experiments, model, free, errors, held, options)
+def run(request: Request) -> Fit:
+    layout = laid_out(request)
     with (
         on_host(),
         threadpool_limits(1, "blas"),  # The matrices are small, and the simulator needs the cores.
-        reporting("per cent of the fit", 100, options.progress) as advance,
+        reporting("per cent of the fit", 100, request.progress) as advance,
     ):
         bar = _ProgressBar(advance)
-        fit = result(*_solved(layout, options, bar.step), errors, options.seed)
+        fit = result(*_solved(layout, request, bar.step), request)
         bar.step(1)
     return fit

@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 import jaxactin as ja
-from fitting._presentation import draws, text
-from fitting._presentation.findings import Estimate, Findings
+from fitting._presentation import draws, ratios, text
+from fitting._presentation.findings import Estimate, Findings, RatioEstimate
 from fitting._presentation.wording import units_of
 from jaxactin import InputError
 from jaxactin._internal import check_format, files, version_attributes
@@ -55,12 +55,12 @@ class Fit(Findings):
         p_goodness: The p-value of the best fit, if the data leave anything over to test it.
         chi_square: Of the best fit, before any errors were widened.
         method: "steady-state theory" or "simulation".
-        warnings: What a reader of the result must know.
+        warnings: What a reader of the result must know. One serves all files with the same fault.
         description: What was read, in which units, and how it was modelled.
         minimum_growth_time: How long filaments without a growth time must have grown, in s.
         model: Every shared rate, as it was fitted or given. See `experiments` for the others.
-        experiments: For each, its `name`, its own estimates, the rates of its `model` that differ,
-            and `data`. That lists each file's estimates, `rms`, the residual in the file's unit,
+        experiments: For each, its `name` and `sample`, its estimates, its own `model`, and `data`.
+            That lists each file's estimates, `rms`, the residual in the file's unit,
             and what screening left out: `pauses`, `breaks`, `outliers` and `flat_at_seed`. Under
             `systematics`, both have the uncertain conditions as the fit leaves them.
         correlations: Between the estimates' logarithms, to first order.
@@ -73,6 +73,17 @@ class Fit(Findings):
             with the best `rates` there. The figure is made from these.
         stored_draws: The `rates` that `draws` picks from, with their `weights`.
         distributions: The histograms of each measurement table, for the figure.
+        ratios: For each `rate` that is a `sample`'s own, its ratio to that of the `reference`:
+            `estimate`, `low`, `high`, `budget` and `best_control`. `p` is that of a ratio of 1, by
+            Holm's method, and `p_unadjusted` does not allow for the other comparisons.
+        best_controls: For each estimate, the `source` of error that it would pay most to remove,
+            and the share of the interval's `width` that would be left.
+        assumptions: What was assumed or left out.
+        conditions: Each held condition's `name`, `value` and `error`, and its `experiments`.
+        provenance: The `versions`, the `seed` and each input's `sha256`.
+        truth: In a plan, the true value of each free parameter.
+        power: In a plan, the chance of rejecting each rho of 1 and each ratio of 1.
+        power_with_errors: The same if the held rates and the conditions are off by their errors.
     """
 
     def __getattr__(self, name: str) -> Estimate:
@@ -83,14 +94,18 @@ class Fit(Findings):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(_with_later_fields(state))
 
-    def summary(self) -> str:
-        """Return the result as text, which is also what printing it shows."""
-        return text.summary(self)
+    def summary(self, *, verbose: bool = False) -> str:
+        """Return the result as text, which is also what printing it shows.
+
+        Args:
+            verbose: Add each file's estimates, how it was read, and what controls would gain.
+        """
+        return text.summary(self, verbose=verbose)
 
     __str__ = __repr__ = summary
 
     def _repr_html_(self) -> str:
-        return text.table(self)
+        return text.for_notebook(self)
 
     @property
     def best_model(self) -> ja.Model:
@@ -101,8 +116,22 @@ class Fit(Findings):
         return ja.Model(**draws.rates_of(self, None))
 
     def model_of(self, experiment: str) -> ja.Model:
-        """Return the `best_model` of the experiment with this name, its own rates included."""
+        """Return the `best_model` of this experiment or sample, its own rates included."""
         return ja.Model(**draws.rates_of(self, experiment))
+
+    def ratio(self, rate: str, sample: str, reference: str | None = None) -> RatioEstimate:
+        """Return one sample's rate over another's, as an `Estimate` with the `p` of a ratio of 1.
+
+        Errors that the two share cancel in it. The p-value allows for the number of comparisons.
+        Between two samples of which neither is the fit's reference, the ratio comes from the
+        draws, and its p-value allows for all possible pairs.
+
+        Args:
+            rate: One that the samples have free.
+            sample: The numerator's.
+            reference: The denominator's. By default the fit's reference.
+        """
+        return ratios.ratio(self, rate, sample, reference)
 
     def draws(self, n: int = 1000, *, seed: int = 0, experiment: str | None = None) -> xr.Dataset:
         """Draw rates from their joint uncertainty, systematic errors included.
@@ -114,7 +143,7 @@ class Fit(Findings):
         Args:
             n: The number of draws.
             seed: Of the random numbers.
-            experiment: The name of an experiment whose own rates should replace the shared ones.
+            experiment: An experiment or a sample, whose own rates should replace the shared ones.
 
         Returns:
             A Dataset over `draw`, with a variable for each free or uncertain field of `Model`.
@@ -187,6 +216,7 @@ class Fit(Findings):
             "description": "\n".join(self.description),
             **{name: value for name in _NUMBERS if (value := getattr(self, name)) is not None},
             "experiments": json.dumps(asdict(self)["experiments"]),
+            "ratios": json.dumps(self.ratios),
             "budget": json.dumps(self.budget),
             "fragile_findings": json.dumps(self.fragile_findings),
             **{name: rate for name, rate in self.model.items() if name not in unshared},
@@ -205,6 +235,13 @@ class Fit(Findings):
         from fitting._presentation.figure import draw
 
         return draw(self)
+
+    def report(self, path: files.PathLike, *, overwrite: bool = False) -> None:
+        """Write everything, with a methods paragraph, as one HTML file that needs no network."""
+        from fitting._presentation.page import page
+
+        files.check_writable(path, overwrite=overwrite)
+        files.write_whole(path, page(self).encode(), overwrite=overwrite)
 
 
 def _with_later_fields(stored: dict[str, Any]) -> dict[str, Any]:
@@ -241,7 +278,8 @@ def _of_experiments(fit: Fit) -> dict[str, Any]:
 
 
 def _with_estimates(content: dict[str, Any]) -> Any:
-    return Estimate(**content) if {"estimate", "low", "high"} <= content.keys() else content
+    is_estimate = content.keys() - {"fixed"} == {"estimate", "low", "high"}
+    return Estimate(**content) if is_estimate else content
 
 
 def _array(column: list[Any]) -> NDArray[Any]:
@@ -265,7 +303,11 @@ def load(path: files.PathLike) -> Fit:
         parameters = {name: value for name, value in content.items() if isinstance(value, Estimate)}
         stored = {field.name: content[field.name] for field in fields(Fit) if field.name in content}
         fit = Fit(parameters, **_with_later_fields(stored))
-        fit.summary(), fit.to_json()  # These fail on anything that is not the number it should be.
+        (
+            fit.summary(),
+            fit.summary(verbose=True),
+            fit.to_json(),
+        )  # These fail on anything that is not the number it should be.
         return fit
     except InputError:
         raise

@@ -14,7 +14,7 @@ from jaxactin._io.progress import reporting
 from jaxactin._io.text import decode, printable, say
 from jaxactin._io.toml import checked_table, rates_from, read_toml, supply_from
 from jaxactin._model import FIELDS, checked_model, net_attachment, off_rates, stated_rates
-from jaxactin._protocol import Supply, as_supply
+from jaxactin._protocol import Supply, as_supply, describe
 from jaxactin._science.observables import OBSERVABLES, PYRENE_WEIGHTS, QUANTITIES
 
 if TYPE_CHECKING:

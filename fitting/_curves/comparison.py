@@ -18,8 +18,8 @@ from fitting._curves.binning import Bins, Trace, binned, interpolation
 from fitting._curves.instrument import Instrument
 from fitting._curves.noise import AroundFit, Scatter, Weighing
 from fitting._kinds import Link
+from fitting._statistics.blocks import Block, EstimatedPart
 from fitting._statistics.emulator import Emulator
-from fitting._statistics.objective import Block, EstimatedPart
 from fitting._statistics.problem import FitSoFar
 from fitting._statistics.sources import Prediction
 from fitting._statistics.variances import likeliest_sizes

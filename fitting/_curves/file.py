@@ -22,7 +22,7 @@ from fitting._kinds import File, FileReport, FinishedFit, Link, Origin, levels
 from fitting._parameters.conditions import signed
 from fitting._parameters.coordinates import Parameters
 from fitting._reading.curves import Curve
-from fitting._statistics.objective import Block
+from fitting._statistics.blocks import Block
 from fitting._statistics.problem import FitSoFar
 from jaxactin import InputError
 from jaxactin._internal import checks
@@ -68,7 +68,7 @@ class CurveFile(File):
         if data.discrepancy is not None:
             discrepancy = checks.number("discrepancy", data.discrepancy, maximum=1)
 
-        notes, distinct = [*curve.description], tuple(dict.fromkeys(supplies))
+        notes, distinct = list[str](), tuple(dict.fromkeys(supplies))
         traces = setup.traces_of(curve, supplies, notes)
         traces, instrument, recording = setup.apparatus(
             curve,
@@ -99,8 +99,10 @@ class CurveFile(File):
         kept = _kept(traces, None if jumps is None else screening)
         return cls(
             origin=origin,
-            description=notes,
+            description=[*curve.description, *notes],
+            assumptions=[*curve.assumptions, *notes],
             warnings=[*curve.warnings],
+            checksums=dict(curve.checksums),
             conditions=conditions,
             is_run=curve.is_simulated,
             concentrations=[level for supply in distinct for level in levels(supply)],
@@ -130,20 +132,27 @@ class CurveFile(File):
         place, stalls = self.origin.place, self.conditions.get("stalls")
         found = fit and self.comparison.noise_around(link, fit)
         blocks = [self.comparison.block(place, link, found)]
-        if found is None or not len(self.recording.contrasts) or not self._spread.rows:
+        if fit is None or found is None:
+            return blocks
+        predictor = fit.predictors[link.source]
+        if link.truth is not None:
+            blocks = [blocks[0].expecting(link.truth, predictor)]
+        if not len(self.recording.contrasts) or not (scatter := self._spread).rows:
             return blocks
         (around,), white = found
         noise = self.comparison.point_variance(white)
         grid = self.comparison.instrument.grid
         has_floor = stalls is not None and stalls.high == 0
-        return blocks + self._spread.blocks(place, link, around, grid, noise, has_floor)
+        if link.truth is not None:
+            scatter = scatter.expecting(predictor.predict(link.truth[None]).part(link.span), noise)
+        return blocks + scatter.blocks(place, link, around, grid, noise, has_floor)
 
     @property
     def is_screened(self) -> bool:
-        return self.jumps is not None
+        return self.jumps is not None and not self.is_planned
 
     def screened(self, link: Link, fit: FitSoFar) -> Self:
-        if self.jumps is None:
+        if self.jumps is None or self.is_planned:
             return self
         around, white = self.comparison.noise_around(link, fit)
         expected = Expectation(
@@ -163,8 +172,9 @@ class CurveFile(File):
 
     def report(self, link: Link, outcome: FinishedFit) -> FileReport:
         found = report.of(self.curve, self.comparison, self.screening, link, outcome)
-        if self.is_screened and (end := self.screening.end_for_all(self.traces)) < math.inf:
-            found.description.append(
+        found.entry["is_screened"] = self.jumps is not None
+        if self.jumps is not None and (end := self.screening.end_for_all(self.traces)) < math.inf:
+            found.assumptions.append(
                 f"Frames after {end:g} s are left out, because the traces then begin to end at "
                 "their seeds, and the slower ones would bias the mean."
             )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fitting._curves.binning import Bins
-from fitting._statistics.objective import EstimatedPart
+from fitting._statistics.blocks import EstimatedPart
 from fitting._statistics.sources import Floats
 from fitting._statistics.variances import likeliest_sizes
 

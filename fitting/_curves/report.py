@@ -12,6 +12,7 @@ from fitting._curves.noise import Weighing
 from fitting._curves.screening.flaws import Flaw, FlawKind, Screening
 from fitting._kinds import FileReport, FinishedFit, Link
 from fitting._presentation.findings import Estimate, held_at
+from fitting._reading.curve_columns import kind_of
 from fitting._reading.curves import Curve
 from fitting._statistics.profiles import REACH
 from fitting._statistics.sources import Floats
@@ -83,6 +84,7 @@ def _columns(curve: Curve, trace: Trace, fitted: Floats, errors: Floats) -> dict
         "observable": [curve.observable] * fitted.size,
         "unit": [curve.unit] * fitted.size,
         "trace": [trace.label] * fitted.size,
+        "level": [trace.level] * fitted.size,
         "time": trace.time.tolist(),
         "measured": trace.values.tolist(),
         "error": errors.tolist(),
@@ -124,13 +126,16 @@ def _first_few(named: list[str], key: str) -> str:
     return f"{', '.join(named[:_MOST_NAMED_TRACES])} and others, which the result lists under {key}"
 
 
-def _description(comparison: Comparison, step: int) -> Iterator[str]:
+def _assumption(comparison: Comparison) -> str:
     subjects = {1: "one filament", math.inf: "a bulk sample"}
     subject = subjects.get(comparison.averaged, f"the mean of {comparison.averaged} filaments")
     sentence = f"{'Each trace is taken' if len(comparison.traces) > 1 else 'Taken'} as {subject}"
     if comparison.discrepancy:
         sentence += f", which the model may miss by {100 * comparison.discrepancy:g}% of its range"
-    yield f"{sentence}."
+    return f"{sentence}."
+
+
+def _remarks(comparison: Comparison, step: int) -> Iterator[str]:
     if comparison.averaged == 1 and len(comparison.traces) < 8:
         yield "Under 8 traces show only roughly how much filaments differ."
     if step > 1:
@@ -173,6 +178,9 @@ def of(
         "signal": curve.observable,
         "unit": curve.unit,
         "n_traces": len(curve.labels),
+        "n_averaged": None if comparison.averaged == math.inf else comparison.averaged,
+        "discrepancy": comparison.discrepancy,
+        "protomers_per_unit": curve.factor if kind_of(curve.unit) == kind_of("nm") else None,
         "start_time": held_at(comparison.instrument.stated_start),
         **estimates,
         "rms": float(np.sqrt(np.mean(np.concatenate(misses) ** 2))),
@@ -186,8 +194,10 @@ def of(
             "Most of the data jump, or stand still where the model moves. That is more likely the "
             "model's fault than the traces', so they are not cut there."
         )
-    complaints, description = list(_complaints(comparison, outcome)), _description(comparison, step)
-    return FileReport(entry, columns, list(description), warnings + complaints, bool(complaints))
+    complaints, remarks = list(_complaints(comparison, outcome)), list(_remarks(comparison, step))
+    return FileReport(
+        entry, columns, [_assumption(comparison)], warnings + complaints, bool(complaints), remarks
+    )
 
 
 def _remedies(lacks_offset: bool) -> str:

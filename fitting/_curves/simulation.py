@@ -56,6 +56,14 @@ class Recording(NamedTuple):
         return [n_curves * self.times.size, 1, n_curves * self.is_centred, len(self.contrasts)]
 
 
+def output_for(signals: set[str], times: Floats, *, is_rough: bool) -> Output:
+    of_pyrene = {"length", "cap_length", "n_adp_pi"} if "pyrene" in signals else set()
+    # These are small enough to show a fraction of a protomer that is misplaced at the tip.
+    shows_the_tip = not signals.isdisjoint(("cap_length", "tip_length", "n_islands"))
+    wanted = tuple(sorted(signals - {"pyrene"} | of_pyrene))
+    return Output(times, wanted=wanted, precise_tips=shows_the_tip, precise_pools=not is_rough)
+
+
 def _channels(signal: str, counts: Mapping[str, Floats]) -> list[Floats]:
     if signal != "pyrene":
         return [counts[signal]]
@@ -222,19 +230,7 @@ class CurveSample(Sample):
         if self._events(values) > self._most_events:
             raise InputError("these rates would take too long to simulate")
         signals = {recording.signal for recording in self.recordings.values()}
-        wanted = (
-            signals - {"pyrene"} | {"length", "cap_length", "n_adp_pi"}
-            if "pyrene" in signals
-            else signals
-        )
-        # These are small enough to show a fraction of a protomer that is misplaced at the tip.
-        shows_the_tip = not signals.isdisjoint(("cap_length", "tip_length", "n_islands"))
-        output = Output(
-            self._times,
-            wanted=tuple(sorted(wanted)),
-            precise_tips=shows_the_tip,
-            precise_pools=not self._is_rough,
-        )
+        output = output_for(signals, self._times, is_rough=self._is_rough)
 
         def digest(counts: Mapping[str, Floats]) -> dict[str, Any]:
             return {"weight": counts.get("weight"), **{s: _channels(s, counts) for s in signals}}

@@ -15,7 +15,7 @@ from scipy import special
 from fitting._curves.binning import Trace, binned
 from fitting._curves.noise import AroundFit
 from fitting._kinds import Link
-from fitting._statistics.objective import Block
+from fitting._statistics.blocks import Block
 from fitting._statistics.sources import Floats, Prediction
 
 _FEWEST_TRACES = 8
@@ -71,6 +71,15 @@ class Spread:
         errors = np.sqrt(1.3 * repeats / half_freedom)
         return cls((first_row + steps).tolist(), contrasts[steps], records, unit, variances, errors)
 
+    def _of_noise(self, noise: float) -> Floats:
+        """Return what a point's variance, in the file's unit, adds to each step's."""
+        return np.asarray(noise * (self.contrasts**2).sum(axis=1) / self.unit**2)
+
+    def expecting(self, truth: Prediction, noise: float) -> "Spread":
+        """Return the spread that traces with these predictions would have on average."""
+        own = np.expm1(truth.values[0, self.rows])
+        return replace(self, variances=own + self._of_noise(noise))
+
     def _excess(self, prediction: Prediction, added: Floats) -> Prediction:
         """Return the logarithm of the predicted variances, with these added, over the measured."""
         own = np.exp(prediction.values[:, self.rows])
@@ -81,7 +90,7 @@ class Spread:
         self, place: int, link: Link, fit: AroundFit, grid: Floats, noise: float, has_floor: bool
     ) -> list[Block]:
         """Return the ceiling, and any floor. `noise` is a point's variance, in the file's unit."""
-        of_noise = noise * (self.contrasts**2).sum(axis=1) / self.unit**2
+        of_noise = self._of_noise(noise)
         responses = [self.contrasts @ np.interp(self.records, grid, row) for row in fit.responses]
         of_differences = sum((_ALLOWED_DIFFERENCE * row / self.unit) ** 2 for row in responses)
 

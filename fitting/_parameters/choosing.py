@@ -12,6 +12,7 @@ from fitting._parameters.conditions import StatedErrors
 from fitting._parameters.coordinates import Parameters
 from fitting._parameters.parameter import Parameter
 from fitting._parameters.rates import free_rate, held_rate
+from fitting._parameters.samples import OF_A_SAMPLE, ratios_to, sample_names
 from jaxactin import InputError
 from jaxactin._internal import FIELDS
 
@@ -66,14 +67,23 @@ def _free_rates(
                 "rates at the top"
             )
     free_anywhere = {*free, *(name for experiment in experiments for name in experiment.free)}
-    owners: list[tuple[tuple[int, ...], Sequence[str], Mapping[str, float]]] = [((), free, rates)]
-    owners += [((n,), e.free, _hints(rates, e)) for n, e in enumerate(experiments)]
     order = sorted((*FIELDS, "ends", "exchange_rate"), key=lambda name: not name.startswith("rho"))
-    for numbers, names, hints in owners:
-        for name in (name for name in order if name in names):
-            rho = name.replace("omega", "rho")
-            may_be_a_front = rho != name and (rho in free_anywhere or hints.get(rho, 1) < 1)
-            yield free_rate(name, hints[name], may_be_a_front)._replace(experiments=numbers)
+
+    def parameter(name: str, hints: Mapping[str, float]) -> Parameter:
+        rho = name.replace("omega", "rho")
+        may_be_a_front = rho != name and (rho in free_anywhere or hints.get(rho, 1) < 1)
+        return free_rate(name, hints[name], may_be_a_front)
+
+    yield from (parameter(name, rates) for name in order if name in free)
+    samples, users = sample_names(experiments), dict[tuple[str, str | int], list[int]]()
+    for number, experiment in enumerate(experiments):
+        for name in (name for name in order if name in experiment.free):
+            owner = samples[number] if name in OF_A_SAMPLE else number
+            users.setdefault((name, owner), []).append(number)
+    for (name, _), numbers in users.items():
+        hinting = max(numbers, key=lambda number: name in experiments[number].model)
+        own = parameter(name, _hints(rates, experiments[hinting]))
+        yield own._replace(experiments=tuple(numbers))
 
 
 def _with_shared_dye(of_files: Sequence[Parameter]) -> list[Parameter]:
@@ -94,6 +104,7 @@ def choose_parameters(
     free: Sequence[str],
     stated_errors: StatedErrors,
     exact_rates: bool,
+    reference: str | None,
 ) -> Parameters:
     """Add the rates and the samples' conditions to those `of_files`.
 
@@ -119,9 +130,12 @@ def choose_parameters(
             raise InputError(
                 f"uncertain names {name}, which applies to none of these data: drop it"
             )
+    varied, notes = [parameter for parameter in chosen if parameter.error != 0], list[str]()
     return Parameters(
-        [parameter for parameter in chosen if parameter.error != 0],
+        varied,
         [parameter for parameter in chosen if parameter.error == 0],
         experiments,
         rates,
+        list(ratios_to(reference, experiments, varied, notes)),
+        notes,
     )

@@ -10,7 +10,8 @@ import numpy as np
 import jaxactin as ja
 from fitting._experiments import Experiment
 from fitting._parameters.parameter import Parameter
-from fitting._statistics.objective import Block
+from fitting._parameters.samples import Ratio
+from fitting._statistics.blocks import Block
 from fitting._statistics.sources import Floats, Prediction, Space
 from jaxactin._internal import FIELDS
 
@@ -57,6 +58,8 @@ class Parameters:
     """The conditions that have no error."""
     experiments: Sequence[Experiment]
     rates: Mapping[str, float]
+    ratios: Sequence[Ratio]
+    notes: Sequence[str]
 
     def scope(self, experiment: int, file: int | None = None) -> Scope:
         sample = self.experiments[experiment]
@@ -88,6 +91,7 @@ class Parameters:
             free_axes=[axis for axis, p in enumerate(self.all) if p.is_free],
             tested_axes=[axis for axis, p in enumerate(self.all) if p.is_free and p.is_rho],
             exact_axes=[axis for axis, p in enumerate(self.all) if p.is_exact],
+            contrasts=[ratio.weights(self.all) for ratio in self.ratios],
         )
 
     @functools.cached_property

@@ -1,116 +1,152 @@
-"""The panels of a fit's figure that show each file against the model."""
+"""The panels of a fit's figure that show the data against the model."""
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from fitting._presentation import distributions
-from fitting._presentation.findings import Findings
+from fitting._presentation import distributions, mean_traces
+from fitting._presentation.curve_panels import Layer, curve_panels
+from fitting._presentation.findings import Findings, sample_of
+from fitting._presentation.style import Panel, add_legend, colors_of, set_title
 from fitting._presentation.wording import axis_label, symbol
-from fitting._statistics.sources import Floats
 from fitting._tables.means import LONGEST
 from jaxactin import plot
-from jaxactin._internal import printable
+from jaxactin._internal import PROTOMER_NM
 
-Panel = Callable[[Axes], None]
-LEGEND: dict[str, Any] = {"fontsize": "small", "frameon": False}
-
-_MOST_VECTOR_POINTS = 5000
-"""More points than this are drawn as an image, which keeps a PDF small."""
+_MOST_SEPARATE_FILES = 8
 
 
-def _set_title(axis: Axes, title: str) -> None:
-    axis.set_title(printable(title), parse_math=False, usetex=False, fontsize="medium")
+class _File(NamedTuple):
+    place: int
+    rows: pd.DataFrame
+    entry: Mapping[str, Any]
+    title: str
+    name: str
+    color: Any
+    """These two are for a panel that it shares with others."""
 
 
-def _name_panel(axis: Axes, rows: pd.DataFrame, title: str) -> None:
-    name, unit = symbol(rows.observable.iloc[0]), rows.unit.iloc[0]
-    axis.set_ylabel(printable(name if unit == "islands" else f"{name} ({unit})"), parse_math=False)
-    _set_title(axis, title)
+def _length_unit(files: Sequence[_File], name: str) -> tuple[float, str]:
+    """Return the factor on a table's values, and the label of their axis."""
+    if name == "n_islands":
+        return 1, symbol(name)
+    if all(file.entry.get("is_imaged") for file in files):
+        return PROTOMER_NM / 1000, f"{symbol(name)} (µm)"
+    return 1, f"{symbol(name)} (protomers)"
 
 
-def _draw_curves(axis: Axes, rows: pd.DataFrame, title: str) -> None:
-    place = axis.get_subplotspec()
-    assert place is not None
-    parts = place.subgridspec(2, 1, height_ratios=(4, 1), hspace=0)
-    axis.set_subplotspec(parts[0])
-    below = axis.figure.add_subplot(parts[1], sharex=axis)
-    traces = [rows]
-    if "trace" in rows:
-        traces = [trace for _, trace in rows.groupby("trace", sort=False)]
-    style: dict[str, Any] = {
-        "markersize": 4 if len(rows) < 60 else 2.5 if len(traces) == 1 else 1.5,
-        "markeredgewidth": 0,
-        "rasterized": len(rows) > _MOST_VECTOR_POINTS,
-    }
-    for trace, color in zip(traces, itertools.cycle(plot.COLORS[:6]), strict=False):
-        axis.plot(trace.time, trace.measured, "o", color=color, **style)
-        axis.plot(trace.time, trace.fitted, color="k", lw=1.2 if len(traces) == 1 else 0.4)
-        below.plot(trace.time, trace.measured - trace.fitted, "o", color=color, **style)
-    if len(traces) == 1:
-        below.fill_between(rows.time, -rows.error, rows.error, color="0.85", lw=0, zorder=0)
-    below.axhline(0, color="k", lw=0.6)
-    below.set_xlabel(axis_label("time"))
-    below.set_ylabel(f"Residual\n({printable(rows.unit.iloc[0])})", parse_math=False)
-    below.spines[["top", "right"]].set_visible(False)
-    axis.tick_params(labelbottom=False)
-    _name_panel(axis, rows, title)
-
-
-def _draw_means(axis: Axes, rows: pd.DataFrame, title: str) -> None:
-    along = "concentration"
-    has_times = "growth_time" in rows and rows.growth_time.notna().all()
-    if has_times and rows.growth_time.nunique() > rows.concentration.nunique():
+def _draw_means(axis: Axes, name: str, files: Sequence[_File], title: str, is_poor: bool) -> None:
+    (factor, label), along, handles = _length_unit(files, name), "concentration", {}
+    table = pd.concat([file.rows[file.rows.observable == name] for file in files])
+    has_times = "growth_time" in table and table.growth_time.notna().all()
+    if has_times and table.growth_time.nunique() > table.concentration.nunique():
         along = "growth_time"
-    axis.errorbar(rows[along], rows.measured, rows.error, fmt="o", ms=4, label="measured ± SE")
-    axis.plot(rows[along], rows.fitted, "x", ms=9, zorder=3, label="fitted")
-    axis.set(xlim=(0, 1.3 * rows[along].max()), ylim=(0, 1.5 * axis.get_ylim()[1]))
+    for file in files:
+        rows = table[table.file == file.place]
+        handles[file.name if len(files) > 1 else "measured ± SE"] = axis.errorbar(
+            rows[along],
+            factor * rows.measured,
+            factor * rows.error,
+            fmt="o",
+            ms=4,
+            color=file.color,
+        )
+    (handles["fit"],) = axis.plot(table[along], factor * table.fitted, "kx", ms=9, zorder=3)
+    axis.set(xlim=(0, 1.3 * table[along].max()), ylim=(0, 1.5 * axis.get_ylim()[1]), ylabel=label)
     axis.set_xlabel("Growth time (s)" if along == "growth_time" else axis_label(along))
-    axis.legend(**LEGEND)
-    _name_panel(axis, rows, title)
+    add_legend(axis, handles)
+    set_title(axis, title, is_poor=is_poor)
 
 
 def _draw_histograms(
     axis: Axes,
     name: str,
-    samples: Sequence[tuple[Mapping[str, Any], Mapping[str, Floats]]],
+    files: Sequence[_File],
+    samples: Sequence[tuple[_File, Mapping[str, Any], Mapping[str, Any]]],
     title: str,
+    is_poor: bool,
 ) -> None:
-    for (sample, expected), color in zip(samples, itertools.cycle(plot.COLORS), strict=False):
-        if (histogram := sample["histograms"].get(name)) is not None:
-            edges, label = histogram["edges"], f"measured at {sample['concentration']:g} µM"
-            axis.stairs(histogram["counts"], edges, fill=True, alpha=0.35, color=color, label=label)
-            if name in expected:
-                axis.stairs(expected[name], edges, color=color, lw=1.5, label="fitted model")
+    (factor, label), handles = _length_unit(files, name), {}
+    for (file, sample, expected), color in zip(samples, itertools.cycle(plot.COLORS), strict=False):
+        if (histogram := sample["histograms"].get(name)) is None:
+            continue
+        edges, color = (
+            factor * np.array(histogram["edges"]),
+            file.color if len(files) > 1 else color,
+        )
+        which = f"{file.name if len(files) > 1 else 'measured'} at {sample['concentration']:g} µM"
+        handles[which] = axis.stairs(histogram["counts"], edges, fill=True, alpha=0.35, color=color)
+        if name in expected:
+            handles.setdefault("fit", axis.stairs(expected[name], edges, color=color, lw=1.5))
     is_islands = name == "island_length"
-    axis.set(xlabel=axis_label(name), ylabel="Islands" if is_islands else "Filaments")
+    axis.set(xlabel=label, ylabel="Islands" if is_islands else "Filaments")
     axis.set(xscale="log" if is_islands else "linear", ylim=(0, 1.3 * axis.get_ylim()[1]))
-    _set_title(axis, title)
-    axis.legend(**LEGEND)
+    add_legend(axis, handles)
+    set_title(axis, title, is_poor=is_poor)
+
+
+def _table_panels(fit: Findings, files: Sequence[_File], **heading: Any) -> Iterator[Panel]:
+    samples = [
+        (file, sample, distributions.expected(sample))
+        for file in files
+        for sample in fit.distributions
+        if sample["file"] == file.place
+    ]
+    as_histograms = dict.fromkeys(name for _, sample, _ in samples for name in sample["histograms"])
+    for name in as_histograms:
+        yield functools.partial(
+            _draw_histograms, name=name, files=files, samples=samples, **heading
+        )
+    for name in dict.fromkeys(name for file in files for name in file.rows.observable):
+        n_means = max((file.rows.observable == name).sum() for file in files)
+        if name not in (*as_histograms, LONGEST) or n_means > 1:
+            yield functools.partial(_draw_means, name=name, files=files, **heading)
+
+
+def _files(fit: Findings) -> Iterator[_File]:
+    table = pd.DataFrame({"file": 0} | fit.comparison)
+    owners = [(experiment, file) for experiment in fit.experiments for file in experiment["data"]]
+    colors = colors_of(list(map(sample_of, fit.experiments)))
+    for place, rows in table.groupby("file"):
+        if not owners:  # The first release listed no experiments.
+            yield _File(0, rows, {}, "", "", plot.COLORS[0])
+            continue
+        experiment, entry = owners[int(place)]
+        title = f"{experiment['name']}: " * (len(fit.experiments) > 1) + entry["file"]
+        sample = sample_of(experiment)
+        yield _File(int(place), rows, entry, title * (len(owners) > 1), sample, colors[sample])
 
 
 def data_panels(fit: Findings) -> Iterator[Panel]:
-    table = pd.DataFrame({"file": 0} | fit.comparison)
-    titles = [
-        f"{experiment['name']}: {file['file']}" if len(fit.experiments) > 1 else file["file"]
-        for experiment in fit.experiments
-        for file in experiment["data"]
-    ]
-    for number, rows in table.groupby("file"):
-        title = titles[int(number)] if len(titles) > 1 else ""
-        if "time" in rows and rows.time.notna().all():
-            yield functools.partial(_draw_curves, rows=rows, title=title)
+    """Files of one kind share their panels if samples are compared, or if there are many."""
+    files, groups = list(_files(fit)), dict[Hashable, list[_File]]()
+    overlays = bool(fit.ratios) or len(files) > _MOST_SEPARATE_FILES
+    of_curves = {
+        file.place: list(mean_traces.aligned(file.rows, file.entry))
+        for file in files
+        if "time" in file.rows and file.rows.time.notna().all()
+    }
+    for file in files:
+        curves = of_curves.get(file.place)
+        kind = curves and (curves[0].name, curves[0].unit)
+        groups.setdefault(kind if overlays else file.place, []).append(file)
+    for group in groups.values():
+        title = group[0].title if len(group) == 1 else ""
+        is_poor = any(file.entry.get("is_poor_fit") for file in group)
+        if group[0].place not in of_curves:
+            yield from _table_panels(fit, group, title=title, is_poor=is_poor)
             continue
-        samples = [(s, distributions.expected(s)) for s in fit.distributions if s["file"] == number]
-        as_histograms = dict.fromkeys(
-            name for sample, _ in samples for name in sample["histograms"]
-        )
-        for name in as_histograms:
-            yield functools.partial(_draw_histograms, name=name, samples=samples, title=title)
-        for name, of_name in rows.groupby("observable", sort=False):
-            if name not in (*as_histograms, LONGEST) or len(of_name) > 1:
-                yield functools.partial(_draw_means, rows=of_name, title=title)
+        layers = [
+            Layer(traces, file.name, file.color)
+            for file in group
+            for traces in of_curves[file.place]
+        ]
+        if len(group) == 1:
+            names = ["measured" if one.traces.count == 1 else "mean, 95% band" for one in layers]
+            layers = [one._replace(name=name) for one, name in zip(layers, names, strict=True)]
+        yield from curve_panels(layers, title, is_poor)

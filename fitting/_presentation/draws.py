@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from fitting._presentation.findings import Findings
+from fitting._presentation.findings import Findings, sample_of
 from jaxactin import InputError
 from jaxactin._internal import QUANTITIES, checks
 
@@ -63,9 +63,13 @@ def _columns(fit: Findings, n: int, rng: np.random.Generator) -> dict[str, NDArr
 
 
 def _place_of(fit: Findings, experiment: str | None) -> int:
-    """Return the named experiment's place among the fit's, or without a name the first."""
-    names = [entry["name"] for entry in fit.experiments]
-    return 0 if experiment is None else names.index(checks.choice("experiment", experiment, names))
+    """Return the place of the experiment or of the sample's first. Without a name it is 0."""
+    if experiment is None:
+        return 0
+    names = [entry["name"] for entry in fit.experiments] + list(map(sample_of, fit.experiments))
+    return names.index(checks.choice("experiment", experiment, dict.fromkeys(names))) % len(
+        fit.experiments
+    )
 
 
 def _labels(fit: Findings, experiment: str | None) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """The values that a fit stores. `Fit` adds the methods, whose modules build on this one."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,6 +36,25 @@ class Estimate:
         """The interval as text."""
         low, high = ("unbounded" if v is None else f"{v:.4g}" for v in (self.low, self.high))
         return f"{low} to {high}"
+
+
+@dataclass(frozen=True)
+class RatioEstimate(Estimate):
+    """The ratio of a rate between two samples. `p` is that of a ratio of 1."""
+
+    p: float = 1.0
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}, p = {self.p:.2g}"
+
+
+def ratio_label(ratio: Mapping[str, Any]) -> str:
+    return f"{ratio['rate']} of {ratio['sample']} / {ratio['reference']}"
+
+
+def sample_of(experiment: Mapping[str, Any]) -> str:
+    """Return the sample of an entry of `experiments`. In earlier releases each was its own."""
+    return str(experiment.get("sample", experiment["name"]))
 
 
 def held_at(value: float) -> Estimate:
@@ -73,3 +93,11 @@ class Findings:
     fragile_findings: dict[str, dict[str, float]] = field(default_factory=dict)
     held_rates: dict[str, dict[str, Any]] = field(default_factory=dict)
     stored_draws: dict[str, Any] = field(default_factory=dict)
+    ratios: list[dict[str, Any]] = field(default_factory=list)
+    best_controls: dict[str, dict[str, Any]] = field(default_factory=dict)
+    assumptions: list[str] | None = None
+    conditions: list[dict[str, Any]] = field(default_factory=list)
+    provenance: dict[str, Any] = field(default_factory=dict)
+    truth: dict[str, float] = field(default_factory=dict)
+    power: dict[str, float] = field(default_factory=dict)
+    power_with_errors: dict[str, float] = field(default_factory=dict)

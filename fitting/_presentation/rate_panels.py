@@ -11,15 +11,16 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from fitting._presentation.data_panels import LEGEND, Panel
-from fitting._presentation.findings import Estimate, Findings
+from fitting._presentation.findings import Estimate, Findings, sample_of
+from fitting._presentation.ratios import estimate_in
+from fitting._presentation.style import LEGEND, Panel, colors_of, short
 from fitting._presentation.wording import axis_label
 from fitting._statistics.profiles import JOINT_REACH, REACH
 from fitting._statistics.sources import Floats
 from jaxactin import plot
-from jaxactin._internal import printable
 
 _MOST_PANELS = 3
+_MOST_NAMED_SAMPLES = 14
 _HIGHEST_SHOWN_RISE = 4 * REACH**2
 
 
@@ -34,6 +35,8 @@ def _set_logarithmic_ticks(scale: Axis) -> None:
         scale.set_major_locator(MaxNLocator(3))
     elif high < 30 * low:
         scale.set_major_locator(LogLocator(subs=(1, 3) if high > 8 * low else (1, 2, 5)))
+    else:
+        scale.set_major_locator(LogLocator())
 
 
 def _draw_profile(axis: Axes, name: str, profiles: Sequence[Mapping[str, Any]]) -> None:
@@ -46,7 +49,7 @@ def _draw_profile(axis: Axes, name: str, profiles: Sequence[Mapping[str, Any]]) 
     axis.set(xscale="log", ylim=(0, _HIGHEST_SHOWN_RISE), ylabel=r"$\Delta\chi^2$")
     axis.set_xlabel(axis_label(name))
     if (label := profiles[0]["along"]) != name:
-        axis.set_title(printable(label), parse_math=False, usetex=False, fontsize="small")
+        axis.set_title(short(label, 40), parse_math=False, usetex=False, fontsize="small")
     _set_logarithmic_ticks(axis.xaxis)
     axis.legend(**LEGEND)
 
@@ -82,6 +85,47 @@ def _draw_intervals(axis: Axes, fitted: Mapping[str, Estimate]) -> None:
     _set_logarithmic_ticks(axis.xaxis)
 
 
+def _draw_samples(axis: Axes, fit: Findings, rate: str) -> None:
+    """An arrow stands for an end that the data leave open."""
+    ratios = [ratio for ratio in fit.ratios if ratio["rate"] == rate]
+    samples = [ratios[0]["reference"], *(ratio["sample"] for ratio in ratios)]
+    colors = colors_of(list(map(sample_of, fit.experiments)))
+    for row, sample in enumerate(samples):
+        own, color = estimate_in(fit, rate, sample), colors[sample]
+        low = own.low or (own.high or own.estimate) / 10
+        high = own.high or (own.low or own.estimate) * 10
+        axis.plot([low, high], [row, row], color=color)
+        axis.plot(
+            np.clip(own.estimate, low, high),
+            row,
+            "o",
+            color=color,
+            alpha=float(bool(own.low and own.high)),
+        )
+        for end, place, arrow in ((own.low, low, "<"), (own.high, high, ">")):
+            axis.plot(place, row, "|" if end else arrow, color=color)
+    for row, ratio in enumerate(ratios if len(ratios) < _MOST_NAMED_SAMPLES / 2 else (), 1):
+        text = " to ".join(
+            f"{end:.3g}" if end else "unbounded" for end in (ratio["low"], ratio["high"])
+        )
+        place = axis.get_yaxis_transform()
+        axis.text(
+            0.5,
+            row - 0.12,
+            f"ratio {text}",
+            transform=place,
+            ha="center",
+            va="bottom",
+            fontsize="small",
+        )
+    step = math.ceil(len(samples) / _MOST_NAMED_SAMPLES)
+    names = [short(sample, 16) for sample in samples[::step]]
+    axis.set_yticks(range(0, len(samples), step), names, parse_math=False, usetex=False)
+    axis.set(xscale="log", xlabel=axis_label(rate), ylim=(len(samples) - 0.3, -0.7))
+    axis.set_title("95% intervals. Shared errors cancel in a ratio.", fontsize="small")
+    _set_logarithmic_ticks(axis.xaxis)
+
+
 def _profile_panels(fit: Findings) -> Iterator[Panel]:
     for label in dict.fromkeys(profile["along"] for profile in fit.profiles):
         if label.startswith("rho"):
@@ -113,6 +157,8 @@ def _region_panels(fit: Findings) -> Iterator[Panel]:
 
 
 def rate_panels(fit: Findings) -> list[Panel]:
-    """Return the profile along each free rho, and as many regions as there is room for."""
-    profiles = list(_profile_panels(fit))
-    return profiles + list(_region_panels(fit))[: max(_MOST_PANELS - len(profiles), 1)]
+    """Return each sample's rates, the profile along each free rho, and some joint regions."""
+    compared = dict.fromkeys(ratio["rate"] for ratio in fit.ratios)
+    panels: list[Panel] = [functools.partial(_draw_samples, fit=fit, rate=r) for r in compared]
+    panels += _profile_panels(fit)
+    return panels + list(_region_panels(fit))[: max(_MOST_PANELS - len(panels) - len(compared), 1)]

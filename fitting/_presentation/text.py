@@ -6,16 +6,18 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from fitting._presentation.findings import SIGNIFICANCE, TESTS, Estimate, Findings
-from fitting._presentation.wording import error_source, units_of
+from fitting._presentation import answers
+from fitting._presentation.findings import Estimate, Findings, ratio_label, sample_of
+from fitting._presentation.wording import error_source, p_value, units_of, with_error
 from jaxactin._internal import printable
 
-_HYPOTHESES = {"rho_c": "cleavage (rho_c = 1)", "rho_r": "release (rho_r = 1)"}
 _STRONG_CORRELATION = 0.8
 """Above this, one rate explains most of another's variance, which a reader should know."""
 _NOTABLE_SHARE = 0.15
 """Removing a source with less than this share of a variance narrows its interval by under 8%."""
 _LINE_WIDTH = 100
+_MOST_BRIEF_ROWS = 6
+"""Of one kind, in a summary that is to fit on one screen."""
 
 
 class _Row(NamedTuple):
@@ -25,10 +27,6 @@ class _Row(NamedTuple):
     estimate: Estimate | None = None
     statistical: Estimate | None = None
     remark: str = ""
-
-
-def _p(value: float) -> str:
-    return "p < 1e-10" if value < 1e-10 else f"p = {value:.2g}"
 
 
 def _fitted(entry: Mapping[str, Any]) -> dict[str, Estimate]:
@@ -50,7 +48,7 @@ def _row(fit: Findings, name: str, estimate: Estimate, indent: int = 0, unit: st
     elif name.startswith("rho") and estimate.high == 1 and not estimate.fixed:
         remark = " (one-sided)"
     elif name.startswith("rho") and not estimate.fixed and (fit.poor_fit or fit.converged is False):
-        remark = " (no verdict: see below)"
+        remark = " (no verdict)"
     return _Row(label, estimate, remark=remark)
 
 
@@ -68,7 +66,7 @@ def _rows(fit: Findings) -> Iterator[_Row]:
             if name not in shown:
                 yield _row(fit, name, estimate, indent)
         for file in experiment["data"]:
-            if file["signal"] is not None:
+            if file["signal"] is not None and not file.get("is_planned"):
                 lead = (
                     "Residuals"
                     if has_one_file
@@ -80,55 +78,73 @@ def _rows(fit: Findings) -> Iterator[_Row]:
                     yield _row(fit, name, estimate, 2 * indent, file["unit"])
 
 
-def _verdict(fit: Findings, hypothesis: str, rho: str, p: float) -> str:
-    if p >= SIGNIFICANCE:
-        return f"Random {hypothesis} is not rejected: {_p(p)}."
-    if fit.poor_fit:
-        return (
-            f"There is no verdict on random {hypothesis}, because the model does not describe the "
-            "data. Any flaw of the experiment could pass for cooperativity."
-        )
-    if fit.converged is False:
-        return f"There is no verdict on random {hypothesis}, because the fit did not converge."
-    if rho in fit.fragile_findings:
-        return (
-            f"There is no firm verdict on random {hypothesis}. It has {_p(p)}, but only if the "
-            "held rates are exact: see the warning."
-        )
-    return f"Random {hypothesis} is rejected: {_p(p)}."
+def _brief_rows(fit: Findings) -> Iterator[_Row]:
+    """Yield the shared estimates and each sample's, but not those of single files."""
+    yield from (_row(fit, name, estimate) for name, estimate in fit.parameters.items())
+    own: dict[str, dict[str, Estimate]] = {}
+    for experiment in fit.experiments:
+        for name, estimate in _fitted(experiment).items():
+            owner = (
+                sample_of(experiment)
+                if name in (*fit.model, "exchange_rate")
+                else experiment["name"]
+            )
+            if fit.parameters.get(name) != estimate:
+                own.setdefault(name, {})[owner] = estimate
+    for name, by_owner in own.items():
+        values = [estimate.estimate for estimate in by_owner.values()]
+        if len(values) > _MOST_BRIEF_ROWS:
+            label = _row(fit, name, next(iter(by_owner.values()))).label
+            yield _Row(
+                f"{label} runs from {min(values):.3g} to {max(values):.3g} among {len(values)}"
+            )
+            continue
+        for owner, estimate in by_owner.items():
+            row = _row(fit, name, estimate)
+            yield row._replace(label=row.label.replace(name, f"{name} of {owner}", 1))
 
 
-def _tests(fit: Findings) -> Iterator[str]:
-    for rho, hypothesis in _HYPOTHESES.items():
-        if (p := getattr(fit, TESTS[rho])) is not None:
-            yield _verdict(fit, hypothesis, rho, p)
-        for experiment in fit.experiments:
-            if (p := experiment.get(TESTS[rho])) is not None:
-                name = experiment["name"]
-                label = f"{rho} of {name}" if len(fit.experiments) > 1 else rho
-                yield _verdict(fit, f"{hypothesis} in {name}", label, p)
-    if fit.p_goodness is not None:
-        yield f"Goodness of fit: chi-square {fit.chi_square:.3g}, {_p(fit.p_goodness)}."
+def _budgets(fit: Findings) -> dict[str, dict[str, float]]:
+    """Return those of the ratios and the shared rates, or else all."""
+    budgets = {ratio_label(ratio): ratio["budget"] for ratio in fit.ratios}
+    budgets |= {name: fit.budget[name] for name in fit.parameters if name in fit.budget}
+    return budgets or fit.budget
 
 
-def _budget(fit: Findings) -> Iterator[str]:
-    """Name the sources that dominate each shared rate's error, and the controls for them."""
-    budgets = {name: fit.budget[name] for name in fit.parameters if name in fit.budget}
+def _shares(fit: Findings, most: int | None) -> Iterator[str]:
+    """Name the sources that dominate each error, and without a `most` the controls for them."""
     by_rate, sources = [], dict[str, None]()
-    for name, shares in (budgets or fit.budget).items():
+    for name, shares in list(_budgets(fit).items())[:most]:
         notable = {source: share for source, share in shares.items() if share >= _NOTABLE_SHARE}
         listed = (f"{error_source(s).description} {share:.0%}" for s, share in notable.items())
         if notable:
             by_rate.append(f"{name}: {', '.join(listed)}")
         sources |= dict.fromkeys(notable)
     sources.pop("statistical", None)
-    if sources:
+    if sources or (fit.ratios and by_rate):
         yield f"Largest shares of the variance. {'. '.join(by_rate)}."
+    if sources and most is None:
         by_control: dict[str, list[str]] = {}
         for description, control in map(error_source, sources):
             by_control.setdefault(control, []).append(description)
         controls = (f"For {' and '.join(names)}, {what}." for what, names in by_control.items())
         yield f"Controls that would narrow the intervals. {' '.join(controls)}"
+
+
+def _held_rates(fit: Findings) -> Iterator[str]:
+    """Name those that move an estimate or add to an error, and any that the data have moved."""
+    budgets, named = _budgets(fit).values(), []
+    for label, held in fit.held_rates.items():
+        share = max((shares.get(label.split()[0], 0) for shares in budgets), default=0)
+        fitted = held["fitted"].estimate
+        error = held["error"] * (held["value"] if held["error_is_relative"] else 1)
+        has_moved = abs(fitted - held["value"]) > error > 0
+        if label in fit.sensitivities or share >= _NOTABLE_SHARE / 3 or has_moved:
+            named.append(f"{label} = {with_error(held)}" + f" (fitted {fitted:.3g})" * has_moved)
+    if named:
+        yield f"Held rates that matter: {', '.join(named)}."
+    elif fit.held_rates:
+        yield "No held rate matters much."
 
 
 def _dependencies(fit: Findings) -> Iterator[str]:
@@ -148,53 +164,92 @@ def _dependencies(fit: Findings) -> Iterator[str]:
     if effects:
         are_exact = not any(fit.held_rates.get(rate, {}).get("error") for rate in fit.sensitivities)
         remark = " Their own errors enter the intervals only if given as uncertain." * are_exact
-        yield f"Held rates that matter most: a 10% higher {'; '.join(effects)}.{remark}"
+        yield f"A 10% higher {'; '.join(effects)}.{remark}"
 
 
-def _conclusions(fit: Findings) -> list[str]:
-    identifiable = f"Identifiable: {'yes' if fit.identifiable else 'no'}."
-    conclusions = [identifiable, *_tests(fit), *_budget(fit), *_dependencies(fit)]
-    if fit.poor_fit:
-        conclusions.insert(0, "The fit is poor, so the true rates may lie outside these intervals.")
-    return conclusions
+def conclusions(fit: Findings, *, verbose: bool) -> Iterator[str]:
+    quality = f"Identifiable: {'yes' if fit.identifiable else 'no'}."
+    if fit.p_goodness is not None and not fit.truth:
+        quality += f" Goodness of fit: chi-square {fit.chi_square:.3g}, {p_value(fit.p_goodness)}."
+    yield quality
+    yield from _shares(fit, None if verbose else 3)
+    yield from answers.best_control(fit) if fit.truth else ()
+    yield from _held_rates(fit)
+    yield from _dependencies(fit) if verbose else ()
 
 
-def summary(fit: Findings) -> str:
-    lines = [*fit.description, f"Method: {fit.method}.", ""]
-    for label, estimate, statistical, remark in _rows(fit):
-        lines.append(label if estimate is None else f"{label:26}{estimate}{remark}")
-        if statistical is not None:
-            lines.append(f"{'statistical:':>41} {statistical.range}")
-    lines += ["", *_conclusions(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
+def assumptions(fit: Findings) -> list[str]:
+    """An earlier release kept these among the rest of the description."""
+    return fit.description if fit.assumptions is None else fit.assumptions
+
+
+def all_warnings(fit: Findings) -> list[str]:
+    """Return the warnings, and after them each file's own wording of those that were merged."""
+    of_files = (
+        f"{experiment['name']}, {file['file']}: {warning}"
+        for experiment in fit.experiments
+        for file in experiment["data"]
+        for warning in file.get("warnings", ())
+        if not any(shown.endswith(warning) for shown in fit.warnings)
+    )
+    return [*fit.warnings, *of_files]
+
+
+def wrapped(lines: list[str]) -> str:
     wrapper = textwrap.TextWrapper(
         _LINE_WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
     )
     return "\n".join(wrapper.fill(printable(line)) for line in lines)
 
 
-def _safe(text: str) -> str:
+def summary(fit: Findings, *, verbose: bool) -> str:
+    lines = list(answers.verdicts(fit, None if verbose else _MOST_BRIEF_ROWS))
+    lines += [""] * bool(lines)
+    rows = list(_rows(fit) if verbose else _brief_rows(fit))
+    width = max([26, *(len(row.label) + 2 for row in rows if row.estimate)])
+    for label, estimate, statistical, remark in rows:
+        lines.append(label if estimate is None else f"{label:{width}}{estimate}{remark}")
+        if statistical is not None:
+            lines.append(f"{'statistical:':>{width + 15}} {statistical.range}")
+    lines += ["", *conclusions(fit, verbose=verbose)]
+    if not verbose and assumptions(fit):
+        lines.append(f"Assumed or left out. {' '.join(assumptions(fit))}")
+    lines += [f"Warning: {w}" for w in (all_warnings(fit) if verbose else fit.warnings)]
+    if verbose:
+        return wrapped([*lines, "", *fit.description, f"Method: {fit.method}."])
+    return wrapped([*lines, "For more, use --verbose, or summary(verbose=True)."])
+
+
+def safe(text: object) -> str:
     """Escape the text. A notebook would take what lies between dollar signs as mathematics."""
     return html.escape(printable(text)).replace("$", "<span>$</span>")
 
 
 def _html_row(row: _Row) -> str:
     if row.estimate is None:
-        return f'<tr><th colspan="4" style="text-align:left">{_safe(row.label)}</th></tr>'
+        return f'<tr><th colspan="4" style="text-align:left">{safe(row.label)}</th></tr>'
     interval = "fixed" if row.estimate.fixed else row.estimate.range
     return (
-        f"<tr><th>{_safe(row.label)}</th><td>{row.estimate.estimate:.4g}</td>"
+        f"<tr><th>{safe(row.label)}</th><td>{row.estimate.estimate:.4g}</td>"
         f"<td>{interval}{row.remark}</td>"
         f"<td>{'' if row.statistical is None else row.statistical.range}</td></tr>"
     )
 
 
-def table(fit: Findings) -> str:
-    notes = "<br>".join(map(_safe, [*fit.description, f"Method: {fit.method}."]))
+def estimates_table(fit: Findings) -> str:
     return (
-        '<div class="tex2jax_ignore mathjax_ignore"><table><thead><tr><th></th><th>Estimate</th>'
-        "<th>95% interval</th><th>Statistical only</th></tr></thead>"
-        f"<tbody>{''.join(map(_html_row, _rows(fit)))}</tbody></table>"
-        f"<p>{'<br>'.join(map(_safe, _conclusions(fit)))}</p>"
-        + "".join(f"<p><strong>Warning:</strong> {_safe(line)}</p>" for line in fit.warnings)
+        "<table><thead><tr><th></th><th>Estimate</th><th>95% interval</th><th>Statistical only</th>"
+        f"</tr></thead><tbody>{''.join(map(_html_row, _rows(fit)))}</tbody></table>"
+    )
+
+
+def for_notebook(fit: Findings) -> str:
+    remarks = [*conclusions(fit, verbose=False), *(fit.assumptions or ())]
+    notes = "<br>".join(map(safe, [*fit.description, f"Method: {fit.method}."]))
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p>{'<br>'.join(map(safe, answers.verdicts(fit)))}</p>{estimates_table(fit)}"
+        f"<p>{'<br>'.join(map(safe, remarks))}</p>"
+        + "".join(f"<p><strong>Warning:</strong> {safe(line)}</p>" for line in fit.warnings)
         + f"<details><summary>What was read</summary>{notes}</details></div>"
     )

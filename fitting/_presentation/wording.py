@@ -1,6 +1,7 @@
 """How results name things: units, symbols for figures, and the sources of systematic error."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from fitting._conditions import CONDITIONS
 from fitting._presentation.findings import PRODUCT
@@ -33,7 +34,26 @@ _SYMBOLS = {
     "cap_length_sd": "SD of cap length",
     "pyrene": "Pyrene fluorescence",
 }
+FLAWS = {
+    "pauses": "traces from a pause on",
+    "breaks": "traces from a break on",
+    "flat_at_seed": "flat ends",
+    "outliers": "outlying frames",
+}
+"""By their keys in a result, what screening leaves out."""
 _PRINTED_UNITS = {"1/s": r"s$^{-1}$", "1/(µM s)": r"µM$^{-1}$ s$^{-1}$"}
+
+
+def p_value(value: float) -> str:
+    return "p < 1e-10" if value < 1e-10 else f"p = {value:.2g}"
+
+
+def with_error(held: Mapping[str, Any]) -> str:
+    """Return an entry of `held_rates` or of `conditions` as text."""
+    if not held["error"]:
+        return f"{held['value']:.4g} (exact)"
+    error = f"{held['error']:.0%}" if held.get("error_is_relative") else f"{held['error']:.2g}"
+    return f"{held['value']:.4g} ± {error}"
 
 
 def units_of(name: str) -> str:

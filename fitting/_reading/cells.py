@@ -35,11 +35,17 @@ class Cells:
     """The rows at which the header is repeated, or a title starts a new block."""
     separator: str | None = None
     notes: list[str] = field(default_factory=list)
+    omissions: list[str] = field(default_factory=list)
+    """What is left out as the user seems to intend, so that it needs no warning."""
     warnings: list[str] = field(default_factory=list)
     is_transposed: bool = False
     """Whether these columns are the file's rows."""
     proven_marks: set[str] = field(default_factory=set)
     """The decimal mark of any columns that are numbers already."""
+
+    def note_omission(self, note: str) -> None:
+        self.notes.append(note)
+        self.omissions.append(f"{note[0].upper()}{note[1:]}.")
 
     def captions_above(self, index: int) -> list[str]:
         """Return the lines between a row of data and the one before it."""

@@ -48,6 +48,8 @@ class Curve:
         starts: The index of each trace's first point.
         concentrations: Each trace's in µM, or None if the source gives no constant one.
         is_simulated: Whether it is a run of jaxactin's, whose conditions are exact.
+        assumptions: What was assumed or left out, and needs no warning.
+        checksums: Each source's SHA-256.
     """
 
     observable: str
@@ -63,6 +65,8 @@ class Curve:
     starts: tuple[int, ...] = (0,)
     concentrations: tuple[float | None, ...] = (None,)
     is_simulated: bool = False
+    assumptions: tuple[str, ...] = ()
+    checksums: tuple[tuple[str, str], ...] = ()
 
     @property
     def traces(self) -> list["Curve"]:
@@ -186,6 +190,7 @@ class _File(NamedTuple):
     """If their clock counts frames, frame 0 is still time 0."""
     lowest_frame: float | None
     description: list[str]
+    omissions: list[str]
     warnings: list[str]
 
 
@@ -205,7 +210,9 @@ def _read_file(
     found, repeats = zip(*_traces(table, observable, getattr(source, "attrs", {})), strict=True)
     traces = list(itertools.compress(found, replicates_among(table, observable, repeats, block)))
     description = table.description(cells.rows.size, table.origins)
-    return _File(traces, table.lowest_frame, description, warnings + table.warnings)
+    return _File(
+        traces, table.lowest_frame, description, cells.omissions, warnings + table.warnings
+    )
 
 
 def read_curve(
@@ -267,6 +274,7 @@ def read_curve(
     # Frames count from 0 if any file has a frame 0, and otherwise from 1, alike in all files.
     first_frame = int(all(file.lowest_frame is None or file.lowest_frame >= 1 for file in files))
     traces, description, warnings = list[Curve](), list[str](), list[str]()
+    assumptions, checksums = list[str](), dict[str, str]()
     for number, (one, file) in enumerate(zip(several, files, strict=True), 1):
         name = "" if len(several) == 1 else one.name if isinstance(one, Path) else str(number)
         origin = 0 if file.lowest_frame is None else first_frame * (options.frame_interval or 0)
@@ -275,10 +283,13 @@ def read_curve(
             traces.append(dataclasses.replace(trace, time=trace.time - origin, labels=(label,)))
         description += file.description
         warnings += [f"{name}: {line}" if name else line for line in file.warnings]
+        assumptions += [f"{name}: {line}" if name else line for line in file.omissions]
+        checksums |= sources.checksum(one, *(p for t in file.traces for p in (t.time, t.values)))
     if len(several) > 3:
         description = [*description[:2], f"Read {len(several) - 1} more files in the same way."]
     if any(file.lowest_frame is not None for file in files):
         description.append(f"Frame {first_frame} is time 0.")
+        assumptions.append(description[-1])
     if len(traces) > 1:
         description.append(f"{len(traces):,} traces ({listed(t.labels[0] for t in traces)}).")
     lone = [trace.labels[0] for trace in traces if trace.time.size == 1]
@@ -286,4 +297,7 @@ def read_curve(
         warnings.append(
             f"These traces have only one point, as a misspelt label gives: {listed(lone)}."
         )
-    return joined(traces, description, warnings)
+    curve = joined(traces, description, warnings)
+    return dataclasses.replace(
+        curve, assumptions=tuple(assumptions), checksums=tuple(checksums.items())
+    )

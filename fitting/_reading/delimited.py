@@ -162,7 +162,7 @@ def _note_comments(
     if comments:
         cells.notes.append(f"comment lines within the table: {len(comments)}")
     if hidden := [n for n, row in comments.items() if row and all(map(is_value, row))]:
-        cells.notes.append(f"rows commented out: {listed(hidden)}")
+        cells.note_omission(f"rows commented out: {listed(hidden)}")
     if layout.header is None:
         return
     names = [vocabulary.recognise(cell) for cell in layout.header.cells]

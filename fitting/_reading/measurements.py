@@ -54,6 +54,8 @@ class Measurements:
         is_imaged: Whether lengths were in nm, µm or pixels, as a microscope gives them.
         is_simulated: Whether it is a run of jaxactin's, whose conditions are exact.
         optics: For a run that `jaxactin.microscope` has blurred, the settings of that.
+        assumptions: What was assumed or left out, and needs no warning.
+        checksums: Each source's SHA-256.
     """
 
     table: pd.DataFrame
@@ -64,6 +66,8 @@ class Measurements:
     is_imaged: bool = False
     is_simulated: bool = False
     optics: dict[str, float] | None = None
+    assumptions: tuple[str, ...] = ()
+    checksums: tuple[tuple[str, str], ...] = ()
 
     def __str__(self) -> str:
         return "\n".join([*self.description, *self.warnings])
@@ -211,6 +215,7 @@ def _from_table(table: Table, given: Mapping[str, float]) -> Measurements:
         table.description(int(is_known.any(axis=0).sum()), origins),
         table.warnings,
         is_imaged=any(c.unit and c.unit.kind == "length" for n in measured for c in by_name[n]),
+        assumptions=tuple(table.cells.omissions),
     )
 
 
@@ -242,6 +247,8 @@ def _joined(parts: list[Measurements]) -> Measurements:
         any(part.is_imaged for part in parts),
         all(part.is_simulated for part in parts),
         parts[0].optics,
+        tuple(f"{part.source}: {line}" for part in parts for line in part.assumptions),
+        tuple(pair for part in parts for pair in part.checksums),
     )
 
 
@@ -298,8 +305,8 @@ def read_measurements(
     for name in (name for name, value in given.items() if value == 0):
         raise InputError(f"nothing grows at {name}=0: give a value above it")
     vocabulary, parts = Vocabulary(_UNITS, columns), []
-    for one in sources.expanded(source):
-        dataset, warnings = datasets.as_dataset(one), list[str]()
+    for original in sources.expanded(source):
+        one, dataset, warnings = original, datasets.as_dataset(original), list[str]()
         if dataset is not None:
             dataset = datasets.renamed(dataset, vocabulary)
             one = datasets.measurement_frame(dataset, list(_UNITS), warnings)
@@ -314,5 +321,6 @@ def read_measurements(
                 is_simulated=one.attrs["is_own"],
                 optics=optics_of(dataset),
             )
-        parts.append(part)
+        checksums = sources.checksum(original, part.table.to_numpy(float))
+        parts.append(replace(part, checksums=tuple(checksums.items())))
     return parts[0] if len(parts) == 1 else _joined(parts)

@@ -162,7 +162,7 @@ def replicates_among(
         return [True] * len(repeats)
     if choice is not None:
         chosen = _asked_for(table, titles, choice)
-        table.notes.append(f"{len(chosen)} of {len(titles)} blocks used")
+        table.cells.note_omission(f"{len(chosen)} of {len(titles)} blocks used")
         return [repeat.block in chosen for repeat in repeats]
 
     def names_the_signal(title: str) -> bool:

@@ -1,6 +1,7 @@
 """From whatever users pass as a source to its cells."""
 
 import glob
+import hashlib
 import os
 import re
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from fitting._reading import workbook
 from fitting._reading.cells import MOST_BYTES, Cells, check_size
@@ -41,6 +43,16 @@ def expanded(source: Source, *, repeats: bool = False) -> list[Any]:
     if not sources:
         raise InputError("source is an empty list: give at least one file")
     return sources
+
+
+def checksum(source: Any, *values: NDArray[Any]) -> dict[str, str]:
+    """Return the SHA-256 of a file, by its path. Anything else goes by the values read from it."""
+    if isinstance(source, Path) and source.is_file():
+        with source.open("rb") as file:
+            return {str(source): hashlib.file_digest(file, "sha256").hexdigest()}
+    name = source if isinstance(source, Path) else f"a {type(source).__name__}"
+    digest = hashlib.sha256(b"".join(np.asarray(part, float).tobytes() for part in values))
+    return {f"the values read from {name} ({digest.hexdigest()[:6]})": digest.hexdigest()}
 
 
 def _column(series: "pd.Series[Any]") -> Any:

@@ -210,7 +210,8 @@ class Table:
         unused = [i for i in range(len(cells.headers)) if i not in used]
         numeric = [i for i in unused if values.holds_numbers(cells.columns[i])]
         if named := [cells.name(i) for i in unused if cells.headers[i] or i in numeric]:
-            self.notes.append(f"columns not used: {', '.join(named)}")
+            note = self.notes.append if chose or numeric else cells.note_omission
+            note(f"columns not used: {', '.join(named)}")
         # An unnamed first column that counts the rows is what pandas and ImageJ write.
         doubtful = [i for i in numeric if (not chose if cells.headers[i] else not self.counts(i))]
         if doubtful:

@@ -1,7 +1,7 @@
 """Putting the parts of a report together into a `Fit`. Nothing changes it afterwards."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ import numpy as np
 from fitting._kinds import FileReport, FinishedFit
 from fitting._layout import FitLayout
 from fitting._presentation.findings import PRODUCT, TESTS, Estimate, held_at
-from fitting._report import complaints, estimates, held, joint
+from fitting._report import complaints, estimates, held, joint, notices, power, ratios, record
 from fitting._report.estimates import CleavageProduct
+from fitting._request import Request
 from fitting._result import Fit
 from fitting._statistics.goodness import pooled_p
 from fitting._statistics.problem import FitSoFar, Solution
@@ -37,14 +38,25 @@ def _experiments(
 ) -> list[dict[str, Any]]:
     """List each experiment's own estimates, and under `data` those of each of its files."""
     files = [
-        {"file": file.origin.name, **report.entry, "systematics": {}}
+        {
+            "file": file.origin.name,
+            **report.entry,
+            "systematics": {},
+            "warnings": report.warnings,
+            "is_poor_fit": report.is_poor_fit,
+            "is_planned": file.is_planned,
+        }
         for file, report in zip(layout.files, reports, strict=True)
     ]
     experiments: list[dict[str, Any]] = [
-        {"name": name, "model": dict(experiment.model), "systematics": {}}
-        for name, experiment in zip(
-            layout.experiment_names, layout.parameters.experiments, strict=True
-        )
+        {
+            "name": layout.experiment_names[number],
+            "sample": layout.sample_names[number],
+            "history": record.history_of(layout, number),
+            "model": dict(experiment.model),
+            "systematics": {},
+        }
+        for number, experiment in enumerate(layout.parameters.experiments)
     ]
     for axis, (parameter, estimate) in enumerate(zip(layout.parameters.all, values, strict=True)):
         owners = [files[n] for n in parameter.files] or [
@@ -55,7 +67,7 @@ def _experiments(
             if parameter.name in FIELDS and not parameter.has_default_error:
                 owner["model"][parameter.name] = estimate.estimate
             if axis in solution.space.tested_axes:
-                owner[TESTS[parameter.name]] = solution.profiles[axis].p_at_upper_bound
+                owner[TESTS[parameter.name]] = solution.profiles[axis].p
     for file, entry in zip(layout.files, files, strict=True):
         experiments[file.origin.experiment].setdefault("data", []).append(entry)
     return experiments
@@ -78,15 +90,8 @@ def _file_reports(
         outcome = FinishedFit(
             fit, [blocks[number] for number in own], misfits, draws, left_open, product
         )
-        report, where = file.report(link, outcome), ""
-        if len(layout.experiment_names) > 1:
-            where += f"{layout.experiment_names[file.origin.experiment]}, "
-        if len(layout.files) > 1:
-            where += f"{file.origin.name}: "
-        yield report._replace(
-            description=[*file.description, *report.description],
-            warnings=[where + warning for warning in (*file.warnings, *report.warnings)],
-        )
+        report = file.report(link, outcome)
+        yield report._replace(warnings=[*file.warnings, *report.warnings])
 
 
 def _shared_estimates(layout: FitLayout, values: Sequence[Estimate]) -> dict[str, Estimate]:
@@ -116,8 +121,37 @@ def _shared_tests(layout: FitLayout, solution: Solution) -> dict[str, Any]:
     tests: dict[str, float | None] = dict.fromkeys(TESTS.values())
     for axis in solution.space.tested_axes:
         if (parameter := layout.parameters.all[axis]).is_shared:
-            tests[TESTS[parameter.name]] = solution.profiles[axis].p_at_upper_bound
+            tests[TESTS[parameter.name]] = solution.profiles[axis].p
     return tests
+
+
+def _assumptions(layout: FitLayout) -> Iterator[str]:
+    parameters = layout.parameters
+    keys = {parameters.all[axis].key for axis in parameters.space.uncertain_axes}
+    if not keys & set(FIELDS):
+        yield "Every held rate is taken as exact."
+    if not keys - set(FIELDS):
+        yield "Every condition is taken as exact."
+    if parameters.ratios:
+        yield "The samples are taken to be alike in every rate that is not their own."
+    yield from parameters.notes
+
+
+def _expectations(layout: FitLayout, solution: Solution) -> dict[str, Any]:
+    """Return the fields that only a plan has."""
+    if not any(file.is_planned for file in layout.files):
+        return {}
+    free = (
+        (label, p)
+        for label, p in zip(layout.labels, layout.parameters.all, strict=True)
+        if p.is_free
+    )
+    powers = dict(power.of_hypotheses(layout, solution))
+    return {
+        "truth": {label: parameter.start for label, parameter in free},
+        "power": {label: chance.as_stated for label, chance in powers.items()},
+        "power_with_errors": {label: chance.with_errors for label, chance in powers.items()},
+    }
 
 
 def _included_errors(layout: FitLayout, is_simulated: bool) -> Iterator[str]:
@@ -125,14 +159,11 @@ def _included_errors(layout: FitLayout, is_simulated: bool) -> Iterator[str]:
     keys = dict.fromkeys(parameters.all[axis].key for axis in parameters.space.uncertain_axes)
     if sources := [*keys, *["the Monte Carlo simulation"] * is_simulated]:
         yield f"The intervals include the errors of: {', '.join(sources)}."
-    if not keys.keys() & set(FIELDS):
-        yield "Every held rate is taken as exact."
-    if not keys.keys() - set(FIELDS):
-        yield "Every condition is taken as exact."
 
 
-def result(layout: FitLayout, solution: Solution, uncertain: Mapping[str, float], seed: int) -> Fit:
-    parameters, draws = layout.parameters, draw(solution, list(solution.profiles.values()), seed)
+def result(layout: FitLayout, solution: Solution, request: Request) -> Fit:
+    parameters = layout.parameters
+    draws = draw(solution, [*solution.profiles.values(), *solution.contrasts], request.seed)
     values = estimates.of_coordinates(layout, solution, draws)
     by_label = dict(zip(layout.labels, values, strict=True))
     undetermined = [
@@ -154,7 +185,8 @@ def result(layout: FitLayout, solution: Solution, uncertain: Mapping[str, float]
     fragile = (
         {} if poor_fit or solution.convergence_problems else held.fragile_findings(layout, solution)
     )
-    warnings = [*(warning for report in reports for warning in report.warnings), *of_misfit]
+    warnings = notices.grouped(layout, [report.warnings for report in reports], exactly=False)
+    warnings += of_misfit
     if set(undetermined) - {label for report in reports for label in report.explained}:
         warnings.append(
             f"These data do not determine {' or '.join(undetermined)}: values anywhere within the "
@@ -166,8 +198,12 @@ def result(layout: FitLayout, solution: Solution, uncertain: Mapping[str, float]
     ]
 
     is_simulated = not all(isinstance(source, Formula) for source in solution.objective.predictors)
-    description = [line for report in reports for line in report.description]
-    description += [*(product.notes if product else ()), *_included_errors(layout, is_simulated)]
+    pairs = list(zip(layout.files, reports, strict=True))
+    general = [*request.notes, *(product.notes if product else ()), *_assumptions(layout)]
+    description = [line for f, r in pairs for line in (*f.description, *r.assumptions, *r.remarks)]
+    description += [*_included_errors(layout, is_simulated), *general]
+    assumed = [[*file.assumptions, *report.assumptions] for file, report in pairs]
+    budgets, controls = held.error_budgets(layout, solution, quantities)
     growth_times = [report.minimum_growth_time for report in reports]
     at_best = {name: rate.estimate for name, rate in shared.items() if name in FIELDS}
     return Fit(
@@ -188,14 +224,14 @@ def result(layout: FitLayout, solution: Solution, uncertain: Mapping[str, float]
         undetermined=undetermined,
         correlations=joint.correlations(layout, solution),
         sensitivities=held.sensitivities(layout, solution, undetermined),
-        uncertain=dict(uncertain),
+        uncertain=dict(request.uncertain),
         distributions=[
             sample | {"file": place}
             for place, report in enumerate(reports)
             for sample in report.distributions
         ],
         statistical=estimates.statistical(layout, solution, product, by_label),
-        budget=held.error_budgets(layout, solution, quantities),
+        budget=budgets,
         converged=not solution.convergence_problems,
         convergence_problems=list(solution.convergence_problems),
         poor_fit=poor_fit,
@@ -203,5 +239,11 @@ def result(layout: FitLayout, solution: Solution, uncertain: Mapping[str, float]
         fragile_findings=fragile,
         held_rates=_held_rates(layout, values),
         stored_draws=joint.stored_draws(layout, draws),
+        ratios=ratios.entries(layout, solution, values),
+        best_controls=controls,
+        assumptions=[*notices.grouped(layout, assumed, exactly=True), *general],
+        conditions=record.assumed_conditions(layout),
+        provenance=record.provenance(layout, request.seed, request.checksums),
+        **_expectations(layout, solution),
         **_shared_tests(layout, solution),
     )

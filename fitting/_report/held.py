@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +15,17 @@ from jaxactin._internal import FIELDS
 
 def error_budgets(
     layout: FitLayout, solution: Solution, estimates: Mapping[str, Floats]
-) -> dict[str, dict[str, float]]:
-    """Return each source's share of each estimate's variance, to first order, largest first.
+) -> tuple[dict[str, dict[str, float]], dict[str, dict[str, Any]]]:
+    """Return each source's share of each estimate's variance, and the estimate's best control.
+
+    Both are to first order, and the largest share comes first.
 
     An estimate is the sum of the coordinates with its weights. The share "statistical" is what
     would be left if all sources were known. They divide the rest by how much knowing each alone
     would remove, which is what a control does.
     """
+    if not estimates:
+        return {}, {}
     sources: dict[str, list[int]] = {}
     for axis in solution.space.uncertain_axes:
         sources.setdefault(layout.parameters.all[axis].key, []).append(axis)
@@ -35,10 +40,16 @@ def error_budgets(
     removed = {n: np.maximum(1 - variances(axes) / total, 1e-12) for n, axes in sources.items()}
     shares = {n: (1 - statistical) * part / sum(removed.values()) for n, part in removed.items()}
     shares["statistical"] = statistical
-    return {
-        label: {n: float(shares[n][row]) for n in sorted(shares, key=lambda n: -shares[n][row])}
-        for row, label in enumerate(estimates)
-    }
+    budgets, controls = {}, {}
+    for row, label in enumerate(estimates):
+        ordered = sorted(shares, key=lambda n: -shares[n][row])
+        budgets[label] = {n: float(shares[n][row]) for n in ordered}
+        for source in [n for n in ordered if n in removed][:1]:
+            controls[label] = {
+                "source": source,
+                "width": math.sqrt(max(1 - removed[source][row], 0)),
+            }
+    return budgets, controls
 
 
 def sensitivities(

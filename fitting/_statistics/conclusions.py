@@ -82,8 +82,8 @@ def best_fit(
 def with_profiles(solution: Solution, unheld: Space, scanned: Sequence[int]) -> Solution:
     """In `unheld`, the exact coordinates can move. The `scanned` are tried over all their range."""
     objective, space, tolerance, minima = solution[:4]
-    quantities = list(np.eye(space.start.size)[space.free_axes])
-    scans = [axis in scanned for axis in space.free_axes]
+    quantities = [*np.eye(space.start.size)[space.free_axes], *space.contrasts]
+    scans = [axis in scanned for axis in space.free_axes] + [False] * len(space.contrasts)
     for _ in range(3):  # A profile's scan may come upon a better fit than the searches did.
         profiles, views = profiles_in_views(objective, space, quantities, minima, tolerance, scans)
         better = [p.points.take(int(p.points.chi_square.argmin())).bare() for p in profiles]
@@ -96,10 +96,16 @@ def with_profiles(solution: Solution, unheld: Space, scanned: Sequence[int]) -> 
         starts = np.vstack([distinct(Points.joined(better), space).x[:1], together])
         found = minimize(objective, space, starts, tolerance).points
         minima = distinct(Points.joined([found, minima]), space)
-    by_axis, excused = dict(zip(space.free_axes, profiles, strict=True)), {}
+    by_axis, excused = dict(zip(space.free_axes, profiles, strict=False)), {}
     for axis in space.tested_axes if space.exact_axes else ():
         if REACH < by_axis[axis].distances[-1] < math.inf:
             at_bound = by_axis[axis].points.x[-1]
             held = unheld.holding([axis], at_bound)
             excused[axis] = minimize(objective, held, at_bound[None], tolerance).points
-    return solution._replace(minima=minima, profiles=by_axis, excused=excused, views=views)
+    return solution._replace(
+        minima=minima,
+        profiles=by_axis,
+        excused=excused,
+        views=views,
+        contrasts=profiles[len(by_axis) :],
+    )

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fitting._statistics import tails
+from fitting._statistics.blocks import Block
 from fitting._statistics.least_squares import VAGUE_PRECISION, covariances
-from fitting._statistics.objective import Block, Objective, Points
+from fitting._statistics.objective import Objective, Points
 from fitting._statistics.sources import Floats, Space
 from fitting._statistics.variances import likeliest_sizes
 

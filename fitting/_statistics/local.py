@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fitting._statistics.blocks import Block
 from fitting._statistics.least_squares import VAGUE_PRECISION, covariances
-from fitting._statistics.objective import Block, Doubting, Objective, Points
+from fitting._statistics.objective import Doubting, Objective, Points
 from fitting._statistics.profiles import Profile, profiles_of
 from fitting._statistics.sources import Floats, Prediction, Space
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fitting._statistics.blocks import Block
 from fitting._statistics.emulator import Metric
 from fitting._statistics.goodness import Misfit
 from fitting._statistics.least_squares import VAGUE_PRECISION, covariances
 from fitting._statistics.local import View
-from fitting._statistics.objective import Block, Objective, Points
+from fitting._statistics.objective import Objective, Points
 from fitting._statistics.profiles import FAR, Profile
 from fitting._statistics.sources import Floats, Predictor, Run, Simulator, Source, Space
 
@@ -71,6 +72,8 @@ class Solution(NamedTuple):
     """Those in which the profiles were found."""
     unwidened: View | None = None
     """The objective and its minima before any errors were widened, if some were."""
+    contrasts: Sequence[Profile] = ()
+    """For each of the space's."""
 
     @property
     def best(self) -> Points:

@@ -78,12 +78,30 @@ class Profile(NamedTuple):
         return None if best is None else (float(self.distances[best]), self.points.x[best])
 
     @property
-    def p_at_upper_bound(self) -> float:
-        """It is under 0.05 exactly if the interval excludes that bound.
+    def null(self) -> int:
+        """The best station that the hypothesis allows.
+
+        That is the upper bound of a coordinate. For a contrast it is 0, or anything beyond 0 as
+        seen from the best fit.
+        """
+        if not is_contrast(self.weights):
+            return self.distances.size - 1
+        side = np.sign(self.values[self.distances.argmin()])
+        is_allowed = side * self.values < 1e-3
+        is_allowed[abs(self.values).argmin()] = True
+        return int(np.flatnonzero(is_allowed)[self.distances[is_allowed].argmin()])
+
+    @property
+    def p(self) -> float:
+        """It is under 0.05 exactly if the interval excludes the hypothesis.
 
         Halving it, as is usual on a boundary, would reject values that lie within the interval.
         """
-        return 2 * tails.normal_p(self.distances[-1])
+        return 2 * tails.normal_p(self.distances[self.null])
+
+
+def is_contrast(weights: Floats) -> bool:
+    return bool(weights.min() < 0)
 
 
 def _range_of(weights: Floats, space: Space) -> tuple[float, float]:
@@ -97,7 +115,8 @@ def _first_values(weights: Floats, space: Space, best: Points, scans: bool) -> F
     covariance = covariances(best.curvature[0], space.lower == space.upper, _CAUTION)
     reach = math.sqrt(weights @ covariance @ weights) * np.array([-3, -REACH, REACH, 3])
     scan = np.linspace(lowest, highest, 2 + scans * int((highest - lowest) / _SCAN_SPACING))
-    return np.unique(np.append(scan, np.clip(best.x[0] @ weights + reach, lowest, highest)))
+    near = np.append(best.x[0] @ weights + reach, [0.0] * is_contrast(weights))
+    return np.unique(np.append(scan, np.clip(near, lowest, highest)))
 
 
 def _further_values(profile: Profile, tolerance: float) -> Iterator[float]:

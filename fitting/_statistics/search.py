@@ -10,13 +10,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fitting._statistics import design
+from fitting._statistics.blocks import Block
 from fitting._statistics.conclusions import MOST_STARTS, best_fit, distinct, with_profiles
 from fitting._statistics.emulator import Emulator, Metric, emulate
 from fitting._statistics.families import Family, families_of
 from fitting._statistics.local import View
-from fitting._statistics.objective import Block, Points, misfits_of_values
+from fitting._statistics.objective import Points, misfits_of_values
 from fitting._statistics.problem import NoFitError, Problem, Progress, Solution
-from fitting._statistics.profiles import FAR, REACH
+from fitting._statistics.profiles import FAR, REACH, is_contrast
 from fitting._statistics.sources import (
     Floats,
     Formula,
@@ -159,7 +160,9 @@ def _needs(
     parts: dict[int, list[design.KeyPoints]] = {number: [] for number in doubt.worths}
     for view in (whole, *views[1:]):
         tests = [
-            p.points.take(-1) for p in view.profiles if p.weights[view.space.tested_axes].any()
+            p.points.take(p.null)
+            for p in view.profiles
+            if is_contrast(p.weights) or p.weights[view.space.tested_axes].any()
         ]
         tests += solution.excused.values() if view is whole else ()
         points = _key_points(problem, view, tests, n_profiled, rng)

@@ -24,6 +24,8 @@ class Space(NamedTuple):
     """Those free ones whose upper bound is a hypothesis to test."""
     exact_axes: list[int]
     """Those that stay at the start. Their priors serve only to ask what an error would do."""
+    contrasts: Sequence[Floats] = ()
+    """The weights of differences between free coordinates, each of which is tested against 0."""
 
     @property
     def uncertain_axes(self) -> list[int]:

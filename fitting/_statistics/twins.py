@@ -1,14 +1,12 @@
 """Predicting many wells in one go, where they differ only in their coordinates and their data."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fitting._statistics.blocks import Block
 from fitting._statistics.sources import Floats, Prediction, Predictor
-
-if TYPE_CHECKING:
-    from fitting._statistics.objective import Block
 
 _MOST_POINTS = 256
 """Of all wells together. More would not stay in the processor's cache."""
@@ -21,7 +19,7 @@ class Twin(NamedTuple):
     numbers: list[int]
 
 
-def twins_of(blocks: Sequence["Block"], predictors: Sequence[Predictor]) -> list[list[Twin]]:
+def twins_of(blocks: Sequence[Block], predictors: Sequence[Predictor]) -> list[list[Twin]]:
     """Group the sources whose blocks make the same of their predictions."""
     by_source: dict[int | None, list[int]] = {}
     for number, block in enumerate(blocks):
@@ -35,7 +33,7 @@ def twins_of(blocks: Sequence["Block"], predictors: Sequence[Predictor]) -> list
     return list(groups.values())
 
 
-def _as_first(blocks: Sequence["Block"], twins: Sequence[Twin], points: Floats) -> Floats:
+def _as_first(blocks: Sequence[Block], twins: Sequence[Twin], points: Floats) -> Floats:
     """Return, one twin after another, the points at which the first gives what each does."""
     first, moved = twins[0], np.tile(points, (len(twins), 1, 1))
     for rows, twin in zip(moved[1:], twins[1:], strict=True):
@@ -57,7 +55,7 @@ def _predicted(twins: Sequence[Twin], points: Floats, stacked: Floats) -> Predic
 
 
 def signals(
-    blocks: Sequence["Block"], twins: Sequence[Twin], points: Floats
+    blocks: Sequence[Block], twins: Sequence[Twin], points: Floats
 ) -> Iterator[tuple[int, Prediction]]:
     """Yield the number and the signal of each of the twins' blocks."""
     count = len(points)

@@ -13,7 +13,7 @@ from fitting._kinds import READING, File, FileReport, FinishedFit, Link, Origin,
 from fitting._parameters.conditions import Stated
 from fitting._parameters.coordinates import Parameters
 from fitting._reading.measurements import Measurements, MissingConcentrationError, read_measurements
-from fitting._statistics.objective import Block, EstimatedPart
+from fitting._statistics.blocks import Block, EstimatedPart
 from fitting._statistics.problem import FitSoFar
 from fitting._statistics.sources import Floats, Prediction
 from fitting._tables import report
@@ -105,7 +105,8 @@ class TableFile(File):
         optics = _optics(origin, table, warnings)
         view = View(max(math.ceil(limit), 1), optics)
         use_spread = checks.flag("use_spread", data.use_spread or False)
-        means = summarize(table, view.limit, optics.resolution, use_spread, warnings)
+        planned = None if data.planned is None else data.planned["filaments"]
+        means = summarize(table, view.limit, optics.resolution, use_spread, warnings, planned)
         protocol = _protocol(origin, means)
         if table.is_imaged and data.resolution is None:
             warnings.append(
@@ -122,7 +123,9 @@ class TableFile(File):
         return cls(
             origin=origin,
             description=[*table.description, *_notes(view, means)],
+            assumptions=[*table.assumptions, *_notes(view, means)],
             warnings=warnings,
+            checksums=dict(table.checksums),
             conditions=origin.parameters(stated, {"resolution"} - {*data.free}, table.is_simulated),
             is_run=table.is_simulated,
             concentrations=[max(levels(protocol))] if protocol else list(means.rows_by_level),
@@ -164,6 +167,8 @@ class TableFile(File):
         )
         estimated = [EstimatedPart(np.eye(size), freedom)]
         blocks = [replace(block, span=slice(size), estimated=estimated)]
+        if fit is not None and link.truth is not None:
+            blocks = [blocks[0].expecting(link.truth, fit.predictors[link.source])]
         if means.ceilings:
             # Under blur, a short cap broken into unseen islands has the means of a nearly
             # vectorial front that trails the tip. That cap would vary several times as much.

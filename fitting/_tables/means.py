@@ -186,7 +186,7 @@ def _influences(rows: pd.DataFrame) -> Iterator[tuple[str, float, Any]]:
         )
 
 
-def _group(source: str, rows: pd.DataFrame, use_spread: bool) -> Group:
+def _group(source: str, rows: pd.DataFrame, use_spread: bool, planned: int | None) -> Group:
     statistics, pulls, counts, ceilings = [], [], [], []
     concentration, row = float(rows.concentration.iloc[0]), int(rows.row.iloc[0])
     for _, in_bin in rows.groupby("bin"):
@@ -196,13 +196,15 @@ def _group(source: str, rows: pd.DataFrame, use_spread: bool) -> Group:
             statistic = Statistic(name, value, shares.index.to_numpy(), shares.to_numpy())
             pull = influence.groupby(behind.filament).sum()
             pull = pull / len(influence) * np.sqrt(len(pull) / max(len(pull) - 1, 1))
+            count = planned or len(pull)
+            pull *= np.sqrt(len(pull) / count)
             if name == SPREAD and not use_spread:
                 # A small sample's own tails understate the error of its SD.
-                error = max(float(np.linalg.norm(pull)) / value, 1 / np.sqrt(len(pull)))
+                error = max(float(np.linalg.norm(pull)) / value, 1 / np.sqrt(count))
                 ceilings.append(Ceiling(concentration, statistic, error))
             else:
                 statistics.append(statistic)
-                counts.append(len(pull))
+                counts.append(count)
                 pulls.append(pull)
     if not statistics or min(counts) < len(statistics) + 2:
         scarce = statistics[int(np.argmin(counts))].name if statistics else "island_length"
@@ -250,9 +252,17 @@ def _with_faint_as_limits(group: Group, resolution: float) -> Group:
 
 
 def summarize(
-    data: Measurements, limit: int, resolution: float, use_spread: bool, warnings: list[str]
+    data: Measurements,
+    limit: int,
+    resolution: float,
+    use_spread: bool,
+    warnings: list[str],
+    planned: int | None = None,
 ) -> TableMeans:
-    """Reduce a table that was seen with this detection limit and resolution."""
+    """Reduce a table that was seen with this detection limit and resolution.
+
+    For a plan, the table is a large sample, and gets the errors of the `planned` filaments.
+    """
     if any(name.endswith("_sem") for name in data.table):
         if "length" in data.table:
             warnings.append("The length has no standard error, and is not used.")
@@ -266,7 +276,7 @@ def summarize(
             rows = rows.assign(bin=_time_bins(rows.growth_time))
             followed = rows.groupby("filament").bin.nunique().max() > 1
             parts = [rows] if followed else [part for _, part in rows.groupby("bin")]
-            groups += [_group(data.source, part, use_spread) for part in parts]
+            groups += [_group(data.source, part, use_spread, planned) for part in parts]
     if use_spread and not any(s.name == SPREAD for group in groups for s in group.statistics):
         raise InputError("use_spread needs cap_length for single filaments: leave it out")
     if not resolution:  # Only blur makes the means ambiguous enough to need ceilings.

@@ -123,10 +123,12 @@ def of(
     entry = {
         "signal": None,
         "unit": "protomers",
+        "is_imaged": data.is_imaged,
+        "resolution_given": sample.view.optics.resolution,
         "rms": float(np.sqrt(np.mean(misses**2))),
         "p_goodness": misfit and misfit.p,
     }
     distributions = list(histograms.measured(data, sample, values))
     return FileReport(
-        entry, comparison, [], warnings, is_poor, distributions, growth_time, outcome.left_open
+        entry, comparison, [], warnings, is_poor, (), distributions, growth_time, outcome.left_open
     )

@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
+from fitting._statistics.blocks import Block, EstimatedPart
 from fitting._statistics.least_squares import Pins, minimize
-from fitting._statistics.objective import Block, EstimatedPart, Objective
+from fitting._statistics.objective import Objective
 from fitting._statistics.problem import Problem, Progress
 from fitting._statistics.sampling import draw
 from fitting._statistics.search import solve
@@ -75,7 +76,7 @@ def test_the_best_optimum_is_found_from_any_start_and_the_second_is_named(start,
     solution = solved(two_valleys, seed, start)
     assert solution.x[0] == pytest.approx(-12, abs=tolerance)
     assert solution.profiles[0].rival[1][0] > -3
-    assert solution.profiles[0].p_at_upper_bound < (1e-3 if seed is None else 0.05)
+    assert solution.profiles[0].p < (1e-3 if seed is None else 0.05)
 
 
 @pytest.mark.parametrize("other", [-9.3, -1.6])
@@ -91,7 +92,7 @@ def test_a_bound_is_tested_in_its_own_valley(seed, tolerance):
         return np.array([5 * x[1] * (x[1] - 4), (x[0] + 10) * x[1] / 4, 1 - x[1] / 4])
 
     profiles = solved(side_by_side, seed, start=(-10, 4)).profiles
-    assert stats.norm.isf(profiles[0].p_at_upper_bound / 2) == pytest.approx(1, abs=tolerance)
+    assert stats.norm.isf(profiles[0].p / 2) == pytest.approx(1, abs=tolerance)
     assert profiles[1].end(-1) < 0 < 4 < profiles[1].end(1)
 
 

@@ -81,7 +81,7 @@ def test_bad_observables_are_refused(arguments, message):
 def test_late_filaments_share_a_plan_and_keep_their_own_histories():
     times, births = np.linspace(0, 600, 7)[1:], np.linspace(0, 590, 60)
     groups = {"end": 600, "seeds": 0, "first_filament": np.arange(60), "sizes": 1}
-    ensemble = Ensemble.of(ja.Model(), ja.Protocol([(0, 1)]), {"birth_time": births}, **groups)
+    ensemble = Ensemble.of(ja.Model(), [ja.Protocol([(0, 1)])], {"birth_time": births}, **groups)
     assert len(ensemble.work(Output(times)).plans) == 1
 
     def run(births):
