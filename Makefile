@@ -6,7 +6,7 @@ CUDA ?= cuda13
 INSTALL ?= $(BIN)/pip install --quiet
 
 .PHONY: demo test test-extra test-long lint validate benchmark gpu-check gpu-report calibrate coverage \
-	false-alarms random-fits benchmark-batches benchmark-derivatives experiments docs
+	false-alarms random-fits comparisons plans benchmark-batches benchmark-derivatives experiments docs
 
 demo: $(VENV)/.installed
 	mkdir -p output
@@ -63,6 +63,9 @@ false-alarms: $(VENV)/.installed
 
 random-fits: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.random_fits $(ARGS)
+
+comparisons plans: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
 experiments: $(VENV)/.installed
 	$(BIN)/python -m experiments $(ARGS)

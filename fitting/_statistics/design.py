@@ -241,6 +241,6 @@ def needs_of(family: Family, doubt: Doubt, points: Mapping[int, KeyPoints], zeal
     return Needs(
         requests,
         float(shortfalls[is_decisive].max()),
-        float(shortfalls[~is_decisive].max()),
+        float(shortfalls[~is_decisive].max(initial=0)),
         dict(zip(members, usual_sizes.tolist(), strict=True)),
     )

@@ -89,6 +89,7 @@ def minimize(
     tolerance: float,
     *,
     pins: Pins | None = None,
+    is_held: NDArray[np.bool_] | None = None,
     noise: Floats | None = None,
     hopeless: float = math.inf,
     effort: float = 1.0,
@@ -101,6 +102,7 @@ def minimize(
         starts: A row for each search.
         tolerance: A gain in chi-square that is too small to go after.
         pins: What each search holds. Its chi-square is infinite if the bounds do not allow that.
+        is_held: For each search, the coordinates that stay at its start.
         noise: What each search adds to the residuals.
         hopeless: Above this chi-square, a gain is pursued only if ten would bring it down there.
         effort: The share of `MOST_STEPS` that a search may take.
@@ -119,6 +121,8 @@ def minimize(
         curvature = found.curvature[rows]
         if pins is not None:
             curvature += _STIFFNESS * weights[rows, None] * weights[rows, :, None]
+        if is_held is not None:
+            curvature += _STIFFNESS * is_held[rows, None] * np.eye(x.shape[1])
         steps = _bounded_steps(
             x, gradient, curvature, damping[rows, None] + own_damping[rows], space
         )

@@ -86,6 +86,8 @@ def draw(solution: Solution, profiles: Sequence[Profile], seed: int) -> Draws:
     beyond = [
         _just_beyond(p, side) for p in profiles for side in (-1, 1) if p.end(side) is not None
     ]
-    x = np.vstack([places, solution.x, *beyond])
-    weights = np.append(np.exp(-np.clip(doubts - 1, 0, 100) / 2), np.full(1 + len(beyond), 0.01))
+    stand_ins = objective.evaluate(np.vstack([solution.x, *beyond]))
+    x = np.vstack([places, stand_ins.x[np.isfinite(stand_ins.chi_square)]])
+    weights = np.full(len(x), 0.01)
+    weights[: len(places)] = np.exp(-np.clip(doubts - 1, 0, 100) / 2)
     return Draws(x, _calibrated(x, weights, profiles))

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fitting._statistics import design
+from fitting._statistics import design, scouting
 from fitting._statistics.blocks import Block
 from fitting._statistics.conclusions import MOST_STARTS, best_fit, distinct, with_profiles
 from fitting._statistics.emulator import Emulator, Metric, emulate
@@ -35,6 +35,10 @@ _ROUGHLY_SURE = 20.0
 """A doubt within this factor of its aim still leaves a chi-square good to one or two."""
 _EXPLORING_ROUNDS = 3
 """So many rounds follow up every fit that the emulator hints at. Most of those are its errors."""
+
+
+_SCOUTING_ROUNDS = 7
+"""So many may look for other valleys along a tested coordinate."""
 
 
 def _with_runs(problem: Problem, progress: Progress, requests: Sequence[RunRequest]) -> Progress:
@@ -244,6 +248,13 @@ def solve(problem: Problem, progress: Progress, *, roughly: bool) -> tuple[Solut
             is_sure = is_sure and needs.shortfall < _ROUGHLY_SURE
             is_done = is_sure and not _is_at_frontier(solution, problem.space)
         progress = _handed_on(progress, solution, needs)
+        if 0 < n_profiled <= _SCOUTING_ROUNDS:
+            requests, starts = scouting.scouted(problem, solution, rng)
+            needs, is_done = (
+                needs._replace(requests=needs.requests + requests),
+                is_done and not requests,
+            )
+            progress = progress._replace(starts=np.vstack([progress.starts, starts]))
         problem.on_round()
         if is_done or rounds == MOST_ROUNDS:
             break

@@ -1,0 +1,67 @@
+"""Looking for valleys that the profiles cross nowhere.
+
+Along a tested coordinate, such as a rho, the model changes its nature, and the other coordinates
+have to move far to make up for that. An emulator smooths over a narrow valley in which it has no
+runs. So a tested coordinate and one other are held at random values, and wherever the emulator
+cannot rule out the best fit there, it is made surer.
+"""
+
+import math
+
+import numpy as np
+
+from fitting._statistics.conclusions import MOST_STARTS, distinct
+from fitting._statistics.design import Doubt, KeyPoints, needs_of
+from fitting._statistics.families import families_of
+from fitting._statistics.least_squares import minimize
+from fitting._statistics.objective import Points
+from fitting._statistics.problem import Problem, Solution
+from fitting._statistics.profiles import REACH
+from fitting._statistics.sources import Floats, RunRequest
+
+_SCOUTS = 64
+_RANGE = 1.5
+"""By so much the other coordinate moves. For a rate that is a factor of 4.5."""
+_MISTRUST = 2.0
+"""Far from its runs, an emulator may err by so many times its own standard error."""
+
+
+def _scouts(solution: Solution, rng: np.random.Generator) -> Points:
+    space, rows = solution.space, np.arange(_SCOUTS)
+    tested = [axis for axis in space.tested_axes if space.lower[axis] < space.upper[axis]]
+    others = [axis for axis in space.free_axes if axis not in space.tested_axes]
+    if not tested or not others:
+        return solution.best
+    starts, is_held = np.tile(solution.x, (_SCOUTS, 1)), np.zeros((_SCOUTS, solution.x.size), bool)
+    along, across = rng.choice(tested, _SCOUTS), rng.choice(others, _SCOUTS)
+    starts[rows, along] = rng.uniform(space.plausible[0][along], space.upper[along])
+    starts[rows, across] += rng.uniform(-_RANGE, _RANGE, _SCOUTS)
+    is_held[rows, along] = is_held[rows, across] = True
+    found = minimize(solution.objective, space, starts, 0.5, is_held=is_held, effort=0.15).points
+    found = Points.joined([solution.best, found])
+    return found.take(np.flatnonzero(found.chi_square < math.inf))
+
+
+def _not_ruled_out(problem: Problem, found: Points) -> KeyPoints:
+    """The first point is the best fit."""
+    chi_squares = (found.residuals**2).sum(axis=1)
+    margins = np.maximum(np.sqrt(np.maximum(chi_squares - chi_squares[0], 0)) - REACH, 0)
+    allowed = np.maximum((margins / _MISTRUST) ** 2, 2)
+    for source in problem.sources:
+        implausibility = source.implausibility(found.x)
+        allowed[implausibility > implausibility[0] + 0.5] = 1e100
+    return KeyPoints(found.x, allowed, np.arange(len(allowed)) == 0)
+
+
+def scouted(
+    problem: Problem, solution: Solution, rng: np.random.Generator
+) -> tuple[list[RunRequest], Floats]:
+    """Return the runs that could show another valley, and starts from which to look for it."""
+    doubt, families = solution.objective.doubt, families_of(problem.sources)
+    if not isinstance(doubt, Doubt) or not families or not solution.space.tested_axes:
+        return [], solution.minima.x[:0]
+    found = _scouts(solution, rng)
+    points = _not_ruled_out(problem, found)
+    needs = (needs_of(f, doubt, dict.fromkeys(f.members, points), 2) for f in families)
+    requests = [request for one in needs if one.exploring > 2 for request in one.requests]
+    return requests, distinct(found, solution.space).x[: MOST_STARTS // 2]
