@@ -58,9 +58,7 @@ def trial(case: str, programs: Path, number: int) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--keep", type=Path, help="a folder for the outcomes, to resume")
-    print(
-        "| True ratio | Pairs | p < 0.05 | Covered | Worst miss | One-sided | Poor or not converged |"
-    )
+    print("| True ratio | Pairs | p < 0.05 | Covered | Worst miss | One-sided | Doubtful |")
     print("|---" * 7 + "|")
     with repeating(parser.parse_args().keep) as outcomes_of:
         for case, count in CASES.items():

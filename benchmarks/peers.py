@@ -1,4 +1,4 @@
-"""The simulators that jaxactin is measured against: gillespie.c, pool.c and KaSim."""
+"""The simulators that jaxactin is measured against: the C programs and KaSim."""
 
 import io
 import subprocess
@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 
 import jaxactin as ja
 from jaxactin._model import FIELDS_OF_FORMAT_2
+from jaxactin._protocol import table_of
+from jaxactin._settings import OF_A_PHASE
 
 Observed = dict[str, NDArray[Any]]
 """Over (filament, record)."""
@@ -22,7 +24,7 @@ _SEED_SITES = 16
 
 
 class Work(NamedTuple):
-    """A run that gillespie.c can do too."""
+    """A run that gillespie.c can do too, or if its phases have tables, buffers.c."""
 
     model: ja.Model
     protocol: ja.Protocol
@@ -49,7 +51,7 @@ def steady_growth(rho_c: float, concentration: float, duration: float, records: 
 
 
 def compiled(name: str, folder: Path) -> Path:
-    """gillespie or pool."""
+    """Compile gillespie, buffers or pool."""
     source, program = Path(__file__).with_name(f"{name}.c"), folder / name
     subprocess.run(["cc", "-O3", "-march=native", "-o", program, source, "-lm"], check=True)
     return program
@@ -59,6 +61,12 @@ def run(program: Path, *phases: str, **settings: float) -> tuple[pd.DataFrame, s
     command = [str(program), *(f"{name}={value}" for name, value in settings.items()), *phases]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     return pd.read_csv(io.StringIO(done.stdout)), done.stderr
+
+
+def _observed(rows: pd.DataFrame, timing: str, n_filaments: int) -> tuple[float, Observed]:
+    rows["n_released"] = rows.n_cleaved - rows.n_adp_pi
+    observed = {name: rows[name].to_numpy().reshape(n_filaments, -1) for name in rows}
+    return float(timing.split()[3]) / n_filaments, observed
 
 
 def gillespie(
@@ -71,9 +79,22 @@ def gillespie(
     rates = {name: getattr(work.model, name) for name in FIELDS_OF_FORMAT_2}
     assert ja.Model(**rates) == work.model, "gillespie.c has no pointed end and no nucleation"
     rows, timing = run(program, *phases, **settings, **options, **rates)
-    rows["n_released"] = rows.n_cleaved - rows.n_adp_pi
-    observed = {name: rows[name].to_numpy().reshape(n_filaments, -1) for name in rows}
-    return float(timing.split()[3]) / n_filaments, observed
+    return _observed(rows, timing, n_filaments)
+
+
+def buffers(program: Path, work: Work, n_filaments: int, seed: int) -> tuple[float, Observed]:
+    """Return what `gillespie` does. Each phase states all its values, as a table holds for one."""
+    usual = {name: getattr(work.model, name, 0) for name in OF_A_PHASE if "pointed" not in name}
+    arguments = []
+    for start, stop, level in work.phases():
+        values = (
+            usual | {"adp_fraction": work.protocol.adp_fraction} | table_of(work.protocol, start)
+        )
+        adp = level * values.pop("adp_fraction")
+        arguments += [f"{name}={value}" for name, value in values.items()]
+        arguments.append(f"{level - adp}+{adp}:{stop - start}")
+    rows, timing = run(program, *arguments, filaments=n_filaments, seed=seed, records=work.records)
+    return _observed(rows, timing, n_filaments)
 
 
 def shared_pool(

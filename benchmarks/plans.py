@@ -115,13 +115,15 @@ def _measured(design: Design, programs: Path, seed: int) -> list[Experiment]:
 
 
 def trial(case: str, programs: Path, number: int) -> dict[str, Any]:
-    """The last is the plan, which then finds its kernels compiled, as the fits do."""
+    """The last is the plan. It is timed when it finds its kernels compiled, as most fits do."""
     design, is_plan = DESIGNS[case], number == N_FITS
     experiments = (
         design.experiments if is_plan else _measured(design, programs, FIRST_SEED + number)
     )
-    started, solve = time.perf_counter(), fitting.plan if is_plan else fitting.fit_experiments
-    fit = solve(experiments, design.truth, free=design.free, progress=False)
+    solve: Any = fitting.plan if is_plan else fitting.fit_experiments
+    for _ in range(1 + is_plan):
+        started = time.perf_counter()
+        fit = solve(experiments, design.truth, free=design.free, progress=False)
     seconds, estimates = time.perf_counter() - started, {n: fit.parameters[n] for n in design.free}
     if fit.ratios:
         estimates["ratio"] = fit.ratio("omega_r", "mutant")
@@ -132,6 +134,7 @@ def trial(case: str, programs: Path, number: int) -> dict[str, Any]:
             for n, e in estimates.items()
         },
         "power": next(iter(fit.power.values())) if is_plan else p < 0.05,
+        "p": p,
         "seconds": seconds,
     }
 
@@ -139,9 +142,7 @@ def trial(case: str, programs: Path, number: int) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--keep", type=Path, help="a folder for the outcomes, to resume")
-    print(
-        "| Design | Planned width over the fits' median | Power, planned | Found | Time over a fit's |"
-    )
+    print("| Design | Width over the fits' median | Power | Found | Time over a fit's |")
     print("|---" * 5 + "|")
     with repeating(parser.parse_args().keep) as outcomes_of:
         for case in DESIGNS:

@@ -33,7 +33,7 @@ def workers_with_programs() -> Iterator[tuple[ProcessPoolExecutor, Path]]:
         tempfile.TemporaryDirectory() as name,
         ProcessPoolExecutor(len(available), spawn, _on_its_own_core, (cores,)) as workers,
     ):
-        for program in ("gillespie", "pool"):
+        for program in ("gillespie", "pool", "buffers"):
             peers.compiled(program, Path(name))
         yield workers, Path(name)
 

@@ -66,6 +66,13 @@ class Model(_RemembersKeywords):
         k_nucleation: In a `ClosedPool`, filaments are born at k_nucleation C^nucleation_order µM
             per second, where C is the concentration of ATP monomers in µM.
         nucleation_order: See `k_nucleation`.
+        phosphate_kd: In µM. An ADP protomer binds phosphate at its rate of release, times the
+            buffer's `phosphate` over this.
+        k_bind: At which the buffer's `binder` takes a free barbed end, in 1/(µM s).
+        omega_unbind: At which it lets go.
+        bound_on_factor: On both on-rates of a bound end. A capping protein has 0.
+        bound_off_factor: On its off-rates.
+        omega_r_tip_bound: In place of `omega_r_tip`, while the end is bound.
 
     Examples:
         >>> Model(rho_c=0.01).omega_c
@@ -89,6 +96,12 @@ class Model(_RemembersKeywords):
     omega_off_adp_pointed: float = 0.0
     k_nucleation: float = 0.0
     nucleation_order: float = 3.0
+    phosphate_kd: float = 1500.0
+    k_bind: float = 0.0
+    omega_unbind: float = 0.0
+    bound_on_factor: float = 0.0
+    bound_off_factor: float = 0.0
+    omega_r_tip_bound: float = 0.0
 
     def __post_init__(self) -> None:
         for name in FIELDS:
@@ -149,14 +162,21 @@ class Model(_RemembersKeywords):
 FIELDS = tuple(field.name for field in fields(Model))
 FIELDS_OF_FORMAT_1 = FIELDS[: FIELDS.index("k_on_adp")]
 FIELDS_OF_FORMAT_2 = (*FIELDS_OF_FORMAT_1, "k_on_adp")
+FIELDS_OF_FORMAT_3 = FIELDS[: FIELDS.index("phosphate_kd")]
 """Those that stored sweeps of earlier releases know, for their seeds and their checksums."""
 
 
 def highest_value(name: str) -> float:
-    """Return the most that a field may be."""
+    """Return the most that a field may be, or anything else that can be varied."""
     if name == "nucleation_order":
         return _HIGHEST_ORDER
-    return 1 if name.startswith("rho") else _FASTEST_RATE
+    if name.startswith(("rho", "adp_fraction")):
+        return 1
+    return (
+        math.inf
+        if name in ("concentration", "birth_time", "total_actin", "ends")
+        else _FASTEST_RATE
+    )
 
 
 def has_pointed_end(model: Model) -> bool:

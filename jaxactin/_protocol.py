@@ -5,11 +5,15 @@ import json
 import math
 import numbers
 import reprlib
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from jaxactin._arguments import checks
 from jaxactin._errors import InputError
+from jaxactin._model import FIELDS, highest_value
+from jaxactin._science.observables import QUANTITIES
+from jaxactin._settings import IN_THE_BUFFER, OF_A_PHASE, checked_key, key_for, name_in, start_in
 
 _LONGEST_SEED = 1e9
 _HIGHEST_DILUTION, _HIGHEST_TOTAL_DILUTION = 1e12, 1e200
@@ -59,55 +63,91 @@ def _dilutions(dilutions: Iterable[tuple[float, float]]) -> tuple[tuple[float, f
     return checked
 
 
+def _phases(steps: Iterable[Any]) -> list[tuple[float, float, Mapping[str, Any]]]:
+    try:
+        phases = [(start, level, *(table or [{}])) for start, level, *table in steps]
+        checked = [(start, level, table) for start, level, table in phases]
+        if not all(isinstance(table, Mapping) for _, _, table in checked):
+            raise TypeError
+    except (TypeError, ValueError):
+        raise InputError(
+            "steps must be pairs of (start time, concentration), each perhaps with a table as in "
+            f"(300, 0, {{'phosphate': 25000}}), got {reprlib.repr(steps)}"
+        ) from None
+    return [
+        (
+            checks.number("a step's start time", start, "s"),
+            checks.number("concentration", level, "µM"),
+            table,
+        )
+        for start, level, table in checked
+    ]
+
+
 @dataclass(frozen=True, init=False)
 class Protocol:
-    """A piecewise-constant concentration.
+    """A sequence of buffers, each with a concentration of actin and perhaps with rates of its own.
 
     Args:
         steps: Pairs of start time (s) and concentration (µM), in order, the first at time 0.
-            `[(0, 1.5), (300, 0)]` grows for 300 s and then washes out.
-        adp_fraction: The share of the monomers that is ADP, at every step.
+            `[(0, 1.5), (300, 0)]` grows for 300 s and then washes out. A step may have a third
+            item, a table that holds for that phase alone. It takes "phosphate" and "binder" in µM,
+            "adp_fraction", and any field of `Model` but those of nucleation.
+        adp_fraction: The share of the monomers that is ADP, unless a step has its own.
         seed_length: How many protomers each end can lose below its start. By default the seed is
             endless.
+        changes: The tables in another form, as in `{"phosphate@300": 25000}`. That is how they are
+            kept, so `steps` stays a sequence of pairs.
 
     Examples:
-        >>> Protocol([(0, 1.5), (300, 0)], seed_length=0).steps
-        ((0.0, 1.5), (300.0, 0.0))
+        >>> washout = Protocol([(0, 1.5), (300, 0, {"phosphate": 25_000})], seed_length=0)
+        >>> washout.steps, washout.changes
+        (((0.0, 1.5), (300.0, 0.0)), (('phosphate@300', 25000.0),))
     """
 
     steps: tuple[tuple[float, float], ...]
     adp_fraction: float = 0.0
     seed_length: float = math.inf
+    changes: tuple[tuple[str, float], ...] = ()
 
     def __init__(
         self,
-        steps: Iterable[tuple[float, float]],
+        steps: Iterable[Sequence[Any]],
         adp_fraction: float = 0.0,
         seed_length: float = math.inf,
+        changes: Mapping[str, float] | Iterable[tuple[str, float]] = (),
     ) -> None:
-        try:
-            pairs = [(start, concentration) for start, concentration in steps]
-        except (TypeError, ValueError):
-            raise InputError(
-                f"steps must be pairs of (start time, concentration), got {reprlib.repr(steps)}"
-            ) from None
-        checked = tuple(
-            (
-                checks.number("a step's start time", start, "s"),
-                checks.number("concentration", value, "µM"),
-            )
-            for start, value in pairs
-        )
-        if not checked or checked[0][0] != 0:
+        phases = _phases(steps)
+        starts = [start for start, _, _ in phases]
+        if not starts or starts[0] != 0:
             raise InputError("steps must begin with one at time 0, as in [(0, 1.5), (300, 0)]")
-        for (earlier, _), (later, _) in itertools.pairwise(checked):
+        for earlier, later in itertools.pairwise(starts):
             if later <= earlier:
                 raise InputError(
                     f"steps must have increasing start times, got {later:g} after {earlier:g}"
                 )
-        object.__setattr__(self, "steps", checked)
+        object.__setattr__(self, "steps", tuple((start, level) for start, level, _ in phases))
         object.__setattr__(self, "adp_fraction", _fraction(adp_fraction))
         object.__setattr__(self, "seed_length", _seed_length(seed_length))
+        try:
+            given = [(key, value) for key, value in dict(changes).items()]
+        except (TypeError, ValueError):
+            raise InputError(
+                f"changes must be as in {{'phosphate@300': 25000}}, got {reprlib.repr(changes)}"
+            ) from None
+        for start, _, table in phases:
+            names = (checks.choice("key in a step's table", name, OF_A_PHASE) for name in table)
+            given += [(key_for(name, start), table[name]) for name in names]
+        checked: dict[str, float] = {}
+        for written, value in given:
+            key = checked_key("change", written, (), OF_A_PHASE)
+            check_phase(key, self)
+            if key in checked:
+                raise InputError(f"{key} is given twice: drop one of the two")
+            checked[key] = checks.number(
+                key, value, QUANTITIES[key].units, maximum=highest_value(key)
+            )
+        object.__setattr__(self, "changes", tuple(sorted(checked.items())))
 
 
 @dataclass(frozen=True)
@@ -128,6 +168,8 @@ class ClosedPool:
             seeds are endless. A nucleated filament can lose none.
         dilutions: Pairs of a time in s and a factor, which then divides the concentrations of
             monomers and ends. A record at that very time follows the dilution.
+        phosphate: Free phosphate in µM, which is taken as constant but for the dilutions.
+        binder: Likewise, of the protein that binds barbed ends. It must be in excess over them.
 
     Examples:
         >>> ClosedPool(4, 0.001, dilutions=[(600, 20)]).dilutions
@@ -141,8 +183,13 @@ class ClosedPool:
     exchange_rate: float = math.inf
     seed_length: float = math.inf
     dilutions: Sequence[tuple[float, float]] = ()
+    phosphate: float = 0.0
+    binder: float = 0.0
 
     def __post_init__(self) -> None:
+        for name in IN_THE_BUFFER:
+            value = checks.number(name, getattr(self, name), "µM", maximum=highest_value(name))
+            object.__setattr__(self, name, value)
         object.__setattr__(
             self, "total_actin", checks.number("total_actin", self.total_actin, "µM")
         )
@@ -173,6 +220,57 @@ def as_supply(concentration: "float | Supply") -> Supply:
     return Protocol([(0, checks.number("concentration", concentration, "µM"))])
 
 
+def check_phase(key: str, supply: Supply | None) -> None:
+    """Refuse a key for a phase that the supply does not have."""
+    starts = [start for start, _ in getattr(supply, "steps", ())]
+    if start_in(key) not in (None, *starts):
+        listed = ", ".join(f"{start:g}" for start in starts)
+        remedy = f"they start at {listed} s" if starts else "give a protocol as the concentration"
+        raise InputError(f"{key} is for a phase that does not exist: {remedy}")
+
+
+def checked_setting(what: str, key: Any, supply: Supply, others: Collection[str]) -> str:
+    """Return the name of a rate, of something in the supply's buffer, or one of the `others`."""
+    of_supply = IN_THE_BUFFER + ("adp_fraction",) * isinstance(supply, Protocol)
+    key = checked_key(what, key, (*FIELDS, *others, *of_supply), OF_A_PHASE)
+    check_phase(key, supply)
+    return key
+
+
+def as_changes(protocol: Protocol, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of the values that are a protocol's `changes`, by their keys there.
+
+    Without a phase, what is in the buffer is meant for the phases that have any, or else for all.
+    """
+    changes = {}
+    for name in (name for name in (*IN_THE_BUFFER, "adp_fraction") if name in values):
+        stated = [key for key, _ in protocol.changes if name_in(key) == name]
+        keys = stated or [key_for(name, start) for start, _ in protocol.steps]
+        changes |= dict.fromkeys(keys, values[name])
+    return changes | {key: value for key, value in values.items() if "@" in key}
+
+
+def with_settings(supply: Supply, values: Mapping[str, float]) -> Supply:
+    """Return the supply with those of the values that are not the model's."""
+    if isinstance(supply, ClosedPool):
+        own: Any = {name: value for name, value in values.items() if name not in FIELDS}
+    else:
+        own = {"changes": dict(supply.changes) | new} if (new := as_changes(supply, values)) else {}
+        if "concentration" in values:
+            own["steps"] = [(start, values["concentration"]) for start, _ in supply.steps]
+    return replace(supply, **own) if own else supply
+
+
+def most_in_buffer(supply: Supply | None, name: str) -> float:
+    """Return the highest concentration of "phosphate" or of the "binder" that the supply has."""
+    of_phases = (value for key, value in getattr(supply, "changes", ()) if name_in(key) == name)
+    return float(max([getattr(supply, name, 0), *of_phases]))
+
+
+def table_of(protocol: Protocol, start: float) -> dict[str, float]:
+    return {name_in(key): value for key, value in protocol.changes if start_in(key) == start}
+
+
 def describe(supply: Supply, *, has_level: bool = True) -> str:
     """Return the keyword arguments of the supply's class, as JSON.
 
@@ -184,6 +282,12 @@ def describe(supply: Supply, *, has_level: bool = True) -> str:
         "exchange_rate": math.inf,
         "seed_length": math.inf,
         "dilutions": (),
+        **dict.fromkeys(IN_THE_BUFFER, 0),
     }
-    arguments = {k: v for k, v in asdict(supply).items() if v != defaults.get(k)}
-    return json.dumps(arguments if has_level else arguments | {"steps": [[0.0, None]]})
+    arguments = {k: v for k, v in asdict(supply).items() if v != defaults.get(k) and k != "changes"}
+    if isinstance(supply, Protocol):
+        arguments["steps"] = [
+            [start, level if has_level else None, *filter(None, [table_of(supply, start)])]
+            for start, level in supply.steps
+        ]
+    return json.dumps(arguments)

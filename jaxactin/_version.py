@@ -1,5 +1,5 @@
 __version__ = "0.4.0"
 
 FORMAT_VERSION = 1
-SWEEP_FORMAT_VERSION = 3
-"""Of stored runs and fits, and of sweeps. Every earlier version must keep opening."""
+FIT_FORMAT_VERSION = SWEEP_FORMAT_VERSION = 4
+"""Of stored runs, and of fits and sweeps. Every earlier version must keep opening."""

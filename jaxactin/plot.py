@@ -16,10 +16,17 @@ from matplotlib.patches import Patch
 from jaxactin._arguments.units import PROTOMER_NM
 from jaxactin._errors import InputError
 from jaxactin._io.files import PathLike, check_figure_path, write_whole
-from jaxactin._io.reshaped import LOST_WEIGHTS, SWEPT, is_bulk, nucleates, samples, with_records
+from jaxactin._io.reshaped import (
+    LOST_WEIGHTS,
+    can_be_swept,
+    is_bulk,
+    nucleates,
+    samples,
+    with_records,
+)
 from jaxactin._io.text import printable
 from jaxactin._science.microscope import microscope
-from jaxactin._science.observables import OBSERVABLES, QUANTITIES
+from jaxactin._science.observables import ALL_OBSERVABLES, QUANTITIES
 from jaxactin._science.signals import bulk
 
 __all__ = ["COLORS", "axis_label", "lattices", "overview", "panels", "save"]
@@ -29,7 +36,7 @@ COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00
 
 _STATE_COLORS = {"ATP": "#D55E00", "ADP-Pi": "#9AD0F0", "ADP": "#12395B"}
 _MOST_LEGEND_ENTRIES = 12
-_DRAWN = (*OBSERVABLES, "pyrene", "ends")
+_DRAWN = (*ALL_OBSERVABLES, "pyrene", "ends")
 _EXTRAS = {"island_distribution": "island_size", "lattice": "site", "brightness": "site"}
 
 
@@ -139,8 +146,9 @@ def _listed(values: xr.DataArray) -> list[str]:
     """Return the coordinates in which the points of a list, or single filaments, differ."""
     return [
         name
-        for name in (*SWEPT, "birth_time")
-        if name in values.coords and values[name].dims in (("point",), ("filament",))
+        for name in sorted(map(str, values.coords), key=lambda name: name != "concentration")
+        if (can_be_swept(name) or name == "birth_time")
+        and values[name].dims in (("point",), ("filament",))
         if name != "concentration" or values[name].dims == ("point",) or _each_its_own(values[name])
         if values[name].min() < values[name].max()
     ]
@@ -245,7 +253,7 @@ def overview(dataset: xr.Dataset, *, title: str = "", resolution: float | None =
         raise InputError("only a run or a sweep can be drawn: give what simulate or sweep made")
     if dataset[names[0]].size < 2:
         raise InputError("the dataset has no filaments, times or points to compare: select less")
-    swept = [str(d) for d in dataset[names[0]].dims if d in SWEPT and d in dataset.coords]
+    swept = [str(d) for d in dataset[names[0]].dims if can_be_swept(d) and d in dataset.coords]
     is_sweep = any(dataset.sizes[name] > 1 for name in swept) or (
         swept and dataset.attrs.get("kind") == "sweep"
     )

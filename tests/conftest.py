@@ -60,6 +60,11 @@ def gillespie(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def buffers_program(tmp_path_factory):
+    return peers.compiled("buffers", tmp_path_factory.mktemp("programs"))
+
+
+@pytest.fixture(scope="session")
 def pool_program(tmp_path_factory):
     return peers.compiled("pool", tmp_path_factory.mktemp("programs"))
 

@@ -153,22 +153,33 @@ def mixed():
             yield label, 8 * 4096, shares
 
 
+def buffers():
+    """Random rates by phase, phosphate and binders against buffers.c."""
+    with tempfile.TemporaryDirectory() as folder:
+        program = peers.compiled("buffers", Path(folder))
+        for seed, names in itertools.product(range(21), (None, ["length"])):
+            label, shares = random_cases.against_buffers(program, seed, "leap", 8192, names)
+            yield label + ", length alone" * bool(names), 8192, shares
+
+
 def pools():
     """Random closed pools against pool.c."""
     with tempfile.TemporaryDirectory() as folder:
         program = peers.compiled("pool", Path(folder))
-        for seed in range(42):
+        for seed in range(54):
             label, shares = random_cases.against_pool(program, seed, 48)
             yield label, 48 * random_cases.POOL_FILAMENTS, shares
 
 
 def gpu_form():
-    """The GPU's kernels, at their real size but on this device, against gillespie.c and pool.c."""
+    """The GPU's kernels, at their real size but on this device, against the C programs."""
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.dict(os.environ, JAXACTIN_KERNEL_FORM="gpu"),
     ):
-        programs = {name: peers.compiled(name, Path(folder)) for name in ("gillespie", "pool")}
+        programs = {
+            name: peers.compiled(name, Path(folder)) for name in ("gillespie", "pool", "buffers")
+        }
         for seed, method in itertools.product((0, 2, 6, 8), ("leap", "fronts")):
             label, shares = random_cases.against_gillespie(
                 programs["gillespie"], seed, method, 8192
@@ -178,13 +189,16 @@ def gpu_form():
             programs["gillespie"], range(8), "leap", 1024
         )
         yield label, 8 * 1024, shares
-        for seed in (2, 13, 36):
+        for seed in (0, 1, 3, 6):
+            label, shares = random_cases.against_buffers(programs["buffers"], seed, "leap", 4096)
+            yield f"{label}, in buffers", 4096, shares
+        for seed in (2, 13, 36, 44):
             label, shares = random_cases.against_pool(programs["pool"], seed, 16)
             yield label, 16 * random_cases.POOL_FILAMENTS, shares
 
 
 def main():
-    every = reference, leap, settled_leap, fronts, random, chosen, mixed, pools, gpu_form
+    every = reference, leap, settled_leap, fronts, random, chosen, mixed, buffers, pools, gpu_form
     tables = {table.__name__: table for table in every}
     worst = 0.0
     for name in sys.argv[1:] or tables:

@@ -14,7 +14,7 @@ from jaxactin._cli import options
 from jaxactin._errors import InputError
 from jaxactin._io.files import check_distinct, check_figure_path, check_writable
 from jaxactin._io.text import printable, say
-from jaxactin._science.observables import OBSERVABLES
+from jaxactin._science.observables import ALL_OBSERVABLES
 
 _SECONDS_TO_CONNECT = 20
 
@@ -37,7 +37,7 @@ def _bulk_summary(run: Any) -> str:
     """Nucleated filaments stand for different concentrations, so their plain mean says little."""
     last = ja.bulk(run).isel(time=-1)
     title = f"The sample at {float(last.time):g} s, in µM, from {run.n_filaments:,} filaments"
-    return "\n".join([title, *(f"{name:12}{float(last[name]):12.4g}" for name in last)])
+    return "\n".join([title, *(f"{name:15}{float(last[name]):12.4g}" for name in last)])
 
 
 def _summary(run: Any) -> str:
@@ -46,12 +46,12 @@ def _summary(run: Any) -> str:
     last = run.isel(time=-1)
     shares = f"{run.leapt_fraction:.1%} leapt, {run.exact_fraction:.1%} stepped exactly"
     rows = (
-        f"{name:12}{float(last[name].mean()):12.2f}{float(last[name].std()):12.2f}"
-        for name in (*OBSERVABLES, "pyrene")
+        f"{name:15}{float(last[name].mean()):12.2f}{float(last[name].std()):12.2f}"
+        for name in (*ALL_OBSERVABLES, "pyrene")
         if name in last
     )
     title = f"{run.n_filaments:,} filaments at {float(last.time):g} s ({shares})"
-    return "\n".join([title, f"{'':12}{'mean':>12}{'SD':>12}", *rows])
+    return "\n".join([title, f"{'':15}{'mean':>12}{'SD':>12}", *rows])
 
 
 def _save(run: Any, output: Path, force: bool) -> None:

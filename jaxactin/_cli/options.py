@@ -11,7 +11,7 @@ import typer
 
 from jaxactin._errors import InputError
 from jaxactin._model import FIELDS, Model, stated_rates
-from jaxactin._protocol import ClosedPool, Protocol
+from jaxactin._protocol import ClosedPool, Protocol, Supply, most_in_buffer, with_settings
 from jaxactin._science.observables import QUANTITIES
 
 Command = Callable[..., None]
@@ -21,7 +21,11 @@ Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
 Concentration = Annotated[float | None, typer.Option(help="Monomer concentration in µM.")]
 Steps = Annotated[
     list[str] | None,
-    typer.Option("--protocol", help="Steps as START:CONCENTRATION in s and µM: 0:1.5,300:0."),
+    typer.Option(
+        "--protocol",
+        help="Steps as START:CONCENTRATION in s and µM, each with any values of its own: "
+        "0:1.5,300:0:phosphate=25000:omega_off_adp=9.",
+    ),
 ]
 Ends = Annotated[
     float | None,
@@ -121,6 +125,20 @@ def _timed_values(option: str, given: list[str]) -> Any:
     return [numbers(option, pair, ":") for pair in items(given)]
 
 
+def _step(text: str) -> list[Any]:
+    parts = text.split(":")
+    table = by_name("--protocol", [part for part in parts if "=" in part])
+    pair = numbers("--protocol", ":".join(part for part in parts if "=" not in part), ":")
+    values = {name: numbers("--protocol", value)[0] for name, value in table.items()}
+    return [*pair, values] if values else pair
+
+
+def _with_buffer(supply: Supply, given: dict[str, float]) -> Supply:
+    for name in (name for name in given if most_in_buffer(supply, name)):
+        raise InputError(f"--protocol has its own {name}: drop --{name}")
+    return with_settings(supply, given)
+
+
 def supply(
     concentration: Concentration = None,
     steps: Steps = None,
@@ -136,15 +154,22 @@ def supply(
         list[str] | None,
         typer.Option(help="Of a closed pool, as TIME:FACTOR with times in s: 600:20."),
     ] = None,
+    phosphate: Annotated[
+        float | None, typer.Option(help="In the buffer throughout, in µM.")
+    ] = None,
+    binder: Annotated[
+        float | None, typer.Option(help="Protein that binds barbed ends, in µM.")
+    ] = None,
 ) -> Protocol | ClosedPool | None:
     """Return the supply of monomers that the options describe, or None if none is given."""
     if steps is not None and (concentration is not None or ends is not None):
         raise InputError("--protocol sets the concentration: drop --concentration and --ends")
+    buffer = {n: v for n, v in (("phosphate", phosphate), ("binder", binder)) if v is not None}
     seed = math.inf if seed_length is None else seed_length
     if ends is not None:
         if concentration is None:
             raise InputError("--ends needs --concentration, the total actin of the pool")
-        return ClosedPool(
+        pool = ClosedPool(
             concentration,
             ends,
             adp_fraction=adp_fraction,
@@ -152,16 +177,20 @@ def supply(
             seed_length=seed,
             dilutions=() if dilutions is None else _timed_values("--dilutions", dilutions),
         )
+        return _with_buffer(pool, buffer)
     for option, value in (("--exchange-rate", exchange_rate), ("--dilutions", dilutions)):
         if value is not None:
             raise InputError(f"{option} is that of a closed pool: give --ends as well")
     if steps is not None:
-        return Protocol(_timed_values("--protocol", steps), adp_fraction, seed)
+        return _with_buffer(Protocol(list(map(_step, items(steps))), adp_fraction, seed), buffer)
     if concentration is not None:
-        return Protocol([(0, concentration)], adp_fraction, seed)
-    if adp_fraction or seed_length is not None:
-        option = "--adp-fraction" if adp_fraction else "--seed-length"
-        raise InputError(f"{option} needs --concentration or --protocol")
+        return _with_buffer(Protocol([(0, concentration)], adp_fraction, seed), buffer)
+    for name in (
+        *buffer,
+        *["adp-fraction"] * bool(adp_fraction),
+        *["seed-length"] * (seed_length is not None),
+    ):
+        raise InputError(f"--{name} needs --concentration or --protocol")
     return None
 
 

@@ -10,11 +10,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxactin._model import FIELDS, highest_value
-from jaxactin._protocol import ClosedPool, Supply
+from jaxactin._model import highest_value
+from jaxactin._protocol import ClosedPool, Supply, most_in_buffer
 from jaxactin._science.ends import Floats
+from jaxactin._settings import name_in
 
-_CHANGES_THE_PLAN_AT_ZERO = ("k_on", "concentration", "total_actin", "k_nucleation", "ends")
+_CHANGES_THE_PLAN_AT_ZERO = (
+    "k_on",
+    "concentration",
+    "total_actin",
+    "k_nucleation",
+    "ends",
+    "phosphate",
+    "binder",
+    "k_bind",
+    "adp_fraction",
+)
 """A run in which one of these is 0 takes another way through its random numbers than any other."""
 
 
@@ -47,14 +58,29 @@ def _least_telling(name: str, rates: Mapping[str, Any], supply: Supply, duration
     if name == "k_nucleation":
         ends = rates.get("ends", getattr(supply, "ends", 0))
         return (ends + 1e-3 / (k_on * time)) / (level ** rates["nucleation_order"] * time)
-    if name == "omega_r_tip":  # It competes with all else that can happen to an ADP-Pi tip.
+    if name == "phosphate":
+        return rates["phosphate_kd"] / 10
+    if name in ("k_bind", "binder"):  # Then about one end in ten is taken during the run.
+        other = (
+            rates["k_bind"]
+            if name == "binder"
+            else rates.get("binder", most_in_buffer(supply, "binder"))
+        )
+        return 0.1 / (time * np.maximum(other, 1e-6))
+    if name.startswith(
+        "omega_r_tip"
+    ):  # It competes with all else that can happen to an ADP-Pi tip.
         lowest = 0 if isinstance(supply, ClosedPool) else lowest
         return rates["omega_off_adp_pi"] + rates["k_on"] * lowest + 1 / time
     if name.startswith("k_on"):
         return drift / level
     if name in ("concentration", "total_actin"):
         return drift / k_on
-    return {"omega_c": 1 / time, "omega_r": 1 / time, "ends": 1e-3 / (k_on * time)}.get(name, drift)
+    if name in ("omega_c", "omega_r", "omega_unbind"):
+        return 1 / time
+    if name in ("adp_fraction", "bound_on_factor", "bound_off_factor"):
+        return 0.1
+    return {"ends": 1e-3 / (k_on * time), "phosphate_kd": 1.0}.get(name, drift)
 
 
 def stencil(
@@ -85,13 +111,13 @@ def stencil(
 
     for name in stepped:
         x = points[name]
-        size = np.maximum(x, _least_telling(name, {**rates, **points}, supply, durations))
+        size = np.maximum(x, _least_telling(name_in(name), {**rates, **points}, supply, durations))
         # The order is an exponent, so a step in it acts like a share of the nucleation rate.
         step = share * (np.ones_like(x) if name == "nucleation_order" else size)
-        highest = highest_value(name) if name in FIELDS else np.inf
+        highest = highest_value(name)
         side = (x < step).astype(float) - (x + step > highest)
         origin = 0
-        if name in _CHANGES_THE_PLAN_AT_ZERO and not x.all():
+        if name_in(name) in _CHANGES_THE_PLAN_AT_ZERO and not x.all():
             origin = run_at(name, np.where(x == 0, 1e-6 * step, x))
         near = run_at(name, x + step * np.where(side, side, 1))
         far = run_at(name, x + step * np.where(side, 2 * side, -1))

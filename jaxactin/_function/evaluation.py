@@ -14,14 +14,14 @@ from jaxactin._arguments import checks
 from jaxactin._errors import InputError
 from jaxactin._function.differences import stencil
 from jaxactin._io.progress import reporting
-from jaxactin._model import FIELDS, highest_value
+from jaxactin._model import highest_value
 from jaxactin._protocol import ClosedPool
 from jaxactin._run.dataset import dataset_of
 from jaxactin._run.job import Filaments, Job, PlannedJob
 from jaxactin._run.request import Request
 from jaxactin._science.dilution import dilution_at
 from jaxactin._science.ends import Floats
-from jaxactin._science.observables import OBSERVABLES, QUANTITIES
+from jaxactin._science.observables import ALL_OBSERVABLES, QUANTITIES
 
 _MOST_BYTES = 2**27
 """Of the filaments that are held at once."""
@@ -69,7 +69,7 @@ class Evaluator:
 
     @functools.cached_property
     def _mean_names(self) -> list[str]:
-        names = [name for name in self.request.output.variables if name in OBSERVABLES]
+        names = [name for name in self.request.output.variables if name in ALL_OBSERVABLES]
         in_pool = isinstance(self.request.supply, ClosedPool)
         return sorted(names + ["concentration", "ends"] * in_pool)
 
@@ -92,7 +92,7 @@ class Evaluator:
 
     def _means(self, job: Job, filaments: Filaments) -> Floats:
         shape, arrays = (len(job.seeds), job.n_filaments, -1), filaments.arrays
-        names = [name for name in self._mean_names if name in OBSERVABLES]
+        names = [name for name in self._mean_names if name in ALL_OBSERVABLES]
         if "weight" in arrays:
             weights = arrays["weight"].reshape(shape)
             means = {"ends": weights.sum(axis=1)}
@@ -101,7 +101,8 @@ class Evaluator:
         else:
             starts = job.n_filaments * np.arange(len(job.seeds))
             means = {
-                name: np.add.reduceat(arrays[name], starts) / job.n_filaments for name in names
+                name: np.add.reduceat(arrays[name], starts, dtype=np.int64) / job.n_filaments
+                for name in names
             }
         if isinstance(pool := job.supply, ClosedPool):
             seeds = job.values.get("ends", np.full(len(job.seeds), pool.ends))
@@ -130,7 +131,7 @@ class Evaluator:
         """Plan the points with all their steps, which end and leap when they themselves do."""
         request = self.request
         for name, values in points.items():
-            highest = highest_value(name) if name in FIELDS else np.inf
+            highest = highest_value(name)
             for value in values[~((values >= 0) & (values <= min(highest, 1e300)))][:1]:
                 checks.number(name, float(value), maximum=highest)
         job = request.job(seeds, points)

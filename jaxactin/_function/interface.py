@@ -18,8 +18,8 @@ from jaxactin._arguments.units import converted
 from jaxactin._errors import InputError
 from jaxactin._function.evaluation import Evaluator, units_of
 from jaxactin._machine.devices import private_cpu
-from jaxactin._model import FIELDS, Model
-from jaxactin._protocol import ClosedPool
+from jaxactin._model import Model
+from jaxactin._protocol import ClosedPool, checked_setting
 from jaxactin._run import streams
 from jaxactin._run.job import OF_A_POOL
 from jaxactin._run.placement import Placement
@@ -36,9 +36,10 @@ def _checked_names(names: Any, request: Request) -> tuple[str, ...]:
     names = [names] if isinstance(names, str) else names
     if not np.iterable(names) or isinstance(names, Mapping):
         raise InputError(f"names must be a list, as in ['rho_c', 'omega_c'], got {names!r}")
-    valid, supply = (*FIELDS, "concentration", *OF_A_POOL), request.supply
-    names = tuple(dict.fromkeys(checks.choice("name", name, valid) for name in names))
+    names, supply = tuple(dict.fromkeys(map(str, names))), request.supply
     for name in names:
+        if (key := checked_setting("name", name, supply, ("concentration", *OF_A_POOL))) != name:
+            raise InputError(f"write {name!r} as {key!r}")
         if name in request.per_filament:
             raise InputError(f"{name} is in per_filament too: drop it from one of the two")
         if name in OF_A_POOL and not isinstance(supply, ClosedPool):
@@ -174,7 +175,7 @@ def as_function(
 
     Args:
         model: The other rates. Its values of the `names` are not used, nor are the supply's.
-        names: Any `Model` fields, a constant "concentration", or a pool's "total_actin" and "ends".
+        names: Anything that `sweep` can vary, or a pool's "total_actin" and "ends".
         statistic: From the run's Dataset to what is returned: an array, or a dictionary of them, of
             the same shape for every run. It is ordinary Python, and is first tried on one run.
         step: Of the differences, as a share of each rate.
@@ -204,7 +205,9 @@ def as_function(
         raise InputError(f"statistic must be a function of a Dataset, got {statistic!r}")
     if not (step := checks.number("step", step, maximum=0.3)):
         raise InputError("step must be above 0: give a share of each rate, such as 0.05")
-    evaluator = Evaluator(request, _checked_names(names, request), statistic, step)
+    names = _checked_names(names, request)
+    output = request.output.completed(model, request.supply, [*names, *request.per_filament])
+    evaluator = Evaluator(request._replace(output=output), names, statistic, step)
 
     def function(rates: Mapping[str, Any], key: Array) -> Any:
         values, seed_words = _numbers(rates, evaluator.names), _seed_words(key)

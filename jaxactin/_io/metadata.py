@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxactin._io.files import replace_with
-from jaxactin._model import FIELDS, FIELDS_OF_FORMAT_2
+from jaxactin._model import FIELDS, FIELDS_OF_FORMAT_2, FIELDS_OF_FORMAT_3
 from jaxactin._science.observables import QUANTITIES
 
 Document = dict[str, Any]
@@ -47,7 +47,8 @@ def arrays_in(root: Document) -> dict[str, Document]:
 
 def _checksum(root: Document) -> str:
     attributes = root["attributes"]
-    of_model = FIELDS_OF_FORMAT_2 if attributes["format_version"] == 2 else (*FIELDS, "coordinates")
+    of_formats = {2: FIELDS_OF_FORMAT_2, 3: (*FIELDS_OF_FORMAT_3, "coordinates")}
+    of_model = of_formats.get(attributes["format_version"], (*FIELDS, "coordinates"))
     guarded = {name: attributes.get(name) for name in (*of_model, *_GUARDED, *_VERSIONS)}
     frame = [root["zarr_format"], root["node_type"], root["consolidated_metadata"]["kind"]]
     content = json.dumps([frame, guarded, arrays_in(root)], sort_keys=True)

@@ -1,7 +1,7 @@
 """Making sense of results that users have joined, selected, averaged or transposed."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,18 @@ import xarray as xr
 from jaxactin._arguments.units import converted
 from jaxactin._errors import InputError
 from jaxactin._model import FIELDS
-from jaxactin._science.observables import OBSERVABLES, QUANTITIES
+from jaxactin._science.observables import ALL_OBSERVABLES, QUANTITIES
+from jaxactin._settings import OF_A_PHASE, name_in
 
-SWEPT = ("concentration", *FIELDS)
-_NO_FILAMENTS = {"time", "island", "site", *SWEPT}
 _OF_ONE_RUN = {"filament", "time", "island", "site", "island_size", "tip_size"}
 LOST_WEIGHTS = (
     "the filaments were nucleated, and the dataset has lost the weight that says how many each "
     "stands for: keep it, as in run[['length', 'weight']], and take bulk before any mean"
 )
+
+
+def can_be_swept(name: Hashable) -> bool:
+    return name_in(str(name)) in ("concentration", *FIELDS, *OF_A_PHASE)
 
 
 def is_own(dataset: xr.Dataset) -> bool:
@@ -31,7 +34,7 @@ def is_own(dataset: xr.Dataset) -> bool:
 def is_bulk(dataset: xr.Dataset) -> bool:
     """Say whether it holds totals over a sample, as `bulk` gives them."""
     units = {
-        dataset[name].attrs.get("units") for name in (*OBSERVABLES, "pyrene") if name in dataset
+        dataset[name].attrs.get("units") for name in (*ALL_OBSERVABLES, "pyrene") if name in dataset
     }
     return dataset.attrs.get("kind") == "bulk" or (units == {"µM"} and is_own(dataset))
 
@@ -67,7 +70,11 @@ def is_joined(dataset: xr.Dataset) -> bool:
 def filament_dimensions(dataset: xr.Dataset, name: str, remedy: str) -> list[str]:
     """Return the dimensions along which a variable holds one filament after another."""
     values = dataset[name]
-    dims = [str(dim) for dim in values.dims if dim not in _NO_FILAMENTS]
+    dims = [
+        str(dim)
+        for dim in values.dims
+        if dim not in ("time", "island", "site") and not can_be_swept(dim)
+    ]
     in_protomers = values.attrs.get("units") == QUANTITIES[name].units
     if is_own(dataset) and in_protomers and values.dtype.kind == "f" and (values % 1 > 0).any():
         raise InputError(f"the dataset's {name} has been averaged or rescaled: {remedy}")

@@ -14,7 +14,7 @@ import xarray as xr
 
 from jaxactin._errors import InputError
 from jaxactin._io.files import PathLike, check_writable, write_whole
-from jaxactin._version import FORMAT_VERSION, SWEEP_FORMAT_VERSION, __version__
+from jaxactin._version import FIT_FORMAT_VERSION, FORMAT_VERSION, SWEEP_FORMAT_VERSION, __version__
 
 
 @functools.cache
@@ -34,7 +34,9 @@ def check_format(attrs: Mapping[str, Any], path: PathLike) -> None:
     stored = attrs.get("format_version")
     if not isinstance(stored, numbers.Integral) or stored < 1:
         raise InputError(f"{path} has no format version: give a file that jaxactin wrote")
-    newest = SWEEP_FORMAT_VERSION if attrs.get("kind") == "sweep" else FORMAT_VERSION
+    newest = {"sweep": SWEEP_FORMAT_VERSION, "fit": FIT_FORMAT_VERSION}.get(
+        str(attrs.get("kind")), FORMAT_VERSION
+    )
     if int(stored) > newest:
         raise InputError(
             f"{path} has format version {stored}, and this release reads up to {newest}: "

@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxactin._run.plan import Lanes, Plan
+from jaxactin._run.plan import Lanes, Plan, ReactionPhases
 from jaxactin._run.schedule import Indices
 from jaxactin._science.ends import EndRates, Floats
+from jaxactin._science.phases import Phases
 from jaxactin.kernels.fronts import Growth
 from jaxactin.kernels.leap import Leap
 from jaxactin.kernels.pool import Pool
 from jaxactin.kernels.programs.ledger import Sharing
 from jaxactin.kernels.programs.state import Inputs, Shapes
-from jaxactin.kernels.protomer import Rates, Reaction
+from jaxactin.kernels.protomer import NEVER, PhasedReaction, Rates, Reaction
 from jaxactin.kernels.slots import SINGLE, Grid
-from jaxactin.kernels.tip import Segment
+from jaxactin.kernels.tip import Buffer, Segment
 
 _CANDIDATE_AGE = 4.0
 """In relaxation times. One protomer in 3,000 is still ATP at this age."""
@@ -99,7 +100,7 @@ class Batch:
         if self.shapes.search == SINGLE:
             grid = grid._replace(first=self.plan.end[self.variant])
         columns = schedule.stop, schedule.on_atp, schedule.on_adp
-        return Inputs(
+        inputs = Inputs(
             stream=lanes.stream,
             birth=lanes.birth,
             floor=lanes.floor,
@@ -113,6 +114,29 @@ class Batch:
             grid=grid,
             segments=Segment(*(self._column(column[variants]) for column in columns)),
         )
+        return inputs if self.plan.phases is None else self._with_phases(inputs, self.plan.phases)
+
+    def _phased_reaction(self, phases: ReactionPhases) -> Any:
+        start, omega, rho = (np.ascontiguousarray(column[self.variant].T) for column in phases)
+        if len(start) == 1:
+            return _reaction(omega[0], rho[0])
+        stop: Any = np.concatenate([start[1:], np.full_like(start[:1], NEVER)])
+        return PhasedReaction(start, stop, omega, _reaction(omega, rho))  # type: ignore[arg-type]
+
+    def _with_phases(self, inputs: Inputs, phases: Phases) -> Inputs:
+        def column(by_phase: Floats) -> Any:
+            return self._column(self.plan.by_segment(by_phase, self._table_layout[0]))
+
+        rates = phases.rates
+        segments = inputs.segments._replace(
+            off=tuple(
+                map(column, (rates.omega_off_atp, rates.omega_off_adp_pi, rates.omega_off_adp))
+            ),
+            tip_release=column(rates.omega_r_tip),
+            buffer=Buffer(*map(column, phases.buffer)) if self.plan.has_buffer else None,
+        )
+        reactions = map(self._phased_reaction, self.plan.reactions)
+        return inputs._replace(rates=Rates(*inputs.rates[:2], *reactions), segments=segments)
 
     def leap(self, number: int, depth: Floats) -> tuple[Leap, float]:
         """Return a leapt segment whose last `depth` sites stay in the ring.

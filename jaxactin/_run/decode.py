@@ -57,15 +57,27 @@ def islands(edges: Edges, observed: Arrays) -> Arrays:
     return {"island_length": lengths, "island_start": starts}
 
 
-def stacks(edges: Edges, length: NDArray[np.int64], seed_end: NDArray[Any]) -> NDArray[np.int8]:
-    """Return the state of each site above the part of the seed that was never lost."""
+def stacks(
+    edges: Edges, length: NDArray[np.int64], seed_end: NDArray[Any], in_buffer: bool
+) -> NDArray[np.int8]:
+    """Return the state of each site above the part of the seed that was never lost.
+
+    In a buffer, what is logged of kind 1 is that a site's own phosphate comes or goes.
+    """
     height = length - seed_end[:, None]
-    lanes, records = length.shape
-    changes = np.zeros((lanes, records + 1, int(height.max())), np.int8)
-    site, bit = edges.site - seed_end[edges.lane], (1 << edges.kind).astype(np.int8)
+    (lanes, records), tallest = length.shape, int(height.max())
+    changes = np.zeros((lanes, records + 1, tallest + 1), np.int8)
+    # Sites that came and went above all that is recorded go into a spare column.
+    site, bit = (
+        np.minimum(edges.site - seed_end[edges.lane], tallest),
+        (1 << edges.kind).astype(np.int8),
+    )
     np.add.at(changes, (edges.lane, edges.start, site), bit)
     np.add.at(changes, (edges.lane, edges.stop, site), -bit)
-    unlike_seed = np.bitwise_xor.accumulate(np.cumsum(changes[:, :-1], 1, np.int8), axis=2)
+    logged = np.cumsum(changes[:, :-1, :-1], 1, np.int8)
+    unlike_seed = np.bitwise_xor.accumulate(logged, axis=2)
+    if in_buffer:
+        unlike_seed = (unlike_seed & 1) | (logged & 2)
     states = ADP - np.bitwise_count(unlike_seed).view(np.int8)
     states[np.arange(states.shape[2]) >= height[..., None]] = EMPTY
     return states

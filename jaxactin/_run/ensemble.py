@@ -4,6 +4,7 @@ A plain run is one group, a sweep has a group for each point, and `per_filament`
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxactin._errors import InputError
 from jaxactin._model import FIELDS, POINTED_FIELDS, Model
-from jaxactin._protocol import Protocol
+from jaxactin._protocol import Protocol, as_changes
 from jaxactin._run import schedule as scheduling
 from jaxactin._run import streams
 from jaxactin._run.output import Output
@@ -20,7 +21,9 @@ from jaxactin._run.plan import Lanes, Plan, Work, floor_of
 from jaxactin._run.schedule import Conditions, Indices, Schedule
 from jaxactin._run.streams import Words
 from jaxactin._science import ends, regimes
-from jaxactin._science.ends import EndRates, Floats
+from jaxactin._science.ends import Floats
+from jaxactin._science.phases import NEEDS_RANDOM_RELEASE, Phases
+from jaxactin._settings import IN_THE_BUFFER, name_in, start_in
 
 Label = Callable[[int], str]
 """From the number of a group to the words that start an error about it."""
@@ -39,7 +42,7 @@ def _first(is_faulty: NDArray[np.bool_]) -> Indices:
 
 def too_many_events(end: float, events: float, method: str, limit: float) -> str:
     return (
-        f"times up to {end:g} s mean up to {events:.2g} protomers per filament at this "
+        f"times up to {end:g} s mean up to {events:.2g} events per filament at this "
         f"concentration and these rates; method={method!r} takes {limit:.0g}. Shorten times"
     )
 
@@ -65,6 +68,8 @@ class Ensemble:
     seeds: Words
     first_filament: Indices
     sizes: Indices
+    changes: Mapping[str, Floats]
+    """They stand in for the protocol's own."""
     guide: "Ensemble | None" = None
     """Groups of nearly the same rates. These leap when those do, to use random numbers alike."""
 
@@ -87,6 +92,9 @@ class Ensemble:
         levels = np.array([[level for _, level in protocol.steps] for protocol in protocols])
         if "concentration" in varied:
             levels = varied["concentration"][:, None]
+        tables = [dict(protocol.changes) for protocol in protocols]
+        changes = {key: np.array([table[key] for table in tables]) for key in tables[0]}
+        changes |= as_changes(protocols[0], varied)
         types = {"end": float, "seeds": np.uint64, "first_filament": np.int64, "sizes": np.int64}
         columns: dict[str, Any] = {
             name: np.broadcast_to(np.asarray(groups[name], kind), shape)
@@ -98,14 +106,41 @@ class Ensemble:
                 for name in FIELDS
             },
             protocols[0],
-            np.broadcast_to(levels, (*shape, levels.shape[1])),
+            np.broadcast_to(levels, (*shape, len(protocols[0].steps))),
             np.broadcast_to(varied.get("birth_time", 0.0), shape),
+            changes={key: np.broadcast_to(values, shape) for key, values in changes.items()},
             **columns,
         )
 
     @property
+    def _starts(self) -> Floats:
+        return np.array([start for start, _ in self.protocol.steps])
+
+    def _by_phase(self, name: str) -> Floats:
+        """Return a rate, or what is in the buffer, over (group, phase)."""
+        usual = self.rates[name][:, None] if name in FIELDS else getattr(self.protocol, name, 0.0)
+        values = np.broadcast_to(usual, self.levels.shape)
+        if keys := [key for key in self.changes if name_in(key) == name]:
+            values = values.astype(float)
+            for key in keys:
+                values[:, self._starts == start_in(key)] = self.changes[key][:, None]
+        return values
+
+    @functools.cached_property
+    def _phases(self) -> dict[bool, Phases]:
+        """Those of the barbed end and, under True, of the pointed one. Without changes, none."""
+        if not self.changes:
+            return {}
+        values = {name: self._by_phase(name) for name in (*FIELDS, *IN_THE_BUFFER)}
+        start = np.broadcast_to(self._starts, self.levels.shape)
+        return {pointed: Phases.of(start, values, pointed=pointed) for pointed in (False, True)}
+
+    @property
     def has_pointed_end(self) -> NDArray[np.bool_]:
-        return np.asarray(np.any([self.rates[name] > 0 for name in POINTED_FIELDS], axis=0))
+        values = self.rates | self.changes  # type: ignore[operator]
+        return np.asarray(
+            np.any([values[key] > 0 for key in values if name_in(key) in POINTED_FIELDS], axis=0)
+        )
 
     @property
     def is_constant(self) -> bool:
@@ -115,6 +150,8 @@ class Ensemble:
         """Return when each group has reached its steady state, and refuse one that has none."""
         if not self.is_constant:
             raise InputError("times must be given when the concentration changes during the run")
+        if self.changes:
+            raise InputError("times must be given with phosphate, a binder or rates for a phase")
         level, with_release = self.levels[:, 0], method != "fronts"
         times: Floats = regimes.settling_time(ends.barbed_end(self.rates), level, with_release)
         if self.has_pointed_end.any():
@@ -131,6 +168,8 @@ class Ensemble:
             yield None, "no lattice, so it takes neither lattices nor lattice_length"
         if not self.is_constant:
             yield None, "a constant concentration"
+        if self.changes:
+            yield None, "one buffer throughout, without phosphate, a binder or rates of its own"
         if self.protocol.adp_fraction:
             yield None, "ATP monomers alone"
         for group in _first(self.has_pointed_end).tolist():
@@ -152,14 +191,19 @@ class Ensemble:
             )
         for group in _first(self.has_pointed_end & output.lattices):
             raise InputError(label(group) + no_lattices_for_both_ends())
-        starts = np.array([start for start, _ in self.protocol.steps])
-        highest = np.where(starts < np.maximum(self.end, 1e-300)[:, None], self.levels, 0).max(
-            axis=1
-        )
-        fastest = np.zeros(highest.size)
+        levels = np.where(self._starts < np.maximum(self.end, 1e-300)[:, None], self.levels, 0)
+        highest, fastest = levels.max(axis=1), np.zeros(len(levels))
         for rates in (ends.barbed_end(self.rates), ends.pointed_end(self.rates)):
             k_on = np.maximum(rates.k_on, rates.k_on_adp * (self.protocol.adp_fraction > 0))
             fastest = np.maximum(fastest, np.maximum(k_on * highest, rates.fastest_off))
+        for phases in self._phases.values():
+            for group in _first(phases.rebinds_cooperatively):
+                raise InputError(label(group) + NEEDS_RANDOM_RELEASE)
+            k_on = np.maximum(
+                phases.rates.k_on, phases.rates.k_on_adp * self._by_phase("adp_fraction")
+            )
+            with np.errstate(over="ignore", invalid="ignore"):
+                fastest = np.maximum(fastest, phases.events_per_second(k_on * levels, self.end))
         limit = _MOST_FRONT_EVENTS if output.method == "fronts" else MOST_EVENTS
         with np.errstate(over="ignore"):
             events = fastest * self.end
@@ -167,15 +211,16 @@ class Ensemble:
             fault = too_many_events(self.end[group], events[group], output.method, limit)
             raise InputError(label(group) + fault)
 
-    def _conditions(self, rates: EndRates, groups: Any) -> Conditions:
-        end = self.end[groups]
+    def _conditions(self, groups: Any, pointed: bool) -> Conditions:
+        end, of_end = self.end[groups], ends.pointed_end if pointed else ends.barbed_end
         return Conditions(
-            rates.at(groups),
-            np.array([start for start, _ in self.protocol.steps]),
+            of_end(self.rates).at(groups),
+            self._starts,
             self.levels[groups],
-            np.full(end.size, self.protocol.adp_fraction),
+            self._by_phase("adp_fraction")[groups],
             np.minimum(self.birth[groups], end),
             end,
+            self._phases[pointed].at(groups) if self.changes else None,
         )
 
     def _plan(
@@ -207,31 +252,50 @@ class Ensemble:
             np.broadcast_to(np.int32(floor_of(self.protocol.seed_length)), place.shape),
             place + by_lane(first_rows[ordered] - first_place),
         )
-        has_adp = self.protocol.adp_fraction > 0
-        return Plan(output, conditions.rates, conditions.end, schedule, lanes, has_adp)
+        has_adp, phases = bool(conditions.adp_fraction.any()), conditions.phases
+        return Plan(
+            output,
+            conditions.rates,
+            conditions.end,
+            schedule,
+            lanes,
+            has_adp,
+            phases=phases,
+            has_buffer=phases is not None and not phases.is_plain.all(),
+        )
+
+    def _blocks(self, groups: Indices, size: int, pointed: bool) -> Iterator[tuple[Indices, bool]]:
+        """Yield some groups at a time, and whether they need the kernel for a buffer."""
+        kinds = {False: groups}
+        if self.changes:
+            is_plain = self._phases[pointed].is_plain.all(axis=1)[groups]
+            kinds = {False: groups[is_plain], True: groups[~is_plain]}
+        for in_buffer, alike in kinds.items():
+            yield from (
+                (alike[first : first + size], in_buffer) for first in range(0, alike.size, size)
+            )
 
     def _plans(
         self, output: Output, groups: Indices, first_rows: Indices, *, pointed: bool
     ) -> Iterator[Plan]:
-        guide, of_end = self.guide or self, ends.pointed_end if pointed else ends.barbed_end
-        rates, guiding_rates = of_end(self.rates), of_end(guide.rates)
-        n_columns = scheduling.most_segments(self._conditions(rates, slice(None)), output.times)
-        block_size = max(_CELLS_PER_BLOCK // n_columns, 256)
-        for block in np.split(groups, range(block_size, groups.size, block_size)):
-            conditions = self._conditions(rates, block)
-            guiding = guide._conditions(guiding_rates, block) if self.guide else conditions
+        n_columns = scheduling.most_segments(self._conditions(slice(None), pointed), output.times)
+        for block, in_buffer in self._blocks(
+            groups, max(_CELLS_PER_BLOCK // n_columns, 256), pointed
+        ):
+            conditions = self._conditions(block, pointed)
+            guiding = self.guide._conditions(block, pointed) if self.guide else conditions
             if output.method == "fronts":
                 schedules = [
                     (np.arange(block.size), scheduling.fronts_schedule(conditions, guiding, output))
                 ]
             else:
-                apart = scheduling.protocol_schedules(conditions, guiding, output)
+                apart = scheduling.protocol_schedules(conditions, guiding, output, in_buffer)
                 schedules = list(scheduling.gathered(apart, self.sizes[block]))
             for variants, schedule in schedules:
                 alike = block[variants]
                 yield self._plan(
                     output,
-                    self._conditions(rates, alike),
+                    self._conditions(alike, pointed),
                     alike,
                     schedule,
                     first_rows,

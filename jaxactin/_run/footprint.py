@@ -47,7 +47,8 @@ def device_bytes(work: Work, shapes: Shapes, form: str) -> int:
     """Return those of one lane's ring, tallies, read-out, edges and temporaries."""
     per_record = 3 * 8 * n_counts(shapes) + 4 * n_levels(shapes) + 8 * N_OBSERVED[shapes.clocks]
     per_record += 80 * (work.output.method == "fronts")
-    segments = 2**8 * _segments_per_lane(work)  # Their table is rounded up by up to eight times.
+    # The table of segments is rounded up by up to eight times, and has more columns with phases.
+    segments = 2**8 * _segments_per_lane(work) * (1 if work.plans[0].phases is None else 4)
     tables = per_record * shapes.slots + 32 * shapes.edges + segments
     return _ring_bytes(shapes) + tables + _temporary_bytes(work, shapes, form)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxactin._errors import InputError
 from jaxactin._model import FIELDS, Model
-from jaxactin._protocol import ClosedPool, Protocol, Supply
+from jaxactin._protocol import ClosedPool, Protocol, Supply, with_settings
 from jaxactin._run import engine, pool_runs, pools
 from jaxactin._run.decode import Arrays
 from jaxactin._run.engine import Advance
@@ -58,7 +58,7 @@ class Job:
     model: Model
     supply: Supply
     values: Mapping[str, Floats]
-    """Of any rates, a constant concentration, or what is `OF_A_POOL`."""
+    """Of any rates, the buffer, a constant concentration, or what is `OF_A_POOL`."""
     seeds: Any
     end_times: Floats
     """These three are over its points."""
@@ -104,10 +104,7 @@ class Job:
     def supply_at(self, point: int) -> Supply:
         if self.supplies:
             return self.supplies[point]
-        own: Any = {n: column[point] for n, column in self.values.items() if n in OF_A_POOL}
-        if "concentration" in self.values:
-            own = {"steps": [(0, self.values["concentration"][point])]}
-        return dataclasses.replace(self.supply, **own) if own else self.supply
+        return with_settings(self.supply, {n: column[point] for n, column in self.values.items()})
 
     def pilots(self, size: int, label: Label = unlabelled) -> list[Pilot]:
         pilots: list[Pilot] = []
@@ -168,6 +165,7 @@ class PlannedJob(NamedTuple):
         repeats: float = 1,
     ) -> Filaments:
         """So many `repeats` of such a job, this one included, are known to come."""
+        pools.warn_of_scarce_binder(self.pilots)
         job, repeats = self.job, repeats * self.n_simulated / self.work.n_filaments
         lanes = None if self.pilots else batch_size
         workers = placement.chosen(

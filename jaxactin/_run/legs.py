@@ -23,7 +23,7 @@ def _leap_legs(batch: Batch, number: int, bypass: Bypass) -> Iterator[Leg]:
     if bypass is Bypass.BELOW_RING or plan.in_pool:
         depth = np.maximum(depth, batch.shapes.ring)
     leap, n_deep = batch.leap(number, depth)
-    if bypass is Bypass.NONE:
+    if bypass is Bypass.NONE or batch.shapes.tallies_buffer:  # Only burial follows the phosphate.
         n_deep = 0
     elif number + 1 == len(plan.schedule.methods):
         everything = leap._replace(deep_until=np.inf + leap.stop)

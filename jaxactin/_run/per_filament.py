@@ -1,18 +1,15 @@
 """The rates, concentration and birth time that `simulate` can give each filament."""
 
-import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from jaxactin._arguments import checks, columns
+from jaxactin._arguments import columns
 from jaxactin._errors import InputError
-from jaxactin._model import FIELDS, highest_value
-from jaxactin._protocol import ClosedPool, Protocol, Supply
+from jaxactin._model import highest_value
+from jaxactin._protocol import ClosedPool, Protocol, Supply, checked_setting
 from jaxactin._science.ends import Floats
 from jaxactin._science.observables import QUANTITIES
-
-_NAMES = (*FIELDS, "concentration", "birth_time")
 
 
 def label(index: int) -> str:
@@ -40,8 +37,8 @@ def checked_per_filament(per_filament: Any, supply: Supply, n_filaments: int) ->
         )
     varied = {}
     for key, values in per_filament.items():
-        name = checks.choice("name in per_filament", key, _NAMES)
-        maximum = highest_value(name) if name in FIELDS else math.inf
+        name = checked_setting("name in per_filament", key, supply, ("concentration", "birth_time"))
+        maximum = highest_value(name)
         unit = QUANTITIES[name].units
         varied[name] = columns.column(
             name, values, unit, maximum=maximum, most_values=n_filaments, where=label

@@ -12,7 +12,9 @@ from jaxactin._run.output import LONGEST_LATTICE, Output
 from jaxactin._run.schedule import Indices, Schedule
 from jaxactin._run.streams import Words
 from jaxactin._science.ends import EndRates, Floats
+from jaxactin._science.phases import Phases
 from jaxactin.kernels.loops.ring import HEADROOM
+from jaxactin.kernels.protomer import MOST_UNROLLED_PHASES, NEVER
 
 NO_FLOOR = -(2**31)
 """The lowest 32-bit length, which no endless seed shrinks to."""
@@ -51,6 +53,33 @@ class Pools(NamedTuple):
     born_until: Floats
 
 
+class ReactionPhases(NamedTuple):
+    """The phases in which one reaction's rates change, over (variant, phase)."""
+
+    start: Floats
+    omega: Floats
+    rho: Floats
+
+    @classmethod
+    def of(cls, start: Floats, omega: Floats, rho: Floats) -> "ReactionPhases":
+        """A long list is padded with phases that never come, so that kernels are reused."""
+        differs = (np.diff(omega) != 0) | (np.diff(rho) != 0)
+        kept = np.flatnonzero(np.append(True, differs.any(axis=0)))
+        size = kept.size if kept.size <= MOST_UNROLLED_PHASES else size_class(kept.size, 8, 2)
+        padding = [(0, 0), (0, size - kept.size)]
+        rates = (np.pad(values[:, kept], padding) for values in (omega, rho))
+        return cls(np.pad(start[:, kept], padding, constant_values=NEVER), *rates)
+
+
+class _Extremes(NamedTuple):
+    """Over (variant, segment), whatever the state of the tip and of any binder."""
+
+    slowest_on: Floats
+    fastest_on: Floats
+    slowest_off: Floats
+    fastest_off: Floats
+
+
 def floor_of(seed_length: float) -> int:
     return NO_FLOOR if seed_length == np.inf else -int(seed_length)
 
@@ -68,6 +97,42 @@ class Plan:
     pools: Pools | None = None
     in_pool: bool = False
     """Whether the attachment rates are those of a pool, be it shared here or known already."""
+    phases: Phases | None = None
+    """They replace the `rates`, if the phases differ in more than their concentration."""
+    has_buffer: bool = False
+
+    @cached_property
+    def _phase_of_segment(self) -> Indices:
+        assert self.phases is not None
+        begun = (start[:, None] < self.schedule.stop for start in self.phases.start.T[1:])
+        return sum(begun, np.zeros(self.schedule.stop.shape, np.int64))
+
+    def by_segment(self, by_phase: Floats, variants: Any = slice(None)) -> Floats:
+        return np.take_along_axis(by_phase[variants], self._phase_of_segment[variants], axis=1)
+
+    @cached_property
+    def reactions(self) -> list[ReactionPhases]:
+        """Cleavage, release and, in a buffer, rebinding."""
+        assert self.phases is not None
+        start, rates, buffer = self.phases
+        listed = [(rates.omega_c, rates.rho_c), (rates.omega_r, rates.rho_r)]
+        listed += [(rates.omega_r * buffer.saturation, np.ones(start.shape))] * self.has_buffer
+        return [ReactionPhases.of(start, *pair) for pair in listed]
+
+    @cached_property
+    def _extremes(self) -> "_Extremes":
+        on, phases = self.schedule.on, self.phases
+        if phases is None:
+            return _Extremes(
+                on, on, self.rates.slowest_off[:, None], self.rates.fastest_off[:, None]
+            )
+        rates, buffer = phases.rates, phases.buffer
+        return _Extremes(
+            on * self.by_segment(phases.smallest(buffer.on_factor)),
+            on * self.by_segment(phases.largest(buffer.on_factor)),
+            self.by_segment(rates.slowest_off * phases.smallest(buffer.off_factor)),
+            self.by_segment(rates.fastest_off * phases.largest(buffer.off_factor)),
+        )
 
     @property
     def n_lanes(self) -> int:
@@ -83,12 +148,12 @@ class Plan:
     @cached_property
     def attachments(self) -> Floats:
         """A bound on the mean number of each variant's, in the segments of its schedule."""
-        return np.asarray((self.schedule.on * self.schedule.durations).sum(axis=1))
+        return np.asarray((self._extremes.fastest_on * self.schedule.durations).sum(axis=1))
 
     @cached_property
     def tallest(self) -> Floats:
         """A generous bound on each variant's number of sites above the seed."""
-        net = np.maximum(self.schedule.on - self.rates.slowest_off[:, None], 0)
+        net = np.maximum(self._extremes.fastest_on - self._extremes.slowest_off, 0)
         lifetimes = np.maximum(self.schedule.slowing * self.schedule.durations, 1e-9)
         growth = (net * self.schedule.durations * -np.expm1(-lifetimes) / lifetimes).sum(axis=1)
         return np.asarray(growth + 8 * np.sqrt(2 * self.attachments) + 16)
@@ -96,19 +161,19 @@ class Plan:
     @cached_property
     def _shrinkage(self) -> Floats:
         """The most that each variant loses in each segment, on average."""
-        speed = np.maximum(self.rates.fastest_off[:, None] - self.schedule.on, 0)
+        speed = np.maximum(self._extremes.fastest_off - self._extremes.slowest_on, 0)
         return speed * self.schedule.durations
 
     @cached_property
     def depth(self) -> Floats:
         """A guess at how many of its newest sites each variant may lose again.
 
-        Only a fall in concentration undoes much growth. Anything else is left to a rerun.
+        Only a change of buffer undoes much growth. Anything else is left to a rerun.
         """
         if self.output.lattice_length is not None:
             return np.full(self.end.size, float(self.output.lattice_length))
-        highest_so_far = np.maximum.accumulate(self.schedule.on, axis=1)
-        has_fallen = self.schedule.on < highest_so_far
+        growth = self.schedule.on - self._extremes.fastest_off
+        has_fallen = growth < np.maximum.accumulate(growth, axis=1)
         if self.in_pool:  # A pool that is used up stops at the critical concentration.
             has_fallen = self.schedule.on < self.rates.slowest_off[:, None]
         lost = (self._shrinkage * has_fallen).sum(axis=1)
@@ -155,6 +220,8 @@ class Plan:
         per_record = 2 * self.most_islands + output.lattices * float(self.tallest.max())
         if output.method == "fronts":
             return per_record * output.times.size
+        if output.lattices and self.has_buffer:  # Then every event at the tip is logged too.
+            return 4 * float(self.attachments.max())
         return min(per_record * output.times.size, output.edge_kinds * 1.2 * self.attachments.max())
 
 

@@ -36,6 +36,11 @@ _MOST_MISSED_FRONTS = 1e-3
 """That ADP monomers would have started, for each front that starts unaided."""
 _SHORTEST_LEAP = 1000
 """In protomers. A shorter one saves less time than its kernels take to load."""
+MOST_BINDER_TAKEN = 0.1
+SCARCE_BINDER = (
+    f"the ends could take up over {MOST_BINDER_TAKEN:.0%} of the binder, which is simulated as if "
+    "it were in excess: give more binder or fewer ends"
+)
 
 
 class PoolLeap(NamedTuple):
@@ -63,6 +68,20 @@ class Forecast(NamedTuple):
     leap: PoolLeap | None
     leap_segment: int
     """-1 without a leap."""
+    binder_taken: float
+    """The largest share of the binder that the ends hold."""
+
+
+def has_buffer(model: Model, pool: ClosedPool) -> bool:
+    return bool(pool.phosphate or model.k_bind * pool.binder)
+
+
+def _bound_over(model: Model, binder: float, share: float, step: float) -> tuple[float, float]:
+    """Return the share of the barbed ends that is bound: its mean over a step, and at its end."""
+    relaxation = model.k_bind * binder + model.omega_unbind + 1e-300
+    settled, folds = model.k_bind * binder / relaxation, relaxation * step + 1e-100
+    mean = settled + (share - settled) * -math.expm1(-folds) / folds
+    return mean, settled + (share - settled) * math.exp(-folds)
 
 
 def _latest_leap_stop(model: Model, pool: ClosedPool, output: Output) -> float:
@@ -90,6 +109,7 @@ def _leap(model: Model, pool: ClosedPool, output: Output) -> PoolLeap | None:
     """Only barbed ends leap, and only in ATP monomers that nothing else draws on."""
     decay, net = model.k_on * pool.ends, net_attachment(model, pool.total_actin)
     is_simple = not (pool.adp_fraction or model.k_nucleation or has_pointed_end(model))
+    is_simple = is_simple and not has_buffer(model, pool)
     if output.method != "leap" or not is_simple or not 0 < _SHORTEST_LEAP * decay < net:
         return None
     start = float(regimes.escape_time(model, pool.total_actin))
@@ -136,16 +156,19 @@ def forecast(model: Model, pool: ClosedPool, output: Output) -> Forecast:
     k_on, k_on_adp = model.k_on + model.k_on_pointed, model.k_on_adp + model.k_on_adp_pointed
     off_atp = model.omega_off_atp + model.omega_off_atp_pointed
     off_adp = model.omega_off_adp + model.omega_off_adp_pointed
+    binds = model.k_bind * pool.binder > 0
     fastest = max(k_on, k_on_adp if pool.exchange_rate < math.inf else 0)
+    fastest *= max(binds * model.bound_on_factor, 1)
     exchange = pool.exchange_rate if pool.adp_fraction else 0
     factors = {time: factor for time, factor in pool.dilutions if time < end}
     breaks = sorted({*factors, end, *(() if leap is None else (leap.start, leap.stop))})
 
     fastest_off = max(off_atp, off_adp, model.omega_off_adp_pi + model.omega_off_adp_pi_pointed)
+    fastest_off *= max(binds * model.bound_off_factor, 1)
     in_seeds = pool.seed_length if pool.seed_length < math.inf else 0
     stock = pool.total_actin + pool.ends * max(in_seeds, 1)
 
-    jumped = 0.0
+    jumped = bound = binder_taken = 0.0
     rows, leap_segment = list[tuple[float, ...]](), -1
     now, step, lifetimes, dilution, ends = 0.0, 0.0, 0.0, 1.0, pool.ends
     atp, adp = pool.total_actin * (1 - pool.adp_fraction), pool.total_actin * pool.adp_fraction
@@ -166,6 +189,11 @@ def forecast(model: Model, pool: ClosedPool, output: Output) -> Forecast:
             longest = min(
                 longest, _rougher(output) * _RETURNED_IN_A_STEP * max(returning, 2 * (now - jumped))
             )
+        if binds:  # The ends change their speed while the binder takes them.
+            relaxation = model.k_bind * pool.binder / dilution + model.omega_unbind
+            longest = min(
+                longest, _rougher(output) * _LATE_STEP * max(1 / relaxation, now - jumped)
+            )
         # Each step extrapolates from the one before, so it may be only twice as long.
         before, step = step, min(2 * step, longest) if step else _FIRST_STEP * longest
         stop = min(now + step, breaks[min(bisect.bisect_right(breaks, now), len(breaks) - 1)])
@@ -178,6 +206,11 @@ def forecast(model: Model, pool: ClosedPool, output: Output) -> Forecast:
         staying = max(
             1 - (off_atp * k_on * atp + off_adp * k_on_adp * adp) / max(on * on, 1e-300), 0
         )
+        if binds:
+            mean, bound = _bound_over(model, pool.binder / dilution, bound, step)
+            bound *= ends / (ends + births * step + 1e-300)  # New ends are free.
+            staying *= 1 + mean * (model.bound_on_factor - 1) * model.k_on / (k_on + 1e-300)
+            binder_taken = max(binder_taken, bound * ends * dilution / pool.binder)
         exchanged = -adp * math.expm1(-exchange * step)
         taken = (ends + births * step / 2) * step * staying
         atp = atp * math.exp(-k_on * taken) + exchanged
@@ -193,4 +226,4 @@ def forecast(model: Model, pool: ClosedPool, output: Output) -> Forecast:
                 f"{1 / decay:.2g} s: shorten the run, and check "
                 "the units of ends and k_nucleation"
             )
-    return Forecast(*np.array(rows).T, leap, leap_segment)  # type: ignore[call-arg]
+    return Forecast(*np.array(rows).T, leap, leap_segment, binder_taken)  # type: ignore[call-arg]

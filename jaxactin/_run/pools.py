@@ -2,8 +2,9 @@
 
 import collections
 import math
+import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +16,42 @@ from jaxactin._run import births, ensemble, streams
 from jaxactin._run.births import Births, Nucleation
 from jaxactin._run.output import Output
 from jaxactin._run.plan import Lanes, Plan, Pools, Work
-from jaxactin._run.pool_schedule import Forecast, forecast
+from jaxactin._run.pool_schedule import (
+    MOST_BINDER_TAKEN,
+    SCARCE_BINDER,
+    Forecast,
+    forecast,
+    has_buffer,
+)
 from jaxactin._run.schedule import EXACT, LEAP, POOL, Schedule
-from jaxactin._science import ends
+from jaxactin._science import ends, phases
 from jaxactin._science.dilution import dilution_at
 from jaxactin._science.ends import EndRates, Floats
+from jaxactin._science.phases import Phases
 from jaxactin._science.regimes import LeapRates
+from jaxactin._settings import IN_THE_BUFFER
+from jaxactin.kernels.protomer import NEVER
 
 
 def _ends_of(model: Model) -> EndRates:
     rates = {name: getattr(model, name) for name in FIELDS}
     both = [ends.barbed_end(rates), ends.pointed_end(rates)]
     return ends.joined(both if has_pointed_end(model) else both[:1])
+
+
+def _phases_of(model: Model, pool: ClosedPool, count: int) -> Phases:
+    """Return so many for each end. A phase lasts from one dilution to the next."""
+    times = [0.0, *(time for time, _ in pool.dilutions)]
+    start = np.array([times + [NEVER] * (count - len(times))])
+    values = {name: getattr(model, name) for name in FIELDS}
+    values |= {name: getattr(pool, name) / dilution_at(pool, start) for name in IN_THE_BUFFER}
+    both = (False, True) if has_pointed_end(model) else (False,)
+    return phases.joined([Phases.of(start, values, pointed=pointed) for pointed in both])
+
+
+def warn_of_scarce_binder(pilots: Sequence["Pilot"]) -> None:
+    if any(pilot.forecast.binder_taken > MOST_BINDER_TAKEN for pilot in pilots):
+        warnings.warn(SCARCE_BINDER, stacklevel=4)
 
 
 def _check(model: Model, pool: ClosedPool, output: Output) -> None:
@@ -42,6 +67,12 @@ def _check(model: Model, pool: ClosedPool, output: Output) -> None:
     rates, end = _ends_of(model), float(output.times[-1])
     k_on = max(rates.k_on.max(), rates.k_on_adp.max() * (pool.exchange_rate < math.inf))
     events = float(max(k_on * pool.total_actin, rates.fastest_off.max())) * end
+    if has_buffer(model, pool):
+        of_ends = _phases_of(model, pool, 1 + len(pool.dilutions))
+        if of_ends.rebinds_cooperatively.any():
+            raise InputError(phases.NEEDS_RANDOM_RELEASE)
+        on = np.full(of_ends.start.shape, k_on * pool.total_actin)
+        events = float(of_ends.events_per_second(on, np.array([end])).max()) * end
     if not events <= ensemble.MOST_EVENTS:
         raise InputError(ensemble.too_many_events(end, events, output.method, ensemble.MOST_EVENTS))
     if model.k_nucleation and model.nucleation_order * math.log(max(pool.total_actin, 1)) > 200:
@@ -223,10 +254,11 @@ def _work(samples: Sequence[_PoolSample], output: Output, *, shared: bool) -> Wo
         course = sample.pilot.forecast
         # A shared pool spends time on each segment that it is padded with.
         length = shared * max(course.stop.size.bit_length(), 7)
-        alike[sample.pilot.n_ends, course.leap_segment, length].append(number)
+        in_buffer = has_buffer(sample.pilot.model, sample.pilot.pool)
+        alike[sample.pilot.n_ends, in_buffer, course.leap_segment, length].append(number)
 
     plans = []
-    for (n_ends, _, _), numbers in alike.items():
+    for (n_ends, in_buffer, _, _), numbers in alike.items():
         # A batch waits for its slowest pool, so like ones go together.
         numbers.sort(key=lambda number: -samples[number].pilot.events)
         pilots = [samples[number].pilot for number in numbers]
@@ -247,6 +279,10 @@ def _work(samples: Sequence[_PoolSample], output: Output, *, shared: bool) -> Wo
             pools=_shared_pools(pilots, numbers, len(schedule.methods)) if shared else None,
             in_pool=True,
         )
+        if in_buffer:
+            count = 1 + max(len(pilot.pool.dilutions) for pilot in pilots)
+            of_ends = phases.joined([_phases_of(p.model, p.pool, count) for p in pilots])
+            plan = replace(plan, phases=of_ends, has_buffer=True)
         plans.append(plan)
     return Work(plans, int(sizes.sum()), np.flatnonzero(np.repeat(has_pointed, sizes)))
 

@@ -58,7 +58,9 @@ class Request(NamedTuple):
         own = each_filament.checked_per_filament(given["per_filament"], supply, request.n_filaments)
         if "concentration" in own and concentration is not None:
             each_filament.warn_of_unused_level(supply)
-        return request._replace(per_filament=own)
+        return request._replace(
+            per_filament=own, output=request.output.completed(model, supply, own)
+        )
 
     def check_memory(self, bytes_per_filament: float) -> None:
         checks.fits_in_memory(

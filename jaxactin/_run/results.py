@@ -11,7 +11,7 @@ from jaxactin._run.decode import EMPTY, Arrays
 from jaxactin._run.plan import Work
 from jaxactin._run.schedule import Indices
 
-_OF_THE_BARBED_END = ("tip_length", "tip_state")
+_OF_THE_BARBED_END = ("tip_length", "tip_state", "barbed_length")
 
 
 class Results:
@@ -38,7 +38,9 @@ class Results:
         if whole is not None and whole.shape[-1] >= part.shape[-1]:
             return whole
         if part.ndim == 2:  # It is laid out like the kernels' tables, which makes copying cheap.
-            return np.empty(shape, np.int8 if name == "tip_state" else np.int64, order="F")
+            return np.empty(
+                shape, np.int8 if name in ("tip_state", "bound") else np.int64, order="F"
+            )
         wider = np.full(shape, EMPTY if name == "stack" else 0, part.dtype)
         if whole is not None:
             wider[..., : whole.shape[-1]] = whole
@@ -49,6 +51,8 @@ class Results:
         work, arrays = self._work, self._arrays
         for plan in work.plans:
             leapt_leavers.add_to(arrays, plan)
+        if "pointed_length" in arrays:
+            arrays["pointed_length"][: work.n_filaments] = 0
         if not work.with_pointed_end.size:
             return arrays
         arrays.pop("island_start", None)  # The two ends' sites lie on no common axis.

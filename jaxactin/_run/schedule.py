@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 from jaxactin._run.output import Output
 from jaxactin._science import regimes
 from jaxactin._science.ends import EndRates, Floats
+from jaxactin._science.phases import Phases
 from jaxactin._science.regimes import LeapRates
-from jaxactin.kernels.tally import BIRTHS
+from jaxactin.kernels.tally import BIRTHS, RELEASES
 
 EXACT, LEAP, WASHOUT, POOL = range(1, 5)
 """How a segment is simulated. 0 marks one that a variant does not have."""
@@ -41,10 +42,17 @@ class Conditions(NamedTuple):
     rates: EndRates
     phase_starts: Floats
     levels: Floats
-    """The concentration in each phase."""
     adp_fraction: Floats
+    """These two are for each phase."""
     birth: Floats
     end: Floats
+    phases: Phases | None
+    """They replace the `rates`, if they differ in more than their concentration."""
+
+    def rates_in(self, phases: int | slice) -> EndRates:
+        if self.phases is not None:
+            return self.phases.rates.at((slice(None), phases))
+        return self.rates if isinstance(phases, int) else self.rates.at((slice(None), None))
 
 
 class Schedule(NamedTuple):
@@ -118,12 +126,16 @@ def _leap_through_records(phase: _Phase, output: Output) -> Floats:
     return np.where(holds, start, np.nan)
 
 
-def _leaps(phase: _Phase, may_leap: NDArray[np.bool_], output: Output) -> Iterator[Floats]:
+def _leaps(
+    phase: _Phase, may_leap: NDArray[np.bool_], output: Output, in_buffer: bool
+) -> Iterator[Floats]:
     """Yield the start and then the stop of each leap, with NaN for the variants that lack it.
 
     Where no record may lie within a leap, exact steps precede each record and the phase's end.
     """
-    through = np.where(may_leap, _leap_through_records(phase, output), np.nan)
+    # In a buffer, only exact steps put the tip's state on the records.
+    needs_steps = in_buffer and output.precise_tips and output.clocks == RELEASES
+    through = np.where(may_leap & (not needs_steps), _leap_through_records(phase, output), np.nan)
     yield from (through, through * 0 + phase.stop)
     between = may_leap & np.isnan(through)
     if not between.any() or not output.precise_tips:
@@ -142,7 +154,7 @@ def _leaps(phase: _Phase, may_leap: NDArray[np.bool_], output: Output) -> Iterat
 
 def most_segments(conditions: Conditions, times: Floats) -> int:
     """Return a bound on the columns that `protocol_schedules` works with."""
-    fastest = conditions.rates.k_on.max() * conditions.levels.max()
+    fastest = conditions.rates_in(slice(None)).k_on.max() * conditions.levels.max()
     n_gaps = int(np.sum(np.diff(times, prepend=0) * fastest >= SHORTEST_SETTLED_LEAP))
     return 5 * conditions.phase_starts.size + 2 * n_gaps
 
@@ -167,22 +179,26 @@ def _picked(variants: Indices, columns: Indices, values: Floats) -> Floats:
 
 
 def protocol_schedules(
-    conditions: Conditions, guide: Conditions, output: Output
+    conditions: Conditions, guide: Conditions, output: Output, in_buffer: bool
 ) -> Iterator[tuple[Indices, Schedule]]:
     """Yield each set of variants that has the same sequence of methods, and their schedule.
 
     They leap when they would under the conditions of their `guide`, which are mostly their own.
     """
-    rates, starts, levels, adp_fraction, birth, end = conditions
+    _, starts, levels, adp_fraction, birth, end, _ = conditions
     starts = starts[: max(int(np.searchsorted(starts, end.max())), 1)]
-    levels, by_phase = levels[:, : starts.size], rates.at((slice(None), None))
+    reached_phases = slice(starts.size)
+    levels, adp_fraction = levels[:, reached_phases], adp_fraction[:, reached_phases]
+    by_phase = conditions.rates_in(reached_phases)
     phase_start = np.maximum(starts, birth[:, None])
     phase_stop = np.minimum(np.append(starts[1:], np.inf), end[:, None])
     # A leap has no ADP monomers, whose tips would leave at other rates.
-    may_leap = (phase_stop > phase_start) & (adp_fraction[:, None] == 0) & (output.method == "leap")
+    may_leap = (phase_stop > phase_start) & (adp_fraction == 0) & (output.method == "leap")
+    if in_buffer and conditions.phases is not None:
+        may_leap &= conditions.phases.is_plain[:, reached_phases] & (not output.lattices)
     if may_leap.any():
         may_leap &= regimes.can_leap_between_records(
-            guide.rates.at((slice(None), None)), guide.levels[:, : starts.size]
+            guide.rates_in(reached_phases), guide.levels[:, reached_phases]
         )
         may_leap &= by_phase.k_on * levels > by_phase.omega_off_atp + by_phase.omega_c
 
@@ -190,13 +206,13 @@ def protocol_schedules(
     with np.errstate(invalid="ignore"):
         for number, has_leaps in enumerate(may_leap.any(axis=0).tolist()):
             phase = _Phase(
-                guide.rates,
+                guide.rates_in(number),
                 guide.levels[:, number],
                 phase_start[:, number],
                 phase_stop[:, number],
                 end,
             )
-            cuts = list(_leaps(phase, may_leap[:, number], output)) if has_leaps else []
+            cuts = list(_leaps(phase, may_leap[:, number], output, in_buffer)) if has_leaps else []
             stops += [*cuts, phase.stop]
             phases += [number] * (len(cuts) + 1)
             is_leap += [False, True] * (len(cuts) // 2) + [False]
@@ -204,10 +220,13 @@ def protocol_schedules(
     reached = np.array(list(itertools.accumulate(stops, np.fmax, initial=birth))).T
     durations, stop = np.diff(reached, axis=1), reached[:, 1:]
 
-    on_atp = (by_phase.k_on * levels * (1 - adp_fraction[:, None]))[:, phases]
-    on_adp = (by_phase.k_on_adp * levels * adp_fraction[:, None])[:, phases]
-    washes_out = (on_atp + on_adp == 0) & (durations * by_phase.fastest_off >= _SHORTEST_WASHOUT)
-    methods = np.where(is_leap, LEAP, np.where(washes_out, WASHOUT, EXACT)) * (durations > 0)
+    on_atp = (by_phase.k_on * levels * (1 - adp_fraction))[:, phases]
+    on_adp = (by_phase.k_on_adp * levels * adp_fraction)[:, phases]
+    fastest_off = np.broadcast_to(by_phase.fastest_off, levels.shape)[:, phases]
+    washes_out = (on_atp + on_adp == 0) & (durations * fastest_off >= _SHORTEST_WASHOUT)
+    methods = np.where(is_leap, LEAP, np.where(washes_out & (not in_buffer), WASHOUT, EXACT)) * (
+        durations > 0
+    )
     methods[~methods.any(axis=1), 0] = EXACT  # A run of no duration still needs a segment.
     leap = LeapRates(*[np.zeros(levels.shape)] * 3)
     if may_leap.any():

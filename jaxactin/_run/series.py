@@ -63,6 +63,7 @@ def _kind(order: Order) -> Hashable:
     return (
         recorded,
         tuple(start for start, _ in supply.steps),
+        tuple(key for key, _ in supply.changes),
         supply.adp_fraction,
         supply.seed_length,
     )

@@ -102,4 +102,9 @@ def for_plan(shapes: Shapes, plan: Plan, sizes: Sizes) -> Shapes:
         lanes = n_tables * pool_lanes
     rows = max(n_tables * (len(plan.schedule.methods) + 1), sizes.segments)
     sizes.segments = size_class(rows, _FEWEST_IN_POOLS if pool_lanes else _FEWEST_SEGMENTS, 8)
-    return shapes._replace(lanes=lanes, pool_lanes=pool_lanes, segments=sizes.segments)
+    shapes = shapes._replace(lanes=lanes, pool_lanes=pool_lanes, segments=sizes.segments)
+    if plan.phases is None:
+        return shapes
+    counts = tuple(reaction.start.shape[1] for reaction in plan.reactions)
+    shapes = shapes._replace(phases=counts, buffer=plan.has_buffer)
+    return shapes._replace(turnover=shapes.turnover or shapes.tallies_buffer)

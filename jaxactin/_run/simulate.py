@@ -54,8 +54,8 @@ def simulate(
             state, of the slowest filament if they differ, and records once.
         n_filaments: Size of the ensemble.
         per_filament: A value for each filament, of any `Model` fields, of "concentration" where
-            that is constant, and of "birth_time", before which a filament is a bare seed. Each
-            becomes a coordinate on `filament`.
+            that is constant, and of "birth_time", before which a filament is a bare seed. It also
+            takes what `sweep` can vary of a buffer. Each becomes a coordinate on `filament`.
         seed: Any integer from 0. A filament's history depends on this, on its index and on its
             own rates and conditions, and on nothing about the others.
         method: "leap", "exact" or "fronts".

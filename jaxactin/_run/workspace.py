@@ -11,7 +11,7 @@ from jaxactin._run.batch import Batch, records_crossed
 from jaxactin._run.decode import Arrays
 from jaxactin._run.device_kernels import DeviceKernels, Leg
 from jaxactin._run.legs import legs_of
-from jaxactin._run.output import Output
+from jaxactin._run.output import Output, counted_as
 from jaxactin._run.schedule import Indices
 from jaxactin._run.shapes import Bypass
 from jaxactin._science.ends import Floats
@@ -119,7 +119,9 @@ def _arrays(
     """Read the records of the first `count` lanes, which the last kernel has left in its state."""
     tables = np.asarray((gaps or state).large[-1])[:, : output.times.size, :count]
     counts = dict(zip(tally.OBSERVED, tables.transpose(0, 2, 1), strict=False))
-    arrays = {name: counts[name] for name in output.variables}
+    if "bound" in output.wanted and "bound" not in counts:  # These lanes have no buffer.
+        counts["bound"] = 0 * counts["length"]
+    arrays = {name: counts[counted_as(name)] for name in output.variables}
     if output.edge_kinds:
         logs = [state.unpacked().table.edges, *([gaps.unpacked().sums.edges] if gaps else [])]
         logs = jax.tree.map(np.asarray, logs)
@@ -129,7 +131,7 @@ def _arrays(
         if output.islands:
             arrays |= decode.islands(edges, counts)
         if seed_end is not None:
-            arrays["stack"] = decode.stacks(edges, counts["length"], seed_end)
+            arrays["stack"] = decode.stacks(edges, counts["length"], seed_end, shapes.buffer)
     return arrays
 
 

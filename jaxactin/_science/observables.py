@@ -18,10 +18,29 @@ OBSERVABLES = {
     "n_released": Quantity("phosphates that have left the filament", "phosphates"),
 }
 
+OF_EACH_END = {
+    "barbed_length": Quantity("length of the barbed end's own stretch", "protomers"),
+    "pointed_length": Quantity("length of the pointed end's own stretch", "protomers"),
+}
+ALL_OBSERVABLES = OBSERVABLES | OF_EACH_END | {"bound": Quantity("barbed ends with a binder", "1")}
+"""By default a run has the further ones only if it has both ends, or a binder."""
+
 PYRENE_WEIGHTS = (0.37, 0.55, 0.75)
 """The fluorescence of an ATP, ADP-Pi and ADP protomer (Brooks and Carlsson 2008)."""
 
-QUANTITIES = OBSERVABLES | {
+
+class _Quantities(dict[str, Quantity]):
+    """A name may end in the start of a phase, as in "omega_r@300"."""
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(str(name).partition("@")[0])
+
+    def __getitem__(self, name: str) -> Quantity:
+        return super().__getitem__(name.partition("@")[0])
+
+
+QUANTITIES = _Quantities(ALL_OBSERVABLES)
+QUANTITIES |= {
     "pyrene": Quantity("pyrene fluorescence", "protomers"),
     "tip_state": Quantity("tip nucleotide: 0 ATP, 1 ADP-Pi, 2 ADP", "1"),
     "island_length": Quantity("island length, oldest first", "protomers"),
@@ -58,6 +77,15 @@ QUANTITIES = OBSERVABLES | {
     "omega_off_adp_pointed": Quantity("pointed detachment rate of ADP", "1/s"),
     "k_nucleation": Quantity("nucleation rate at 1 µM of ATP monomers", "µM/s"),
     "nucleation_order": Quantity("order of nucleation in the ATP monomers", "1"),
+    "phosphate_kd": Quantity("dissociation constant of phosphate", "µM"),
+    "k_bind": Quantity("rate constant of the binder taking a barbed end", "1/(µM s)"),
+    "omega_unbind": Quantity("rate of the binder letting go", "1/s"),
+    "bound_on_factor": Quantity("factor on the on-rates of a bound end", "1"),
+    "bound_off_factor": Quantity("factor on the off-rates of a bound end", "1"),
+    "omega_r_tip_bound": Quantity("extra release rate at a bound tip", "1/s"),
+    "phosphate": Quantity("free phosphate", "µM"),
+    "binder": Quantity("concentration of the protein that binds barbed ends", "µM"),
+    "adp_fraction": Quantity("share of the monomers that is ADP", "1"),
     "birth_time": Quantity("time until which the filament is a bare seed", "s"),
     "weight": Quantity("concentration of the filaments that this one stands for", "µM"),
     "seeds": Quantity("concentration of seeds", "µM"),

@@ -14,7 +14,7 @@ from jaxactin._errors import InputError
 from jaxactin._io.reshaped import LOST_WEIGHTS, is_joined, nucleates, study_of
 from jaxactin._protocol import ClosedPool
 from jaxactin._science.dilution import dilution_at
-from jaxactin._science.observables import OBSERVABLES, PYRENE_WEIGHTS, attributes
+from jaxactin._science.observables import ALL_OBSERVABLES, PYRENE_WEIGHTS, attributes
 
 _BULK_FIRST = "give bulk what simulate or sweep returned, and join or rescale afterwards"
 _FEWEST_CHECKED = 16
@@ -154,7 +154,7 @@ def bulk(run: xr.Dataset) -> xr.Dataset:
         >>> round(float(ja.bulk(run).length[-1]))  # Nearly all of the 4 µM has polymerized.
         4
     """
-    names = [n for n in (*OBSERVABLES, "pyrene") if isinstance(run, xr.Dataset) and n in run]
+    names = [n for n in (*ALL_OBSERVABLES, "pyrene") if isinstance(run, xr.Dataset) and n in run]
     if not names or "filament" not in run[names[0]].dims or "time" not in run.coords:
         raise InputError(
             "bulk needs the filaments of a run or a sweep at their times: give what simulate or "

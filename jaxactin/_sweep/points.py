@@ -15,7 +15,7 @@ from jaxactin._arguments import checks, columns
 from jaxactin._errors import InputError
 from jaxactin._io.metadata import digest_of
 from jaxactin._model import FIELDS, FIELDS_OF_FORMAT_1, FIELDS_OF_FORMAT_2, Model, highest_value
-from jaxactin._protocol import Supply, describe
+from jaxactin._protocol import Supply, checked_setting, describe
 from jaxactin._science.ends import Floats
 from jaxactin._science.observables import QUANTITIES
 
@@ -25,15 +25,13 @@ Indices = NDArray[np.int64]
 
 
 def _column(name: str, values: Any, *, paired: bool) -> Floats:
-    checks.choice("sweep axis", name, (*FIELDS, "concentration"))
-
     def where(index: int) -> str:
         if paired:
             return f"at point {index}: "
         value = values[index] if isinstance(values, list | tuple | np.ndarray) else None
         return f"at {name}={value:g}: " if isinstance(value, int | float) else ""
 
-    maximum = highest_value(name) if name in FIELDS else math.inf
+    maximum = highest_value(name)
     unit = QUANTITIES[name].units
     column = columns.column(
         name, values, unit, maximum=maximum, most_values=MOST_POINTS, where=where
@@ -58,12 +56,13 @@ class Points:
     paired: bool
 
     @classmethod
-    def of(cls, over: Mapping[str, Iterable[float]], paired: bool) -> "Points":
+    def of(cls, over: Mapping[str, Iterable[float]], paired: bool, supply: Supply) -> "Points":
         over = columns.by_name("over", over)
         if not isinstance(over, Mapping) or not len(over):
             raise InputError("over must map names to values, as in {'rho_c': [0.01, 0.1]}")
         paired = checks.flag("paired", paired)
-        points = cls({name: _column(name, over[name], paired=paired) for name in over}, paired)
+        names = {checked_setting("sweep axis", key, supply, ["concentration"]): key for key in over}
+        points = cls({n: _column(n, over[key], paired=paired) for n, key in names.items()}, paired)
         sizes = {name: column.size for name, column in points.columns.items()}
         if paired and len(set(sizes.values())) > 1:
             listed = ", ".join(f"{size:,} of {name}" for name, size in sizes.items())
@@ -142,6 +141,8 @@ def _identities(
     else:
         parts.append(["], " + json.dumps(describe(supply))] * size)
     parts += [pieces(name, f', ["{name}", %r]') for name in FIELDS if name not in listed]
+    for name in sorted(values.keys() - {*FIELDS, "concentration"}):
+        parts.append([f', ["{name}", {value!r}]' for value in values[name].tolist()])
     return map("".join, zip(*parts, ["]"] * size, strict=True))
 
 

@@ -89,7 +89,8 @@ def sweep(
 
     Args:
         model: The rates that are not swept.
-        over: Values for any `Model` fields and "concentration". Each becomes a dimension.
+        over: Values for any `Model` fields, "concentration", "phosphate", "binder" and
+            "adp_fraction", or for one phase, as in "omega_off_adp@300". Each becomes a dimension.
         paired: Take the values as a list of points, such as draws from a prior, and not as the axes
             of a grid. Each name then becomes a coordinate on the one dimension `point`.
         concentration: If it is not swept. 1 µM by default.

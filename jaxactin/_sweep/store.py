@@ -22,7 +22,7 @@ from jaxactin._io.files import replace_with
 from jaxactin._io.storage import check_format, ignoring_strangers
 from jaxactin._run.dataset import run_attributes
 from jaxactin._run.decode import Arrays
-from jaxactin._science.observables import QUANTITIES, attributes
+from jaxactin._science.observables import OF_EACH_END, QUANTITIES, attributes
 from jaxactin._sweep import chunks
 from jaxactin._sweep.chunks import Task
 from jaxactin._sweep.jobs import writer
@@ -145,8 +145,8 @@ class Store:
 
     def _write_region(self, region: tuple[slice, ...], arrays: Arrays) -> None:
         for name, values in arrays.items():
-            if name == "n_released" and name not in self.arrays:
-                continue  # a store of format 1, where it is n_cleaved - n_adp_pi
+            if name in ("n_released", *OF_EACH_END) and name not in self.arrays:
+                continue  # The store is of an earlier format, which did not have it.
             array = self.arrays[name]
             if name == "island_length":
                 values = np.where(values > 0, values, np.nan)

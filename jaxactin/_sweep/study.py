@@ -15,7 +15,7 @@ from jaxactin._model import Model, checked_model
 from jaxactin._protocol import ClosedPool, as_supply, describe
 from jaxactin._run.footprint import WIDEST_GPU_BATCH
 from jaxactin._run.job import Job
-from jaxactin._run.output import Output, checked_output
+from jaxactin._run.output import checked_output
 from jaxactin._run.plan import Work
 from jaxactin._run.request import MOST_FILAMENTS
 from jaxactin._science.ends import Floats
@@ -64,15 +64,17 @@ class Study:
         lattice_length: int | None = None,
         progress: bool | None = None,
     ) -> None:
-        self.model, self.points = checked_model(model), Points.of(over, paired)
+        self.model = checked_model(model)
+        self.supply = as_supply(1.0 if concentration is None else concentration)
+        self.points = Points.of(over, paired, self.supply)
         if "concentration" in self.points.columns and concentration is not None:
             raise InputError("concentration is both set and swept: give it only once")
-        self.supply = as_supply(1.0 if concentration is None else concentration)
         if times is None and isinstance(self.supply, ClosedPool):
             raise InputError("times must be given when the concentration changes during the run")
         self.times = None if times is None else checked_times(times)
         records = np.zeros(1) if self.times is None else self.times
-        self.output = checked_output(records, method, islands, False, lattice_length, observables)
+        output = checked_output(records, method, islands, False, lattice_length, observables)
+        self.output = output.completed(self.model, self.supply, self.points.columns)
         self.n_filaments = checks.integer("n_filaments", n_filaments, maximum=MOST_FILAMENTS)
         self.seed = checks.integer("seed", seed, minimum=0)
         self.progress = None if progress is None else checks.flag("progress", progress)
@@ -196,5 +198,5 @@ class Study:
             "method": self.output.method,
             "islands": self.output.islands,
             "lattice_length": self.output.lattice_length,
-            "observables": None if self.output.wanted == Output.wanted else [*self.output.wanted],
+            "observables": [*self.output.wanted] if self.output.is_chosen else None,
         }

@@ -8,6 +8,7 @@ from jaxactin._arguments import checks
 from jaxactin._errors import InputError
 from jaxactin._io.toml import checked_table, rates_from, read_toml, supply_from
 from jaxactin._model import FIELDS, Model
+from jaxactin._settings import OF_A_PHASE
 from jaxactin._sweep.run import sweep
 
 _DEFAULTS = {
@@ -26,7 +27,11 @@ def _arguments(content: dict[str, Any]) -> dict[str, Any]:
         checks.choice("key", key, (*_DEFAULTS, "model", "sweep"))
     written = content.pop("model", {})
     rates = rates_from(written, _DEFAULTS)
-    over = checked_table("sweep", content.pop("sweep", {}), (*FIELDS, "concentration"), _DEFAULTS)
+    over = content.pop("sweep", {})
+    of_phases = [key for key in over if "@" in key] if isinstance(over, dict) else []
+    checked_table(
+        "sweep", over, dict.fromkeys((*FIELDS, "concentration", *OF_A_PHASE, *of_phases)), _DEFAULTS
+    )
     if not over:
         raise InputError(
             "there is nothing to sweep: add [sweep] and a list, as in rho_c = [0.1, 1]"

@@ -1,12 +1,14 @@
 """A protomer is three clocks, and its state is a comparison with the time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 LONG_AGO = -1.0
 """The clocks of the seed, and the cleavage and release of a monomer that attaches as ADP."""
+NEVER = 1e100
+MOST_UNROLLED_PHASES = 4
 
 
 class Protomer(NamedTuple):
@@ -36,14 +38,43 @@ class Reaction(NamedTuple):
         return jnp.minimum(unaided, start + held_back + draw * self.mean_wait)
 
 
+class PhasedReaction(NamedTuple):
+    """A reaction whose rates change. Each array has a first axis over the phases."""
+
+    start: Array
+    stop: Array
+    rate: Array
+    reaction: Reaction
+
+    def clock(self, start: Array, neighbour: Array, draw: Array) -> Array:
+        """The draw is in integrated rate. What one phase leaves of it goes on to the next."""
+
+        def pass_phase(number: Any, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            (time, left), reaction = so_far, Reaction(*(part[number] for part in self.reaction))
+            begin, stop = jnp.maximum(start, self.start[number]), self.stop[number]
+            lasting = jnp.maximum(stop - begin, 0)
+            held_back = reaction.induced_share * jnp.clip(neighbour - begin, 0, lasting)
+            time = jnp.where(left > 0, reaction.clock(begin, neighbour, left), time)
+            return time, left - self.rate[number] * (lasting - held_back)
+
+        so_far: Any = tuple(jnp.broadcast_arrays(start, draw.astype(jnp.float64)))
+        if len(self.start) > MOST_UNROLLED_PHASES:
+            return lax.fori_loop(0, len(self.start), pass_phase, so_far)[0]
+        for number in range(len(self.start)):
+            so_far = pass_phase(number, so_far)
+        return so_far[0]
+
+
 class Rates(NamedTuple):
     """Each lane has its own."""
 
     off: tuple[Array, Array, Array]
     """Detachment rates of an ATP, ADP-Pi and ADP tip."""
     tip_release: Array
-    cleavage: Reaction
-    release: Reaction
+    cleavage: Reaction | PhasedReaction
+    release: Reaction | PhasedReaction
+    rebinding: Any = None
+    """Another reaction, which only a buffer has."""
 
 
 def attach_atp(

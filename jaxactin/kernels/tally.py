@@ -18,8 +18,8 @@ together hold the shape: twice the number of islands, plus one if the tip is ADP
 BIRTHS, CLEAVAGES, RELEASES = 1, 2, 3
 """How many of a protomer's clocks the observables depend on. No other is tallied."""
 
-ISLAND, ADP_TIP = 2, 1
-"""What an island and an ADP tip each add to the shape."""
+BOUND, ISLAND, ADP_TIP = 2**30, 2, 1
+"""What a binder, an island and an ADP tip each add to the shape."""
 
 
 class Entry(NamedTuple):
@@ -135,9 +135,10 @@ OBSERVED = (
     "n_adp_pi",
     "n_released",
     "tip_state",
+    "bound",
 )
 N_OBSERVED = {BIRTHS: 1, CLEAVAGES: 5, RELEASES: 8}
-"""So many of them follow from each number of clocks."""
+"""So many of them follow from each number of clocks. A buffer adds the last to them all."""
 
 
 def observables(counts: list[Array], beside: list[Array], top: Array) -> dict[str, Array]:
@@ -148,9 +149,10 @@ def observables(counts: list[Array], beside: list[Array], top: Array) -> dict[st
         "length": length,
         "cap_length": counts[ATTACHED] - counts[CLEAVED] - beside[LEFT],
         "tip_length": length - top,
-        "n_islands": shape >> 1,
+        "n_islands": (shape & (BOUND - 1)) >> 1,
         "n_cleaved": counts[CLEAVED],
         "n_adp_pi": counts[CLEAVED] - counts[RELEASED],
         "n_released": counts[RELEASED],
         "tip_state": _ones(top == length) + (shape & ADP_TIP),
+        "bound": _ones(shape >= BOUND),
     }

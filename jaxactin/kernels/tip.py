@@ -1,13 +1,27 @@
 """One exact event at the tip: attachment, detachment or release."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxactin.kernels.protomer import LONG_AGO, Protomer, Rates, attach_atp
 
-NOTHING, DETACH, RELEASE, ATTACH_ATP, ATTACH_ADP = range(5)
+NOTHING, SWITCH, DETACH, RELEASE, ATTACH_ATP, ATTACH_ADP = range(6)
+"""In a SWITCH, a binder takes the end or lets go of it."""
+
+
+class Buffer(NamedTuple):
+    """What phosphate and a binder do at an end."""
+
+    saturation: Array
+    """The phosphate over its K_d, which is the ratio of rebinding to release."""
+    binding: Array
+    unbinding: Array
+    on_factor: Array
+    off_factor: Array
+    tip_release: Array
+    """These three hold while the end is bound."""
 
 
 class Segment(NamedTuple):
@@ -16,6 +30,16 @@ class Segment(NamedTuple):
     stop: Array
     on_atp: Array
     on_adp: Array
+    off: Any = None
+    tip_release: Any = None
+    """These two replace those in `Rates`, if the phases differ in more than their concentration."""
+    buffer: Any = None
+
+
+def rates_in(rates: Rates, segment: Segment) -> Rates:
+    if segment.off is None:
+        return rates
+    return rates._replace(off=segment.off, tip_release=segment.tip_release)
 
 
 class Draws(NamedTuple):
@@ -69,7 +93,7 @@ def next_event(rates: Rates, hazards: Hazards, time: Array, tip: Protomer, draw:
     def by_state(atp: Array, adp_pi: Array, adp: Array) -> Array:
         return jnp.where(time < tip.cleave, atp, jnp.where(time < tip.release, adp_pi, adp))
 
-    stop, on_atp, on_adp = hazards.segment
+    stop, on_atp, on_adp = hazards.segment[:3]
     pick = draw.astype(jnp.float64) * by_state(*hazards.total)
     event = jnp.where(pick < on_atp + on_adp + by_state(*rates.off), DETACH, RELEASE)
     event = jnp.where(pick < on_atp + on_adp, ATTACH_ADP, event)
@@ -102,6 +126,43 @@ def changed_protomer(
         by_event(tip.cleave, LONG_AGO, new.cleave),
         by_event(time, LONG_AGO, new.release),
     )
+
+
+class End(Protocol):
+    """The physics that a walk of exact events follows."""
+
+    def given(self, bound: Array | None) -> "End": ...
+
+    def next_time(self, time: Array, tip: Protomer, draw: Array) -> Array: ...
+
+    def next_event(self, time: Array, tip: Protomer, draw: Array) -> Array: ...
+
+    def changed_protomer(
+        self, event: Array, time: Array, tip: Protomer, draws: Draws
+    ) -> Protomer: ...
+
+
+class FreeEnd(NamedTuple):
+    """The `End` of the functions above, which nothing binds."""
+
+    rates: Rates
+    hazards: Hazards
+
+    def given(self, bound: Array | None) -> "FreeEnd":
+        return self
+
+    def next_time(self, time: Array, tip: Protomer, draw: Array) -> Array:
+        return next_time(self.hazards, time, tip, draw)
+
+    def next_event(self, time: Array, tip: Protomer, draw: Array) -> Array:
+        return next_event(self.rates, self.hazards, time, tip, draw)
+
+    def changed_protomer(self, event: Array, time: Array, tip: Protomer, draws: Draws) -> Protomer:
+        return changed_protomer(self.rates, event, time, tip, draws)
+
+
+def bound_after(event: Array, bound: Array | None) -> Array | None:
+    return None if bound is None else bound ^ (event == SWITCH)
 
 
 def departure(

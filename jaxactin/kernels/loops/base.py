@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxactin.kernels import random, tip
 from jaxactin.kernels.loops.ring import Ring
-from jaxactin.kernels.protomer import Protomer, Rates
+from jaxactin.kernels.protomer import Protomer
 from jaxactin.kernels.slots import lookup
 
 S = TypeVar("S")
@@ -26,7 +26,8 @@ class Step(NamedTuple):
     event: Array
     length: Array
     tip: Protomer
-    """These two before the event."""
+    bound: Any = None
+    """These three are as before the event. Only a buffer has the last."""
 
 
 class Walker(NamedTuple):
@@ -37,6 +38,7 @@ class Walker(NamedTuple):
     length: Array
     shortest: Array
     """The least length so far."""
+    bound: Array | None
 
 
 Flags = Callable[[Protomer, Array], tuple[Array, ...]]
@@ -197,8 +199,7 @@ class Loop(ABC):
     @abstractmethod
     def walk(
         self,
-        rates: Rates,
-        hazards: tip.Hazards,
+        end: tip.End,
         floor: Array | None,
         walker: Walker,
         stream: Array,

@@ -37,7 +37,7 @@ from jaxactin.kernels.loops.scalar import (
     set_item,
     set_row,
 )
-from jaxactin.kernels.protomer import Protomer, Rates
+from jaxactin.kernels.protomer import Protomer
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -176,29 +176,28 @@ class CpuLoop(Loop):
 
     def walk(
         self,
-        rates: Rates,
-        hazards: tip.Hazards,
+        end: tip.End,
         floor: Array | None,
         walker: Walker,
         stream: Array,
         note: Callable[[Step], T],
     ) -> tuple[Walker, Array, T]:
         def step(i: Array, state: tuple[Walker, Array, T]) -> tuple[Walker, Array, T]:
-            (ring, before, height, length, shortest), tips, notes = state
-            draws = self.event_draws(stream, i)
+            (ring, before, height, length, shortest, bound), tips, notes = state
+            draws, now = self.event_draws(stream, i), end.given(bound)
 
-            def end() -> Protomer:
+            def last() -> Protomer:
                 return self.ring.protomer(list(item(tips, i)))
 
-            time = self.stage(lambda: tip.next_time(hazards, before, end(), draws.wait))
+            time = self.stage(lambda: now.next_time(before, last(), draws.wait))
 
             def next_event() -> Array:
-                event = tip.next_event(rates, hazards, time, end(), draws.pick)
+                event = now.next_event(time, last(), draws.pick)
                 return event if floor is None else tip.above_floor(event, length, floor)
 
             event = self.stage(next_event)
-            changed = self.stage(lambda: tip.changed_protomer(rates, event, time, end(), draws))
-            noted = self.stage(lambda: note(Step(time, event, length, end())))
+            changed = self.stage(lambda: now.changed_protomer(event, time, last(), draws))
+            noted = self.stage(lambda: note(Step(time, event, length, last(), bound)))
             after = self.stage(lambda: jnp.maximum(height + tip.growth(event), 0))
             # Writing above the tip is harmless, and cheaper than choosing whether to write.
             written = self.ring.place(height - (event == tip.RELEASE).astype(jnp.int32))
@@ -206,13 +205,22 @@ class CpuLoop(Loop):
             row = self.after(jax.tree.leaves(noted)[0], i.astype(jnp.int32) + 1)
             tips = self._fetch(ring, self.ring.place(after - 1), tips, row)
             length = length + tip.growth(event)
-            walker = Walker(ring, time, after, length, jnp.minimum(shortest, length))
+            walker = Walker(
+                ring,
+                time,
+                after,
+                length,
+                jnp.minimum(shortest, length),
+                tip.bound_after(event, bound),
+            )
             return walker, tips, set_row(notes, noted, i)
 
-        end = self.stage(lambda: self.read_site(walker.ring, walker.height - 1))
-        notes = blank_rows(self.steps, note(Step(walker.time, walker.height, walker.length, end)))
-        walker = walker._replace(height=self.after(end.cleave, walker.height))
-        tips = blank_rows(self.steps + 1, jnp.stack(self.ring.kept(end)))
+        first = self.stage(lambda: self.read_site(walker.ring, walker.height - 1))
+        notes = blank_rows(
+            self.steps, note(Step(walker.time, walker.height, walker.length, first, walker.bound))
+        )
+        walker = walker._replace(height=self.after(first.cleave, walker.height))
+        tips = blank_rows(self.steps + 1, jnp.stack(self.ring.kept(first)))
         walker, tips, notes = counted_loop(self.steps, step, (walker, tips, notes))
         return walker, tips, notes
 

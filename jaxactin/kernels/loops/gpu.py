@@ -28,7 +28,7 @@ from jaxactin.kernels.loops.base import (
     with_rows,
 )
 from jaxactin.kernels.loops.ring import Ring
-from jaxactin.kernels.protomer import Protomer, Rates
+from jaxactin.kernels.protomer import Protomer
 from jaxactin.kernels.slots import lookup
 
 S = TypeVar("S")
@@ -89,17 +89,17 @@ class _Moment(NamedTuple):
     tip: Protomer
     spare: Array | None
     """How many protomers the end may still lose in this walk, if any lane has a floor."""
+    bound: Array | None
 
 
 @jax.jit
-def _decide(
-    rates: Rates, hazards: tip.Hazards, last: _Moment, draws: tip.Draws
-) -> tuple[Array, Array, Protomer]:
-    end, time = last.tip, tip.next_time(hazards, last.time, last.tip, draws.wait)
-    event = tip.next_event(rates, hazards, time, end, draws.pick)
+def _decide(end: tip.End, last: _Moment, draws: tip.Draws) -> tuple[Array, Array, Protomer]:
+    now = end.given(last.bound)
+    time = now.next_time(last.time, last.tip, draws.wait)
+    event = now.next_event(time, last.tip, draws.pick)
     if last.spare is not None:
         event = tip.above_floor(event, last.spare, jnp.int32(0))
-    return time, event, tip.changed_protomer(rates, event, time, end, draws)
+    return time, event, now.changed_protomer(event, time, last.tip, draws)
 
 
 @jax.jit
@@ -107,13 +107,11 @@ def _where(chosen: Array, one: Protomer, other: Protomer) -> Protomer:
     return Protomer(*(jnp.where(chosen, *pair) for pair in zip(one, other, strict=True)))
 
 
-def _events(
-    rates: Rates, hazards: tip.Hazards, top: Protomer, last: _Moment, draws: tip.Draws
-) -> list[_Moment]:
+def _events(physics: tip.End, top: Protomer, last: _Moment, draws: tip.Draws) -> list[_Moment]:
     """The `top` sites have been read once. What an event has made of one is found by selects."""
     first, moments = last.code >> 3, list[_Moment]()
     for i in range(_EVENTS):
-        time, event, changed = _decide(rates, hazards, last, sliced(draws, i))
+        time, event, changed = _decide(physics, last, sliced(draws, i))
         height, end = jnp.maximum((last.code >> 3) + tip.growth(event), 0), sliced(top, 0)
         for depth in range(1, i + 2):
             end = _where(first - height == depth, sliced(top, depth), end)
@@ -121,7 +119,7 @@ def _events(
             end = _where(earlier.code >> 3 == height, earlier.tip, end)
         spare = None if last.spare is None else last.spare + tip.growth(event)
         end = _where(event >= tip.RELEASE, changed, end)
-        last = _Moment(time, height * 8 + event, end, spare)
+        last = _Moment(time, height * 8 + event, end, spare, tip.bound_after(event, last.bound))
         moments.append(last)
     return moments
 
@@ -218,18 +216,17 @@ class GpuLoop(Loop):
 
     def walk(
         self,
-        rates: Rates,
-        hazards: tip.Hazards,
+        end: tip.End,
         floor: Array | None,
         walker: Walker,
         stream: Array,
         note: Callable[[Step], T],
     ) -> tuple[Walker, Array, T]:
-        ring, time, height, length, shortest = walker
+        ring, time, height, length, shortest, bound = walker
         draws = lax.optimization_barrier(self.event_draws(stream, rows(self.steps)))
         # No walk loses more than its steps, and the distance to an endless seed would overflow.
         spare = None if floor is None else length - jnp.maximum(floor, length - self.steps)
-        like = _Moment(time, height * 8, self.read_site(ring, height - 1), spare)
+        like = _Moment(time, height * 8, self.read_site(ring, height - 1), spare, bound)
 
         def walk_piece(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             # The table has the height too, but to read it from there would take a launch.
@@ -237,7 +234,7 @@ class GpuLoop(Loop):
             last = sliced(_from_table(like, rows_at(table, first, 1)), 0)
             drawn = jax.tree.map(lambda part: rows_at(part, first, _EVENTS), draws)
             top = self._read(ring, height - 1 - rows(_EVENTS + 1))
-            moments = _events(rates, hazards, top, last, drawn)
+            moments = _events(end, top, last, drawn)
             moments, height = lax.optimization_barrier((moments, moments[-1].code >> 3))
             table = with_rows(table, first + 1, _as_table(moments))
             written = _from_table(like, rows_at(table, first + 1, _EVENTS))
@@ -245,12 +242,19 @@ class GpuLoop(Loop):
 
         blank = jnp.repeat(_as_table([like]), self.steps + 1, 0)
         ring, table, _ = lax.fori_loop(0, self.steps // _EVENTS, walk_piece, (ring, blank, height))
-        after, tips = _from_table(like, table[1:]), _from_table(like, table).tip
-        event = after.code & 7
+        after, before = _from_table(like, table[1:]), _from_table(like, table[:-1])
+        event, tips = after.code & 7, _from_table(like, table).tip
         lengths = length + lax.cumsum(tip.growth(event))
         shortest = jnp.minimum(shortest, lengths.min(0))
-        step = Step(after.time, event, lengths - tip.growth(event), sliced(tips, slice(-1)))
-        walker = Walker(ring, after.time[-1], after.code[-1] >> 3, lengths[-1], shortest)
+        step = Step(after.time, event, lengths - tip.growth(event), before.tip, before.bound)
+        walker = Walker(
+            ring,
+            after.time[-1],
+            after.code[-1] >> 3,
+            lengths[-1],
+            shortest,
+            sliced(after.bound, -1),
+        )
         return walker, jnp.stack(self.ring.kept(tips), axis=1), note(step)
 
     def _write_back(self, ring: Array, moments: _Moment) -> Array:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxactin.kernels import random, tally
+from jaxactin.kernels import random
 from jaxactin.kernels.loops.base import Loop, only_if
-from jaxactin.kernels.programs import counters, readout
+from jaxactin.kernels.programs import buffers, counters, readout
 from jaxactin.kernels.programs import table as tables
 from jaxactin.kernels.programs.ledger import Ledger, blank_ledger
-from jaxactin.kernels.programs.state import Cursor, Inputs, Shapes, Stack
+from jaxactin.kernels.programs.state import Cursor, Inputs, Shapes, Stack, first_cursor
 from jaxactin.kernels.programs.table import Tallies
 from jaxactin.kernels.protomer import LONG_AGO, Protomer
 from jaxactin.kernels.slots import SINGLE
@@ -41,22 +41,19 @@ def blank_batch(shapes: Shapes) -> Lattices:
     zeros = jnp.zeros(shapes.lanes, jnp.int32)
     return Lattices(
         Stack(blank_ring(shapes), zeros, zeros, zeros, zeros > 0),
-        Cursor(zeros, jnp.zeros(shapes.lanes), zeros),
+        first_cursor(shapes, jnp.zeros(shapes.lanes)),
         tables.blank_table(shapes),
         blank_ledger(shapes) if shapes.pool_lanes else None,
         # With a single row, the results of one record would be packed among the small arrays.
-        jnp.zeros(
-            (max(tally.N_OBSERVED[shapes.clocks], 2), shapes.records, shapes.lanes), jnp.int32
-        ),
+        jnp.zeros((max(shapes.n_observed, 2), shapes.records, shapes.lanes), jnp.int32),
     )
 
 
 def begun(loop: Loop, shapes: Shapes, inputs: Inputs, used: Lattices) -> Lattices:
     """Start the filaments, in the memory of an earlier batch."""
-    zeros = jnp.zeros(shapes.lanes, jnp.int32)
     return used._replace(
         stack=bare_seeds(loop, shapes, used.stack.ring),
-        cursor=Cursor(zeros, inputs.birth, zeros),
+        cursor=first_cursor(shapes, inputs.birth),
         table=tables.cleared_table(loop, shapes, inputs, used.table),
     )
 
@@ -68,11 +65,14 @@ def _bury(
     stack, held = lattices.stack, lattices.stack.height - lattices.stack.base
     present, below = loop.stage(lambda: (jnp.where(chosen, held + 1, 0), stack.length - held))
     block = loop.read_block(stack.ring, stack.base)
+    of_clocks, table = shapes.of_clocks, lattices.table
     if shapes.search == SINGLE:
-        marks = loop.mark_block(counters.flags(shapes, inputs, present), block)
-        table = counters.tally_stayers(loop, shapes, lattices.table, marks, below)
+        marks = loop.mark_block(counters.flags(of_clocks, inputs, present), block)
+        table = counters.tally_stayers(loop, of_clocks, table, marks, below)
     else:
-        table = tables.tally_stayers(loop, shapes, inputs, lattices.table, block, present, below)
+        table = tables.tally_stayers(loop, of_clocks, inputs, table, block, present, below)
+    if shapes.tallies_buffer:
+        table = buffers.tally_buried(loop, shapes, inputs, table, block, present, below)
     base = jnp.where(chosen, stack.base + loop.block, stack.base)
     return lattices._replace(stack=stack._replace(base=base), table=table)
 
@@ -104,10 +104,10 @@ def stream_of(inputs: Inputs, cursor: Cursor, words_per_position: int) -> Array:
 
 def moved_on(cursor: Cursor, stop: Array, moves: Array) -> Cursor:
     """Return the cursor at the start of the next segment, in the lanes that move."""
-    return Cursor(
-        jnp.where(moves, cursor.segment + 1, cursor.segment),
-        jnp.where(moves, stop, cursor.time),
-        jnp.where(moves, 0, cursor.position),
+    return cursor._replace(
+        segment=jnp.where(moves, cursor.segment + 1, cursor.segment),
+        time=jnp.where(moves, stop, cursor.time),
+        position=jnp.where(moves, 0, cursor.position),
     )
 
 

@@ -71,13 +71,13 @@ def enter_leavers(
     """`leavers` gives some events, of which those that detach count, and the sites below."""
 
     def slots() -> Life:
-        (time, event, _, leaver), below = leavers()
+        (time, event, _, leaver, _), below = leavers()
         slot = functools.partial(slot_of, inputs.grid, shapes.search)
         leave = jnp.where(event == DETACH, slot(time), 0)
         return tally.life(Protomer(*map(slot, leaver)), Protomer(*map(slot, below)), leave)
 
     def writes(life: Life) -> tuple[Writes, Writes]:
-        time, event, length, leaver = leavers()[0]
+        time, event, length, leaver, _ = leavers()[0]
         entries = tally.leaver_entries(life, leaver, time, event == DETACH, shapes.adp)
         entries = tally.needed(entries, shapes.clocks)
         tops = _span_writes(shapes, lane, tally.cleaved_span(life), top_of(length))

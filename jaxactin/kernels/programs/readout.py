@@ -72,10 +72,10 @@ def lattice_observables(shapes: Shapes, table: Tallies, columns: Columns) -> Obs
         top = jnp.maximum(top, columns.plain(table.tops, offset=shapes.slots))
     observed = tally.observables(
         [total.astype(jnp.int32) for total in totals],
-        [(total >> 32).astype(jnp.int32) for total in totals],
+        [((total + 2**31) >> 32).astype(jnp.int32) for total in totals],  # A count may be negative.
         (top - jnp.uint32(ABOVE_ANY_LOSS)).astype(jnp.int32),
     )
-    return dict(list(observed.items())[: tally.N_OBSERVED[shapes.clocks]])
+    return dict(list(observed.items())[: shapes.n_observed])
 
 
 def read_out(

@@ -1,10 +1,12 @@
 """What the kernels are given, and what they hand from one call to the next."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxactin.kernels import tally
 from jaxactin.kernels.loops.ring import Ring
 from jaxactin.kernels.protomer import Rates
 from jaxactin.kernels.slots import SINGLE, Grid, lookup
@@ -44,6 +46,25 @@ class Shapes(NamedTuple):
     """Sites, events or gaps between a GPU's checks for the end. So many may be worked in vain."""
     readings: int
     """The same for the records at which `fronts` reads a block of gaps."""
+    phases: tuple[int, ...] = ()
+    """How many each reaction has, if the phases differ in more than their concentration."""
+    buffer: bool = False
+    """Whether there is phosphate or a binder, so that the ends follow `kernels.buffer`."""
+
+    @property
+    def tallies_buffer(self) -> bool:
+        return self.buffer and self.clocks == tally.RELEASES
+
+    @property
+    def of_clocks(self) -> "Shapes":
+        """What is left to tally from the protomers' clocks. In a buffer that is only cleavage."""
+        if not self.tallies_buffer:
+            return self
+        return self._replace(clocks=tally.CLEAVAGES, edge_kinds=min(self.edge_kinds, 1))
+
+    @property
+    def n_observed(self) -> int:
+        return tally.N_OBSERVED[self.clocks] + self.tallies_buffer
 
     @property
     def slots(self) -> int:
@@ -71,7 +92,7 @@ class Inputs(NamedTuple):
     """A table of runs, each cut wherever its attachment rates or its method change."""
 
     def segment(self, number: Array) -> Segment:
-        return Segment(*(lookup(column, self.first_row + number) for column in self.segments))
+        return jax.tree.map(lambda column: lookup(column, self.first_row + number), self.segments)
 
 
 class Stint(NamedTuple):
@@ -109,6 +130,14 @@ class Cursor(NamedTuple):
     time: Array
     position: Array
     """The walks or sites that have been drawn in this segment."""
+    bound: Any = None
+    marked: Any = None
+    """In a buffer: whether a binder has the end, and how many records have the end's state."""
+
+
+def first_cursor(shapes: Shapes, time: Array) -> Cursor:
+    zeros = jnp.zeros(shapes.lanes, jnp.int32)
+    return Cursor(zeros, time, zeros, *([zeros > 0, zeros] if shapes.buffer else []))
 
 
 def status(done: Array, too_short: Array, time: Array) -> Array:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxactin.kernels import tip
+from jaxactin.kernels.buffer import BufferedEnd
 from jaxactin.kernels.loops.base import Loop, Step, Walker, only_if
-from jaxactin.kernels.programs import counters, lattice, leavers
+from jaxactin.kernels.programs import buffers, counters, lattice, leavers
 from jaxactin.kernels.programs import ledger as ledgers
 from jaxactin.kernels.programs.lattice import Lattices
 from jaxactin.kernels.programs.ledger import Sharing
@@ -35,25 +36,26 @@ def _walk(
     if shapes.search not in (SINGLE, EVEN):
         around = loop.stage(lambda: leavers.records_around(shapes, inputs, cursor.time))
 
-    def note(step: Step) -> tuple[Any, Array | None]:
-        adp_taken = ledgers.adp_taken(step) if counts_adp else None
-        if shapes.search == SINGLE:
-            return counters.leaver_word(shapes, step), adp_taken
-        return leavers.leavers_of(shapes, inputs, step, around), adp_taken
-
     # To a lane that waits, every event comes too late.
     limited = segment._replace(stop=jnp.where(active, segment.stop, -1))
-    hazards, stream = loop.stage(
-        lambda: (
-            tip.hazards(inputs.rates, limited),
-            lattice.stream_of(inputs, cursor, 2 * loop.steps),
+
+    def note(step: Step) -> tuple[Any, Array | None, buffers.Notes | None]:
+        adp_taken = ledgers.adp_taken(step) if counts_adp else None
+        of_buffer = (
+            buffers.notes_of(shapes, inputs, limited.stop, step) if shapes.tallies_buffer else None
         )
+        if shapes.search == SINGLE:
+            return counters.leaver_word(shapes.of_clocks, step), adp_taken, of_buffer
+        return leavers.leavers_of(shapes, inputs, step, around), adp_taken, of_buffer
+
+    rates = tip.rates_in(inputs.rates, segment)
+    hazards, stream = loop.stage(
+        lambda: (tip.hazards(rates, limited), lattice.stream_of(inputs, cursor, 2 * loop.steps))
     )
-    walker, tips, (notes, adp_taken) = loop.walk(
-        inputs.rates,
-        hazards,
+    walker, tips, (notes, adp_taken, of_buffer) = loop.walk(
+        BufferedEnd(rates, hazards.segment) if shapes.buffer else tip.FreeEnd(rates, hazards),
         inputs.floor if shapes.floors else None,
-        Walker(stack.ring, cursor.time, stack.height, stack.length, stack.length),
+        Walker(stack.ring, cursor.time, stack.height, stack.length, stack.length, cursor.bound),
         stream,
         note,
     )
@@ -62,15 +64,18 @@ def _walk(
     too_short = stack.too_short | ((stack.base > 0) & (lowest <= stack.base) & active)
     stack = Stack(walker.ring, walker.height, stack.base, walker.length, too_short)
 
-    after = cursor._replace(time=walker.time, position=cursor.position + 1)
+    after = cursor._replace(time=walker.time, position=cursor.position + 1, bound=walker.bound)
+    if of_buffer is not None:
+        table, marked = buffers.tally_walk(loop, shapes, inputs, table, of_buffer, cursor.marked)
+        after = after._replace(marked=marked)
     after = lattice.moved_on(
         after, jnp.maximum(segment.stop, inputs.birth), after.time > segment.stop
     )
     cursor = jax.tree.map(lambda new, old: jnp.where(active, new, old), after, cursor)
     if shapes.search == SINGLE:
-        table = counters.tally_leavers(loop, shapes, table, notes)
+        table = counters.tally_leavers(loop, shapes.of_clocks, table, notes)
     else:
-        table = leavers.tally_leavers(loop, shapes, inputs, table, tips, notes)
+        table = leavers.tally_leavers(loop, shapes.of_clocks, inputs, table, tips, notes)
     if ledger is not None and adp_taken is not None:
         ledger = ledger._replace(adp_taken=ledger.adp_taken + loop.total(lax.add, adp_taken))
     return lattices._replace(stack=stack, cursor=cursor, table=table, ledger=ledger)

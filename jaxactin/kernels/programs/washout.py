@@ -12,11 +12,8 @@ from jaxactin.kernels.programs import counters, lattice
 from jaxactin.kernels.programs.lattice import Lattices
 from jaxactin.kernels.programs.leavers import enter_leavers
 from jaxactin.kernels.programs.state import Inputs, Shapes, Stack, Stint, status
-from jaxactin.kernels.protomer import LONG_AGO, Protomer
+from jaxactin.kernels.protomer import LONG_AGO, NEVER, Protomer
 from jaxactin.kernels.slots import SINGLE
-
-_NEVER = 1e100
-"""The departure time of a site below the floor of a finite seed."""
 
 
 class _Departure(NamedTuple):
@@ -39,7 +36,8 @@ def wash_out(
     # Lanes that are alike get scalar rates, which saves reading them for every site.
     first_row = inputs.first_row[0] if shapes.alike else inputs.first_row
     segment = loop.stage(lambda: inputs._replace(first_row=first_row).segment(stint.end - 1))
-    hazards = loop.stage(lambda: tip.hazards(inputs.rates, segment))
+    rates = tip.rates_in(inputs.rates, segment)
+    hazards = loop.stage(lambda: tip.hazards(rates, segment))
     stream = loop.stage(lambda: lattice.stream_of(inputs, lattices.cursor, 0))
 
     def peel(state: tuple[Lattices, _Departure]) -> tuple[Lattices, _Departure]:
@@ -60,9 +58,9 @@ def wash_out(
 
         def link(last: _Departure, row: Any) -> _Departure:
             length, site, draws = row
-            new = loop.stage(lambda: tip.departure(inputs.rates, hazards, last.time, site, *draws))
+            new = loop.stage(lambda: tip.departure(rates, hazards, last.time, site, *draws))
             if shapes.floors:
-                new = jnp.where(length > inputs.floor, new[0], _NEVER), new[1]
+                new = jnp.where(length > inputs.floor, new[0], NEVER), new[1]
             moves = (length <= stack.length) & (last.time <= segment.stop)
             return _Departure(*(jnp.where(moves, *pair) for pair in zip(new, last, strict=True)))
 
