@@ -77,6 +77,8 @@ class Kernel(NamedTuple):
     """Per unit."""
     is_mixed: bool = False
     """Whether each lane has rates of its own and a finite seed."""
+    wash: Any = None
+    """What the last phase has in its buffer, or as rates of its own."""
 
 
 KERNELS = {
@@ -92,6 +94,13 @@ KERNELS |= {
     "pool": Kernel(steps.share_pools, "exact", "event", 1),
     "pool-leap": Kernel(leaps.leap_past_ring, "leap", "site", 0.25),
 }
+_SLOWER = {"omega_c": 0.1, "omega_r": 0.001}
+KERNELS |= {
+    f"phased-{name}": KERNELS[name]._replace(wash=_SLOWER) for name in ("leap", "exact", "washout")
+}
+KERNELS["buffer"] = KERNELS["exact"]._replace(
+    most_launches=2, wash={"phosphate": 1500, "binder": 1}
+)
 _MANY_TIMES = np.linspace(100, 20_000, 200)
 OUTPUTS = {
     "one record": Output(_MANY_TIMES[-1:]),
@@ -171,7 +180,7 @@ def sharding_of(card: Card) -> Any:
 
 def _work(name: str, output: Output) -> Work:
     """Plan a long run, as only those are worth a GPU, which calls the kernel of this name."""
-    model = ja.Model(rho_c=1e-6)
+    model = ja.Model(rho_c=1e-6, k_bind=1)
     if name.startswith("pool"):
         with_adp: Any = {"adp_fraction": 0.1, "exchange_rate": 0} if name == "pool" else {}
         pool = ja.ClosedPool(4, 1e-5, **with_adp)
@@ -179,7 +188,9 @@ def _work(name: str, output: Output) -> Work:
         return pools.pilot_work(pilots, output)
     kernel, end = KERNELS[name], output.times[-1]
     history = (
-        [(0, 1)] if kernel.program in (jumps.jump, leaps.leap_to_end) else [(0, 1), (0.9 * end, 0)]
+        [(0, 1)]
+        if kernel.program in (jumps.jump, leaps.leap_to_end)
+        else [(0, 1), (0.9 * end, 0, kernel.wash or {})]
     )
     protocol = ja.Protocol(history, seed_length=0 if kernel.is_mixed else math.inf)
     varied = {"omega_c": np.linspace(0.3, 0.4, LANES)} if kernel.is_mixed else {}
@@ -232,7 +243,7 @@ def compile_and_count(name: str, output: Output, card: Card) -> Counts:
 def cases(options: argparse.Namespace) -> Iterator[Case]:
     if options.short:
         yield from (("a100", "leap", "one record"), ("a100", "mixed-exact", "200 records"))
-        yield "h100", "fronts", "one record"
+        yield from (("h100", "fronts", "one record"), ("h100", "buffer", "lengths"))
         return
     for card, name, output in itertools.product(options.cards, options.kernels, OUTPUTS):
         if name.startswith("pool") and output == "islands":  # A pilot keeps none.

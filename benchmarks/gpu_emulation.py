@@ -37,6 +37,16 @@ CASES: dict[str, dict[str, Any]] = {
         "per_filament": {"omega_c": np.linspace(0.1, 0.6, LANES)},
         "islands": True,
     },
+    "phases": {
+        "model": _COOPERATIVE,
+        "concentration": ja.Protocol([(0, 2), (150, 0, {"omega_c": 0.1, "omega_off_adp": 9})]),
+        "times": [100, 160, 220],
+    },
+    "buffer": {
+        "model": ja.Model(omega_r=0.05, omega_r_tip=1, k_bind=3, omega_unbind=0.2),
+        "concentration": ja.Protocol([(0, 1), (20, 0.1, {"phosphate": 2000, "binder": 0.05})]),
+        "times": [10, 30, 60],
+    },
     "fronts": {"model": ja.Model(rho_c=1e-5), "times": [500, 1000, 1500], "method": "fronts"},
     "pool": {
         "model": _COOPERATIVE,

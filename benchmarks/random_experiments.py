@@ -7,7 +7,7 @@ the fitted ones from far wider ranges.
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -74,16 +74,30 @@ class Lab:
         return peers.run(self.programs / program, *phases, **settings)[0]
 
     def film(
-        self, name: str, actin: float, growth: float, washed_frames: int, n: int, from_start: bool
+        self,
+        name: str,
+        actin: float,
+        growth: float,
+        washed_frames: int,
+        n: int,
+        from_start: bool,
+        wash: Mapping[str, tuple[float, float | None]] = {},
     ) -> str:
-        """Track `n` filaments after a washout, or throughout, until each reaches its seed."""
+        """Track `n` filaments after a washout, or throughout, until each reaches its seed.
+
+        The `wash` has values of its own, each as it truly is and as it is stated, if it is.
+        """
         growth = FRAME_SECONDS * round(growth / FRAME_SECONDS)
         phases, history = [f"{actin * self.active_share()}:{growth}"], str(actin)
         if washed_frames:
+            phases += [f"{key}={true}" for key, (true, _) in wash.items()]
             phases.append(f"{actin * abs(self.slip(0.003))}:{washed_frames * FRAME_SECONDS}")
-            history = f"[[0, {actin}], [{growth}, 0]]"
+            table = ", ".join(f"{key} = {stated}" for key, (_, stated) in wash.items() if stated)
+            history = f"[[0, {actin}], [{growth}, 0{f', {{ {table} }}' * bool(table)}]]"
         time = FRAME_SECONDS * np.arange(1, growth // FRAME_SECONDS + washed_frames + 1)
-        run = self.simulate("gillespie", *phases, filaments=n, records=time.size)
+        run = self.simulate(
+            "buffers" if wash else "gillespie", *phases, filaments=n, records=time.size
+        )
         start, traces = 0 if from_start else growth, []
         drift, noise = self.slip(0.3), self.between(30, 120)
         for number, length in enumerate(run.length.to_numpy().reshape(n, -1), 1):
@@ -228,9 +242,71 @@ def islands(lab: Lab) -> Design:
     return Design(["rho_c", "omega_c"], [f"{_data('islands.csv')}resolution = {resolution}\n"])
 
 
+def phosphate(lab: Lab) -> Design:
+    """Washouts without phosphate, and at two concentrations of it."""
+    fitted = {"phosphate_kd": (500, 20_000), "omega_r": (0.003, 0.03)}
+    lab.rates |= {name: lab.between(*ends) for name, ends in fitted.items()}
+    lab.rates["omega_r_tip"], movies, share = lab.between(1, 5.5), [], 1 + lab.slip(0.03)
+    for level in (0, 2000, 25_000):
+        wash = {"phosphate": (share * level, level)}
+        movies.append(lab.film(f"{level}uM.csv", 1.5, 300, 120, 12, False, wash))
+    return Design([*fitted, "omega_r_tip", "omega_off_adp"], movies)
+
+
+def wash(lab: Lab) -> Design:
+    """A drug in the wash changes the ADP off-rate, beside a control without it."""
+    lab.rates |= {"omega_r": lab.between(0.005, 0.05), "omega_r_tip": lab.between(1, 5.5)}
+    changed = lab.rates["omega_off_adp"] * lab.between(0.3, 3)
+    control = lab.film("control.csv", 2, 300, 80, 15, False)
+    drug = lab.film("drug.csv", 2, 300, 80, 15, False, {"omega_off_adp": (changed, None)})
+    movies = [
+        f"name = 'control'\n{control}",
+        f"name = 'drug'\nfree = ['omega_off_adp@300']\n{drug}",
+    ]
+    return Design(
+        ["omega_r", "omega_r_tip", "omega_off_adp"],
+        movies,
+        {"drug": {"omega_off_adp@300": changed}},
+    )
+
+
+def capper(lab: Lab) -> Design:
+    """Filaments grow on until a capping protein, which comes with fresh actin, takes them."""
+    lab.rates["k_bind"], level, n = (
+        lab.between(1, 30),
+        lab.between(0.001, 0.004),
+        int(lab.between(15, 60)),
+    )
+    actin, time = lab.active_share(), FRAME_SECONDS * np.arange(1, 93)
+    phases = f"{actin}:60", f"binder={level * lab.active_share()}", f"{actin}:400"
+    run = lab.simulate("buffers", *phases, filaments=n, records=time.size)
+    seen = PROTOMER_NM * run.length.to_numpy().reshape(n, -1) + lab.rng.uniform(1000, 6000, (n, 1))
+    seen += lab.slip(0.3) * time + lab.rng.normal(0, lab.between(30, 120), seen.shape)
+    columns = {"filament": np.repeat(range(n), time.size), "time (s)": np.tile(time, n)}
+    table = pd.DataFrame(columns | {"length (µm)": seen.ravel() / 1000})
+    table.round(3).to_csv(lab.folder / "traces.csv", index=False)
+    movie = (
+        f"concentration = [[0, 1], [60, 1, {{ binder = {level} }}]]\n{_data('traces.csv')}"
+        "signal = 'length'\nfree = ['offset']\n"
+    )
+    return Design(["k_bind"], [movie])
+
+
 KINDS: dict[str, Callable[[Lab], Design]] = {
     kind.__name__: kind
-    for kind in (elongation, washout, cleavage, mutant, seeded, unseeded, caps, islands)
+    for kind in (
+        elongation,
+        washout,
+        cleavage,
+        mutant,
+        seeded,
+        unseeded,
+        caps,
+        islands,
+        phosphate,
+        wash,
+        capper,
+    )
 }
 
 

@@ -115,8 +115,8 @@ def summary(outcomes: Sequence[dict[str, Any]]) -> Iterator[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kinds", nargs="*", help=f"by default all of {', '.join(KINDS)}, in turn")
-    parser.add_argument("--first", type=int, default=7000, help="the first seed")
-    parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--first", type=int, default=10_000, help="the first seed")
+    parser.add_argument("--count", type=int, default=275)
     parser.add_argument("--doubt", type=float, default=1, help="a factor on the range of each flaw")
     parser.add_argument("--keep", type=Path, help="a folder for the data and outcomes, to resume")
     arguments = parser.parse_args()

@@ -11,5 +11,6 @@ NAMES = (
     "two_state_limit",
     "fluctuations",
     "load",
-    "sample_size",
+    "phosphate",
+    "treadmilling",
 )

@@ -32,6 +32,15 @@ CONDITIONS = {
         "sample", 0.005, 0, 0.5, 0.04,
         "actin left after washout", "measure the actin in the outflow",
     ),
+    # These two are factors as well.
+    "phosphate": Condition(
+        "sample", 0.05, 0.1, 10, None,
+        "the phosphate", "assay it in the buffer",
+    ),
+    "binder": Condition(
+        "sample", 0.1, 0.1, 10, None,
+        "active binder", "titrate this batch against a known number of ends",
+    ),
     "scale": Condition(
         "curve", 0.05, 0.1, 10, 1,
         "the held scale", "calibrate the signal against a standard",
@@ -74,6 +83,8 @@ CONDITIONS = {
     ),
 }  # fmt: skip
 
+FACTORS = ("concentration", "phosphate", "binder")
+"""These conditions multiply the concentrations that are stated."""
 PYRENE_NAMES = ("pyrene_weight_atp", "pyrene_weight_adp_pi", "pyrene_weight_adp")
 """The three parameters that the one condition `pyrene_weights` stands for."""
 

@@ -16,11 +16,18 @@ from fitting._reading.sources import Source
 from jaxactin import InputError
 from jaxactin._internal import (
     FIELDS,
+    PHASE_RATES,
+    QUANTITIES,
     as_supply,
+    check_phase,
+    checked_key,
     checked_table,
     checks,
+    highest_value,
+    name_in,
     rates_from,
     read_toml,
+    start_in,
     supply_from,
 )
 
@@ -33,11 +40,23 @@ MAY_BE_UNCERTAIN = (*FIELDS, *SAMPLE_CONDITIONS, *FILE_CONDITIONS)
 _AT_TOP = ("free", "seed", "n_simulated", "systematics", "exact_rates", "reference")
 
 
+def _key(what: str, name: Any, valid: Sequence[str]) -> str:
+    """Wherever a rate may be named, it may be named for one phase."""
+    return checked_key(what, name, valid, [rate for rate in PHASE_RATES if rate in valid])
+
+
+def checked_rates(rates: Mapping[str, Any]) -> dict[str, float]:
+    return {
+        key: checks.number(key, rate, QUANTITIES[key].units, maximum=highest_value(key))
+        for key, rate in rates.items()
+    }
+
+
 def names_in(what: str, names: Any, valid: Sequence[str]) -> tuple[str, ...]:
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, Iterable) or isinstance(names, Mapping):
         raise InputError(f"{what} must be a list of names, as in ['{valid[0]}'], got {names!r}")
-    return tuple(dict.fromkeys(checks.choice(f"name in {what}", name, valid) for name in names))
+    return tuple(dict.fromkeys(_key(f"name in {what}", name, valid) for name in names))
 
 
 def values_in(what: str, values: Any, valid: Sequence[str] = FIELDS) -> dict[str, Any]:
@@ -46,10 +65,7 @@ def values_in(what: str, values: Any, valid: Sequence[str] = FIELDS) -> dict[str
             f"{what} must map names to values, as in {{'{valid[0]}': 0.1}}, got {values!r}"
         )
     kind = "rate" if valid == FIELDS else "name"
-    return {
-        checks.choice(f"{kind} in {what}", name, valid): value
-        for name, value in (values or {}).items()
-    }
+    return {_key(f"{kind} in {what}", name, valid): value for name, value in (values or {}).items()}
 
 
 def _errors_in(what: str, errors: Any, valid: Sequence[str], free: Sequence[str]) -> dict[str, Any]:
@@ -145,13 +161,14 @@ class Experiment:
         concentration: Its whole history, from the seed on. Without it, the files must give theirs.
         name: For the result. By default its number.
         free: What is fitted for this sample alone: "ends", "exchange_rate", "concentration",
-            "residual" or rates. Each such rate is compared with the reference sample's.
+            "residual", "phosphate", "binder" or rates, which may be for the phase that starts at
+            some time, as in "omega_off_adp@300". Each is compared with the reference sample's.
         sample: The actin that it was done with, such as "mutant". Experiments of one sample share
             the rates that any of them has `free`. By default it is the experiment's name.
         model: Rates in which it differs from the others, held or as hints for the search.
         residual: The share of the actin that a washout leaves behind.
-        uncertain: Standard errors that replace the default ones, for "concentration", as a share
-            of it, and for "residual". 0 says that it is known.
+        uncertain: Standard errors that replace the default ones, for "residual", and as a
+            share for "concentration", "phosphate" and "binder". 0 says that it is known.
     """
 
     data: Sequence[Data]
@@ -176,17 +193,24 @@ class Experiment:
                     f"{name} is free, but the concentration is no closed pool: make it one"
                 )
         errors = _errors_in("an experiment's uncertain", self.uncertain, SAMPLE_CONDITIONS, free)
-        rates = values_in("an experiment's model", self.model)
-        model = ja.Model(**rates)
+        rates = checked_rates(values_in("an experiment's model", self.model))
+        for key in (*free, *rates):
+            check_phase(key, supply)
         checked = {
             "data": tuple(data),
             "concentration": supply,
             "free": free,
-            "model": {name: getattr(model, name) for name in rates},
+            "model": rates,
             "uncertain": errors or None,
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+
+def has_phase_of(experiment: Experiment, key: str) -> bool:
+    """It is true of any name that is not for one phase."""
+    starts = [start for start, _ in getattr(experiment.concentration, "steps", ())]
+    return start_in(key) in (None, *starts)
 
 
 def _tables(name: str, value: Any, kind: type, *others: str) -> list[dict[str, Any]]:
@@ -260,7 +284,10 @@ def _arguments(content: dict[str, Any], folder: Path) -> dict[str, Any]:
         except InputError as error:
             raise InputError(f"experiment {name}: {error}") from None
     content["model"] = rates_from(content.get("model", {}), _AT_TOP)
-    checked_table("uncertain", content.setdefault("uncertain", {}), MAY_BE_UNCERTAIN, _AT_TOP)
+    errors = content.get("uncertain", {})
+    by_name = {name_in(key): 0 for key in errors} if isinstance(errors, dict) else errors
+    checked_table("uncertain", by_name, MAY_BE_UNCERTAIN, _AT_TOP)
+    content["uncertain"] = values_in("uncertain", errors, MAY_BE_UNCERTAIN)
     return content | {"experiments": experiments}
 
 

@@ -21,7 +21,7 @@ from fitting._reading.sources import Source
 from fitting._request import gathered
 from fitting._result import Estimate, Fit
 from jaxactin import InputError
-from jaxactin._internal import FIELDS, DeviceChoice, checked_model, stated_rates
+from jaxactin._internal import FIELDS, DeviceChoice, checked_model, is_rate, stated_rates
 
 _CLEAVAGE = ("rho_c", "omega_c")
 
@@ -50,7 +50,8 @@ def fit_experiments(
     Args:
         experiments: A list, or an experiments file in TOML. Other arguments override the file's.
         model: The rates that are held, and hints for the free ones, which need none.
-        free: The `Model` fields to fit, which all experiments share.
+        free: The `Model` fields to fit, which all experiments share. One such as
+            "omega_off_adp@300" is that rate in every phase that starts at 300 s.
         fixed: Rates to hold at these values, even if they are among the free ones.
         uncertain: The standard errors of held rates, as in `{"k_on": 1.2}`, which replace the
             default ones. 0 says that a rate is known. A condition's, as in `{"drift": 0.1}`,
@@ -238,7 +239,7 @@ def fit_curve(
     result = fit_experiments(
         [Experiment([data], concentration, free=of_sample, residual=residual)],
         None if model is None else checked_model(model),
-        free=[name for name in names if name in FIELDS],
+        free=[name for name in names if is_rate(name)],
         uncertain=uncertain,
         systematics=systematics,
         exact_rates=exact_rates,

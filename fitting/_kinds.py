@@ -24,7 +24,7 @@ from fitting._statistics.problem import FitSoFar
 from fitting._statistics.sampling import Draws
 from fitting._statistics.sources import Floats, Formula, Simulation
 from jaxactin import InputError
-from jaxactin._internal import Order, Supply, as_supply
+from jaxactin._internal import IN_THE_BUFFER, Order, Supply, as_supply, name_in, start_in
 
 READING = (
     "columns",
@@ -248,10 +248,23 @@ def actual_supply(stated: Supply, values: Values) -> Supply:
     active_share = float(values["concentration"])
     if isinstance(stated, ja.ClosedPool):
         fitted: Any = {name: float(values[name]) for name in ("ends", "exchange_rate")}
+        fitted |= {n: getattr(stated, n) * float(values.get(n, 1)) for n in IN_THE_BUFFER}
         return dataclasses.replace(stated, total_actin=active_share * stated.total_actin, **fitted)
     steps, before = [], 0.0
     for start, level in stated.steps:
         left_behind = float(values.get("residual", 0.0)) * max(before - level, 0)
         steps.append((start, active_share * (level + left_behind)))
         before = level
-    return ja.Protocol(steps, stated.adp_fraction, stated.seed_length)
+    changes = {
+        key: value * float(values.get(name_in(key), 1) if name_in(key) in IN_THE_BUFFER else 1)
+        for key, value in stated.changes
+    }
+    starts = [start for start, _ in steps]
+    changes |= {key: float(value) for key, value in values.items() if start_in(key) in starts}
+    return ja.Protocol(steps, stated.adp_fraction, stated.seed_length, changes)
+
+
+def is_plain(supply: Supply) -> bool:
+    """Say whether it is no more than a constant concentration of ATP monomers."""
+    is_constant = isinstance(supply, ja.Protocol) and len(set(levels(supply))) == 1
+    return is_constant and not supply.adp_fraction and not supply.changes  # type: ignore[union-attr]

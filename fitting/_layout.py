@@ -10,7 +10,7 @@ from fitting._experiments import Experiment
 from fitting._kinds import READING, File, Link, Origin, Sample
 from fitting._parameters.conditions import StatedErrors
 from fitting._parameters.coordinates import Parameters
-from fitting._parameters.samples import OF_A_SAMPLE, experiment_names, sample_names
+from fitting._parameters.samples import experiment_names, is_of_a_sample, sample_names
 from fitting._reading.curves import Curve
 from fitting._reading.measurements import Measurements
 from fitting._statistics.blocks import Block
@@ -97,7 +97,7 @@ class FitLayout:
         for parameter in self.parameters.all:
             label = parameter.name
             if parameter.experiments and len(self.experiment_names) > 1:
-                is_of_sample = parameter.is_free and parameter.name in OF_A_SAMPLE
+                is_of_sample = parameter.is_free and is_of_a_sample(parameter.name)
                 owners = self.sample_names if is_of_sample else self.experiment_names
                 label += f" of {owners[parameter.experiments[0]]}"
             if len(parameter.files) == 1 and len(self.files) > 1:

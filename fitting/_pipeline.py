@@ -49,7 +49,7 @@ def laid_out(request: Request) -> FitLayout:
         experiments,
         of_files,
         are_runs,
-        request.model,
+        request.rates,
         free,
         stated_errors,
         request.exact_rates,

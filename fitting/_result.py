@@ -14,7 +14,7 @@ from fitting._presentation import draws, ratios, text
 from fitting._presentation.findings import Estimate, Findings, RatioEstimate
 from fitting._presentation.wording import units_of
 from jaxactin import InputError
-from jaxactin._internal import check_format, files, version_attributes
+from jaxactin._internal import FIT_FORMAT_VERSION, check_format, files, version_attributes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,11 +113,11 @@ class Fit(Findings):
 
         If every experiment has its own value of a rate, there is none: use `model_of`.
         """
-        return ja.Model(**draws.rates_of(self, None))
+        return draws.model_with(draws.rates_of(self, None))
 
     def model_of(self, experiment: str) -> ja.Model:
         """Return the `best_model` of this experiment or sample, its own rates included."""
-        return ja.Model(**draws.rates_of(self, experiment))
+        return draws.model_with(draws.rates_of(self, experiment))
 
     def ratio(self, rate: str, sample: str, reference: str | None = None) -> RatioEstimate:
         """Return one sample's rate over another's, as an `Estimate` with the `p` of a ratio of 1.
@@ -165,7 +165,8 @@ class Fit(Findings):
         The band is that of the mean over many filaments, and takes the new condition as exact.
 
         Args:
-            concentration: In µM, or its whole history, as for `jaxactin.simulate`.
+            concentration: In µM, or its whole history, as for `jaxactin.simulate`. A rate that
+                was fitted for one phase acts in the phase that starts at the same time.
             times: When to record, in s.
             experiment: As for `draws`.
             n_draws: How many sets of rates are simulated for the band.
@@ -175,6 +176,7 @@ class Fit(Findings):
 
         Returns:
             Each observable and `pyrene`, over `time` and `bound`: "estimate", "low" and "high".
+            The observable `bound` is called `bound_fraction` here.
         """
         from fitting._presentation.prediction import predict
 
@@ -184,7 +186,7 @@ class Fit(Findings):
         """Return strict JSON, with each parameter at the top level. `fitting.load` reads it."""
         content = asdict(self)
         parameters = content.pop("parameters")
-        versions = {"kind": "fit", **version_attributes()}
+        versions = {"kind": "fit", **version_attributes(), "format_version": FIT_FORMAT_VERSION}
         return json.dumps(parameters | content | versions, indent=2, allow_nan=False)
 
     def save(self, path: files.PathLike, *, overwrite: bool = False) -> None:

@@ -13,14 +13,40 @@ from jaxactin._io import files
 from jaxactin._io.progress import reporting
 from jaxactin._io.text import decode, printable, say
 from jaxactin._io.toml import checked_table, rates_from, read_toml, supply_from
-from jaxactin._model import FIELDS, checked_model, net_attachment, off_rates, stated_rates
-from jaxactin._protocol import Supply, as_supply, describe
-from jaxactin._science.observables import OBSERVABLES, PYRENE_WEIGHTS, QUANTITIES
+from jaxactin._model import (
+    FIELDS,
+    checked_model,
+    highest_value,
+    net_attachment,
+    off_rates,
+    stated_rates,
+)
+from jaxactin._protocol import (
+    Supply,
+    as_supply,
+    check_phase,
+    describe,
+    most_in_buffer,
+    table_of,
+    with_settings,
+)
+from jaxactin._science.observables import ALL_OBSERVABLES, OBSERVABLES, PYRENE_WEIGHTS, QUANTITIES
+from jaxactin._settings import (
+    IN_THE_BUFFER,
+    PHASE_RATES,
+    checked_key,
+    is_rate,
+    key_in_phase,
+    name_in,
+    start_in,
+)
+from jaxactin._version import FIT_FORMAT_VERSION
 
 if TYPE_CHECKING:
     from jaxactin._arguments.times import checked_times
     from jaxactin._io.reshaped import (
         LOST_WEIGHTS,
+        can_be_swept,
         filament_dimensions,
         is_bulk,
         is_joined,
@@ -31,6 +57,7 @@ if TYPE_CHECKING:
     from jaxactin._io.storage import check_format, version_attributes
     from jaxactin._machine.devices import DeviceChoice, on_host
     from jaxactin._run.output import Output
+    from jaxactin._run.pool_schedule import SCARCE_BINDER, is_binder_scarce
     from jaxactin._run.series import BATCH, Order, Series
     from jaxactin._science import regimes
     from jaxactin._science.dilution import dilution_at
@@ -49,6 +76,7 @@ _HOMES = {
     "_science.microscope": ("Optics", "checked_optics", "optics_of", "seen_counts", "seen_islands"),
     "_io.reshaped": (
         "LOST_WEIGHTS",
+        "can_be_swept",
         "filament_dimensions",
         "is_bulk",
         "is_joined",
@@ -56,6 +84,7 @@ _HOMES = {
         "nucleates",
         "study_of",
     ),
+    "_run.pool_schedule": ("SCARCE_BINDER", "is_binder_scarce"),
     "_run.output": ("Output",),
     "_science.dilution": ("dilution_at",),
     "_run.series": ("BATCH", "Order", "Series"),

@@ -13,7 +13,14 @@ from jaxactin._arguments import checks
 from jaxactin._errors import InputError
 from jaxactin._model import FIELDS, highest_value
 from jaxactin._science.observables import QUANTITIES
-from jaxactin._settings import IN_THE_BUFFER, OF_A_PHASE, checked_key, key_for, name_in, start_in
+from jaxactin._settings import (
+    IN_THE_BUFFER,
+    OF_A_PHASE,
+    checked_key,
+    key_in_phase,
+    name_in,
+    start_in,
+)
 
 _LONGEST_SEED = 1e9
 _HIGHEST_DILUTION, _HIGHEST_TOTAL_DILUTION = 1e12, 1e200
@@ -137,7 +144,7 @@ class Protocol:
             ) from None
         for start, _, table in phases:
             names = (checks.choice("key in a step's table", name, OF_A_PHASE) for name in table)
-            given += [(key_for(name, start), table[name]) for name in names]
+            given += [(key_in_phase(name, start), table[name]) for name in names]
         checked: dict[str, float] = {}
         for written, value in given:
             key = checked_key("change", written, (), OF_A_PHASE)
@@ -220,7 +227,7 @@ def as_supply(concentration: "float | Supply") -> Supply:
     return Protocol([(0, checks.number("concentration", concentration, "µM"))])
 
 
-def check_phase(key: str, supply: Supply | None) -> None:
+def check_phase(key: str, supply: object) -> None:
     """Refuse a key for a phase that the supply does not have."""
     starts = [start for start, _ in getattr(supply, "steps", ())]
     if start_in(key) not in (None, *starts):
@@ -242,10 +249,10 @@ def as_changes(protocol: Protocol, values: Mapping[str, Any]) -> dict[str, Any]:
 
     Without a phase, what is in the buffer is meant for the phases that have any, or else for all.
     """
-    changes = {}
+    changes: dict[str, Any] = {}
     for name in (name for name in (*IN_THE_BUFFER, "adp_fraction") if name in values):
         stated = [key for key, _ in protocol.changes if name_in(key) == name]
-        keys = stated or [key_for(name, start) for start, _ in protocol.steps]
+        keys = stated or [key_in_phase(name, start) for start, _ in protocol.steps]
         changes |= dict.fromkeys(keys, values[name])
     return changes | {key: value for key, value in values.items() if "@" in key}
 
@@ -261,8 +268,8 @@ def with_settings(supply: Supply, values: Mapping[str, float]) -> Supply:
     return replace(supply, **own) if own else supply
 
 
-def most_in_buffer(supply: Supply | None, name: str) -> float:
-    """Return the highest concentration of "phosphate" or of the "binder" that the supply has."""
+def most_in_buffer(supply: object, name: str) -> float:
+    """Return the most "phosphate", "binder" or "adp_fraction" that a supply has in any phase."""
     of_phases = (value for key, value in getattr(supply, "changes", ()) if name_in(key) == name)
     return float(max([getattr(supply, name, 0), *of_phases]))
 

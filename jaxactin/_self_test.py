@@ -98,6 +98,28 @@ def _pool(case: _Case, run: xr.Dataset) -> _Samples:
         yield f"length at {moment:g} s", lengths[:, i], used / pool.ends
 
 
+def _slower_cleavage(case: _Case, run: xr.Dataset) -> _Samples:
+    """Random cleavage without detachment: the cap decays at the wash's own rate."""
+    (_, level), (washed_out, _) = case.concentration.steps
+    ((_, in_wash),), model = case.concentration.changes, case.model
+    grown = -model.k_on * level * math.expm1(-model.omega_c * washed_out) / model.omega_c
+    decay = math.exp(-in_wash * (case.times[-1] - washed_out))
+    yield "cap_length", run.cap_length[:, -1], grown * decay
+
+
+def _buffers(case: _Case, run: xr.Dataset) -> _Samples:
+    """Without detachment, an end grows while it is free. The phosphate settles after that."""
+    model, settings, moment = case.model, dict(case.concentration.changes), case.times[0]
+    binding = model.k_bind * settings["binder@0"]
+    switching = binding + model.omega_unbind
+    bound = -binding / switching * math.expm1(-switching * moment)
+    length = model.k_on * (model.omega_unbind * moment + bound) / switching
+    phosphate = settings[f"phosphate@{moment:g}"]
+    yield "share of bound ends", run.bound[:, 0], bound
+    yield "length", run.length[:, 0], length
+    yield "n_adp_pi", run.n_adp_pi[:, -1], length * phosphate / (phosphate + model.phosphate_kd)
+
+
 def _islands(run: xr.Dataset) -> _Samples:
     """The islands come from a log of their own, which must agree with the counts."""
     lengths = run.island_length
@@ -146,6 +168,22 @@ CASES = (
     _Case("growth", "leap", _COOPERATIVE, 1, (300, 600), _growth, "lengths"),
     _Case("growth", "leap", _COOPERATIVE, 1, (600,), _growth, "caps"),
     *(_Case("release", m, _STICKY, 1, (40, 80), _release) for m in ("exact", "leap")),
+    _Case(
+        "phases",
+        "leap",
+        _STICKY,
+        Protocol([(0, 1), (40, 0, {"omega_c": 0.02})]),
+        (40, 80),
+        _slower_cleavage,
+    ),
+    _Case(
+        "buffers",
+        "exact",
+        dataclasses.replace(_STICKY, omega_r=0.2, k_bind=10, omega_unbind=0.05),
+        Protocol([(0, 1, {"binder": 0.01}), (60, 0, {"phosphate": 1000})]),
+        (60, 120),
+        _buffers,
+    ),
     _Case("short cap", "exact", Model(rho_c=0), 0.08, (100, 200), _short_cap),
     _Case("seeds and nuclei", "exact", _NUCLEATING, ClosedPool(2, 0.004), (20, 40), _pool),
 )

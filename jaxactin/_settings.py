@@ -16,12 +16,17 @@ PHASE_RATES = tuple(name for name in FIELDS if "nucleation" not in name)
 OF_A_PHASE = (*IN_THE_BUFFER, "adp_fraction", *PHASE_RATES)
 
 
-def key_for(name: str, start: float) -> str:
+def key_in_phase(name: str, start: float) -> str:
     return f"{name}@{repr(float(start)).removesuffix('.0')}"
 
 
 def name_in(key: str) -> str:
     return key.partition("@")[0]
+
+
+def is_rate(key: str) -> bool:
+    """Say whether it is a field of the model, be it for one phase or for all."""
+    return name_in(key) in FIELDS
 
 
 def start_in(key: str) -> float | None:
@@ -40,4 +45,4 @@ def checked_key(what: str, key: Any, valid: Collection[str], of_a_phase: Collect
         start = math.nan
     if not 0 <= start < math.inf:
         raise InputError(f"{key!r} must end in the start of a phase in s, as in '{name}@300'")
-    return key_for(name, start)
+    return key_in_phase(name, start)

@@ -25,6 +25,7 @@ from jaxactin._io.reshaped import (
     with_records,
 )
 from jaxactin._io.text import printable
+from jaxactin._model import FIELDS
 from jaxactin._science.microscope import microscope
 from jaxactin._science.observables import ALL_OBSERVABLES, QUANTITIES
 from jaxactin._science.signals import bulk
@@ -144,9 +145,10 @@ def _draw_sweep(axis: Axes, values: xr.DataArray, swept: list[str]) -> None:
 
 def _listed(values: xr.DataArray) -> list[str]:
     """Return the coordinates in which the points of a list, or single filaments, differ."""
+    usual = [name for name in ("concentration", *FIELDS) if name in values.coords]
     return [
         name
-        for name in sorted(map(str, values.coords), key=lambda name: name != "concentration")
+        for name in dict.fromkeys([*usual, *map(str, values.coords)])
         if (can_be_swept(name) or name == "birth_time")
         and values[name].dims in (("point",), ("filament",))
         if name != "concentration" or values[name].dims == ("point",) or _each_its_own(values[name])

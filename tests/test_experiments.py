@@ -37,8 +37,9 @@ CLAIMS = {
         (abs(d.growth_rate[0, 0] - d.exact) < 5 * d.growth_rate[0, 1]).all()
         and d.growth_rate[0, 0, 1] > d.growth_rate[2, 0, 1] + 5 * d.growth_rate[2, 1, 1]
     ),
-    "sample_size": lambda d: (
-        d.factor[0, 0] < 1.5 and np.isinf(d.factor[-1, 0]) and d.p_random < 0.05 and d.reach < 3
+    "phosphate": lambda d: (abs(d.critical_concentration / [1.9, 0.07] - 1) < 0.15).all(),
+    "treadmilling": lambda d: (
+        d.barbed_speed > 0.2 and abs(d.barbed_speed + d.pointed_speed) < 0.25 * d.barbed_speed
     ),
 }
 

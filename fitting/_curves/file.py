@@ -18,14 +18,14 @@ from fitting._curves.screening.flaws import Screening, without
 from fitting._curves.screening.jumps import find_jumps
 from fitting._curves.screening.pauses import Expectation, find_pauses
 from fitting._curves.simulation import CurveSample, Recording
-from fitting._kinds import File, FileReport, FinishedFit, Link, Origin, levels
+from fitting._kinds import File, FileReport, FinishedFit, Link, Origin, actual_supply, levels
 from fitting._parameters.conditions import signed
-from fitting._parameters.coordinates import Parameters
+from fitting._parameters.coordinates import Parameters, model_of
 from fitting._reading.curves import Curve
 from fitting._statistics.blocks import Block
 from fitting._statistics.problem import FitSoFar
 from jaxactin import InputError
-from jaxactin._internal import checks
+from jaxactin._internal import SCARCE_BINDER, checks, is_binder_scarce, most_in_buffer
 
 _DISCREPANCY = 0.01
 """No model describes a real bulk curve more closely than about this share of its range."""
@@ -56,7 +56,8 @@ class CurveFile(File):
         averaged: float = curve.n_filaments or (math.inf if is_bulk else 1)
         if data.n_filaments is not None:
             averaged = checks.integer("n_filaments", data.n_filaments)
-        is_tracked = curve.observable == "length" and averaged == 1
+        is_tracked = curve.observable in setup.LENGTHS and averaged == 1
+        has_binder = most_in_buffer(supplies[0], "binder") > 0
 
         stated = list(setup.stated_conditions(data, curve, is_bulk, is_tracked))
         conditions = origin.parameters(stated, {"offset", "discrepancy"}, curve.is_simulated)
@@ -92,9 +93,13 @@ class CurveFile(File):
         if (
             data.find_pauses is None or checks.flag("find_pauses", data.find_pauses)
         ) and is_tracked:
-            jumps = screening.adding(find_jumps(traces), traces)
-            # Many flat ends would wreck the first fit. `screened` judges every trace anew.
-            screening = jumps.adding(guess_flat_ends(without(traces, jumps.flaws)), traces)
+            jumps = screening = screening.adding(
+                find_jumps(traces, are_alike=not has_binder), traces
+            )
+            if has_binder:
+                notes.append("No pause or flat end is cut, since the binder may be its cause.")
+            else:  # Many flat ends would wreck the first fit. `screened` judges every trace anew.
+                screening = jumps.adding(guess_flat_ends(without(traces, jumps.flaws)), traces)
         offset = None if "offset" in data.free else signed("offset", data.offset or 0)
         kept = _kept(traces, None if jumps is None else screening)
         return cls(
@@ -149,10 +154,11 @@ class CurveFile(File):
 
     @property
     def is_screened(self) -> bool:
-        return self.jumps is not None and not self.is_planned
+        has_binder = most_in_buffer(self.origin.supply, "binder") > 0
+        return self.jumps is not None and not self.is_planned and not has_binder
 
     def screened(self, link: Link, fit: FitSoFar) -> Self:
-        if self.jumps is None or self.is_planned:
+        if self.jumps is None or not self.is_screened:
             return self
         around, white = self.comparison.noise_around(link, fit)
         expected = Expectation(
@@ -172,7 +178,14 @@ class CurveFile(File):
 
     def report(self, link: Link, outcome: FinishedFit) -> FileReport:
         found = report.of(self.curve, self.comparison, self.screening, link, outcome)
-        found.entry["is_screened"] = self.jumps is not None
+        found.entry["screened_for"] = [
+            *["breaks", "outliers"] * (self.jumps is not None),
+            *["pauses", "flat ends"] * self.is_screened,
+        ]
+        values = link.sample.scope.values(outcome.fit.x)
+        supply, end = actual_supply(self.recording.supplies[0], values), self.recording.times[-1]
+        if isinstance(supply, ja.ClosedPool) and is_binder_scarce(model_of(values), supply, end):
+            found.warnings.append(f"At the best fit, {SCARCE_BINDER}.")
         if self.jumps is not None and (end := self.screening.end_for_all(self.traces)) < math.inf:
             found.assumptions.append(
                 f"Frames after {end:g} s are left out, because the traces then begin to end at "

@@ -20,6 +20,7 @@ from fitting._reading.curves import Curve, read_curve
 from jaxactin import InputError
 from jaxactin._internal import PYRENE_WEIGHTS, Supply, checked_weights, checks
 
+LENGTHS = ("length", "barbed_length", "pointed_length")
 _MIXING_SECONDS = 10.0
 """The default error of a bulk curve's clock. That of a movie is one frame."""
 
@@ -75,7 +76,7 @@ def stated_conditions(
         fades = curve.observable == "pyrene" or curve.unit == "a.u."
         rate = signed("bleaching", data.bleaching or 0, "1/s")
         yield Stated("bleaching", rate, 1 / duration, 2 / duration, fades)
-    elif curve.observable == "length":
+    elif curve.observable in LENGTHS:
         yield Stated("drift", signed("drift", data.drift or 0), reach=100)
     if is_tracked:
         yield Stated("stalls", checks.number("stalls", data.stalls or 0, maximum=0.9))

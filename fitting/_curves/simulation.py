@@ -15,12 +15,14 @@ from fitting._kinds import Recipe, Sample, actual_supply
 from fitting._parameters.coordinates import Scope, Values, model_of
 from fitting._statistics.sources import Floats, Simulation
 from jaxactin import InputError
-from jaxactin._internal import Order, Output, Supply, dilution_at
+from jaxactin._internal import Order, Output, Supply, dilution_at, most_in_buffer, name_in
 
 _MOST_EVENTS_PER_FILAMENT = 3e5
 """A search does not go to dearer rates than this, or than ten times the cost of its start."""
 _ROUGH_POOL, _FINE_POOL = 8, 32
 """So many filaments share each simulated pool. The first are good to a quarter of a per cent."""
+_POOL_WITH_BINDER = 128
+"""A binder makes filaments differ widely, so that a few would not stand for a cuvette."""
 _KEPT_DEVIATIONS = 256
 """A run keeps so many filaments for its covariance. Those of nearby runs are pooled."""
 
@@ -102,9 +104,15 @@ def _lifetimes(values: Values, pool: ja.ClosedPool, end: float) -> Any:
 
 def _events(values: Values, supply: Supply, end: float) -> Any:
     """Estimate the tip events of one filament, as a measure of what a run costs."""
-    off_rates = (values[f"omega_off_{state}"] for state in ("atp", "adp_pi", "adp"))
+    barbed = ("omega_off_atp", "omega_off_adp_pi", "omega_off_adp")
+    off_rates = (rate for key, rate in values.items() if name_in(key) in barbed)
     shrinkage = functools.reduce(np.maximum, off_rates) * end
     attachment = values["k_on"] * values["concentration"]
+    if most_in_buffer(supply, "binder"):
+        attachment = attachment * np.maximum(values["bound_on_factor"], 1)
+        shrinkage = shrinkage * np.maximum(values["bound_off_factor"], 1)
+        binding = values["k_bind"] * most_in_buffer(supply, "binder")
+        shrinkage = shrinkage + 2 * np.minimum(binding, values["omega_unbind"]) * end
     if isinstance(supply, ja.ClosedPool):
         lifetimes = _lifetimes(values, supply, end)
         # Each of the pool's short segments costs as much as some tens of events.
@@ -176,6 +184,8 @@ class CurveSample(Sample):
 
     @property
     def _pool_size(self) -> int:
+        if most_in_buffer(self._supplies[0], "binder"):
+            return _POOL_WITH_BINDER
         nucleates = "k_nucleation" in self.scope.axes or self.scope.constants["k_nucleation"]
         # With fewer births, each one would show as a kink in the curve.
         return _ROUGH_POOL * (2 if nucleates else 1) if self._is_rough else _FINE_POOL
@@ -189,7 +199,7 @@ class CurveSample(Sample):
 
     def _implausibility(self, points: Floats) -> Floats:
         """Nobody records a pool that is used up at once, or one in which nearly nothing happens."""
-        if not isinstance(pool := self._supplies[0], ja.ClosedPool):
+        if not isinstance(pool := self._supplies[0], ja.ClosedPool) or pool.binder:
             return np.zeros(len(points))
         lifetimes = np.log(_lifetimes(self.scope.values(points), pool, self._times[-1]))
         return np.asarray(abs(lifetimes - np.clip(lifetimes, -1.5, 4)) + np.zeros(len(points)))

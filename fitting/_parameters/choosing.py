@@ -6,19 +6,20 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import jaxactin as ja
 from fitting._conditions import PYRENE_NAMES
-from fitting._experiments import Experiment
+from fitting._experiments import Experiment, has_phase_of
 from fitting._parameters import conditions
 from fitting._parameters.conditions import StatedErrors
 from fitting._parameters.coordinates import Parameters
 from fitting._parameters.parameter import Parameter
 from fitting._parameters.rates import free_rate, held_rate
-from fitting._parameters.samples import OF_A_SAMPLE, ratios_to, sample_names
+from fitting._parameters.samples import is_of_a_sample, ratios_to, sample_names
 from jaxactin import InputError
-from jaxactin._internal import FIELDS
+from jaxactin._internal import FIELDS, is_rate, most_in_buffer, name_in
 
 
 def _hints(rates: Mapping[str, float], experiment: Experiment) -> dict[str, float]:
     hints = {**rates, **experiment.model}
+    hints = {key: hints[name_in(key)] for key in experiment.free if "@" in key} | hints
     if isinstance(pool := experiment.concentration, ja.ClosedPool):
         hints |= {"ends": pool.ends, "exchange_rate": pool.exchange_rate}
     return hints
@@ -26,9 +27,13 @@ def _hints(rates: Mapping[str, float], experiment: Experiment) -> dict[str, floa
 
 def _can_act(name: str, experiment: Experiment, nucleates: bool) -> bool:
     supply = experiment.concentration
+    if name.startswith("phosphate_kd"):
+        return most_in_buffer(supply, "phosphate") > 0
+    if "bind" in name or "bound" in name:
+        return most_in_buffer(supply, "binder") > 0
     if name.startswith("k_on_adp"):
         exchanges_slowly = getattr(supply, "exchange_rate", math.inf) < math.inf
-        has_adp_monomers = bool(getattr(supply, "adp_fraction", 0)) or exchanges_slowly
+        has_adp_monomers = most_in_buffer(supply, "adp_fraction") > 0 or exchanges_slowly
         return has_adp_monomers or "exchange_rate" in experiment.free
     if "nucleation" in name:
         return nucleates and isinstance(supply, ja.ClosedPool)
@@ -43,13 +48,18 @@ def _held_rates(
     are_exact: bool,
 ) -> Iterator[Parameter]:
     """Experiments that hold a rate of their own at the same value also share its error."""
-    for name in FIELDS:
+    for name in dict.fromkeys([*rates, *(key for e in experiments for key in e.model)]):
         users: dict[float | None, list[int]] = {}
         for number, experiment in enumerate(experiments):
             is_free = name in experiment.free or (name in free and name not in experiment.model)
             nucleates = bool(_hints(rates, experiment)["k_nucleation"])
             nucleates |= "k_nucleation" in (*free, *experiment.free)
-            if not is_free and (errors.get(name) or _can_act(name, experiment, nucleates)):
+            has_it = name in (*rates, *experiment.model) and has_phase_of(experiment, name)
+            if (
+                has_it
+                and not is_free
+                and (errors.get(name) or _can_act(name, experiment, nucleates))
+            ):
                 users.setdefault(experiment.model.get(name), []).append(number)
         for own, numbers in users.items():
             value, owners = (rates[name], ()) if own is None else (own, tuple(numbers))
@@ -67,18 +77,21 @@ def _free_rates(
                 "rates at the top"
             )
     free_anywhere = {*free, *(name for experiment in experiments for name in experiment.free)}
-    order = sorted((*FIELDS, "ends", "exchange_rate"), key=lambda name: not name.startswith("rho"))
+    of_phases = sorted(key for key in free_anywhere if "@" in key)
+    order = sorted(
+        (*FIELDS, *of_phases, "ends", "exchange_rate"), key=lambda name: not name.startswith("rho")
+    )
 
     def parameter(name: str, hints: Mapping[str, float]) -> Parameter:
-        rho = name.replace("omega", "rho")
-        may_be_a_front = rho != name and (rho in free_anywhere or hints.get(rho, 1) < 1)
+        rho = name_in(name).replace("omega", "rho")
+        may_be_a_front = "omega" in name and (rho in free_anywhere or hints.get(rho, 1) < 1)
         return free_rate(name, hints[name], may_be_a_front)
 
     yield from (parameter(name, rates) for name in order if name in free)
     samples, users = sample_names(experiments), dict[tuple[str, str | int], list[int]]()
     for number, experiment in enumerate(experiments):
         for name in (name for name in order if name in experiment.free):
-            owner = samples[number] if name in OF_A_SAMPLE else number
+            owner = samples[number] if is_of_a_sample(name) else number
             users.setdefault((name, owner), []).append(number)
     for (name, _), numbers in users.items():
         hinting = max(numbers, key=lambda number: name in experiments[number].model)
@@ -100,7 +113,7 @@ def choose_parameters(
     experiments: Sequence[Experiment],
     of_files: Sequence[Parameter],
     are_runs: Sequence[bool],
-    model: ja.Model,
+    stated_rates: Mapping[str, float],
     free: Sequence[str],
     stated_errors: StatedErrors,
     exact_rates: bool,
@@ -110,7 +123,15 @@ def choose_parameters(
 
     `are_runs` says for each experiment whether all its data are runs of jaxactin's.
     """
-    rates = dataclasses.asdict(model)
+    rates = dataclasses.asdict(ja.Model()) | dict(stated_rates)
+    rates |= {key: rates.get(key, rates[name_in(key)]) for key in free}
+    for experiment in experiments:
+        has_free_rho = any(name_in(key) == "rho_r" for key in (*free, *experiment.free))
+        if has_free_rho and most_in_buffer(experiment.concentration, "phosphate"):
+            raise InputError(
+                "phosphate can rebind only if its release is random, so rho_r cannot be free: hold "
+                "it at 1, or leave out the experiments with phosphate"
+            )
     for name in sorted(stated_errors.given.keys() & set(free)):
         raise InputError(f"uncertain names {name}, which is free as well: drop it from one of them")
     are_exact = exact_rates or not stated_errors.has_defaults(all(are_runs))
@@ -124,9 +145,9 @@ def choose_parameters(
             chosen.append(sample._replace(experiments=(number,)))
     chosen += _with_shared_dye(of_files)
 
-    present = {p.key for p in chosen if not (p.is_free and p.name in FIELDS)}
+    present = {p.key for p in chosen if not (p.is_free and is_rate(p.name))}
     for name, error in stated_errors.given.items():
-        if name not in present and (error or name not in FIELDS):
+        if name not in present and (error or not is_rate(name)):
             raise InputError(
                 f"uncertain names {name}, which applies to none of these data: drop it"
             )

@@ -12,7 +12,7 @@ from fitting._conditions import CONDITIONS, PYRENE_NAMES, key_for
 from fitting._experiments import Experiment
 from fitting._parameters.parameter import Parameter
 from jaxactin import InputError
-from jaxactin._internal import checks, units
+from jaxactin._internal import IN_THE_BUFFER, checks, most_in_buffer, units
 
 
 class Stated(NamedTuple):
@@ -84,3 +84,10 @@ def of_sample(experiment: Experiment) -> Iterator[Stated]:
         yield Stated("residual", checks.number("residual", experiment.residual or 0, maximum=1))
     elif experiment.residual or "residual" in (*experiment.free, *(experiment.uncertain or ())):
         raise InputError("residual needs a washout: give a concentration that falls, or drop it")
+    for name in IN_THE_BUFFER:
+        if most_in_buffer(supply, name):
+            yield Stated(name, 1.0)
+        elif name in (*experiment.free, *(experiment.uncertain or ())):
+            raise InputError(
+                f"the buffer has no {name}: give it with the concentration, or drop it"
+            )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import jaxactin as ja
-from fitting._experiments import Experiment
+from fitting._experiments import Experiment, has_phase_of
 from fitting._parameters.parameter import Parameter
 from fitting._parameters.samples import Ratio
 from fitting._statistics.blocks import Block
@@ -69,7 +69,8 @@ class Parameters:
                 return file in parameter.files
             if parameter.experiments:
                 return experiment in parameter.experiments
-            return parameter.name not in (*sample.free, *sample.model)
+            is_own = parameter.name in (*sample.free, *sample.model)
+            return not is_own and has_phase_of(sample, parameter.name)
 
         constants = {**self.rates, **sample.model}
         if isinstance(pool := sample.concentration, ja.ClosedPool):
@@ -89,7 +90,11 @@ class Parameters:
             upper,
             (lowest, highest),
             free_axes=[axis for axis, p in enumerate(self.all) if p.is_free],
-            tested_axes=[axis for axis, p in enumerate(self.all) if p.is_free and p.is_rho],
+            tested_axes=[
+                axis
+                for axis, p in enumerate(self.all)
+                if p.is_free and p.name in ("rho_c", "rho_r")
+            ],
             exact_axes=[axis for axis, p in enumerate(self.all) if p.is_exact],
             contrasts=[ratio.weights(self.all) for ratio in self.ratios],
         )

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from fitting._parameters.parameter import Parameter
+from jaxactin._internal import name_in
 
 
 class Rate(NamedTuple):
@@ -34,6 +35,12 @@ RATES = {
     # A range that reaches beyond 1 puts a fifth of the survey on the random reaction itself.
     "rho_c": Rate(1e-6, 30),
     "rho_r": Rate(1e-6, 30),
+    "phosphate_kd": Rate(30, 1e5, 0.5),
+    "k_bind": Rate(0.1, 300, 0.3),
+    "omega_unbind": Rate(1e-4, 10, 0.5),
+    "bound_on_factor": Rate(0.03, 10, 0.3),
+    "bound_off_factor": Rate(0.03, 30, 0.3),
+    "omega_r_tip_bound": Rate(0.1, 30, 0.5),
     "ends": Rate(1e-6, 0.1),
     "exchange_rate": Rate(1e-4, 1),
 }
@@ -47,7 +54,7 @@ _SLOWER, _FASTER = 1e4, 100
 
 def free_rate(name: str, hint: float, may_be_a_front: bool = False) -> Parameter:
     """A front must be far faster than a random reaction, to do the same work."""
-    lowest, highest, _ = RATES[name]
+    lowest, highest, _ = RATES[name_in(name)]
     if name.startswith("rho"):
         # Below 1e-9 a cap would take a day to settle. Predictions go as the root of a rho.
         return Parameter(name, max(hint, 1e-9), 1e-9, 1, unit=2, plausible=(lowest, highest))
@@ -68,7 +75,7 @@ def _with_absolute_error(rate: Parameter, value: float, error: float) -> Paramet
     """Near 0 the coordinate turns linear, so that the rate can get there."""
     if rate.is_rho or rate.is_linear:
         return rate.held_within(error)
-    can_vanish = not value or rate.name == "omega_r_tip"
+    can_vanish = not value or name_in(rate.name) == "omega_r_tip"
     low = 0 if can_vanish else value / 1000
     rate = rate._replace(start=value, low=low, high=math.inf, shift=error / 5)
     return rate.held_within(error)
@@ -89,15 +96,15 @@ def held_rate(
     is_exact = given == 0 or (given is None and are_exact)
     if given:
         return _with_absolute_error(rate, value, given)
-    if name == "omega_r_tip" and not (is_exact and value):
+    if name_in(name) == "omega_r_tip" and not (is_exact and value):
         rate = _with_absolute_error(rate, value, TIP_RELEASE_ERROR)
         # Its effect is far from linear, so it is surveyed like a free rate.
         plausible = None if is_exact else (rate.low, value + 2 * TIP_RELEASE_ERROR)
         return rate._replace(has_default_error=True, is_exact=is_exact, plausible=plausible)
     if not value or (rate.is_rho and value == 1):
         return None
-    is_exact = is_exact or not RATES[name].default_error
-    error = _SLIP if is_exact else RATES[name].default_error
+    is_exact = is_exact or not RATES[name_in(name)].default_error
+    error = _SLIP if is_exact else RATES[name_in(name)].default_error
     # A valley that only other held rates open up would be missed if all were surveyed as given.
     plausible = None if is_exact else (value * math.exp(-2 * error), value * math.exp(2 * error))
     rate = rate._replace(start=value, low=min(rate.low, value), plausible=plausible)

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxactin as ja
-from fitting._experiments import Experiment
+from fitting._experiments import Experiment, has_phase_of
 from fitting._parameters.parameter import Parameter
 from fitting._statistics.sources import Floats
-from jaxactin._internal import FIELDS, checks
+from jaxactin._internal import checks, is_rate, name_in
 
-OF_A_SAMPLE = (*FIELDS, "exchange_rate")
-"""What belongs to the actin, and not to one movie or well."""
+
+def is_of_a_sample(name: str) -> bool:
+    """Say whether it belongs to the actin, and not to one movie or well."""
+    return is_rate(name) or name == "exchange_rate"
 
 
 def experiment_names(experiments: Sequence[Experiment]) -> list[str]:
@@ -34,11 +36,15 @@ def sharing_free_rates(experiments: Sequence[Experiment]) -> list[Experiment]:
     """Return the experiments, each with every rate free that any of its sample has free."""
     samples, free = sample_names(experiments), dict[str, list[str]]()
     for sample, experiment in zip(samples, experiments, strict=True):
-        free.setdefault(sample, []).extend(n for n in experiment.free if n in OF_A_SAMPLE)
+        free.setdefault(sample, []).extend(n for n in experiment.free if is_of_a_sample(n))
     shared = []
     for sample, experiment in zip(samples, experiments, strict=True):
         is_pool = isinstance(experiment.concentration, ja.ClosedPool)
-        names = [name for name in free[sample] if is_pool or name != "exchange_rate"]
+        names = [
+            n
+            for n in free[sample]
+            if has_phase_of(experiment, n) and (is_pool or n != "exchange_rate")
+        ]
         shared.append(dataclasses.replace(experiment, free=[*experiment.free, *names]))
     return shared
 
@@ -71,12 +77,26 @@ def ratios_to(
     base = (
         distinct[0] if reference is None else checks.choice("reference", str(reference), distinct)
     )
-    free = [(axis, p) for axis, p in enumerate(parameters) if p.is_free and p.name in OF_A_SAMPLE]
+    free = [(axis, p) for axis, p in enumerate(parameters) if p.is_free and is_of_a_sample(p.name)]
+
+    def axes_of(rate: str) -> dict[str, int]:
+        sharing = [
+            number
+            for number, one in enumerate(experiments)
+            if rate not in (*one.free, *one.model) and has_phase_of(one, rate)
+        ]
+        named = ((axis, parameter) for axis, parameter in free if parameter.name == rate)
+        return {
+            samples[n]: axis for axis, parameter in named for n in parameter.experiments or sharing
+        }
+
     for rate in dict.fromkeys(p.name for _, p in free if p.experiments):
-        axes: dict[str, int] = {}
-        for axis, parameter in (pair for pair in free if pair[1].name == rate):
-            sharing = [n for n, e in enumerate(experiments) if rate not in (*e.free, *e.model)]
-            axes |= {samples[number]: axis for number in parameter.experiments or sharing}
+        axes, usual = axes_of(rate), axes_of(name_in(rate))
+        holds_its_own = any(
+            rate in e.model for e, s in zip(experiments, samples, strict=True) if s == base
+        )
+        if base in usual and base not in axes and not holds_its_own:
+            axes[base] = usual[base]  # The reference's rate is the same in all its phases.
         if base not in axes:
             notes.append(f"{rate} is not compared, since it is not free in the reference, {base}.")
         elif parameters[axes[base]].is_linear:

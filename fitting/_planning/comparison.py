@@ -11,7 +11,7 @@ import xarray as xr
 
 from fitting._presentation.findings import Estimate, ratio_label, sample_of
 from fitting._result import Fit
-from jaxactin._internal import files, printable, version_attributes
+from jaxactin._internal import files, is_rate, printable, version_attributes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +27,7 @@ def _spans(plan: Fit) -> dict[str, float]:
     for entry in plan.experiments:
         own = ((name, rate) for name, rate in entry.items() if isinstance(rate, Estimate))
         for name, rate in own:
-            owner = sample_of(entry) if name in plan.model else entry["name"]
+            owner = sample_of(entry) if is_rate(name) else entry["name"]
             estimates[f"{name} of {owner}"] = rate
     return {n: e.high / e.low if e.high and e.low else math.inf for n, e in estimates.items()}
 
@@ -111,7 +111,7 @@ class Designs:
                 rows = sorted(rows, key=lambda row: self.settings[row][along])
                 axis.plot(table[along][rows], values[rows], "o-", label=printable(label))
             is_power = title.startswith("Power")
-            axis.set_ylim((0, 1.05) if is_power else (1, None))
+            axis.set(ylim=(0, 1.05) if is_power else (1, None))
             if values.eq(math.inf).any():
                 title += " (gaps: unbounded)"
             axis.set_xlabel(printable(along), parse_math=False)

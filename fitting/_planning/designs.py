@@ -16,7 +16,8 @@ import jaxactin as ja
 from fitting._conditions import conditions_of
 from fitting._curves.simulation import output_for
 from fitting._experiments import Data, Experiment, names_in
-from fitting._kinds import READING, actual_supply
+from fitting._kinds import READING, actual_supply, is_plain
+from fitting._parameters.coordinates import model_of
 from fitting._reading.curves import SIGNALS
 from fitting._reading.measurements import MEASURED
 from fitting._statistics.sources import Floats
@@ -43,11 +44,15 @@ _PILOT = 128
 class Bench(NamedTuple):
     """Where one planned file is simulated."""
 
-    model: ja.Model
+    rates: Mapping[str, float]
     experiment: Experiment
     data: Data
     rng: np.random.Generator
     devices: DeviceChoice
+
+    @property
+    def model(self) -> ja.Model:
+        return model_of(self.rates)
 
     @property
     def supply(self) -> Any:
@@ -57,7 +62,7 @@ class Bench(NamedTuple):
         if isinstance(stated, ja.ClosedPool):
             return dataclasses.replace(stated, n_pilot=_PILOT)
         return actual_supply(
-            stated, {"concentration": 1, "residual": self.experiment.residual or 0}
+            stated, {**self.rates, "concentration": 1, "residual": self.experiment.residual or 0}
         )
 
     def run(self, order: Order) -> dict[str, Any]:
@@ -127,10 +132,11 @@ def _bulk_curve(bench: Bench, planned: Mapping[str, Any]) -> pd.DataFrame:
 
 def _seen_filaments(bench: Bench, planned: Mapping[str, Any]) -> Mapping[str, Any]:
     data, optics = bench.data, {n: getattr(bench.data, n) for n in conditions_of("table")}
-    supply = bench.supply if data.concentration is None else as_supply(data.concentration)
+    is_given_here = data.concentration is not None and bench.experiment.concentration is None
+    supply = as_supply(data.concentration or 0) if is_given_here else bench.supply
     if not isinstance(supply, ja.Protocol):
         raise InputError("a table cannot be of a closed pool: give the planned curve's signal")
-    is_constant = len(supply.steps) == 1 and not supply.adp_fraction
+    is_constant = is_plain(supply)
     growth_time = planned["growth_time"] or data.growth_time or math.inf
     if growth_time == math.inf and not is_constant:
         raise InputError("a planned table needs its growth_time, under this protocol")

@@ -2,18 +2,19 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 import jaxactin as ja
 from fitting import _pipeline
 from fitting._experiments import OF_A_POOL, Experiment
-from fitting._parameters.samples import OF_A_SAMPLE, experiment_names, sample_names
+from fitting._parameters.samples import experiment_names, sample_names
 from fitting._planning.designs import Bench, simulated
 from fitting._presentation.findings import Estimate, sample_of
 from fitting._request import Request
 from jaxactin import InputError
-from jaxactin._internal import FIELDS
+from jaxactin._internal import is_rate, name_in
 
 
 def _own_rates(request: Request) -> list[dict[str, float]]:
@@ -28,7 +29,10 @@ def _own_rates(request: Request) -> list[dict[str, float]]:
             ):
                 raise InputError(f"the sample {sample} has two true values of {name}: give one")
     return [
-        {**experiment.model, **{n: v for (s, n), v in by_sample.items() if s == sample}}
+        {
+            **experiment.model,
+            **{n: v for (s, n), v in by_sample.items() if s == sample and n in experiment.free},
+        }
         for sample, experiment in pairs
     ]
 
@@ -53,7 +57,7 @@ def with_whole_truth(request: Request) -> Request:
     request = request._replace(experiments=experiments)
     if (measured := _measured_part(request)) is None:
         return request
-    own = (n for e in measured.experiments for n in e.free if n in FIELDS and n not in e.model)
+    own = (n for e in measured.experiments for n in e.free if is_rate(n) and n not in e.model)
     if not {*measured.free, *own} - request.rates.keys():
         return request
     fit = _pipeline.run(measured)
@@ -63,7 +67,7 @@ def with_whole_truth(request: Request) -> Request:
         fitted = {
             name: value.estimate
             for name, value in entry.items()
-            if isinstance(value, Estimate) and name in FIELDS and name not in request.rates
+            if isinstance(value, Estimate) and is_rate(name) and name not in request.rates
         }
         experiments[number] = dataclasses.replace(
             experiments[number], model={**fitted, **experiments[number].model}
@@ -72,10 +76,16 @@ def with_whole_truth(request: Request) -> Request:
     return request._replace(rates={**shared, **request.rates}, notes=[*request.notes, note])
 
 
-def _check_free_values(request: Request, experiment: Experiment, model: ja.Model) -> None:
+def _check_free_values(
+    request: Request, experiment: Experiment, rates: Mapping[str, float]
+) -> None:
     shared = (name for name in request.free if name not in experiment.model)
-    for name in (n for n in (*shared, *experiment.free) if n in (*OF_A_SAMPLE, *OF_A_POOL)):
-        value = getattr(experiment.concentration if name in OF_A_POOL else model, name)
+    for name in (n for n in (*shared, *experiment.free) if is_rate(n) or n in OF_A_POOL):
+        value = (
+            getattr(experiment.concentration, name)
+            if name in OF_A_POOL
+            else rates.get(name, rates[name_in(name)])
+        )
         if not 0 < value < math.inf:
             where = "in the concentration" if name in OF_A_POOL else "under [model]"
             raise InputError(
@@ -88,14 +98,15 @@ def with_simulated_data(request: Request) -> Request:
     experiments, notes = [], list(request.notes)
     names = experiment_names(request.experiments)
     for number, experiment in enumerate(request.experiments):
-        model, files = ja.Model(**{**request.rates, **experiment.model}), list(experiment.data)
+        rates = {**dataclasses.asdict(ja.Model()), **request.rates, **experiment.model}
+        files = list(experiment.data)
         try:
             for place, data in enumerate(files):
                 if data.planned is not None:
-                    _check_free_values(request, experiment, model)
+                    _check_free_values(request, experiment, rates)
                     rng = np.random.default_rng([request.seed, number, place])
                     files[place] = simulated(
-                        Bench(model, experiment, data, rng, request.devices), notes
+                        Bench(rates, experiment, data, rng, request.devices), notes
                     )
         except InputError as error:
             raise InputError(f"experiment {names[number]}: {error}") from None

@@ -7,17 +7,42 @@ from typing import Any
 
 import jaxactin as ja
 from fitting._conditions import conditions_of
-from fitting._experiments import Data, Experiment
+from fitting._experiments import Data, Experiment, has_phase_of
 from fitting._parameters.samples import experiment_names, sample_names
 from fitting._planning.designs import TABLE, design_of
 from fitting._request import Request
 from jaxactin import InputError
-from jaxactin._internal import FIELDS, checks
+from jaxactin._internal import (
+    FIELDS,
+    IN_THE_BUFFER,
+    PHASE_RATES,
+    checked_key,
+    checks,
+    is_rate,
+    key_in_phase,
+    most_in_buffer,
+    name_in,
+    start_in,
+    with_settings,
+)
 
 _COUNTS = ("filaments", "frames", "replicates")
 _OF_A_TABLE = (*conditions_of("table"), "detection_limit")
-_SETTINGS = (*_COUNTS, "interval", "noise", "growth_time", "concentration", "ends", *_OF_A_TABLE)
+_SETTINGS = (
+    *_COUNTS,
+    "interval",
+    "noise",
+    "growth_time",
+    "concentration",
+    "ends",
+    *IN_THE_BUFFER,
+    *_OF_A_TABLE,
+)
 _MOST_DESIGNS = 200
+
+
+def _delayed(key: str, delay: float) -> str:
+    return key_in_phase(name_in(key), start + delay) if (start := start_in(key)) else key
 
 
 def _with_longer_growth(experiment: Experiment, growth_time: float) -> Experiment:
@@ -33,23 +58,27 @@ def _with_longer_growth(experiment: Experiment, growth_time: float) -> Experimen
         else one
         for one in experiment.data
     ]
-    moved = ja.Protocol(steps, protocol.adp_fraction, protocol.seed_length)
-    return dataclasses.replace(experiment, data=data, concentration=moved)
+    changes = {_delayed(key, delay): value for key, value in protocol.changes}
+    return dataclasses.replace(
+        experiment,
+        data=data,
+        concentration=dataclasses.replace(protocol, steps=tuple(steps), changes=changes),  # type: ignore[arg-type]
+        free=[_delayed(key, delay) for key in experiment.free],
+        model={_delayed(key, delay): value for key, value in experiment.model.items()},
+    )
 
 
 def _with_supply(experiment: Experiment, name: str, value: float) -> Experiment | None:
     supply: Any = experiment.concentration
     if isinstance(supply, ja.ClosedPool):
-        supply = dataclasses.replace(supply, **{"ends" if name == "ends" else "total_actin": value})
+        supply = with_settings(supply, {"ends" if name == "ends" else "total_actin": value})
     elif name == "ends":
         return None
     elif supply is None:
         data = [dataclasses.replace(one, concentration=value) for one in experiment.data]
         return dataclasses.replace(experiment, data=data)
     else:
-        supply = ja.Protocol(
-            [(0, value), *supply.steps[1:]], supply.adp_fraction, supply.seed_length
-        )
+        supply = dataclasses.replace(supply, steps=[(0, value), *supply.steps[1:]])
     return dataclasses.replace(experiment, concentration=supply)
 
 
@@ -66,14 +95,19 @@ def _changed_data(experiment: Experiment, data: Data, name: str, value: Any) -> 
 
 def _changed(experiment: Experiment, name: str, value: Any) -> Experiment | None:
     """Return None if the experiment has no such setting, or has already been done."""
-    if name in FIELDS:
-        return dataclasses.replace(experiment, model={**experiment.model, name: value})
+    if is_rate(name):
+        own = {**experiment.model, name: value}
+        return (
+            dataclasses.replace(experiment, model=own) if has_phase_of(experiment, name) else None
+        )
     changed = [_changed_data(experiment, data, name, value) for data in experiment.data]
     if any(changed):
         data = [new or old for new, old in zip(changed, experiment.data, strict=True)]
         return dataclasses.replace(experiment, data=data)
     if any(data.planned is None for data in experiment.data):
         return None
+    if name in IN_THE_BUFFER and most_in_buffer(supply := experiment.concentration, name):
+        return dataclasses.replace(experiment, concentration=with_settings(supply, {name: value}))  # type: ignore[arg-type]
     if name == "growth_time" and len(getattr(experiment.concentration, "steps", ())) > 1:
         return _with_longer_growth(experiment, value)
     return _with_supply(experiment, name, value) if name in ("concentration", "ends") else None
@@ -81,9 +115,10 @@ def _changed(experiment: Experiment, name: str, value: Any) -> Experiment | None
 
 def with_setting(request: Request, key: str, value: float) -> Request:
     """The key may begin with an experiment or a sample, as in "mutant.omega_r"."""
-    owner, _, name = key.rpartition(".")
-    name = checks.choice("setting to vary", name.replace("-", "_"), (*_SETTINGS, *FIELDS))
-    if name in FIELDS and not owner:
+    owner = name_in(key).rpartition(".")[0]
+    written = key.removeprefix(f"{owner}.").replace("-", "_")
+    name = checked_key("setting to vary", written, (*_SETTINGS, *FIELDS), PHASE_RATES)
+    if name in (*FIELDS, *request.free) and not owner:
         return request._replace(rates={**request.rates, name: value})
     if name in _COUNTS and value == round(value):
         value = round(value)
@@ -96,6 +131,11 @@ def with_setting(request: Request, key: str, value: float) -> Request:
     ]
     if not any(changed):
         raise InputError(f"{key} applies to none of the planned data: vary something else")
+    if name == "growth_time" and any(start_in(key) for key in (*request.free, *request.rates)):
+        raise InputError(
+            "growth_time would move a phase whose rate all experiments share: make that rate free "
+            "in each experiment instead"
+        )
     pairs = zip(changed, request.experiments, strict=True)
     return request._replace(experiments=[new or old for new, old in pairs])
 

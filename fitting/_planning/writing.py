@@ -12,10 +12,10 @@ import pandas as pd
 import tomli_w
 
 import jaxactin as ja
-from fitting._experiments import Data, Experiment
+from fitting._experiments import Data, Experiment, has_phase_of
 from fitting._request import Request
 from jaxactin import InputError
-from jaxactin._internal import as_supply, describe, files
+from jaxactin._internal import FIELDS, as_supply, describe, files
 
 _MARK = f"# Simulated by jaxactin {ja.__version__} for a plan. These are not measurements.\n"
 
@@ -41,7 +41,7 @@ def _paths(data: Data, folder: Path) -> list[str]:
     sources = data.file if isinstance(data.file, list | tuple) else [data.file]
     if not all(isinstance(source, str | os.PathLike) for source in sources):
         raise InputError("write can name measured data only by their files: give those as paths")
-    return [os.path.relpath(Path(source).expanduser(), folder) for source in sources]  # type: ignore[arg-type]
+    return [os.path.relpath(Path(str(source)).expanduser(), folder) for source in sources]
 
 
 def _simulated_text(data: Data) -> str:
@@ -60,8 +60,12 @@ def write(request: Request, folder: files.PathLike, *, overwrite: bool) -> None:
     if status is not None and not target.is_dir():
         raise InputError(f"{folder} is a file: give the name of a folder")
     inputs = list(request.checksums)
+    # A file can hold a rate for one phase only within an experiment.
+    of_phases = {k: v for k, v in request.rates.items() if k not in (*FIELDS, *request.free)}
     for experiment in request.experiments:
         table, listed = _given(experiment, "data", "concentration"), []
+        if held := {key: v for key, v in of_phases.items() if has_phase_of(experiment, key)}:
+            table["model"] = held | table.get("model", {})
         if experiment.concentration is not None:
             table["concentration"] = json.loads(describe(as_supply(experiment.concentration)))
         for data in experiment.data:
@@ -75,7 +79,10 @@ def write(request: Request, folder: files.PathLike, *, overwrite: bool) -> None:
         tables.append(table | {"data": listed})
     keys = ("free", "reference", "systematics", "exact_rates", "n_simulated", "uncertain")
     top = {key: _plain(getattr(request, key)) for key in keys if getattr(request, key) is not None}
-    content = top | {"model": dict(request.rates), "experiment": tables}
+    content = top | {
+        "model": {name: rate for name, rate in request.rates.items() if name in FIELDS},
+        "experiment": tables,
+    }
     texts["fit.toml"] = f"{_MARK}# The rates under model are the truth.\n{tomli_w.dumps(content)}"
     target.mkdir(exist_ok=True)
     files.check_distinct(inputs, [target / name for name in texts])

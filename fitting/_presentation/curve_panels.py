@@ -43,7 +43,7 @@ def _with_residuals(axis: Axes) -> Axes:
 def _draw_layer(axis: Axes, below: Axes, layer: Layer) -> Any:
     (traces, _, color), rows = layer, layer.traces.rows
     is_image = len(rows) > _MOST_VECTOR_POINTS
-    if traces.count == 1:
+    if traces.n_traces == 1:
         dots: Any = {
             "color": color,
             "ms": 4 if len(rows) < 60 else 2.5,
@@ -68,7 +68,7 @@ def _draw_curves(axis: Axes, layers: Sequence[Layer], title: str, is_poor: bool)
     below, handles = _with_residuals(axis), {}
     for layer in layers:
         handles[layer.name] = _draw_layer(axis, below, layer)
-        fitted = layer.traces.rows if layer.traces.count == 1 else mean_traces.mean(layer.traces)
+        fitted = layer.traces.rows if layer.traces.n_traces == 1 else mean_traces.mean(layer.traces)
         (line,) = axis.plot(fitted.time, fitted.fitted, "k--", lw=1, zorder=3)
     add_legend(axis, handles | {"fit": line})
     name, unit = layers[0].traces.name, printable(layers[0].traces.unit)

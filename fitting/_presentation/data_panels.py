@@ -41,7 +41,7 @@ def _length_unit(files: Sequence[_File], name: str) -> tuple[float, str]:
 
 
 def _draw_means(axis: Axes, name: str, files: Sequence[_File], title: str, is_poor: bool) -> None:
-    (factor, label), along, handles = _length_unit(files, name), "concentration", {}
+    (factor, label), along, handles = _length_unit(files, name), "concentration", dict[str, Any]()
     table = pd.concat([file.rows[file.rows.observable == name] for file in files])
     has_times = "growth_time" in table and table.growth_time.notna().all()
     if has_times and table.growth_time.nunique() > table.concentration.nunique():
@@ -133,7 +133,7 @@ def data_panels(fit: Findings) -> Iterator[Panel]:
     }
     for file in files:
         curves = of_curves.get(file.place)
-        kind = curves and (curves[0].name, curves[0].unit)
+        kind = (curves[0].name, curves[0].unit) if curves else None
         groups.setdefault(kind if overlays else file.place, []).append(file)
     for group in groups.values():
         title = group[0].title if len(group) == 1 else ""
@@ -147,6 +147,6 @@ def data_panels(fit: Findings) -> Iterator[Panel]:
             for traces in of_curves[file.place]
         ]
         if len(group) == 1:
-            names = ["measured" if one.traces.count == 1 else "mean, 95% band" for one in layers]
+            names = ["measured" if one.traces.n_traces == 1 else "mean, 95% band" for one in layers]
             layers = [one._replace(name=name) for one, name in zip(layers, names, strict=True)]
         yield from curve_panels(layers, title, is_poor)

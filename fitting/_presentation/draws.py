@@ -12,9 +12,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+import jaxactin as ja
 from fitting._presentation.findings import Findings, sample_of
 from jaxactin import InputError
-from jaxactin._internal import QUANTITIES, checks
+from jaxactin._internal import FIELDS, QUANTITIES, checks
 
 _GRID_POINTS = 2000
 _MOST_DRAWS = 10**7
@@ -114,6 +115,11 @@ def rates_of(fit: Findings, experiment: str | None) -> dict[str, float]:
     entry = fit.experiments[_place_of(fit, experiment)]
     own = {name: fitted.estimate for name, fitted in entry.get("systematics", {}).items()}
     return rates | {name: own.get(name, rate) for name, rate in entry.get("model", {}).items()}
+
+
+def model_with(rates: Mapping[str, float]) -> ja.Model:
+    """Those of single phases belong to a protocol."""
+    return ja.Model(**{name: rate for name, rate in rates.items() if name in FIELDS})
 
 
 def draws(fit: Findings, n: int, seed: int, experiment: str | None) -> xr.Dataset:

@@ -26,7 +26,7 @@ class Traces(NamedTuple):
     """None unless they are lengths of filaments."""
 
     @property
-    def count(self) -> int:
+    def n_traces(self) -> int:
         return int(self.rows.trace.nunique())
 
 
@@ -44,7 +44,7 @@ def aligned(rows: pd.DataFrame, file: Mapping[str, Any]) -> Iterator[Traces]:
         error=factor * rows.error,
     )
     is_length = per_unit and rows.observable.iloc[0] == "length"
-    per_unit = per_unit / factor / file["scale"].estimate if is_length else None
+    per_unit = per_unit / factor / file["scale"].estimate if per_unit and is_length else None
     for _, part in rows.groupby("level", dropna=False):
         name, start = symbol(part.observable.iloc[0]), 0.0
         if is_length and not file["offset"].fixed:  # The data then say nothing of the level.

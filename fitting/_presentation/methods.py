@@ -53,12 +53,13 @@ def _data(fit: Findings) -> Iterator[str]:
         yield f"The data were {len(described)} experiments, with {kinds} in each that had them."
     elif described:
         yield f"The data were {'; '.join(described)}."
-    screened = [file for file in _files(fit) if file.get("is_screened") and not file["is_planned"]]
+    screened = [file for file in _files(fit) if file.get("screened_for") and not file["is_planned"]]
     if screened:
         counts = ((sum(len(file[kind]) for file in screened), what) for kind, what in FLAWS.items())
         found = [f"{count} {what}" for count, what in counts if count]
         outcome = f"{_joined(found)} were left out" if found else "none were found"
-        yield f"Traces were screened for pauses, breaks, flat ends and outliers, and {outcome}."
+        flaws = _joined(flaw for file in screened for flaw in file["screened_for"])
+        yield f"Traces were screened for {flaws}, and {outcome}."
 
 
 def _model(fit: Findings) -> Iterator[str]:

@@ -4,7 +4,7 @@ import base64
 import io
 from collections.abc import Iterable, Iterator, Sequence
 
-from fitting._conditions import key_for
+from fitting._conditions import FACTORS, key_for
 from fitting._presentation import answers, methods, text
 from fitting._presentation.figure import draw
 from fitting._presentation.findings import Estimate, Findings, ratio_label
@@ -80,7 +80,7 @@ def _held_rates(fit: Findings) -> Iterator[list[str]]:
 def _conditions(fit: Findings) -> Iterator[list[str]]:
     for held in fit.conditions:
         name, is_everywhere = held["name"], len(held["experiments"]) == len(fit.experiments)
-        unit = "times the stated" if name == "concentration" else units_of(name)
+        unit = "times the stated" if name in FACTORS else units_of(name)
         meaning = f"{name}: {error_source(key_for(name)).description}"
         yield [
             meaning,

@@ -108,12 +108,11 @@ def _draw_samples(axis: Axes, fit: Findings, rate: str) -> None:
         text = " to ".join(
             f"{end:.3g}" if end else "unbounded" for end in (ratio["low"], ratio["high"])
         )
-        place = axis.get_yaxis_transform()
         axis.text(
             0.5,
             row - 0.12,
             f"ratio {text}",
-            transform=place,
+            transform=axis.get_yaxis_transform(),
             ha="center",
             va="bottom",
             fontsize="small",

@@ -10,7 +10,7 @@ from fitting._statistics import tails
 from fitting._statistics.profiles import REACH
 from fitting._statistics.sampling import Draws
 from jaxactin import InputError
-from jaxactin._internal import checks
+from jaxactin._internal import checks, name_in
 
 
 def _first_experiment(fit: Findings, sample: str) -> int:
@@ -18,9 +18,9 @@ def _first_experiment(fit: Findings, sample: str) -> int:
 
 
 def estimate_in(fit: Findings, rate: str, sample: str) -> Estimate:
-    """Return the sample's own fitted rate, or else the shared one."""
-    own = (entry[rate] for entry in fit.experiments if sample_of(entry) == sample and rate in entry)
-    return next(own, None) or fit.parameters[rate]
+    """Return the sample's own fitted rate, or else the shared one, or else that of all phases."""
+    entries = [*(entry for entry in fit.experiments if sample_of(entry) == sample), fit.parameters]
+    return next(entry[key] for key in (rate, name_in(rate)) for entry in entries if key in entry)
 
 
 def _from_draws(fit: Findings, rate: str, pair: tuple[str, str], n_pairs: int) -> RatioEstimate:

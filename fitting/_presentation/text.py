@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from fitting._presentation import answers
 from fitting._presentation.findings import Estimate, Findings, ratio_label, sample_of
 from fitting._presentation.wording import error_source, p_value, units_of, with_error
-from jaxactin._internal import printable
+from jaxactin._internal import is_rate, printable
 
 _STRONG_CORRELATION = 0.8
 """Above this, one rate explains most of another's variance, which a reader should know."""
@@ -86,7 +86,7 @@ def _brief_rows(fit: Findings) -> Iterator[_Row]:
         for name, estimate in _fitted(experiment).items():
             owner = (
                 sample_of(experiment)
-                if name in (*fit.model, "exchange_rate")
+                if is_rate(name) or name == "exchange_rate"
                 else experiment["name"]
             )
             if fit.parameters.get(name) != estimate:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from fitting._conditions import CONDITIONS
 from fitting._presentation.findings import PRODUCT
-from jaxactin._internal import QUANTITIES
+from jaxactin._internal import QUANTITIES, name_in, start_in
 
 _UNITS = {
     PRODUCT: "1/s",
@@ -27,6 +27,9 @@ _SYMBOLS = {
     "omega_r": r"$\omega_\mathrm{r}$",
     "rho_r": r"$\rho_\mathrm{r}$",
     "omega_r_tip": r"$\omega_\mathrm{r,tip}$",
+    "phosphate_kd": r"$K_\mathrm{d}$ of phosphate",
+    "k_bind": r"$k_\mathrm{bind}$",
+    "omega_unbind": r"$\omega_\mathrm{unbind}$",
     "n_islands": "Islands per filament",
     "n_adp_pi": "ADP-Pi",
     "n_cleaved": "Cleaved ATP",
@@ -62,6 +65,8 @@ def units_of(name: str) -> str:
 
 def symbol(name: str) -> str:
     """Return a rate's symbol in Matplotlib's mathematics, or any other name in plain words."""
+    if (start := start_in(name)) is not None:
+        return f"{symbol(name_in(name))} from {start:g} s"
     return _SYMBOLS.get(name, name.replace("_", " ").capitalize())
 
 

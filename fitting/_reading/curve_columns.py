@@ -47,7 +47,7 @@ def signal_unit(table: Table, observable: str, column: Column, is_own: bool) -> 
     title, unit = table.cells.title(column.position), column.unit
     if unit is None and observable == "pyrene":
         return _units.AMOUNT[_units.ARBITRARY]
-    if unit is None and observable != "n_islands":
+    if unit is None and observable not in ("n_islands", "bound"):
         cause = (
             "{} is fractional and has no unit. Give protomers, nm, µm, nM, µM or a.u. with --units"
         )

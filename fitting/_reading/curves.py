@@ -24,9 +24,9 @@ from fitting._reading.sources import Source
 from fitting._reading.table import Table
 from fitting._reading.traces import Splitter
 from jaxactin import InputError
-from jaxactin._internal import OBSERVABLES, checks
+from jaxactin._internal import ALL_OBSERVABLES, checks
 
-SIGNALS = (*OBSERVABLES, "pyrene")
+SIGNALS = (*ALL_OBSERVABLES, "pyrene")
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ from jaxactin import InputError
 from jaxactin._internal import (
     FIELDS,
     LOST_WEIGHTS,
+    can_be_swept,
     checks,
     filament_dimensions,
     is_bulk,
@@ -58,8 +59,8 @@ def renamed(dataset: xr.Dataset, vocabulary: Vocabulary) -> xr.Dataset:
 
 
 def _refuse_mixed_rates(dataset: xr.Dataset, may_be_lost: tuple[str, ...]) -> None:
-    for name in FIELDS:
-        if name in dataset.variables and np.unique(dataset[name]).size > 1:
+    for name in filter(can_be_swept, dataset.variables):
+        if name != "concentration" and np.unique(dataset[name]).size > 1:
             raise InputError(f"the dataset has several values of {name}: select one with .sel")
     if nucleates(dataset) and "weight" not in dataset and not is_bulk(dataset):
         raise InputError(LOST_WEIGHTS)
@@ -75,7 +76,7 @@ def _refuse_mixed_rates(dataset: xr.Dataset, may_be_lost: tuple[str, ...]) -> No
                 "dropping it: give the filaments themselves"
             )
     for name, _ in study_of(dataset).get("over", []):
-        if name in FIELDS and name not in (*dataset.variables, *may_be_lost):
+        if name != "concentration" and name not in (*dataset.variables, *may_be_lost):
             raise InputError(
                 f"the sweep has lost its {name}, by averaging or by drop=True: select one value "
                 "with .sel instead"
@@ -93,12 +94,18 @@ def _steady_supply(dataset: xr.Dataset) -> float | None:
 
     After a join they are only the first run's.
     """
+    if any(
+        can_be_swept(name) and name not in ("concentration", *FIELDS) for name in dataset.coords
+    ):
+        return np.nan  # Something in the buffer was varied.
     supply = study_of(dataset).get("concentration") or dataset.attrs.get("protocol")
     if supply is None:
         return None
     supply = json.loads(supply)
-    values = {value for _, value in supply.get("steps", [])}
-    return values.pop() if len(values) == 1 and not supply.get("adp_fraction") else np.nan
+    steps = supply.get("steps", [])
+    values = {step[1] for step in steps}
+    is_plain = not supply.get("adp_fraction") and all(len(step) == 2 for step in steps)
+    return values.pop() if len(values) == 1 and is_plain else np.nan
 
 
 def _with_concentration(dataset: xr.Dataset) -> xr.Dataset:
@@ -186,7 +193,8 @@ def measurement_frame(dataset: xr.Dataset, names: list[str], warnings: list[str]
     varies = "time" in supply.dims and (supply.max("time") > supply.min("time")).any()
     if varies or np.isnan(_steady_supply(dataset) or 0):
         raise InputError(
-            "the dataset's concentration changes with time, or it has ADP monomers: use fit_curve"
+            "the dataset's concentration changes with time, or its buffer has more than ATP "
+            "monomers: use fit_curve"
         )
     if not any(name.endswith("_sem") for name in present):
         filament_dimensions(dataset, measured[0], "give the filaments themselves")

@@ -17,7 +17,7 @@ from fitting._statistics.goodness import pooled_p
 from fitting._statistics.problem import FitSoFar, Solution
 from fitting._statistics.sampling import Draws, draw
 from fitting._statistics.sources import Formula
-from jaxactin._internal import FIELDS
+from jaxactin._internal import is_rate
 
 
 def _comparison(reports: Sequence[FileReport]) -> dict[str, list[Any]]:
@@ -64,7 +64,7 @@ def _experiments(
         ]
         for owner in owners if not parameter.is_exact else ():
             (owner if parameter.is_free else owner["systematics"])[parameter.name] = estimate
-            if parameter.name in FIELDS and not parameter.has_default_error:
+            if is_rate(parameter.name) and not parameter.has_default_error:
                 owner["model"][parameter.name] = estimate.estimate
             if axis in solution.space.tested_axes:
                 owner[TESTS[parameter.name]] = solution.profiles[axis].p
@@ -113,7 +113,7 @@ def _held_rates(layout: FitLayout, values: Sequence[Estimate]) -> dict[str, dict
             "fitted": held_at(rate.start) if rate.is_exact else estimate,
         }
         for label, rate, estimate in zip(layout.labels, layout.parameters.all, values, strict=True)
-        if rate.name in FIELDS and not rate.is_free
+        if is_rate(rate.name) and not rate.is_free
     }
 
 
@@ -128,9 +128,9 @@ def _shared_tests(layout: FitLayout, solution: Solution) -> dict[str, Any]:
 def _assumptions(layout: FitLayout) -> Iterator[str]:
     parameters = layout.parameters
     keys = {parameters.all[axis].key for axis in parameters.space.uncertain_axes}
-    if not keys & set(FIELDS):
+    if not any(map(is_rate, keys)):
         yield "Every held rate is taken as exact."
-    if not keys - set(FIELDS):
+    if all(map(is_rate, keys)):
         yield "Every condition is taken as exact."
     if parameters.ratios:
         yield "The samples are taken to be alike in every rate that is not their own."
@@ -205,7 +205,7 @@ def result(layout: FitLayout, solution: Solution, request: Request) -> Fit:
     assumed = [[*file.assumptions, *report.assumptions] for file, report in pairs]
     budgets, controls = held.error_budgets(layout, solution, quantities)
     growth_times = [report.minimum_growth_time for report in reports]
-    at_best = {name: rate.estimate for name, rate in shared.items() if name in FIELDS}
+    at_best = {name: rate.estimate for name, rate in shared.items() if is_rate(name)}
     return Fit(
         parameters=shared,
         identifiable=not undetermined,

@@ -15,7 +15,7 @@ from fitting._statistics.problem import Solution
 from fitting._statistics.profiles import Profile, profiles_of
 from fitting._statistics.sampling import Draws
 from fitting._statistics.sources import Floats, Space
-from jaxactin._internal import net_attachment
+from jaxactin._internal import IN_THE_BUFFER, most_in_buffer, net_attachment
 
 _WIDEST_IDENTIFIED = 1000
 """A rate whose interval spans more than this factor counts as undetermined."""
@@ -27,6 +27,9 @@ def _in_stated_units(layout: FitLayout, parameter: Parameter, *values: float | N
     if parameter.name == "concentration":
         files = (f for f in layout.files if f.origin.experiment in parameter.experiments)
         unit = max(level for file in files for level in file.concentrations)
+    elif parameter.name in IN_THE_BUFFER:
+        experiment = layout.parameters.experiments[parameter.experiments[0]]
+        unit = most_in_buffer(experiment.concentration, parameter.name)
     estimate, low, high = (None if value is None else float(unit * value) for value in values)
     return Estimate(estimate or 0.0, low, high)
 

@@ -10,7 +10,7 @@ from fitting._layout import FitLayout
 from fitting._statistics.problem import Solution
 from fitting._statistics.profiles import REACH
 from fitting._statistics.sources import Floats
-from jaxactin._internal import FIELDS
+from jaxactin._internal import is_rate
 
 
 def error_budgets(
@@ -67,7 +67,7 @@ def sensitivities(
         if not parameters[a].is_linear and labels[a] not in undetermined
     ]
     for axis, rate in enumerate(parameters):
-        if rate.name not in FIELDS or not rate.has_default_error or not rate.error:
+        if not is_rate(rate.name) or not rate.has_default_error or not rate.error:
             continue
         step = rate.coordinate(1.1 * rate.start) - rate.coordinate(rate.start)
         error = (

@@ -10,12 +10,12 @@ from fitting._statistics.least_squares import VAGUE_PRECISION, covariances
 from fitting._statistics.problem import Solution
 from fitting._statistics.profiles import JOINT_REACH
 from fitting._statistics.sampling import Draws
-from jaxactin._internal import FIELDS
+from jaxactin._internal import is_rate
 
 
 def _rate_axes(layout: FitLayout) -> list[int]:
     """Return those of the model's rates that are free or uncertain."""
-    return [a for a, p in enumerate(layout.parameters.all) if p.name in FIELDS and not p.is_exact]
+    return [a for a, p in enumerate(layout.parameters.all) if is_rate(p.name) and not p.is_exact]
 
 
 def correlations(layout: FitLayout, solution: Solution) -> dict[str, dict[str, float]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import jaxactin as ja
 from fitting._layout import FitLayout
-from jaxactin._internal import FIELDS
+from jaxactin._internal import IN_THE_BUFFER, is_rate, table_of
 
 _LIBRARIES = ("jax", "numpy", "scipy", "pandas", "xarray")
 
@@ -24,7 +24,7 @@ def assumed_conditions(layout: FitLayout) -> list[dict[str, Any]]:
     """List each value and error at which a condition is held, with the experiments that have it."""
     users: dict[tuple[str, float, float], list[str]] = {}
     for held in (*layout.parameters.all, *layout.parameters.constants):
-        if held.error is not None and held.name not in FIELDS:
+        if held.error is not None and not is_rate(held.name):
             numbers = held.experiments or [layout.files[n].origin.experiment for n in held.files]
             names = users.setdefault((held.name, held.start, held.error), [])
             names += [layout.experiment_names[number] for number in numbers]
@@ -34,15 +34,23 @@ def assumed_conditions(layout: FitLayout) -> list[dict[str, Any]]:
     ]
 
 
+def _in_buffer(table: Mapping[str, float]) -> Iterator[str]:
+    yield from (f"{table[name]:g} µM {name}" for name in IN_THE_BUFFER if table.get(name))
+    if "adp_fraction" in table:
+        yield f"{100 * table['adp_fraction']:g}% ADP monomers"
+
+
 def _history(supply: ja.Protocol | ja.ClosedPool, has_free_ends: bool) -> Iterator[str]:
     if isinstance(supply, ja.ClosedPool):
         seeds = f"{supply.ends:g} µM of seeds" if supply.ends else "no seeds"
         yield f"a closed pool of {supply.total_actin:g} µM actin"
         yield "seeds as fitted" if has_free_ends else seeds
+        yield from _in_buffer({name: getattr(supply, name) for name in IN_THE_BUFFER})
         yield from (f"diluted {factor:g}-fold at {time:g} s" for time, factor in supply.dilutions)
     else:
-        yield f"{supply.steps[0][1]:g} µM actin"
-        yield from (f"{level:g} µM from {start:g} s" for start, level in supply.steps[1:])
+        for start, level in supply.steps:
+            parts = [f"{level:g} µM actin", *_in_buffer(table_of(supply, start))]
+            yield " with ".join(parts) + f" from {start:g} s" * (start > 0)
     if supply.adp_fraction:
         yield f"{100 * supply.adp_fraction:g}% of the monomers ADP"
 

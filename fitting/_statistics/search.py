@@ -250,10 +250,9 @@ def solve(problem: Problem, progress: Progress, *, roughly: bool) -> tuple[Solut
         progress = _handed_on(progress, solution, needs)
         if 0 < n_profiled <= _SCOUTING_ROUNDS:
             requests, starts = scouting.scouted(problem, solution, rng)
-            needs, is_done = (
-                needs._replace(requests=needs.requests + requests),
-                is_done and not requests,
-            )
+            needs = needs._replace(requests=needs.requests + requests)
+            is_done = is_done and not requests
+            assert progress.starts is not None
             progress = progress._replace(starts=np.vstack([progress.starts, starts]))
         problem.on_round()
         if is_done or rounds == MOST_ROUNDS:

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 import jaxactin as ja
 from fitting._conditions import conditions_of
-from fitting._kinds import READING, File, FileReport, FinishedFit, Link, Origin, levels
+from fitting._kinds import READING, File, FileReport, FinishedFit, Link, Origin, is_plain, levels
 from fitting._parameters.conditions import Stated
 from fitting._parameters.coordinates import Parameters
 from fitting._reading.measurements import Measurements, MissingConcentrationError, read_measurements
@@ -48,9 +48,7 @@ def _protocol(origin: Origin, means: TableMeans) -> ja.Protocol | None:
     supply = origin.supply
     for group in means.groups:
         origin.agreed_supply(group.concentration)
-    if not isinstance(supply, ja.Protocol) or (
-        len(set(levels(supply))) == 1 and not supply.adp_fraction
-    ):
+    if not isinstance(supply, ja.Protocol) or is_plain(supply):
         return None
     if any(np.isinf(statistic.times).any() for statistic in means.statistics):
         raise InputError(
@@ -140,7 +138,13 @@ class TableFile(File):
         for file in files:
             place, source = file.origin.place, file.measurements.source
             scope = parameters.scope(file.origin.experiment, place)
-            yield TableSample(scope, place, source, file.means, file.view, file.protocol)
+            protocol: Any = file.protocol
+            if any(
+                "@" in name
+                for name in (*scope.axes, *parameters.experiments[file.origin.experiment].model)
+            ):
+                protocol = file.origin.supply
+            yield TableSample(scope, place, source, file.means, file.view, protocol)
 
     @property
     def listed_rates(self) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """The histograms of a measurement table, with all that it takes to simulate them later."""
 
+import json
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +14,7 @@ from fitting._reading.measurements import Measurements
 from fitting._statistics.sources import Floats
 from fitting._tables.means import per_filament, seen_islands
 from fitting._tables.simulation import TableSample
-from jaxactin._internal import FIELDS
+from jaxactin._internal import FIELDS, describe
 
 _GROWTH_TIMES = 16
 """So many quantiles stand for the growth times of all filaments."""
@@ -54,7 +55,8 @@ def measured(data: Measurements, sample: TableSample, fitted: Values) -> Iterato
         yield {
             "concentration": float(concentration),
             "active_concentration": float(concentration * fitted["concentration"]),
-            "protocol": protocol and [list(map(list, protocol.steps)), protocol.adp_fraction],
+            "protocol": protocol
+            and [json.loads(describe(protocol))["steps"], protocol.adp_fraction],
             "growth_times": [float(time) if time < math.inf else None for time in times],
             "detection_limit": limit,
             **sample.view_at(fitted).optics._asdict(),

@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxactin._run.plan import Lanes, Plan, ReactionPhases
 from jaxactin._run.schedule import Indices
+from jaxactin._run.switches import Cuts
 from jaxactin._science.ends import EndRates, Floats
-from jaxactin._science.phases import Phases
+from jaxactin._science.phases import BufferRates, Phases
 from jaxactin.kernels.fronts import Growth
 from jaxactin.kernels.leap import Leap
 from jaxactin.kernels.pool import Pool
@@ -66,8 +67,17 @@ class Batch:
     def _rates(self) -> EndRates:
         return self.plan.rates.at(self.variant)
 
+    @cached_property
+    def _cuts(self) -> Cuts | None:
+        if self.plan.switches is None:
+            return None
+        return Cuts.of(self.plan.schedule.stop[self.lanes.variant], self.plan.switches[self._index])
+
+    def _of_parts(self, by_segment: Floats) -> Floats:
+        return self._cuts.of_parts(by_segment) if self._cuts else by_segment
+
     def differs_only_in_streams(self, other: "Batch") -> bool:
-        if self.plan is not other.plan or self.plan.pools is not None:
+        if self.plan is not other.plan or self.plan.pools is not None or self._cuts:
             return False
         if self.plan.end.size == 1 and not self.plan.in_pool:
             return True
@@ -82,6 +92,8 @@ class Batch:
         """
         if size := self.shapes.pool_lanes:
             return self.lanes.variant[::size], np.arange(self.shapes.lanes) // size
+        if self._cuts:
+            return self.lanes.variant, np.arange(self.shapes.lanes)
         is_first = np.diff(self.lanes.variant, prepend=-1) != 0  # Alike lanes lie side by side.
         return self.lanes.variant[is_first], np.cumsum(is_first) - 1
 
@@ -99,7 +111,8 @@ class Batch:
         grid: Any = self._grid
         if self.shapes.search == SINGLE:
             grid = grid._replace(first=self.plan.end[self.variant])
-        columns = schedule.stop, schedule.on_atp, schedule.on_adp
+        stop = self._cuts.stop if self._cuts else schedule.stop[variants]
+        attaching = (self._of_parts(on[variants]) for on in (schedule.on_atp, schedule.on_adp))
         inputs = Inputs(
             stream=lanes.stream,
             birth=lanes.birth,
@@ -112,28 +125,30 @@ class Batch:
                 _reaction(rates.omega_r, rates.rho_r),
             ),
             grid=grid,
-            segments=Segment(*(self._column(column[variants]) for column in columns)),
+            segments=Segment(*map(self._column, (stop, *attaching))),
         )
         return inputs if self.plan.phases is None else self._with_phases(inputs, self.plan.phases)
 
     def _phased_reaction(self, phases: ReactionPhases) -> Any:
         start, omega, rho = (np.ascontiguousarray(column[self.variant].T) for column in phases)
-        if len(start) == 1:
+        if len(start) == 1 and not self.plan.has_buffer:
             return _reaction(omega[0], rho[0])
         stop: Any = np.concatenate([start[1:], np.full_like(start[:1], NEVER)])
         return PhasedReaction(start, stop, omega, _reaction(omega, rho))  # type: ignore[arg-type]
 
     def _with_phases(self, inputs: Inputs, phases: Phases) -> Inputs:
-        def column(by_phase: Floats) -> Any:
-            return self._column(self.plan.by_segment(by_phase, self._table_layout[0]))
+        def by_segment(by_phase: Floats) -> Floats:
+            return self._of_parts(self.plan.by_segment(by_phase, self._table_layout[0]))
 
-        rates = phases.rates
+        rates, buffer = phases.rates, BufferRates(*map(by_segment, phases.buffer))
+        if self._cuts:
+            binding, unbinding = self._cuts.switching(buffer.binding, buffer.unbinding)
+            buffer = buffer._replace(binding=binding, unbinding=unbinding)
+        off = rates.omega_off_atp, rates.omega_off_adp_pi, rates.omega_off_adp
         segments = inputs.segments._replace(
-            off=tuple(
-                map(column, (rates.omega_off_atp, rates.omega_off_adp_pi, rates.omega_off_adp))
-            ),
-            tip_release=column(rates.omega_r_tip),
-            buffer=Buffer(*map(column, phases.buffer)) if self.plan.has_buffer else None,
+            off=tuple(self._column(by_segment(rate)) for rate in off),
+            tip_release=self._column(by_segment(rates.omega_r_tip)),
+            buffer=Buffer(*map(self._column, buffer)) if self.plan.has_buffer else None,
         )
         reactions = map(self._phased_reaction, self.plan.reactions)
         return inputs._replace(rates=Rates(*inputs.rates[:2], *reactions), segments=segments)

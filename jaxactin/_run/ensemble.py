@@ -15,7 +15,7 @@ from jaxactin._errors import InputError
 from jaxactin._model import FIELDS, POINTED_FIELDS, Model
 from jaxactin._protocol import Protocol, as_changes
 from jaxactin._run import schedule as scheduling
-from jaxactin._run import streams
+from jaxactin._run import streams, switches
 from jaxactin._run.output import Output
 from jaxactin._run.plan import Lanes, Plan, Work, floor_of
 from jaxactin._run.schedule import Conditions, Indices, Schedule
@@ -268,7 +268,7 @@ class Ensemble:
         """Yield some groups at a time, and whether they need the kernel for a buffer."""
         kinds = {False: groups}
         if self.changes:
-            is_plain = self._phases[pointed].is_plain.all(axis=1)[groups]
+            is_plain = np.all(self._phases[pointed].is_plain[groups], axis=1)
             kinds = {False: groups[is_plain], True: groups[~is_plain]}
         for in_buffer, alike in kinds.items():
             yield from (
@@ -289,17 +289,16 @@ class Ensemble:
                     (np.arange(block.size), scheduling.fronts_schedule(conditions, guiding, output))
                 ]
             else:
-                apart = scheduling.protocol_schedules(conditions, guiding, output, in_buffer)
-                schedules = list(scheduling.gathered(apart, self.sizes[block]))
+                schedules = list(
+                    scheduling.protocol_schedules(conditions, guiding, output, in_buffer)
+                )
+                if not in_buffer:  # A binder's switches need the segments after a variant's last.
+                    schedules = list(scheduling.gathered(schedules, self.sizes[block]))
             for variants, schedule in schedules:
                 alike = block[variants]
-                yield self._plan(
-                    output,
-                    self._conditions(alike, pointed),
-                    alike,
-                    schedule,
-                    first_rows,
-                    pointed=pointed,
+                own = self._conditions(alike, pointed)
+                yield switches.drawn_ahead(
+                    self._plan(output, own, alike, schedule, first_rows, pointed=pointed)
                 )
 
     def work(self, output: Output) -> Work:

@@ -56,7 +56,7 @@ def device_bytes(work: Work, shapes: Shapes, form: str) -> int:
 def _segments_per_lane(work: Work) -> int:
     """Return the rows that a lane adds to the table, which alike lanes share."""
     return max(
-        math.ceil(len(plan.schedule.methods) * min(plan.end.size / plan.n_lanes, 1))
+        math.ceil(len(plan.schedule.methods) * min(plan.n_tables / plan.n_lanes, 1))
         for plan in work.plans
     )
 

@@ -1,5 +1,6 @@
 """Lanes that can share batches, and estimates of the room that they need."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -60,15 +61,15 @@ class ReactionPhases(NamedTuple):
     omega: Floats
     rho: Floats
 
-    @classmethod
-    def of(cls, start: Floats, omega: Floats, rho: Floats) -> "ReactionPhases":
-        """A long list is padded with phases that never come, so that kernels are reused."""
-        differs = (np.diff(omega) != 0) | (np.diff(rho) != 0)
-        kept = np.flatnonzero(np.append(True, differs.any(axis=0)))
-        size = kept.size if kept.size <= MOST_UNROLLED_PHASES else size_class(kept.size, 8, 2)
-        padding = [(0, 0), (0, size - kept.size)]
-        rates = (np.pad(values[:, kept], padding) for values in (omega, rho))
-        return cls(np.pad(start[:, kept], padding, constant_values=NEVER), *rates)
+
+def _phased_alike(start: Floats, rates: list[tuple[Floats, Floats]]) -> Iterator[ReactionPhases]:
+    """A long list is padded with phases that never come, so that kernels are reused."""
+    kept = np.flatnonzero(np.append(True, np.diff(rates).any(axis=(0, 1, 2))))
+    size = kept.size if kept.size <= MOST_UNROLLED_PHASES else size_class(kept.size, 8, 2)
+    padding = [(0, 0), (0, size - kept.size)]
+    for pair in rates:
+        padded = (np.pad(values[:, kept], padding) for values in pair)
+        yield ReactionPhases(np.pad(start[:, kept], padding, constant_values=NEVER), *padded)
 
 
 class _Extremes(NamedTuple):
@@ -100,6 +101,13 @@ class Plan:
     phases: Phases | None = None
     """They replace the `rates`, if the phases differ in more than their concentration."""
     has_buffer: bool = False
+    switches: Floats | None = None
+    """When a binder first comes and goes, over (lane, switch), if that has been drawn ahead."""
+
+    @property
+    def n_tables(self) -> int:
+        """How many rows of segments its lanes need."""
+        return self.end.size if self.switches is None else self.n_lanes
 
     @cached_property
     def _phase_of_segment(self) -> Indices:
@@ -115,9 +123,14 @@ class Plan:
         """Cleavage, release and, in a buffer, rebinding."""
         assert self.phases is not None
         start, rates, buffer = self.phases
-        listed = [(rates.omega_c, rates.rho_c), (rates.omega_r, rates.rho_r)]
-        listed += [(rates.omega_r * buffer.saturation, np.ones(start.shape))] * self.has_buffer
-        return [ReactionPhases.of(start, *pair) for pair in listed]
+        of_phosphate = [(rates.omega_r, rates.rho_r)]
+        of_phosphate += [
+            (rates.omega_r * buffer.saturation, np.ones(start.shape))
+        ] * self.has_buffer
+        return [
+            *_phased_alike(start, [(rates.omega_c, rates.rho_c)]),
+            *_phased_alike(start, of_phosphate),
+        ]
 
     @cached_property
     def _extremes(self) -> "_Extremes":

@@ -36,9 +36,9 @@ _MOST_MISSED_FRONTS = 1e-3
 """That ADP monomers would have started, for each front that starts unaided."""
 _SHORTEST_LEAP = 1000
 """In protomers. A shorter one saves less time than its kernels take to load."""
-MOST_BINDER_TAKEN = 0.1
+_MOST_BINDER_TAKEN = 0.1
 SCARCE_BINDER = (
-    f"the ends could take up over {MOST_BINDER_TAKEN:.0%} of the binder, which is simulated as if "
+    f"the ends could take up over {_MOST_BINDER_TAKEN:.0%} of the binder, which is simulated as if "
     "it were in excess: give more binder or fewer ends"
 )
 
@@ -68,8 +68,7 @@ class Forecast(NamedTuple):
     leap: PoolLeap | None
     leap_segment: int
     """-1 without a leap."""
-    binder_taken: float
-    """The largest share of the binder that the ends hold."""
+    is_binder_scarce: bool
 
 
 def has_buffer(model: Model, pool: ClosedPool) -> bool:
@@ -226,4 +225,9 @@ def forecast(model: Model, pool: ClosedPool, output: Output) -> Forecast:
                 f"{1 / decay:.2g} s: shorten the run, and check "
                 "the units of ends and k_nucleation"
             )
-    return Forecast(*np.array(rows).T, leap, leap_segment, binder_taken)  # type: ignore[call-arg]
+    return Forecast(*np.array(rows).T, leap, leap_segment, binder_taken > _MOST_BINDER_TAKEN)  # type: ignore[call-arg]
+
+
+def is_binder_scarce(model: Model, pool: ClosedPool, end: float) -> bool:
+    output = Output(np.array([end]), precise_tips=False, precise_pools=False)
+    return bool(pool.binder) and forecast(model, pool, output).is_binder_scarce

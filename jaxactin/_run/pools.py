@@ -17,7 +17,6 @@ from jaxactin._run.births import Births, Nucleation
 from jaxactin._run.output import Output
 from jaxactin._run.plan import Lanes, Plan, Pools, Work
 from jaxactin._run.pool_schedule import (
-    MOST_BINDER_TAKEN,
     SCARCE_BINDER,
     Forecast,
     forecast,
@@ -50,7 +49,7 @@ def _phases_of(model: Model, pool: ClosedPool, count: int) -> Phases:
 
 
 def warn_of_scarce_binder(pilots: Sequence["Pilot"]) -> None:
-    if any(pilot.forecast.binder_taken > MOST_BINDER_TAKEN for pilot in pilots):
+    if any(pilot.forecast.is_binder_scarce for pilot in pilots):
         warnings.warn(SCARCE_BINDER, stacklevel=4)
 
 

@@ -247,7 +247,7 @@ def protocol_schedules(
         yield variants, schedule
 
 
-def _extended(schedule: Schedule, methods: tuple[int, ...]) -> Schedule:
+def extended(schedule: Schedule, methods: tuple[int, ...]) -> Schedule:
     """Add segments of no duration at the end, which changes no history."""
 
     def padded(values: Floats, value: Any) -> Floats:
@@ -291,7 +291,7 @@ def gathered(
         variants, parts = zip(*group, strict=True)
         methods = parts[-1].methods
         birth, stop, on_atp, on_adp, leap, slowing = zip(
-            *(_extended(part, methods)[1:] for part in parts), strict=True
+            *(extended(part, methods)[1:] for part in parts), strict=True
         )
         leaps = LeapRates(*map(np.concatenate, zip(*leap, strict=True)))
         birth, stop, on_atp, on_adp, slowing = map(

@@ -96,7 +96,7 @@ def first_guess(work: Work, search: int, form: str, sizes: Sizes) -> Shapes:
 def for_plan(shapes: Shapes, plan: Plan, sizes: Sizes) -> Shapes:
     """Complete the shapes for one plan. A batch of pools holds one or more whole ones."""
     pool_lanes = 0 if plan.pools is None else plan.pools.size
-    lanes, n_tables = shapes.lanes, min(shapes.lanes, plan.end.size)
+    lanes, n_tables = shapes.lanes, min(shapes.lanes, plan.n_tables)
     if pool_lanes:
         n_tables = max(lanes // pool_lanes, 1)
         lanes = n_tables * pool_lanes

@@ -6,12 +6,12 @@ keeps only its next change in its `release` clock: a release at t is stored as t
 Once it is the tip again, it catches up, one change at a time, while the time stands still.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxactin.kernels.protomer import LONG_AGO, NEVER, Protomer, Rates
+from jaxactin.kernels.protomer import LONG_AGO, NEVER, PhasedReaction, Protomer, Rates
 from jaxactin.kernels.tip import (
     ATTACH_ADP,
     ATTACH_ATP,
@@ -22,6 +22,8 @@ from jaxactin.kernels.tip import (
     Draws,
     Segment,
 )
+
+_SETTLED_FOLDS = 50.0
 
 
 def is_adp(release: Array) -> Array:
@@ -45,7 +47,7 @@ class BufferedEnd(NamedTuple):
 
     rates: Rates
     segment: Segment
-    bound: Array | None = None
+    bound: Any = None
 
     def given(self, bound: Array | None) -> "BufferedEnd":
         return self._replace(bound=bound)
@@ -97,19 +99,46 @@ class BufferedEnd(NamedTuple):
         event = jnp.where(next_change(tip.release) <= time, RELEASE, event)
         return jnp.where(time <= self.segment.stop, event, NOTHING)
 
+    def _after_change(self, time: Array, tip: Protomer, draw: Array) -> tuple[Array, Array]:
+        """Return a time after the tip's next change, and whether it has its phosphate then."""
+        return changed_at(time, tip), is_adp(tip.release)
+
     def changed_protomer(self, event: Array, time: Array, tip: Protomer, draws: Draws) -> Protomer:
         """Return the protomer that attaches, or the tip after its phosphate has come or gone."""
         rates, is_new, is_atp = self.rates, event != RELEASE, event == ATTACH_ATP
         cleave = jnp.where(is_atp, rates.cleavage.clock(time, tip.cleave, draws.cleave), LONG_AGO)
-        now = changed_at(time, tip)
+        now, has_phosphate = self._after_change(time, tip, draws.cleave)
         release = rates.release.clock(jnp.where(is_atp, cleave, now), tip.release, draws.release)
         rebinding = rates.rebinding.clock(now, now, draws.release)
-        has_phosphate = jnp.where(is_new, is_atp, is_adp(tip.release))
+        has_phosphate = jnp.where(is_new, is_atp, has_phosphate)
         return Protomer(
             jnp.where(is_new, time, tip.birth),
             jnp.where(is_new, cleave, tip.cleave),
             jnp.where(has_phosphate, release, -rebinding),
         )
+
+
+class UnwatchedEnd(BufferedEnd):
+    """Where no record counts the phosphate, a tip catches up with all its changes at once.
+
+    The chance that it has phosphate relaxes toward equilibrium at the sum of the two rates.
+    """
+
+    def _after_change(self, time: Array, tip: Protomer, draw: Array) -> tuple[Array, Array]:
+        release, rebinding, since = self.rates.release, self.rates.rebinding, changed_at(time, tip)
+        assert isinstance(release, PhasedReaction)
+
+        def relax(number: Any, chance: Array) -> Array:
+            lasting = jnp.minimum(time, release.stop[number]) - jnp.maximum(
+                since, release.start[number]
+            )
+            total = release.rate[number] + rebinding.rate[number]
+            settled = (rebinding.rate[number] / jnp.maximum(total, 1 / NEVER)).astype(jnp.float32)
+            folds = jnp.clip(total * lasting, 0, _SETTLED_FOLDS).astype(jnp.float32)
+            return settled + (chance - settled) * jnp.exp(-folds)
+
+        chance = release.through_phases(relax, is_adp(tip.release).astype(jnp.float32))
+        return time, jnp.exp(-draw) * (1 - 2.0**-24) < chance
 
 
 def changed_at(time: Array, tip: Protomer) -> Array:

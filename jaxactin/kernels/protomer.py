@@ -1,9 +1,12 @@
 """A protomer is three clocks, and its state is a comparison with the time."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+T = TypeVar("T")
 
 LONG_AGO = -1.0
 """The clocks of the seed, and the cleavage and release of a monomer that attaches as ADP."""
@@ -57,12 +60,15 @@ class PhasedReaction(NamedTuple):
             time = jnp.where(left > 0, reaction.clock(begin, neighbour, left), time)
             return time, left - self.rate[number] * (lasting - held_back)
 
-        so_far: Any = tuple(jnp.broadcast_arrays(start, draw.astype(jnp.float64)))
+        first: Any = tuple(jnp.broadcast_arrays(start, draw.astype(jnp.float64)))
+        return self.through_phases(pass_phase, first)[0]
+
+    def through_phases(self, pass_phase: Callable[[Any, T], T], so_far: T) -> T:
         if len(self.start) > MOST_UNROLLED_PHASES:
-            return lax.fori_loop(0, len(self.start), pass_phase, so_far)[0]
+            return lax.fori_loop(0, len(self.start), pass_phase, so_far)
         for number in range(len(self.start)):
             so_far = pass_phase(number, so_far)
-        return so_far[0]
+        return so_far
 
 
 class Rates(NamedTuple):
@@ -74,7 +80,7 @@ class Rates(NamedTuple):
     cleavage: Reaction | PhasedReaction
     release: Reaction | PhasedReaction
     rebinding: Any = None
-    """Another reaction, which only a buffer has."""
+    """Only a buffer has this reaction. It and the release are then phased alike."""
 
 
 def attach_atp(

@@ -115,9 +115,9 @@ def test_a_faulty_file_is_refused_before_any_work(cli, tmp_path, monkeypatch, ol
     [(ja.Model(omega_r_tip=0), 0), (ja.Model(k_on=10), 2), (ja.Model(), 2)],
 )
 def test_a_rate_set_to_its_default_overrides_the_file(monkeypatch, model, tip_release):
-    monkeypatch.setattr(_pipeline, "run", lambda experiments, model, *_, **__: model)
+    monkeypatch.setattr(_pipeline, "run", lambda request: request.rates)
     for given in (model, pickle.loads(pickle.dumps(model))):
-        assert fitting.fit(EXAMPLES / "bulk.toml", given).omega_r_tip == tip_release
+        assert fitting.fit(EXAMPLES / "bulk.toml", given)["omega_r_tip"] == tip_release
     assert ja.Model(**vars(model)) == model
 
 

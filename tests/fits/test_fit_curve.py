@@ -27,7 +27,9 @@ def test_one_trace_is_fitted_with_its_correlation(cli, tmp_path):
     found = json.loads(output)["omega_r"]
     assert found["low"] ** 2 / found["estimate"] < 0.02 < found["high"] ** 2 / found["estimate"]
     # Forty independent points would give a few per cent. One filament's randomness gives far more.
-    assert 1.25 < found["high"] / found["low"] < 2.5
+    assert found["high"] / found["low"] > 1.25
+    # That loses only a few dozen protomers, so the lower end lies on a plateau and is loose.
+    assert found["high"] < 2 * 0.02
 
 
 @pytest.mark.slow

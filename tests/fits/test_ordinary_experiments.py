@@ -21,8 +21,8 @@ pytestmark = pytest.mark.slow
         for kind in random_experiments.KINDS
     ],
 )
-def test_each_kind_gives_back_its_rates(kind, gillespie, pool_program, tmp_path):
-    for program in (gillespie, pool_program):
+def test_each_kind_gives_back_its_rates(kind, gillespie, pool_program, buffers_program, tmp_path):
+    for program in (gillespie, pool_program, buffers_program):
         (tmp_path / program.name).symlink_to(program)
     random_experiments.write(tmp_path / "data", tmp_path, kind, seed=0)
     outcome = random_fits.judge(tmp_path / "data")

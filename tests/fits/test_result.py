@@ -69,14 +69,13 @@ def test_a_prediction_has_the_band_that_the_theory_gives_for_the_draws(fit):
     assert predicted.bound.values.tolist() == ["estimate", "low", "high"]
 
 
-def test_the_figure_shows_the_profile_and_gives_the_data_most_room(fit):
+def test_the_figure_shows_the_profile_after_the_data(fit):
     figure = fit.plot()
     (profile,) = (axis for axis in figure.axes if "chi" in axis.get_ylabel())
     rho, rise = profile.lines[0].get_data()
     accepted = rho[rise < 3.84]
     np.testing.assert_allclose(accepted[[0, -1]], [fit.rho_c.low, fit.rho_c.high], rtol=3e-3)
-    of_data, of_rates = (half.bbox.width for half in figure.subfigs)
-    assert of_data > 1.5 * of_rates
+    assert figure.axes[0].get_xlabel().startswith("Cap")
     assert not any("omega_c" in axis.get_xlabel() + axis.get_ylabel() for axis in figure.axes)
 
 

@@ -12,7 +12,6 @@ import fitting
 import jaxactin as ja
 from benchmarks import false_alarms, peers, simulated
 from benchmarks.simulated import Flaws
-from experiments import sample_size
 from fitting import _pipeline
 from fitting._curves import timing
 from fitting._curves.instrument import Instrument
@@ -41,7 +40,7 @@ def test_the_active_actin_enters_by_default_and_can_be_declared_known():
     assert sum(budget.values()) == pytest.approx(1)
     assert exact.budget["omega_c"] == {"statistical": 1}
     for words in ("statistical:", "omega_c: active actin", "how fast this batch grows"):
-        assert words in " ".join(result.summary().split())
+        assert words in " ".join(result.summary(verbose=True).split())
 
     known = fitting.fit(CAPS, uncertain={"concentration": 0, "k_on": 0, "omega_off_atp": 0})
     assert vars(known.omega_c) == pytest.approx(vars(exact.omega_c), rel=1e-4)
@@ -259,18 +258,27 @@ def test_false_islands_and_stated_sparse_labels_are_not_called_cooperative(gille
     assert result.omega_c.low < 0.3 < result.omega_c.high
 
 
+def two_washouts(gillespie, rho_c, count):
+    truth = ja.Model(rho_c=rho_c, omega_r=0.007, omega_r_tip=1.8)
+    experiments = [
+        simulated.as_washout(simulated.washouts(gillespie, truth, count, 0, grown_for=t), t)
+        for t in (100, 400)
+    ]
+    return fitting.fit_experiments(experiments, {"omega_r_tip": 1.8}, free=["rho_c", "omega_r"])
+
+
 @pytest.mark.long
-def test_random_cleavage_is_not_rejected_where_slow_release_would_look_the_same():
+def test_random_cleavage_is_not_rejected_where_slow_release_would_look_the_same(gillespie):
     """Nearly pure ATP shrinks at 1.4 /s, and ADP-Pi at 1.5 /s, so these traces cannot tell."""
-    result = sample_size.by_washouts(1e-5, 20)
+    result = two_washouts(gillespie, 1e-5, 10)
     assert result.p_random > 0.01
     assert result.rho_c.low is None or result.rho_c.low < 1e-5
 
 
 @pytest.mark.long
-def test_a_right_clock_does_not_settle_at_the_washout():
+def test_a_right_clock_does_not_settle_at_the_washout(gillespie):
     """The corner lies two standard errors before the first frame that is kept."""
-    result = sample_size.by_washouts(1e-3, 200)
+    result = two_washouts(gillespie, 1e-3, 100)
     assert result.rho_c.low < 1e-3 < result.rho_c.high
     assert result.experiments[1]["data"][0]["systematics"]["start_time"].high > 400
 

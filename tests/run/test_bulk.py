@@ -52,8 +52,11 @@ def test_a_pointed_end_is_a_barbed_end_with_other_rates_and_no_release_at_its_ti
     slow = {"k_on": 1.3, "omega_off_atp": 0.8, "omega_off_adp_pi": 0.02, "omega_off_adp": 0.25}
     pointed = ja.simulate(ja.Model(**slow), seed=2, **settings)
     both = ja.simulate(ja.Model.both_ends(omega_r_tip=2), **settings)
+    of_ends = {"barbed_length": barbed.length, "pointed_length": pointed.length}
     for name in both:
-        expected = barbed[name] + (0 if name.startswith("tip") else pointed[name])
+        expected = of_ends.get(name)
+        if expected is None:
+            expected = barbed[name] + (0 if name.startswith("tip") else pointed[name])
         assert max(against_sample(both[name], expected)) <= 1, name
 
 

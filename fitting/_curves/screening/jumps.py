@@ -30,10 +30,11 @@ def _excess_steps(trace: Trace) -> Floats:
     return np.diff(trace.values) - _speeds(trace) * np.diff(trace.time)
 
 
-def find_jumps(traces: Sequence[Trace]) -> list[Flaw]:
+def find_jumps(traces: Sequence[Trace], *, are_alike: bool = True) -> list[Flaw]:
     """Find frames that lie far from their neighbours, and lasting jumps, which are breaks.
 
     What follows a break is left out, since the new end has other protomers than the model's.
+    Unless the filaments `are_alike`, some may move far faster than most, as under a binder.
     """
     long_enough = {i: trace for i, trace in enumerate(traces) if trace.time.size >= _FEWEST_FRAMES}
     if not long_enough:
@@ -43,7 +44,8 @@ def find_jumps(traces: Sequence[Trace]) -> list[Flaw]:
     step_sd = np.quantile(abs(steps), 0.85) / tails.normal_at(0.075)
     step_sd = step_sd or float(np.sqrt(np.mean(steps**2)))
     # No sudden change of speed counts as a jump, as long as filaments are seen to move that fast.
-    top_speed = np.median([abs(_speeds(trace)).max() for trace in long_enough.values()])
+    top_speeds = [abs(_speeds(trace)).max() for trace in long_enough.values()]
+    top_speed = np.median(top_speeds) if are_alike else max(top_speeds)
 
     flaws = []
     for number, trace in long_enough.items():

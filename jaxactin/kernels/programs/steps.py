@@ -7,14 +7,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxactin.kernels import tip
-from jaxactin.kernels.buffer import BufferedEnd
+from jaxactin.kernels.buffer import BufferedEnd, UnwatchedEnd
 from jaxactin.kernels.loops.base import Loop, Step, Walker, only_if
 from jaxactin.kernels.programs import buffers, counters, lattice, leavers
 from jaxactin.kernels.programs import ledger as ledgers
 from jaxactin.kernels.programs.lattice import Lattices
 from jaxactin.kernels.programs.ledger import Sharing
 from jaxactin.kernels.programs.state import Inputs, Shapes, Stack, Stint, status
+from jaxactin.kernels.protomer import Rates
 from jaxactin.kernels.slots import EVEN, SINGLE
+
+
+def _end(shapes: Shapes, rates: Rates, hazards: tip.Hazards) -> tip.End:
+    if not shapes.buffer:
+        return tip.FreeEnd(rates, hazards)
+    return (BufferedEnd if shapes.tallies_buffer else UnwatchedEnd)(rates, hazards.segment)
 
 
 def _walk(
@@ -53,7 +60,7 @@ def _walk(
         lambda: (tip.hazards(rates, limited), lattice.stream_of(inputs, cursor, 2 * loop.steps))
     )
     walker, tips, (notes, adp_taken, of_buffer) = loop.walk(
-        BufferedEnd(rates, hazards.segment) if shapes.buffer else tip.FreeEnd(rates, hazards),
+        _end(shapes, rates, hazards),
         inputs.floor if shapes.floors else None,
         Walker(stack.ring, cursor.time, stack.height, stack.length, stack.length, cursor.bound),
         stream,
