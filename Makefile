@@ -6,7 +6,8 @@ CUDA ?= cuda13
 INSTALL ?= $(BIN)/pip install --quiet
 
 .PHONY: demo test test-extra test-long lint validate benchmark gpu-check gpu-report calibrate coverage \
-	false-alarms random-fits comparisons plans benchmark-batches benchmark-derivatives experiments docs
+	false-alarms random-fits comparisons plans benchmark-batches benchmark-derivatives \
+	benchmark-buffers experiments docs
 
 demo: $(VENV)/.installed
 	mkdir -p output
@@ -41,6 +42,9 @@ benchmark-batches: $(VENV)/.installed-benchmark
 
 benchmark-derivatives: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.derivatives $(ARGS)
+
+benchmark-buffers: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.buffer_speed $(ARGS)
 
 # In an environment of its own, since the CUDA plugin makes JAX look for a card. That needs
 # Python 3.12 or later, as in `make gpu-check PYTHON=python3.12`.

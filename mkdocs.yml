@@ -32,6 +32,7 @@ nav:
   - Tutorials:
       - tutorial-washout.md
       - tutorial-bulk.md
+      - tutorial-comparison.md
       - tutorial-derivatives.md
       - tutorial-posterior.md
   - How to:
@@ -39,6 +40,7 @@ nav:
       - sweeps.md
       - derivatives.md
       - fitting.md
+      - planning.md
       - fit-curves.md
       - fit-caps.md
       - systematic-errors.md

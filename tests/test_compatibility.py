@@ -141,3 +141,17 @@ def test_an_experiments_file_of_version_0_3_gives_the_fit_it_gave():
     assert set(now.parameters) == set(before.parameters)
     for name, rate in now.parameters.items():
         assert rate.low < before.parameters[name].estimate < rate.high
+
+
+@pytest.mark.slow
+def test_a_sweep_of_format_3_opens_and_is_mended_in_its_own_format(tmp_path):
+    shutil.unpack_archive(STORED_3 / "list.zip", store := tmp_path / "s.zarr")
+    before = ja.load(store).load()
+    points = {"rho_c": [0.01, 1, 0.1], "concentration": [1, 2, 3]}
+    study = {"paired": True, "times": [5, 30], "n_filaments": 3, "output": store}
+    assert ja.sweep(ja.Model.both_ends(), points, **study).identical(before)
+    shutil.rmtree(store / "length" / "c")
+    with pytest.warns(UserWarning, match="damaged|written by jaxactin 0.3"):
+        after = ja.sweep(ja.Model.both_ends(), points, **study)
+    assert (after.format_version, set(after)) == (3, set(before))
+    assert (after.length == before.length).all()

@@ -13,8 +13,10 @@ import pytest
 
 import fitting
 import jaxactin as ja
+from benchmarks import random_fits
 from tests.conftest import EXAMPLES, ROOT
 from tests.fits.test_fit import assert_recovers
+from tests.fits.test_report import assert_legible
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.M)
@@ -29,6 +31,7 @@ TUTORIALS = {
 """Each rate's true value, and the widest ratio of its interval's ends."""
 MARKS = {
     "fit-curves": pytest.mark.extra,
+    "tutorial-comparison": pytest.mark.extra,
     "simulating": pytest.mark.extra,
     "tutorial-bulk": pytest.mark.long,
 }
@@ -67,6 +70,11 @@ def test_examples_run(page, tmp_path, monkeypatch, cli):
         assert names["rho_c"] == pytest.approx(0.003, rel=0.1)
         exact = ja.theory.steady_state(ja.Model(rho_c=1e-2), names["concentration"]).cap_length
         assert float(exact) == pytest.approx(500, rel=0.02)
+    if page.stem == "tutorial-comparison":
+        assert random_fits.reaches_missed(names["ratio"], 0.0088 / 0.0068) < 2
+        assert "Each ratio to control" in (tmp_path / "mutant.html").read_text()
+        assert_legible(figure := names["result"].plot())
+        assert "Shrinking speed" in " ".join(axis.get_ylabel() for axis in figure.axes)
     if page.stem == "tutorial-bulk":
         assert_recovers(names["plate"], 6, k_nucleation=2e-8)
         assert_recovers(names["plate"], 1.4, nucleation_order=3.2)

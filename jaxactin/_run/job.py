@@ -14,14 +14,15 @@ import numpy as np
 from jaxactin._errors import InputError
 from jaxactin._model import FIELDS, Model
 from jaxactin._protocol import ClosedPool, Protocol, Supply, with_settings
-from jaxactin._run import engine, pool_runs, pools
+from jaxactin._run import engine, pool_runs, pools, refusals
 from jaxactin._run.decode import Arrays
 from jaxactin._run.engine import Advance
-from jaxactin._run.ensemble import Ensemble, Label
+from jaxactin._run.ensemble import Ensemble
 from jaxactin._run.output import Output
 from jaxactin._run.placement import Placement
 from jaxactin._run.plan import Work
 from jaxactin._run.pools import Pilot
+from jaxactin._run.refusals import Label
 from jaxactin._science.ends import Floats
 
 OF_A_POOL = ("total_actin", "ends")
@@ -123,8 +124,8 @@ class Job:
     def until_steady(self, label: Label = unlabelled) -> "Job":
         """Return the job in which each point ends when its slowest filament has settled."""
         ensemble = self.ensemble()
-        ensemble.check(self.output, label)
-        settled = (ensemble.guide or ensemble).settling_times(self.output.method, label)
+        refusals.check(ensemble, self.output, label)
+        settled = refusals.settling_times(ensemble.guide or ensemble, self.output.method, label)
         end_times = settled.reshape(len(self.seeds), -1).max(axis=1)
         output = dataclasses.replace(self.output, times=np.array([end_times.max()]))
         return dataclasses.replace(self, end_times=end_times, output=output)
@@ -135,7 +136,7 @@ class Job:
             pilots = self.pilots(pilot_size or self.supply.n_pilot, label)
             return PlannedJob(self, pools.pilot_work(pilots, self.output), pilots)
         ensemble = self.ensemble()
-        ensemble.check(self.output, label)
+        refusals.check(ensemble, self.output, label)
         return PlannedJob(self, ensemble.work(self.output), [])
 
 

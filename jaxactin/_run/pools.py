@@ -12,7 +12,7 @@ import numpy as np
 from jaxactin._errors import InputError
 from jaxactin._model import FIELDS, Model, has_pointed_end
 from jaxactin._protocol import ClosedPool
-from jaxactin._run import births, ensemble, streams
+from jaxactin._run import births, refusals, streams
 from jaxactin._run.births import Births, Nucleation
 from jaxactin._run.output import Output
 from jaxactin._run.plan import Lanes, Plan, Pools, Work
@@ -62,7 +62,7 @@ def _check(model: Model, pool: ClosedPool, output: Output) -> None:
             "ends, or give the model a k_nucleation"
         )
     if output.lattices and has_pointed_end(model):
-        raise InputError(ensemble.no_lattices_for_both_ends())
+        raise InputError(refusals.no_lattices_for_both_ends())
     rates, end = _ends_of(model), float(output.times[-1])
     k_on = max(rates.k_on.max(), rates.k_on_adp.max() * (pool.exchange_rate < math.inf))
     events = float(max(k_on * pool.total_actin, rates.fastest_off.max())) * end
@@ -72,8 +72,8 @@ def _check(model: Model, pool: ClosedPool, output: Output) -> None:
             raise InputError(phases.NEEDS_RANDOM_RELEASE)
         on = np.full(of_ends.start.shape, k_on * pool.total_actin)
         events = float(of_ends.events_per_second(on, np.array([end])).max()) * end
-    if not events <= ensemble.MOST_EVENTS:
-        raise InputError(ensemble.too_many_events(end, events, output.method, ensemble.MOST_EVENTS))
+    if not events <= refusals.MOST_EVENTS:
+        raise InputError(refusals.too_many_events(end, events, output.method, refusals.MOST_EVENTS))
     if model.k_nucleation and model.nucleation_order * math.log(max(pool.total_actin, 1)) > 200:
         raise InputError("the nucleation rate is beyond all bounds: lower nucleation_order")
 

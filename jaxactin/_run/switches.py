@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxactin._run.joining import extended
 from jaxactin._run.plan import Plan
-from jaxactin._run.schedule import EXACT, Indices, extended
+from jaxactin._run.schedule import EXACT, Indices
 from jaxactin._run.streams import splitmix
 from jaxactin._science.ends import Floats
 
