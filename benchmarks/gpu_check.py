@@ -79,6 +79,8 @@ class Kernel(NamedTuple):
     """Whether each lane has rates of its own and a finite seed."""
     wash: Any = None
     """What the last phase has in its buffer, or as rates of its own."""
+    fewest_per_wait: int = FEWEST_PER_WAIT
+    """Following the phosphate of buried sites is an inner loop, which asks the host each turn."""
 
 
 KERNELS = {
@@ -99,7 +101,7 @@ KERNELS |= {
     f"phased-{name}": KERNELS[name]._replace(wash=_SLOWER) for name in ("leap", "exact", "washout")
 }
 KERNELS["buffer"] = KERNELS["exact"]._replace(
-    most_launches=2, wash={"phosphate": 1500, "binder": 1}
+    wash={"phosphate": 1500, "binder": 1}, fewest_per_wait=64
 )
 _MANY_TIMES = np.linspace(100, 20_000, 200)
 OUTPUTS = {
@@ -121,10 +123,15 @@ class Counts(NamedTuple):
     memory: float = 1
     """What a batch is reckoned to need, over what XLA allocates."""
 
-    def failures(self, most_launches: float, most_seconds: float = MOST_SECONDS) -> list[str]:
+    def failures(
+        self,
+        most_launches: float,
+        most_seconds: float = MOST_SECONDS,
+        fewest_per_wait: int = FEWEST_PER_WAIT,
+    ) -> list[str]:
         failed = {
             "launches": self.launches > most_launches,
-            "waits": self.per_wait < FEWEST_PER_WAIT,
+            "waits": self.per_wait < fewest_per_wait,
             "copies": self.copies > 0,
             "compare-and-swap": self.swapping_loops > 0,
             "memory": not 1 <= self.memory <= 2.5,
@@ -268,7 +275,7 @@ def report(measured: Iterable[tuple[Case, Counts]], most_seconds: float = MOST_S
     passed = True
     for (card, name, output), counts in measured:
         kernel = KERNELS[name]
-        failures = counts.failures(kernel.most_launches, most_seconds)
+        failures = counts.failures(kernel.most_launches, most_seconds, kernel.fewest_per_wait)
         passed &= not failures
         cells = (
             *(card.upper(), name, output),

@@ -17,13 +17,12 @@ def growth_rates(
     """Return the mean at each concentration, from the second half of a run."""
     lengths = ja.sweep(
         MODEL,
-        {"concentration": levels},
-        concentration=ja.Protocol([(0, 1, {"phosphate": phosphate})], adp_fraction=1),
+        {"concentration": levels, "phosphate": [phosphate], "adp_fraction": [1]},
         times=[duration / 2, duration],
         n_filaments=n_filaments,
         observables=["length"],
     ).length
-    return np.asarray(lengths.diff("time").mean("filament")[:, 0] / (duration / 2))
+    return np.asarray(lengths.diff("time").mean("filament").squeeze() / (duration / 2))
 
 
 def critical_concentration(phosphate: float, n_filaments: int, duration: float) -> float:

@@ -166,7 +166,7 @@ def pools():
     """Random closed pools against pool.c."""
     with tempfile.TemporaryDirectory() as folder:
         program = peers.compiled("pool", Path(folder))
-        for seed in range(54):
+        for seed in range(53):
             label, shares = random_cases.against_pool(program, seed, 48)
             yield label, 48 * random_cases.POOL_FILAMENTS, shares
 

@@ -79,13 +79,16 @@ def best_fit(
     return solution if objective is unwidened.objective else solution._replace(unwidened=unwidened)
 
 
-def with_profiles(solution: Solution, unheld: Space, scanned: Sequence[int]) -> Solution:
+def with_profiles(
+    solution: Solution, unheld: Space, scanned: Sequence[int], scouts: Points
+) -> Solution:
     """In `unheld`, the exact coordinates can move. The `scanned` are tried over all their range."""
     objective, space, tolerance, minima = solution[:4]
     quantities = [*np.eye(space.start.size)[space.free_axes], *space.contrasts]
     scans = [axis in scanned for axis in space.free_axes] + [False] * len(space.contrasts)
     for _ in range(3):  # A profile's scan may come upon a better fit than the searches did.
-        profiles, views = profiles_in_views(objective, space, quantities, minima, tolerance, scans)
+        pool = Points.joined([minima, scouts])
+        profiles, views = profiles_in_views(objective, space, quantities, pool, tolerance, scans)
         better = [p.points.take(int(p.points.chi_square.argmin())).bare() for p in profiles]
         better = [station for station in better if station.chi_square < minima.chi_square[0] - 0.3]
         if not better:
@@ -106,6 +109,6 @@ def with_profiles(solution: Solution, unheld: Space, scanned: Sequence[int]) -> 
         minima=minima,
         profiles=by_axis,
         excused=excused,
-        views=views,
+        views=[views[0]._replace(minima=minima), *views[1:]],
         contrasts=profiles[len(by_axis) :],
     )

@@ -26,6 +26,8 @@ FAR = 5.0
 """In standard errors. Points beyond are solved only roughly, and no result rests on them."""
 _SCAN_SPACING = 1.25
 _MOST_PASSES = 8
+_CLEAR_GAIN = 0.3
+"""In standard errors."""
 _CAUTION = 0.5
 """Each coordinate is given this precision when a valley is followed, against long leaps."""
 
@@ -195,12 +197,12 @@ def profiles_of(
     tolerance: float,
     scans: Sequence[bool] | None = None,
 ) -> list[Profile]:
-    """Profile each quantity. The `pool` holds minima, of which the first is the best fit.
+    """Profile each quantity. The `pool` holds solved points, of which the first is the best fit.
 
     `scans` says for each quantity whether it is tried over its whole range. By default none is.
     """
     best, tolerance = pool.take(0), max(tolerance, 1e-3)
-    stations = [best] * len(quantities)
+    stations, n_seen = [best] * len(quantities), 1
     wanted = [
         _first_values(w, space, best, bool(scans and scans[n])) for n, w in enumerate(quantities)
     ]
@@ -216,6 +218,8 @@ def profiles_of(
             objective, space, starts, tolerance, pins=pins, hopeless=hopeless, effort=0.3
         ).points
         pool, profiles = Points.joined([pool, found]), []
+        good = pool.take(n_seen + np.flatnonzero(pool.chi_square[n_seen:] < hopeless))
+        n_seen = len(pool.x)
         for number, weights in enumerate(quantities):
             together = Points.joined(
                 [stations[number], found.take(np.flatnonzero(owners == number))]
@@ -225,8 +229,9 @@ def profiles_of(
             values = stations[number].x @ weights
             distances = _with_benefit_of_distance(values, distances, best.x[0] @ weights)
             profiles.append(Profile(weights, stations[number], distances))
+        spreads = covariances(good.curvature, space.lower == space.upper, _CAUTION)
         wanted = [
-            np.array([*_further_values(profile, tolerance), *_outdone(profile, found)])
+            np.array([*_further_values(profile, tolerance), *_outdone(profile, good, spreads)])
             for profile in profiles
         ]
         if not any(values.size for values in wanted):
@@ -234,16 +239,18 @@ def profiles_of(
     return profiles
 
 
-def _outdone(profile: Profile, found: Points) -> Iterator[float]:
-    """Yield the values of any points just `found` that fit clearly better than the profile does.
+def _outdone(profile: Profile, good: Points, spreads: Floats) -> Iterator[float]:
+    """Yield the values at which some `good` points, just found, promise a clearly better fit.
 
-    They lie in a valley that its stations have missed. The stations beside them are redone too.
+    They lie in a valley that was not known when the profile's stations there were solved.
     """
-    values, floor = found.x @ profile.weights, profile.points.chi_square.min()
-    rises = np.sqrt(np.clip(found.chi_square - floor, 0, 1e12))
+    values, floor = good.x @ profile.weights, profile.points.chi_square.min()
+    rises = np.sqrt(np.maximum(good.chi_square - floor, 0))
     known = np.sqrt(np.minimum(profile.points.chi_square - floor, 1e12))
     after = np.clip(np.searchsorted(profile.values, values - 1e-5), 1, known.size - 1)
     gains = np.minimum(known[after - 1], known[after]) - rises
-    for row in np.argsort(-gains * (rises < FAR))[:1]:
-        if rises[row] < FAR and gains[row] > 0.3:
-            yield from (values[row], *profile.values[after[row] - 1 : after[row] + 1])
+    if gains.max(initial=0) > _CLEAR_GAIN:
+        yield values[gains.argmax()]
+    errors = np.sqrt(np.maximum(spreads @ profile.weights @ profile.weights, 1e-12))
+    promises = (rises + abs(profile.values[:, None] - values) / errors).min(axis=1, initial=FAR)
+    yield from profile.values[(promises < FAR) & (promises < known - _CLEAR_GAIN)]

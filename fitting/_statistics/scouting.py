@@ -26,15 +26,17 @@ _MISTRUST = 2.0
 """Far from its runs, an emulator may err by so many times its own standard error."""
 
 
-def _scouts(solution: Solution, rng: np.random.Generator) -> Points:
+def scouts(solution: Solution, known: Floats, rng: np.random.Generator) -> Points:
+    """Return the best fit and then the scouts. Half set out from it, and half from `known` fits."""
     space, rows = solution.space, np.arange(_SCOUTS)
     tested = [axis for axis in space.tested_axes if space.lower[axis] < space.upper[axis]]
     others = [axis for axis in space.free_axes if axis not in space.tested_axes]
-    if not tested or not others:
+    if not tested or not others or not isinstance(solution.objective.doubt, Doubt):
         return solution.best
     starts, is_held = np.tile(solution.x, (_SCOUTS, 1)), np.zeros((_SCOUTS, solution.x.size), bool)
     along, across = rng.choice(tested, _SCOUTS), rng.choice(others, _SCOUTS)
     starts[rows, along] = rng.uniform(space.plausible[0][along], space.upper[along])
+    starts[::2] = rng.choice(known, _SCOUTS // 2)
     starts[rows, across] += rng.uniform(-_RANGE, _RANGE, _SCOUTS)
     is_held[rows, along] = is_held[rows, across] = True
     found = minimize(solution.objective, space, starts, 0.5, is_held=is_held, effort=0.15).points
@@ -53,14 +55,11 @@ def _not_ruled_out(problem: Problem, found: Points) -> KeyPoints:
     return KeyPoints(found.x, allowed, np.arange(len(allowed)) == 0)
 
 
-def scouted(
-    problem: Problem, solution: Solution, rng: np.random.Generator
-) -> tuple[list[RunRequest], Floats]:
+def scouted(problem: Problem, solution: Solution, found: Points) -> tuple[list[RunRequest], Floats]:
     """Return the runs that could show another valley, and starts from which to look for it."""
     doubt, families = solution.objective.doubt, families_of(problem.sources)
-    if not isinstance(doubt, Doubt) or not families or not solution.space.tested_axes:
+    if not isinstance(doubt, Doubt) or not families or len(found.x) == 1:
         return [], solution.minima.x[:0]
-    found = _scouts(solution, rng)
     points = _not_ruled_out(problem, found)
     needs = (needs_of(f, doubt, dict.fromkeys(f.members, points), 2) for f in families)
     requests = [request for one in needs if one.exploring > 2 for request in one.requests]

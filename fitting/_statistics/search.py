@@ -35,8 +35,6 @@ _ROUGHLY_SURE = 20.0
 """A doubt within this factor of its aim still leaves a chi-square good to one or two."""
 _EXPLORING_ROUNDS = 3
 """So many rounds follow up every fit that the emulator hints at. Most of those are its errors."""
-
-
 _SCOUTING_ROUNDS = 7
 """So many may look for other valleys along a tested coordinate."""
 
@@ -209,7 +207,12 @@ def _handed_on(progress: Progress, solution: Solution, needs: design.Needs) -> P
 
 
 def _is_at_frontier(solution: Solution, whole: Space) -> bool:
-    """Say whether a profile is still good where this round's bounds cut it off."""
+    """Say whether a profile is still good where this round's bounds, or its runs, cut it off."""
+    doubt = solution.objective.doubt
+    for view in solution.views:
+        x, allowed = design.walls(view.space, view.minima, view.profiles)
+        if doubt and len(x) and (doubt.at(view.whole(x)) > allowed).any():
+            return True
     return any(
         (profile.distances[0] < REACH and solution.space.lower[axis] > whole.lower[axis])
         or (profile.distances[-1] < REACH and solution.space.upper[axis] < whole.upper[axis])
@@ -237,7 +240,8 @@ def solve(problem: Problem, progress: Progress, *, roughly: bool) -> tuple[Solut
             is_done = needs.shortfall < 2 * _ROUGHLY_SURE or rounds > MOST_ROUNDS // 3
         if not roughly and (n_profiled or is_done):
             n_profiled += 1
-            solution = with_profiles(solution, unheld, scanned)
+            scouts = scouting.scouts(solution, progress.starts, rng)
+            solution = with_profiles(solution, unheld, scanned, scouts)
             needs = _needs(problem, solution, unheld, n_profiled, rng)
             if needs.exploring < _ROUGHLY_SURE:  # The far stations can then be believed.
                 scanned = [
@@ -249,7 +253,7 @@ def solve(problem: Problem, progress: Progress, *, roughly: bool) -> tuple[Solut
             is_done = is_sure and not _is_at_frontier(solution, problem.space)
         progress = _handed_on(progress, solution, needs)
         if 0 < n_profiled <= _SCOUTING_ROUNDS:
-            requests, starts = scouting.scouted(problem, solution, rng)
+            requests, starts = scouting.scouted(problem, solution, scouts)
             needs = needs._replace(requests=needs.requests + requests)
             is_done = is_done and not requests
             assert progress.starts is not None

@@ -88,10 +88,15 @@ class Batch:
     def _table_layout(self) -> tuple[Indices, Indices]:
         """The variants that have rows in the table of segments, and which of them each lane uses.
 
-        Each pool needs rows of its own, even a repeated one, since its log is laid out alike.
+        Each pool needs rows of its own, even a repeated one, since its log is laid out alike. In a
+        buffer the rows hold an end's own rates, so those of the pointed ends follow.
         """
         if size := self.shapes.pool_lanes:
-            return self.lanes.variant[::size], np.arange(self.shapes.lanes) // size
+            variant, pool = self.lanes.variant, np.arange(self.shapes.lanes) // size
+            barbed, pointed = variant[::size], variant[size - 1 :: size]
+            if self.plan.phases is None:
+                return barbed, pool
+            return np.append(barbed, pointed), pool + barbed.size * (variant != barbed[pool])
         if self._cuts:
             return self.lanes.variant, np.arange(self.shapes.lanes)
         is_first = np.diff(self.lanes.variant, prepend=-1) != 0  # Alike lanes lie side by side.

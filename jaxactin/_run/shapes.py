@@ -100,6 +100,7 @@ def for_plan(shapes: Shapes, plan: Plan, sizes: Sizes) -> Shapes:
     if pool_lanes:
         n_tables = max(lanes // pool_lanes, 1)
         lanes = n_tables * pool_lanes
+        n_tables *= 1 if plan.phases is None else 2
     rows = max(n_tables * (len(plan.schedule.methods) + 1), sizes.segments)
     sizes.segments = size_class(rows, _FEWEST_IN_POOLS if pool_lanes else _FEWEST_SEGMENTS, 8)
     shapes = shapes._replace(lanes=lanes, pool_lanes=pool_lanes, segments=sizes.segments)

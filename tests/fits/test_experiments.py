@@ -15,6 +15,7 @@ from fitting import _pipeline
 from fitting._experiments import read_experiments
 from tests.conftest import EXAMPLES
 from tests.fits.test_fit import assert_recovers, complaints
+from tests.fits.test_report import assert_legible
 
 CAMERA = {"pixel_size": 178, "frame_interval": 5, "start_time": 300, "free": ["offset"]}
 WASHOUT = ja.Protocol([(0, 1.5), (300, 0)])
@@ -60,7 +61,8 @@ def test_a_mutant_a_pause_and_a_table_in_one_fit(gillespie, tmp_path):
     assert json.loads(result.to_json())["experiments"][1]["omega_r"]["low"] == own[0].low
     ja.save(result.to_xarray(), tmp_path / "fit.nc")
     ja.plot.save(figure := result.plot(), tmp_path / "fit.png")
-    assert [axis.get_ylabel() for axis in figure.axes].count("Residual\n(px)") == 2
+    assert [axis.get_ylabel() for axis in figure.axes].count("Change in length\n(µm)") == 1
+    assert_legible(figure)
     assert "<b>" not in result._repr_html_()
 
 

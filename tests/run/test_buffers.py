@@ -36,8 +36,9 @@ def test_random_buffers_at_records_and_between_them(buffers_program, seed, obser
 
 @pytest.mark.slow
 @pytest.mark.extra
-def test_a_random_pool_with_phosphate_and_a_binder(pool_program):
-    label, shares = random_cases.against_pool(pool_program, 44, 8)
+@pytest.mark.parametrize("seed", [42, 44], ids=["both ends", "diluted"])
+def test_random_pools_with_a_buffer(pool_program, seed):
+    label, shares = random_cases.against_pool(pool_program, seed, 8)
     assert np.max(shares) <= 1, label
 
 
