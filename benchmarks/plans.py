@@ -18,7 +18,7 @@ from benchmarks import peers, simulated
 from benchmarks.repeats import repeating
 from fitting import Data, Experiment
 
-FIRST_SEED, N_FITS = 9000, 30
+FIRST_SEED, N_FITS = 19_000, 30
 _WASHOUT, _POOL = ja.Protocol([(0, 1.5), (300, 0)]), ja.ClosedPool(4, 0.001, 2048)
 
 

@@ -1,4 +1,4 @@
-"""Treadmilling: once a pool has settled, the barbed ends gain what the pointed ends lose."""
+"""Treadmilling: once a pool has settled, one end of a filament gains what the other loses."""
 
 import numpy as np
 import xarray as xr
@@ -6,28 +6,33 @@ import xarray as xr
 import jaxactin as ja
 from experiments import shared
 
-MODEL = ja.Model.both_ends(omega_r_tip=1.8)
+TIP_RELEASE = [0, 1.8]
+LENGTHS = {"barbed_length": "barbed end", "pointed_length": "pointed end", "length": "both"}
 
 
 def run(small: bool) -> shared.Outcome:
-    n_filaments, times = 128 if small else 1024, np.linspace(0, 3000, 121)
-    pool = ja.ClosedPool(1, 0.001, n_pilot=n_filaments)
-    filaments = ja.simulate(MODEL, concentration=pool, times=times, n_filaments=n_filaments)
-    means = filaments[["barbed_length", "pointed_length", "length"]].mean("filament")
-    settled = means.sel(time=slice(times[-1] / 2, None))
-    speeds = {
-        f"{end}_speed": np.polyfit(settled.time, settled[f"{end}_length"], 1)[0]
-        for end in ("barbed", "pointed")
-    }
+    n_filaments, times = 128 if small else 1024, np.linspace(0, 6000, 121)
+    runs = ja.sweep(
+        ja.Model.both_ends(),
+        {"omega_r_tip": TIP_RELEASE},
+        concentration=ja.ClosedPool(1, 0.001, n_pilot=n_filaments),
+        times=times,
+        n_filaments=n_filaments,
+    )
+    means = runs[list(LENGTHS)].mean("filament")
+    speeds = (means.isel(time=-1) - means.sel(time=times[-1] / 2)) / (times[-1] / 2)
 
-    figure, (of_ends, of_pool) = ja.plot.panels(1, 2)
-    for name, label in zip(means, ("barbed end", "pointed end", "both"), strict=True):
-        of_ends.plot(times, means[name], label=label)
-    of_ends.set(xlabel="time (s)", ylabel="mean gain (protomers)")
-    of_ends.legend(fontsize="small", frameon=False)
-    of_pool.plot(times, filaments.concentration)
-    of_pool.set(xlabel="time (s)", ylabel="free actin (µM)", ylim=(0, None))
-    return figure, xr.Dataset({**means, **speeds, "free_actin": filaments.concentration.variable})
+    figure, axes = ja.plot.panels(1, 2)
+    for axis, rate in zip(axes, TIP_RELEASE, strict=True):
+        for name, label in LENGTHS.items():
+            axis.plot(times, means[name].sel(omega_r_tip=rate), label=label)
+        axis.set(
+            xlabel="time (s)", ylabel="mean gain (protomers)", title=f"Tip release at {rate:g} /s"
+        )
+    axes[0].legend(fontsize="small", frameon=False)
+    return figure, xr.Dataset(
+        {**means, "barbed_speed": speeds.barbed_length, "pointed_speed": speeds.pointed_length}
+    )
 
 
 if __name__ == "__main__":

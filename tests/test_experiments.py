@@ -39,7 +39,8 @@ CLAIMS = {
     ),
     "phosphate": lambda d: (abs(d.critical_concentration / [1.9, 0.07] - 1) < 0.15).all(),
     "treadmilling": lambda d: (
-        d.barbed_speed > 0.2 and abs(d.barbed_speed + d.pointed_speed) < 0.25 * d.barbed_speed
+        d.barbed_speed[0] > 0 > d.barbed_speed[1]
+        and (abs(d.barbed_speed + d.pointed_speed) < 0.25 * abs(d.barbed_speed)).all()
     ),
 }
 
