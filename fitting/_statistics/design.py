@@ -1,8 +1,7 @@
 """Choosing where to simulate: first all over, then wherever a conclusion rests on a guess."""
 
-import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +25,6 @@ _RUNS_PER_PRECISION = 4
 _SURVEYED_PER_AXIS = 12
 _MOST_RUNS_PER_ROUND = 40
 """For one source. The key points move with these, so more would often be wasted."""
-_CLEARLY_EXCLUDED = 4.0
-"""In standard errors."""
 _MOST_CANDIDATES = 500
 """A round's runs are chosen from so many key points, which are the least sure."""
 
@@ -117,22 +114,6 @@ class KeyPoints(NamedTuple):
     """The others only might turn out to fit well."""
 
 
-def walls(space: Space, best: Points, profiles: Iterable[Profile]) -> tuple[Floats, Floats]:
-    """Return where each wide interval is first clearly excluded, and the doubt allowed there.
-
-    A long valley seems to end where the runs do, since the emulator's error passes for misfit.
-    Making sure of that is dear, so it is done only where a tested coordinate opens such valleys.
-    """
-    found = [best.take(0)]
-    for profile, side in itertools.product(profiles, (-1, 1)) if space.tested_axes else ():
-        end, row = profile.outermost(side), profile.outermost(side, _CLEARLY_EXCLUDED) + side
-        is_wide = abs(profile.values[end] - best.x[0] @ profile.weights) > math.log(2)
-        if is_wide and 0 <= row < profile.distances.size and profile.distances[row] < math.inf:
-            found.append(profile.points.take(row))
-    squares = np.array([(points.residuals**2).sum() for points in found])
-    return np.vstack([p.x for p in found])[1:], np.maximum(squares[1:] - squares[0], REACH**2) / 16
-
-
 def key_points(
     objective: Objective,
     space: Space,
@@ -181,12 +162,10 @@ def key_points(
     visited = possible([minima, *(profile.points for profile in profiles)])
     of_beyond = np.maximum(allowed(beyond, 0.5), SURE * slack(beyond).clip(2, 10))
     of_visited = np.maximum(allowed(visited, 1), 1)
-    at_walls, of_walls = walls(space, minima, profiles)
-    x = np.vstack([centres.x, around.x, beyond.x, at_walls, visited.x])
     return KeyPoints(
-        x,
-        np.concatenate([of_centres, of_around, of_beyond, of_walls / 1.5, of_visited]),
-        np.arange(len(x)) < len(x) - len(visited.x),
+        np.vstack([centres.x, around.x, beyond.x, visited.x]),
+        np.concatenate([of_centres, of_around, of_beyond, of_visited]),
+        np.repeat([True, False], [len(centres.x) + len(around.x) + len(beyond.x), len(visited.x)]),
     )
 
 

@@ -6,7 +6,9 @@ runs. So a tested coordinate and one other are held at random values, and wherev
 cannot rule out the best fit there, it is made surer.
 """
 
+import itertools
 import math
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -16,14 +18,18 @@ from fitting._statistics.families import families_of
 from fitting._statistics.least_squares import minimize
 from fitting._statistics.objective import Points
 from fitting._statistics.problem import Problem, Solution
-from fitting._statistics.profiles import REACH
+from fitting._statistics.profiles import REACH, Profile
 from fitting._statistics.sources import Floats, RunRequest
 
 _SCOUTS = 64
+_SCOUTING_ROUNDS = 7
+"""In so many, runs follow the scouts."""
 _RANGE = 1.5
 """By so much the other coordinate moves. For a rate that is a factor of 4.5."""
 _MISTRUST = 2.0
 """Far from its runs, an emulator may err by so many times its own standard error."""
+_CLEARLY_EXCLUDED = 4.0
+"""In standard errors."""
 
 
 def scouts(solution: Solution, known: Floats, rng: np.random.Generator) -> Points:
@@ -44,23 +50,47 @@ def scouts(solution: Solution, known: Floats, rng: np.random.Generator) -> Point
     return found.take(np.flatnonzero(found.chi_square < math.inf))
 
 
-def _not_ruled_out(problem: Problem, found: Points) -> KeyPoints:
-    """The first point is the best fit."""
+def _walls(rounds: Sequence[Mapping[int, Profile]], best: Floats) -> Iterator[Floats]:
+    """Yield where each wide interval that is still growing is first clearly excluded.
+
+    A long valley seems to end where the runs do, since the emulator's error passes for misfit.
+    """
+    for (axis, profile), side in itertools.product(rounds[-1].items(), (-1, 1)):
+        ends = [side * one[axis].values[one[axis].outermost(side)] for one in rounds]
+        is_growing = max(ends[-2:]) > max(ends[:-2], default=-math.inf) + 0.1
+        is_wide = ends[-1] - side * best[axis] > math.log(2)
+        row = profile.outermost(side, _CLEARLY_EXCLUDED) + side
+        if is_wide and is_growing and 0 <= row < profile.distances.size:
+            yield from profile.points.x[[row]][profile.distances[[row]] < math.inf]
+
+
+def _not_ruled_out(problem: Problem, solution: Solution, found: Points, walls: Floats) -> KeyPoints:
+    """The first point that was `found` is the best fit."""
     chi_squares = (found.residuals**2).sum(axis=1)
     margins = np.maximum(np.sqrt(np.maximum(chi_squares - chi_squares[0], 0)) - REACH, 0)
-    allowed = np.maximum((margins / _MISTRUST) ** 2, 2)
+    x, allowed = found.x, np.maximum((margins / _MISTRUST) ** 2, 2)
+    if walls.size:
+        rises = solution.objective.evaluate(walls).chi_square - chi_squares[0]
+        of_walls = np.maximum(rises, REACH**2) / (_MISTRUST * _CLEARLY_EXCLUDED**2)
+        x, allowed = np.vstack([x, walls]), np.append(allowed, of_walls)
     for source in problem.sources:
-        implausibility = source.implausibility(found.x)
+        implausibility = source.implausibility(x)
         allowed[implausibility > implausibility[0] + 0.5] = 1e100
-    return KeyPoints(found.x, allowed, np.arange(len(allowed)) == 0)
+    return KeyPoints(x, allowed, np.arange(len(allowed)) == 0)
 
 
-def scouted(problem: Problem, solution: Solution, found: Points) -> tuple[list[RunRequest], Floats]:
-    """Return the runs that could show another valley, and starts from which to look for it."""
+def scouted(
+    problem: Problem, solution: Solution, found: Points, profiles: Sequence[Mapping[int, Profile]]
+) -> tuple[list[RunRequest], Floats]:
+    """Return the runs that could show more of a valley, and starts from which to look for it.
+
+    The `profiles` are those of every round so far.
+    """
     doubt, families = solution.objective.doubt, families_of(problem.sources)
     if not isinstance(doubt, Doubt) or not families or len(found.x) == 1:
         return [], solution.minima.x[:0]
-    points = _not_ruled_out(problem, found)
+    followed = found if len(profiles) <= _SCOUTING_ROUNDS else solution.best
+    points = _not_ruled_out(problem, solution, followed, np.array([*_walls(profiles, solution.x)]))
     needs = (needs_of(f, doubt, dict.fromkeys(f.members, points), 2) for f in families)
     requests = [request for one in needs if one.exploring > 2 for request in one.requests]
     return requests, distinct(found, solution.space).x[: MOST_STARTS // 2]

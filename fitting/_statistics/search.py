@@ -35,8 +35,6 @@ _ROUGHLY_SURE = 20.0
 """A doubt within this factor of its aim still leaves a chi-square good to one or two."""
 _EXPLORING_ROUNDS = 3
 """So many rounds follow up every fit that the emulator hints at. Most of those are its errors."""
-_SCOUTING_ROUNDS = 7
-"""So many may look for other valleys along a tested coordinate."""
 
 
 def _with_runs(problem: Problem, progress: Progress, requests: Sequence[RunRequest]) -> Progress:
@@ -207,12 +205,7 @@ def _handed_on(progress: Progress, solution: Solution, needs: design.Needs) -> P
 
 
 def _is_at_frontier(solution: Solution, whole: Space) -> bool:
-    """Say whether a profile is still good where this round's bounds, or its runs, cut it off."""
-    doubt = solution.objective.doubt
-    for view in solution.views:
-        x, allowed = design.walls(view.space, view.minima, view.profiles)
-        if doubt and len(x) and (doubt.at(view.whole(x)) > allowed).any():
-            return True
+    """Say whether a profile is still good where this round's bounds cut it off."""
     return any(
         (profile.distances[0] < REACH and solution.space.lower[axis] > whole.lower[axis])
         or (profile.distances[-1] < REACH and solution.space.upper[axis] < whole.upper[axis])
@@ -228,7 +221,7 @@ def solve(problem: Problem, progress: Progress, *, roughly: bool) -> tuple[Solut
     """
     rng = np.random.default_rng([problem.seed, sum(map(len, progress.runs.values()))])
     progress, n_profiled = _surveyed(problem, progress, rng), 0
-    scanned = problem.space.free_axes
+    scanned, profiles = problem.space.free_axes, []
     for rounds in range(1, MOST_ROUNDS + 1):
         assert progress.starts is not None
         predictors = _predictors(problem, progress, progress.starts[0])
@@ -252,8 +245,9 @@ def solve(problem: Problem, progress: Progress, *, roughly: bool) -> tuple[Solut
             is_sure = is_sure and needs.shortfall < _ROUGHLY_SURE
             is_done = is_sure and not _is_at_frontier(solution, problem.space)
         progress = _handed_on(progress, solution, needs)
-        if 0 < n_profiled <= _SCOUTING_ROUNDS:
-            requests, starts = scouting.scouted(problem, solution, scouts)
+        if n_profiled:
+            profiles.append(solution.profiles)
+            requests, starts = scouting.scouted(problem, solution, scouts, profiles)
             needs = needs._replace(requests=needs.requests + requests)
             is_done = is_done and not requests
             assert progress.starts is not None

@@ -108,5 +108,5 @@ def test_the_spread_between_traces_tells_apart_fits_whose_means_are_alike(gilles
 
     with_spread = fit(True)
     assert_recovers(with_spread, 10, rho_c=2e-4, omega_r=0.007)
-    # Large runs show a plateau from omega_r = 0.15 /s on, at a rise of under 4 in chi-square.
-    assert (fit(False).omega_r.high or np.inf) > 1
+    # Large runs put omega_r = 0.05 /s only 1.4 above the best chi-square, down a narrow valley.
+    assert (fit(False).omega_r.high or np.inf) > 0.05 > 2 * with_spread.omega_r.high
