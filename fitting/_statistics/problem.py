@@ -84,9 +84,19 @@ class Solution(NamedTuple):
         return np.asarray(self.minima.x[0])
 
     def covariance(self, known: list[int]) -> Floats:
-        """Return that of the coordinates to first order, if these were known as well."""
-        is_held = np.isin(range(self.x.size), [*known, *self.space.exact_axes])
-        return covariances(self.best.curvature[0], is_held, VAGUE_PRECISION)
+        """Return that of the coordinates to first order, if these were known as well.
+
+        A prior can be nearly flat at its bound, as for a rate of 0. Its coordinate is then given
+        the variance of an even spread over its range.
+        """
+        space, curvature = self.space, self.best.curvature[0].copy()
+        is_held = np.isin(range(self.x.size), space.exact_axes)
+        axes = [axis for axis in space.uncertain_axes if space.lower[axis] < space.upper[axis]]
+        variances = np.diag(covariances(curvature, is_held, VAGUE_PRECISION))[axes]
+        ranges = (space.upper - space.lower)[axes]
+        curvature[axes, axes] += np.maximum(12 / ranges**2 - 1 / variances.clip(1e-300), 0)
+        is_held[known] = True
+        return covariances(curvature, is_held, VAGUE_PRECISION)
 
     def pool_within(self, space: Space) -> Points:
         """Return the best fit, and the profiles' good fits as they are within narrower bounds."""

@@ -109,3 +109,9 @@ def test_plans_and_fits_point_to_each_other(design):
         fitting.fit(design)
     with pytest.raises(ja.InputError, match="none of these data are planned"):
         fitting.plan(EXAMPLES / "washout.toml")
+
+
+@pytest.mark.extra
+def test_tip_release_is_no_control_for_caps_whose_tips_are_never_cleaved():
+    plan = fitting.plan(EXAMPLES / "designs" / "counts.toml", {"rho_c": 1e-4})
+    assert plan.budget["rho_c"]["omega_r_tip"] < plan.budget["rho_c"]["statistical"]
