@@ -112,6 +112,8 @@ def value_of(instruction: Instruction, operands: Operands) -> str:
     name, modes, words = instruction
     if name == "setp":
         return _comparison(instruction, operands)
+    if not instruction.kinds:
+        raise NotImplementedError(f"The emulator does not know {'.'.join([name, *modes])}.")
     kind, bits = instruction.kind, width(instruction.kind)
     first, second, third = [*(operands.read(word, kind) for word in words[1:4]), "", ""][:3]
     # These two make up CUDA's own exponential.
