@@ -44,7 +44,7 @@ _FRONTS = Run("fronts", {"rho_c": 1e-6}, [(0, 1)], 20_000, 1, 16384)
 _WASHOUT = Run(
     "leap", {"omega_r": 0.0068, "omega_r_tip": 1.8}, [(0, 1.5), (300, 0)], 900, 180, 1024
 )
-_BIRTHS = Run("leap", {}, [(0, 1)], 300, 25, 1000, has_births=True)
+_BIRTHS = Run("leap", {}, [(0, 1)], 2000, 25, 1000, has_births=True)
 RUNS = {
     "`Model()`, 1 µM, 300 s": Run("leap", {}, [(0, 1)], 300, 1, 8192),
     "ρ_c = 1e-4, 1 record": _STRONG,
@@ -212,8 +212,9 @@ def _fit_seconds(tree: Path, experiments: Path) -> float:
 def fits(folder: Path, baseline: Path) -> None:
     """Each is the median over three seeds, since a fit's work depends on its random numbers."""
     for name in ("washout.toml", "bulk.toml", "unseeded.toml"):
-        text = (ROOT / "examples" / name).read_text(encoding="utf-8")
-        text = text.replace('file = "', f'file = "{ROOT / "examples"}/')
+        # The baseline's files have the starts that it needs, and serve both versions.
+        text = (baseline / "examples" / name).read_text(encoding="utf-8")
+        text = text.replace('file = "', f'file = "{baseline / "examples"}/')
         turns = []
         for seed in (0, 0, 1, 2):  # The first turn compiles.
             (folder / name).write_text(f"seed = {seed}\n{text}", encoding="utf-8")
@@ -256,7 +257,7 @@ def main() -> None:
     print(f"{processor()}\n\n| Work | Now | Baseline | Ratio |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as name:
         (baseline := Path(name) / "baseline").mkdir()
-        command = ["git", "archive", options.baseline, "jaxactin", "fitting"]
+        command = ["git", "archive", options.baseline, "jaxactin", "fitting", "examples"]
         archive = subprocess.run(command, check=True, capture_output=True, cwd=ROOT).stdout
         subprocess.run(["tar", "-x"], check=True, input=archive, cwd=baseline)
         os.environ["JAXACTIN_CACHE"] = str(Path(name) / "kernels")

@@ -94,3 +94,17 @@ def test_bad_values_are_refused_with_their_index(per_filament, others, message):
         ja.simulate(
             ja.Model(), per_filament=per_filament, **{"times": 9, "n_filaments": 3} | others
         )
+
+
+@pytest.mark.extra
+def test_filaments_that_finish_early_do_not_make_their_batch_start_again(monkeypatch):
+    from jaxactin._run.engine import Runner
+
+    restarts, lengthen = [], Runner._lengthen_ring
+    monkeypatch.setattr(
+        Runner, "_lengthen_ring", lambda *given: restarts.append(1) or lengthen(*given)
+    )
+    births = {"birth_time": np.linspace(0, 200, 32)}
+    run = ja.simulate(ja.Model(), times=[100, 200, 300], n_filaments=32, per_filament=births)
+    assert run.leapt_fraction > 0.5
+    assert not restarts

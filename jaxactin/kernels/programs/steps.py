@@ -68,7 +68,8 @@ def _walk(
     )
     # A buried site is already tallied as staying, so a lane that shrinks back to one is void.
     lowest = stack.height - (stack.length - walker.shortest)
-    too_short = stack.too_short | ((stack.base > 0) & (lowest <= stack.base) & active)
+    has_time = active & (cursor.time < segment.stop)  # Padded segments have none.
+    too_short = stack.too_short | ((stack.base > 0) & (lowest <= stack.base) & has_time)
     stack = Stack(walker.ring, walker.height, stack.base, walker.length, too_short)
 
     after = cursor._replace(time=walker.time, position=cursor.position + 1, bound=walker.bound)
