@@ -5,6 +5,7 @@ imports jaxactin only inside its functions, so that each process can be given ei
 """
 
 import argparse
+import configparser
 import contextlib
 import multiprocessing
 import os
@@ -12,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -248,6 +250,19 @@ def concentrated(folder: Path, baseline: Path) -> None:
     print(f"| Four curves of 40 µM actin | {seconds:.1f} s | | |", flush=True)
 
 
+def _check_out(commit: str, tree: Path) -> None:
+    """It gets its own entry points, since the installed ones may name commands that it lacks."""
+    command = ["git", "archive", commit, "jaxactin", "fitting", "examples", "pyproject.toml"]
+    archive = subprocess.run(command, check=True, capture_output=True, cwd=ROOT).stdout
+    subprocess.run(["tar", "-x"], check=True, input=archive, cwd=tree)
+    project = tomllib.loads((tree / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    entry_points = configparser.ConfigParser()
+    entry_points.read_dict(project["entry-points"])
+    (metadata := tree / "jaxactin-0.dist-info").mkdir()
+    with (metadata / "entry_points.txt").open("w", encoding="utf-8") as file:
+        entry_points.write(file)
+
+
 def main() -> None:
     parts = {part.__name__: part for part in (sweep, runs, host, fits, concentrated)}
     parser = argparse.ArgumentParser(description=__doc__)
@@ -257,9 +272,7 @@ def main() -> None:
     print(f"{processor()}\n\n| Work | Now | Baseline | Ratio |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as name:
         (baseline := Path(name) / "baseline").mkdir()
-        command = ["git", "archive", options.baseline, "jaxactin", "fitting", "examples"]
-        archive = subprocess.run(command, check=True, capture_output=True, cwd=ROOT).stdout
-        subprocess.run(["tar", "-x"], check=True, input=archive, cwd=baseline)
+        _check_out(options.baseline, baseline)
         os.environ["JAXACTIN_CACHE"] = str(Path(name) / "kernels")
         for part in options.parts:
             parts[part](Path(name), baseline)
