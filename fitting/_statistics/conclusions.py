@@ -10,7 +10,7 @@ from fitting._statistics import least_squares
 from fitting._statistics.design import Doubt
 from fitting._statistics.goodness import Misfit, judged
 from fitting._statistics.least_squares import minimize
-from fitting._statistics.local import View, profiles_in_views
+from fitting._statistics.local import WORTHWHILE_GAIN, View, profiles_in_views
 from fitting._statistics.objective import Objective, Points
 from fitting._statistics.problem import FitSoFar, NoFitError, Problem, Solution
 from fitting._statistics.profiles import FAR, REACH
@@ -86,11 +86,14 @@ def with_profiles(
     objective, space, tolerance, minima = solution[:4]
     quantities = [*np.eye(space.start.size)[space.free_axes], *space.contrasts]
     scans = [axis in scanned for axis in space.free_axes] + [False] * len(space.contrasts)
+    views: list[View] = []
     for _ in range(3):  # A profile's scan may come upon a better fit than the searches did.
-        pool = Points.joined([minima, scouts])
-        profiles, views = profiles_in_views(objective, space, quantities, pool, tolerance, scans)
+        pool, to_beat = Points.joined([minima, scouts]), minima.chi_square[0] - WORTHWHILE_GAIN
+        profiles, views = profiles_in_views(
+            objective, space, quantities, pool, tolerance, scans, views
+        )
         better = [p.points.take(int(p.points.chi_square.argmin())).bare() for p in profiles]
-        better = [station for station in better if station.chi_square < minima.chi_square[0] - 0.3]
+        better = [station for station in better if station.chi_square < to_beat]
         if not better:
             break
         # The gains of different sources can be had together.

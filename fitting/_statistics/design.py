@@ -219,6 +219,8 @@ def needs_of(family: Family, doubt: Doubt, points: Mapping[int, KeyPoints], zeal
     owners, bests = np.repeat(members, counts), np.cumsum(counts) - counts
     variances = np.vstack([doubt.by_component(number, points[number].x) for number in members])
     totals, worths = variances.sum(axis=1), np.array([doubt.worths[n].sum() for n in members])
+    # The wells of a plate share the emulator's error, so it does not average out over them.
+    zeal *= max(family.effort**2 / 4, 1)
     # One round need not do more than cut a doubt down thirtyfold, since the points will move.
     aims = np.maximum(allowed / zeal, totals / 30)
     sizes = np.repeat(worths, counts) / (_RUNS_PER_PRECISION * aims * source.smallest_run)

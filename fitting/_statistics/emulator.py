@@ -62,6 +62,19 @@ class _Spectrum(NamedTuple):
         squares = (self.basis.T @ components) ** 2
         return np.log(variances).sum(axis=1, keepdims=True) + (1 / variances) @ squares
 
+    def excess_scatter(self, components: Floats) -> Floats:
+        """Return how many times its stated SD each component scatters, or 1 if that is under three.
+
+        To follow noise that was not stated would take an amplitude that leaves every prediction in
+        doubt.
+        """
+        variances, n_runs = 1 + np.outer(_AMPLITUDES, self.eigenvalues), len(components)
+        squares = (1 / variances) @ (self.basis.T @ components) ** 2 / n_runs
+        factors = np.maximum(squares, 1)
+        deviances = np.log(variances).mean(axis=1)[:, None] + np.log(factors) + squares / factors
+        excess = np.sqrt(np.take_along_axis(factors, deviances.argmin(axis=0)[None], 0)[0])
+        return np.where(excess < 3, 1, excess)
+
 
 class Metric(NamedTuple):
     """All its numbers are 0 for the usual length in every direction."""
@@ -232,7 +245,13 @@ def _basis(
 
 
 def emulate(
-    source: Simulation, runs: Sequence[Run], leeway: Floats, x: Floats, metric: Metric
+    source: Simulation,
+    runs: Sequence[Run],
+    leeway: Floats,
+    x: Floats,
+    metric: Metric,
+    *,
+    is_plate: bool = False,
 ) -> Emulator:
     """Lay an emulator over the runs.
 
@@ -243,6 +262,7 @@ def emulate(
             the data need not be followed closely, and would spoil the regression where it matters.
         x: The best fit so far.
         metric: From the emulator of the round before.
+        is_plate: Whether the runs are of many wells, which the samples near `x` cannot stand for.
     """
     succeeded, centre = [run for run in runs if run.means is not None], x[source.axes]
     deviations = deviations_near(runs, source.axes, x)
@@ -269,6 +289,8 @@ def emulate(
     )
     sites = offsets @ metric.matrix
     spectrum = _Spectrum.of(sites[has_means], noise)
+    excess = spectrum.excess_scatter(components) if is_plate else 1
+    components, loadings = components / excess, loadings * excess
     deviances = spectrum.deviances(components)
     amplitudes = _AMPLITUDES[deviances.argmin(axis=0)]
     is_kept = deviances[0] - deviances.min(axis=0) > _LEAST_EVIDENCE

@@ -24,6 +24,10 @@ class Family(NamedTuple):
         """How many times as many runs it takes as a single source, for its wider range."""
         return float(len(self.members) ** (1 / 3))
 
+    @property
+    def is_plate(self) -> bool:
+        return len(self.members) > 6
+
     def moved(self, points: Floats, origin: int, target: int) -> Floats:
         """Return the points at which one member gives what another gives at these."""
         source, other, moved = self.members[origin], self.members[target], points.copy()

@@ -20,6 +20,8 @@ from fitting._statistics.sources import Floats, Prediction, Space
 
 _FEWEST_OTHERS = 6
 """With fewer other sources than this, a profile follows all of them exactly."""
+WORTHWHILE_GAIN = 0.3
+"""A station whose chi-square is lower than the best fit's by this much is followed up."""
 
 
 class Embedding(NamedTuple):
@@ -70,6 +72,15 @@ class View(NamedTuple):
     def whole(self, points: Floats) -> Floats:
         return points if self.embedding is None else self.embedding(points)
 
+    def holds_at(self, x: Floats) -> bool:
+        """Say whether the profiles still serve, now that other sources have moved the fit to x."""
+        move = (x if self.embedding is None else x[self.embedding.axes]) - self.minima.x[0]
+        return all(
+            profile.points.chi_square.min() > self.minima.chi_square[0] - WORTHWHILE_GAIN
+            and abs(move @ profile.weights) < profile.width / 16  # a quarter of a standard error
+            for profile in self.profiles
+        )
+
 
 def _rest(
     objective: Objective, kept: list[Block], best: Points, axes: list[int], precision: Floats
@@ -106,8 +117,8 @@ def _local_view(
 
 
 def _lifted(view: View, profile: Profile, weights: Floats, space: Space, best: Points) -> Profile:
-    points = profile.points.bare()
-    chi_square = points.chi_square + (best.chi_square - view.minima.chi_square)
+    points = profile.points if view.embedding is None else profile.points.bare()
+    chi_square = points.chi_square + (best.chi_square - view.minima.chi_square[0])
     x = np.clip(view.whole(points.x), space.lower, space.upper)
     return Profile(weights, points._replace(x=x, chi_square=chi_square), profile.distances)
 
@@ -119,10 +130,12 @@ def profiles_in_views(
     pool: Points,
     tolerance: float,
     scans: Sequence[bool] | None = None,
+    earlier: Sequence[View] = (),
 ) -> tuple[list[Profile], list[View]]:
     """Return each quantity's profile, and the views that they are from. The first is whole.
 
-    The arguments are those of `profiles_of`. The points of a local profile are `bare`.
+    The arguments are those of `profiles_of`. The points of a local profile are `bare`. Views that
+    were found `earlier` on this objective are kept, unless their part of the fit has moved.
     """
     touched = [(b.source, objective.axes_of(b)) for b in objective.blocks if b.source is not None]
     groups: dict[tuple[int, ...] | None, list[int]] = {None: []}
@@ -135,28 +148,21 @@ def profiles_in_views(
     if len(groups) > 1:
         is_held = (best.x[0] <= space.lower) | (best.x[0] >= space.upper)
         covariance = covariances(best.curvature[0], is_held, VAGUE_PRECISION)
+    kept = {view.sources: view for view in earlier if view.holds_at(best.x[0])}
     for group, numbers in groups.items():
-        view, own = View(objective, space, pool, []), [quantities[number] for number in numbers]
-        if group is not None:
-            view = _local_view(objective, space, best, group, covariance)
-            own = [weights[view.embedding.axes] for weights in own]  # type: ignore[union-attr]
-        profiles = (
-            profiles_of(
-                view.objective,
-                view.space,
-                own,
-                view.minima,
-                tolerance if group is None else min(tolerance, 1e-2),
-                scans and [scans[n] for n in numbers],
-            )
-            if own
-            else []
+        view = kept.get(group) or (
+            View(objective, space, pool, [])
+            if group is None
+            else _local_view(objective, space, best, group, covariance)
         )
-        views.append(view._replace(profiles=profiles))
-        for number, profile in zip(numbers, profiles, strict=True):
-            found[number] = (
-                profile
-                if group is None
-                else _lifted(view, profile, quantities[number], space, best)
-            )
+        if numbers and not view.profiles:
+            axes = slice(None) if view.embedding is None else view.embedding.axes
+            own = [quantities[number][axes] for number in numbers]
+            closely = tolerance if group is None else min(tolerance, 1e-2)
+            scanned = scans and [scans[number] for number in numbers]
+            profiles = profiles_of(view.objective, view.space, own, view.minima, closely, scanned)
+            view = view._replace(profiles=profiles)
+        views.append(view)
+        for number, profile in zip(numbers, view.profiles, strict=True):
+            found[number] = _lifted(view, profile, quantities[number], space, best)
     return [found[number] for number in range(len(quantities))], views

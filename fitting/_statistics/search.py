@@ -110,7 +110,7 @@ def _predictors(problem: Problem, progress: Progress, x: Floats) -> list[Predict
             size = progress.usual_sizes.get(number, first.smallest_run)
             leeways.append(np.maximum(rises / (2 * FAR**2) - 1, 0) / size)
         metric = progress.metrics.get(family.first, Metric.usual(len(first.axes)))
-        shared = emulate(first, runs, np.min(leeways, axis=0), x, metric)
+        shared = emulate(first, runs, np.min(leeways, axis=0), x, metric, is_plate=family.is_plate)
         emulators.update(family.emulators(shared, runs, x))
     return [s if isinstance(s, Formula) else emulators[n] for n, s in enumerate(problem.sources)]
 

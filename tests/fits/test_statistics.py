@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from fitting._statistics.blocks import Block, EstimatedPart
+from fitting._statistics.emulator import Metric, emulate
 from fitting._statistics.least_squares import Pins, minimize
 from fitting._statistics.objective import Objective
 from fitting._statistics.problem import Problem, Progress
@@ -199,3 +200,20 @@ def test_like_sources_share_their_runs_and_each_gets_its_exact_interval():
         assert (high + low) / 2 == pytest.approx(truth[axis], abs=0.5 * errors[axis])
     assert len(solution.views) == 1 + count
     assert len(runs) < 26 * count  # That is what their surveys alone would take, if apart.
+
+    moved = solution.x + errors * (np.arange(1 + count) == 3)
+    assert [view.holds_at(moved) for view in solution.views] == [n != 3 for n in range(1 + count)]
+
+
+def test_scatter_that_shows_only_between_a_plates_runs_counts_as_their_error():
+    rng, hidden, count = np.random.default_rng(0), 5, 200
+    places = rng.uniform(-1, 1, (count, 2))
+    runs = [
+        Run(x, 16, 100 * x[:1] + rng.normal(0, hidden), rng.normal(0, 1, (16, 1))) for x in places
+    ]
+    source = Simulation([0, 1], [slice(1)], [True], 16, 128, 4096, anywhere)
+    emulator = emulate(source, runs, np.zeros(count), np.zeros(2), Metric.usual(2), is_plate=True)
+    misses = emulator.predict(places).values - 100 * places[:, :1]
+    errors = np.array([np.linalg.norm(emulator.error_at(x), axis=1) for x in places])
+    # The runs' own samples give an error of 0.25, which is a twentieth of their scatter.
+    assert np.sqrt(np.mean((misses / errors) ** 2)) == pytest.approx(1, abs=0.5)
