@@ -135,7 +135,12 @@ def from_workbook(
     try:
         book = CalamineWorkbook.from_filelike(_prepared(data, source, far))
         names = [checks.choice("sheet", sheet, book.sheet_names)] if sheet else book.sheet_names
-        sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
+        sheets = {
+            name: book.get_sheet_by_name(name, load_merged_cells=False).to_python(
+                skip_empty_area=False
+            )
+            for name in names
+        }
     except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
         raise InputError(
             f"{source} is not a readable workbook ({error}): save it as xlsx"
