@@ -26,6 +26,7 @@ class Family(NamedTuple):
 
     @property
     def is_plate(self) -> bool:
+        """Whether the wells are too many for the samples near one to stand for all."""
         return len(self.members) > 6
 
     def moved(self, points: Floats, origin: int, target: int) -> Floats:

@@ -19,15 +19,6 @@ EXPORTS = ROOT / "tests" / "data" / "exports"
 CASES = json.loads((EXPORTS / "cases.json").read_text(encoding="utf-8"))
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, observable="pyrene", **options):
-        (path := tmp_path / "table.txt").write_text(text, encoding="utf-8")
-        return fitting.read_curve(path, observable, **options)
-
-    return read
-
-
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_each_export_gives_its_known_numbers(case):
     files = [EXPORTS / name for name in case["files"]]

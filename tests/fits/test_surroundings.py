@@ -18,15 +18,6 @@ CASES = json.loads((INPUTS / "cases.json").read_text(encoding="utf-8"))
 TIMES, GLOW, OTHER_GLOW = [0, 30, 60, 90, 120], [131, 177, 229, 281, 330], [140, 171, 235, 270, 345]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, observable="pyrene", **options):
-        (path := tmp_path / "table.txt").write_text(text, encoding="utf-8")
-        return fitting.read_curve(path, observable, **options)
-
-    return read
-
-
 def block(values, header="Time (s),A1"):
     return "\n".join(
         [header] * bool(header) + [f"{t},{v}" for t, v in zip(TIMES, values, strict=True)]
