@@ -45,7 +45,6 @@ nav:
       - fit-caps.md
       - systematic-errors.md
       - gpus.md
-      - upgrading.md
   - Reference:
       - api.md
       - files.md

@@ -71,14 +71,23 @@ def simulated_tables(case: Case, repeats: int, seed: int) -> list[pd.DataFrame]:
         for name in case.columns if case.noisy else ():
             table[name] = np.round(table[name] * rng.normal(1, NOISE, len(table)))
         parts.append(table[["filament", "concentration", *case.columns]])
-    whole = pd.concat(parts)
+    whole = pd.concat(parts).rename(
+        columns={"concentration": "concentration (µM)"}
+        | {name: f"{name} (protomers)" for name in case.columns if name != "n_islands"}
+    )
     return [table for _, table in whole.groupby(whole.filament // case.n_filaments)]
 
 
 def run_case(case: Case, repeats: int, seed: int) -> dict[str, tuple[float, float]]:
     """For each rate, the median relative error and the share of intervals that cover."""
     fits = [
-        fitting.fit(table, detection_limit=case.detection_limit, systematics=False)
+        fitting.fit(
+            table,
+            growth_time="steady",
+            resolution=0,
+            detection_limit=case.detection_limit,
+            systematics=False,
+        )
         for table in simulated_tables(case, repeats, seed)
     ]
     results: dict[str, Any] = {}

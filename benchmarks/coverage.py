@@ -94,14 +94,15 @@ def unseeded(folder: Path, seed: int) -> Found:
 
 def grown_for(folder: Path, seed: int, work: peers.Work, count: int) -> Found:
     table = simulated.caps(folder / "gillespie", work, count, seed)
-    fit = _fit(table.assign(growth_time=work.duration), seed=seed)
+    fit = _fit(table, growth_time=work.duration, resolution=0, seed=seed)
     return _rates(fit, work.model, "rho_c", "omega_c")
 
 
 def blurred(folder: Path, seed: int, rho_c: float, resolution: float) -> Found:
     work = peers.steady_growth(rho_c, 1, 7 / (0.3 * math.sqrt(rho_c)))
     table = simulated.blurred_islands(folder / "gillespie", work, 50, seed, resolution)
-    return _rates(_fit(table, resolution=resolution, seed=seed), work.model, "rho_c", "omega_c")
+    fit = _fit(table, growth_time="steady", resolution=resolution, label_fraction=1, seed=seed)
+    return _rates(fit, work.model, "rho_c", "omega_c")
 
 
 def uncertain_k_on(folder: Path, seed: int) -> Found:

@@ -108,7 +108,7 @@ def bulk(programs: Path, seed: int) -> fitting.Fit:
 def islands(programs: Path, seed: int) -> fitting.Fit:
     work, flaws = peers.steady_growth(1, 1, 100), drawn_flaws(seed, 0, 0)
     table = simulated.blurred_islands(programs / "gillespie", work, 100, seed, 30, flaws)
-    return fitting.fit(table, resolution=30, seed=seed)
+    return fitting.fit(table, growth_time="steady", resolution=30, label_fraction=1, seed=seed)
 
 
 CASES: dict[str, Callable[[Path, int], fitting.Fit]] = {

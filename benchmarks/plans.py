@@ -89,13 +89,18 @@ DESIGNS = {
     "table": Design(
         {"rho_c": 0.7},
         ["rho_c", "omega_c"],
-        [Experiment([Data(planned=_COUNTED, growth_time=60)], 1)],
+        [Experiment([Data(planned=_COUNTED, growth_time=60, resolution=0)], 1)],
         _table,
     ),
     "blurred": Design(
         {"rho_c": 0.01},
         ["rho_c", "omega_c"],
-        [Experiment([Data(planned={"filaments": 20}, growth_time=200, resolution=30)], 1)],
+        [
+            Experiment(
+                [Data(planned={"filaments": 20}, growth_time=200, resolution=30, label_fraction=1)],
+                1,
+            )
+        ],
         _table,
     ),
 }

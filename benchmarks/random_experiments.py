@@ -213,10 +213,12 @@ def caps(lab: Lab) -> Design:
     n, share, tables = int(lab.between(15, 150)), lab.active_share(), []
     for actin in [0.4, 2] if lab.rng.integers(2) else [1]:
         run = lab.simulate("gillespie", f"{actin * share}:{growth}", filaments=n)
-        counts = run[["cap_length", "n_islands"]]
-        tables.append(counts.assign(concentration=actin, growth_time=growth))
+        counts = run[["cap_length", "n_islands"]].rename(
+            columns={"cap_length": "cap_length (protomers)"}
+        )
+        tables.append(counts.assign(**{"concentration (µM)": actin, "growth_time (s)": growth}))
     pd.concat(tables).to_csv(lab.folder / "caps.csv", index=False)
-    return Design(["rho_c", "omega_c"], [_data("caps.csv")])
+    return Design(["rho_c", "omega_c"], [f"{_data('caps.csv')}resolution = 0\n"])
 
 
 def islands(lab: Lab) -> Design:
@@ -239,7 +241,8 @@ def islands(lab: Lab) -> Design:
         rows += [(number, 2, round(PROTOMER_NM * size)) for size in sizes or [0]]
     table = pd.DataFrame(rows, columns=["filament", "concentration (µM)", "island_length (nm)"])
     table.to_csv(lab.folder / "islands.csv", index=False)
-    return Design(["rho_c", "omega_c"], [f"{_data('islands.csv')}resolution = {resolution}\n"])
+    stated = f"growth_time = 'steady'\nresolution = {resolution}\nlabel_fraction = 1\n"
+    return Design(["rho_c", "omega_c"], [_data("islands.csv") + stated])
 
 
 def phosphate(lab: Lab) -> Design:

@@ -154,8 +154,13 @@ def as_unseeded_well(program: Path, model: ja.Model, actin: float, seed: int) ->
 
 def caps(program: Path, work: peers.Work, count: int, seed: int) -> pd.DataFrame:
     observed = peers.gillespie(program, work, count, seed)[1]
-    columns = {name: observed[name][:, 0] for name in ("cap_length", "n_islands")}
-    return pd.DataFrame({"concentration": work.protocol.steps[0][1], **columns})
+    return pd.DataFrame(
+        {
+            "concentration (µM)": work.protocol.steps[0][1],
+            "cap_length (protomers)": observed["cap_length"][:, 0],
+            "n_islands": observed["n_islands"][:, 0],
+        }
+    )
 
 
 def blurred_islands(
@@ -183,9 +188,8 @@ def blurred_islands(
         lengths = [2.7 * size for size in np.bincount(seen.ravel())[1:]]
         lengths += list(resolution * rng.uniform(0.7, 1.3, rng.poisson(flaws.false_islands)))
         rows += [(filament, round(length)) for length in lengths or [0]]
-    return pd.DataFrame(rows, columns=["filament", "island_length (nm)"]).assign(
-        concentration=stated
-    )
+    table = pd.DataFrame(rows, columns=["filament", "island_length (nm)"])
+    return table.assign(**{"concentration (µM)": stated})
 
 
 def as_washout(traces: pd.DataFrame, grown_for: float, **conditions: Any) -> fitting.Experiment:

@@ -149,7 +149,7 @@ def fits(folder: Path) -> None:
     for command, target in (
         ("washout.toml", 50),
         ("bulk.toml", 120),
-        ("blurred_250nm.csv --resolution 250", 40),
+        ("blurred_250nm.csv --resolution 250 --label-fraction 1", 40),
     ):
         name, *options = command.split()
         fit = str(folder / name), "-m", "jaxactin", "fit", str(jobs.EXAMPLES / name), *options

@@ -134,15 +134,19 @@ def fit(
         float | None, Option(help="Share of full brightness that counts as ATP. Default: 0.5.")
     ] = None,
     label_fraction: Annotated[
-        float | None, Option(help="Share of the ATP protomers with a label. Default: 1.")
+        float | None, Option(help="Share of the ATP protomers with a label. Needed under blur.")
     ] = None,
     false_islands: Annotated[
         float | None, Option(help="Mean number per filament. Default: 0.")
     ] = None,
-    detection_limit: Annotated[float, Option(help="Shortest island seen, in protomers.")] = 1,
+    detection_limit: Annotated[
+        float | None, Option(help="Shortest island seen, in protomers.")
+    ] = None,
     use_spread: Annotated[bool, Option("--use-spread", help="Also fit the SD of caps.")] = False,
     concentration: options.Concentration = None,
-    growth_time: Annotated[float | None, Option(help="In s, for a table without it.")] = None,
+    growth_time: Annotated[
+        str | None, Option(help="In s, or steady, for a table without that column.")
+    ] = None,
     reference: _Reference = None,
     reading: dict[str, Any],
     solving: dict[str, Any],
@@ -150,18 +154,21 @@ def fit(
 ) -> None:
     """Infer rates from an experiments file, or rho_c and omega_c from a table of caps or islands.
 
-    Any rate that is given is held, within its default error. A saved fit is only shown again.
+    A table must state its units, concentration, growth time and resolution (0 if nothing was
+    blurred), in its columns or with the options. Any rate that is given is held, within its
+    default error. A saved fit is only shown again.
     """
     from fitting._fit import is_experiments_file
+    from fitting._reading.unstated import asking_in
 
-    given = {"concentration": concentration, "growth_time": growth_time}
+    given = {"concentration": concentration, "growth_time": _number_or_word(growth_time)}
     reading |= {name: value for name, value in given.items() if value is not None}
     measuring: Any = {
         "resolution": resolution,
         "threshold": threshold,
         "label_fraction": label_fraction,
         "false_islands": false_islands,
-        "detection_limit": None if detection_limit == 1 else detection_limit,
+        "detection_limit": detection_limit,
         "use_spread": use_spread or None,
     }
     measuring = {name: value for name, value in measuring.items() if value is not None}
@@ -188,9 +195,16 @@ def fit(
         raise ja.InputError("--reference needs an experiments file with samples: drop it")
     else:
         delivery.check(table)
-        measurements = fitting.read_measurements(table, **reading)
-        result = fitting.fit(measurements, fixed=rates, **measuring, **solving)
+        with asking_in("command"):
+            result = fitting.fit(table, fixed=rates, **reading, **measuring, **solving)
     delivery.deliver(result)
+
+
+def _number_or_word(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
 
 
 def _is_saved_fit(path: Path) -> bool:
@@ -228,11 +242,15 @@ def plan(
 
     The file's [model] is the truth. Any rate that is given replaces its value there.
     """
+    from fitting._reading.unstated import asking_in
+
     if vary and delivery.report is not None:
         raise ja.InputError("--report is of one design: drop it or --vary")
     delivery.check_with_files_of(experiments)
     arguments: Any = {"vary": _designs(vary), "write": write, "overwrite": delivery.force}
-    delivery.deliver(fitting.plan(experiments, rates, reference=reference, **arguments, **solving))
+    with asking_in("toml"):
+        result = fitting.plan(experiments, rates, reference=reference, **arguments, **solving)
+    delivery.deliver(result)
 
 
 @_with_shared_options
@@ -267,9 +285,13 @@ def fit_curve(
     rates: dict[str, float],
 ) -> None:
     """Infer chosen rates from time courses. A value for a free rate is only a hint."""
+    from fitting._reading.unstated import asking_in
+
     delivery.check(table)
+    with asking_in("command", has_experiment=supply is not None):
+        curve = fitting.read_curve(table, observable, block=block, **reading)
     result = fitting.fit_curve(
-        fitting.read_curve(table, observable, block=block, **reading),
+        curve,
         ja.Model(**rates),
         free=[name.replace("-", "_") for name in options.items(free)],
         concentration=supply,

@@ -10,7 +10,8 @@ import jaxactin as ja
 from fitting._conditions import conditions_of
 from fitting._reading.curves import Curve
 from fitting._reading.headers import Columns
-from fitting._reading.measurements import Measurements
+from fitting._reading.measurements import Measurements, checked_growth_time
+from fitting._reading.numbers import is_steady
 from fitting._reading.rows import RowChoice
 from fitting._reading.sources import Source
 from jaxactin import InputError
@@ -101,7 +102,7 @@ class Data:
         pyrene_weights: The brightness of an ATP, ADP-Pi and ADP protomer.
         discrepancy: By which the model may miss a curve smoothly, as a share of its range. By
             default 0.01 for a bulk curve.
-        resolution: Of a table, as for `fit`.
+        resolution: Of a table, which needs one, as for `fit`.
         threshold: Likewise.
         label_fraction: Likewise.
         false_islands: Likewise.
@@ -135,7 +136,7 @@ class Data:
     columns: Columns = None
     units: Mapping[str, str] | None = None
     concentration: float | None = None
-    growth_time: float | None = None
+    growth_time: float | str | None = None
     pixel_size: float | None = None
     frame_interval: float | None = None
     decimal: str | None = None
@@ -150,6 +151,10 @@ class Data:
         object.__setattr__(self, "free", names_in("a file's free", self.free, PER_FILE))
         errors = _errors_in("a file's uncertain", self.uncertain, FILE_CONDITIONS, self.free)
         object.__setattr__(self, "uncertain", errors or None)
+        if self.growth_time is not None:
+            object.__setattr__(self, "growth_time", checked_growth_time(self.growth_time))
+        if isinstance(self.planned, Mapping) and is_steady(self.planned.get("growth_time")):
+            object.__setattr__(self, "planned", {**self.planned, "growth_time": None})
 
 
 @dataclass(frozen=True)

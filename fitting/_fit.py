@@ -15,8 +15,11 @@ from fitting._experiments import (
     names_in,
     values_in,
 )
+from fitting._reading import unstated
 from fitting._reading.curves import Curve
-from fitting._reading.measurements import Measurements, read_measurements
+from fitting._reading.headers import Columns
+from fitting._reading.measurements import Measurements, table_to_fit
+from fitting._reading.rows import RowChoice
 from fitting._reading.sources import Source
 from fitting._request import gathered
 from fitting._result import Estimate, Fit
@@ -28,6 +31,10 @@ _CLEAVAGE = ("rho_c", "omega_c")
 
 def is_experiments_file(source: object) -> TypeGuard[str | os.PathLike[str]]:
     return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml"
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def fit_experiments(
@@ -93,7 +100,8 @@ def fit_experiments(
             "some data are only planned, so there is nothing to fit: use `jaxactin plan` "
             "(fitting.plan), or give their file in place of planned"
         )
-    return _pipeline.run(request)
+    with unstated.asking_in("toml" if isinstance(experiments, str | os.PathLike) else "python"):
+        return _pipeline.run(request)
 
 
 def fit(
@@ -101,7 +109,8 @@ def fit(
     model: ja.Model | None = None,
     *,
     fixed: Mapping[str, float] | None = None,
-    detection_limit: float = 1,
+    growth_time: float | str | None = None,
+    detection_limit: float | None = None,
     resolution: float | None = None,
     threshold: float | None = None,
     label_fraction: float | None = None,
@@ -113,28 +122,45 @@ def fit(
     seed: int | None = None,
     devices: DeviceChoice = None,
     progress: bool | None = None,
+    columns: Columns = None,
+    units: Mapping[str, str] | None = None,
+    concentration: float | None = None,
+    pixel_size: float | None = None,
+    frame_interval: float | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    rows: RowChoice = None,
 ) -> Fit:
     """Infer rho_c and omega_c from a measurement table, with 95% intervals.
 
     The exact steady state is used where it holds. Young or blurred filaments and concentrations
     near the critical one are fitted by simulation, and `method` in the result says which it was.
 
+    A table must state its units, its concentration, its `growth_time`, its `resolution` and under
+    blur its `label_fraction`, in its columns or through these arguments. A run of jaxactin's knows
+    its own. From `columns` on, the arguments are those of `read_measurements`.
+
     Args:
-        measurements: From `read_measurements`, or anything that it reads without options. An
-            experiments file in TOML is passed on to `fit_experiments`.
+        measurements: From `read_measurements`, or anything that it reads. An experiments file in
+            TOML is passed on to `fit_experiments`.
         model: The other rates. Its rho_c and omega_c are ignored.
         fixed: Rates to hold, as in `{"omega_c": 0.3}`. Any `Model` field may be given.
+        growth_time: How long the filaments grew, in s, or "steady" if their caps had stopped
+            growing.
         detection_limit: Islands of fewer protomers went unseen and count toward no observable.
         resolution: Of the microscope, in nm, as for `jaxactin.microscope`. 0 says that every
             protomer was resolved.
-        threshold: Of the microscope too, like `label_fraction` and `false_islands`.
+        label_fraction: The share of the ATP protomers that carry a label.
+        threshold: Of the microscope too, like `false_islands`.
         uncertain: As for `fit_experiments`, like `systematics`, `exact_rates`, `seed`,
             `devices` and `progress`.
         use_spread: Also fit the SD of cap_length between filaments. This identifies both rates
             from caps alone, but only if instrument noise is negligible.
 
     Raises:
-        InputError: If the table has too few filaments, or a concentration at which nothing grows.
+        InputError: If the table leaves something unsaid, has too few filaments, or has a
+            concentration at which nothing grows.
 
     Examples:
         >>> round(fit("examples/caps.csv").rho_c.estimate, 4)
@@ -149,21 +175,32 @@ def fit(
         "devices": devices,
         "progress": progress,
     }
-    optics: dict[str, Any] = {
-        "resolution": resolution,
-        "threshold": threshold,
-        "label_fraction": label_fraction,
-        "false_islands": false_islands,
-    }
+    optics = _given(
+        resolution=resolution,
+        threshold=threshold,
+        label_fraction=label_fraction,
+        false_islands=false_islands,
+    )
+    reading = _given(
+        columns=columns,
+        units=units,
+        concentration=concentration,
+        growth_time=growth_time,
+        pixel_size=pixel_size,
+        frame_interval=frame_interval,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        rows=rows,
+    )
     if not isinstance(measurements, Measurements) and is_experiments_file(measurements):
-        if detection_limit != 1 or use_spread or any(v is not None for v in optics.values()):
+        if detection_limit not in (None, 1) or use_spread or optics or reading:
             raise InputError(
-                "how a table was measured belongs in the experiments file: move it there"
+                "how a table was measured, and how to read it, belongs in the experiments file: "
+                "move it there"
             )
         return fit_experiments(measurements, model, fixed=fixed, **shared)
-    table = (
-        measurements if isinstance(measurements, Measurements) else read_measurements(measurements)
-    )
+    table = table_to_fit(measurements, reading, optics)
     if set(_CLEAVAGE) <= fixed.keys():
         raise InputError("rho_c and omega_c are both fixed: leave at least one to fit")
     if fixed.get("omega_c") == 0:
@@ -172,7 +209,7 @@ def fit(
     of_run = {name: rate for name, rate in table.rates.items() if rate != getattr(ja.Model, name)}
     others = of_run if model is None else stated_rates(checked_model(model))
     rates = {name: value for name, value in others.items() if name not in _CLEAVAGE}
-    data = Data(table, detection_limit=detection_limit, use_spread=use_spread, **optics)
+    data = Data(table, detection_limit=detection_limit, use_spread=use_spread)
     return fit_experiments([Experiment([data])], rates, free=_CLEAVAGE, fixed=fixed, **shared)
 
 

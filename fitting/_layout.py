@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from fitting._curves.file import CurveFile
 from fitting._experiments import Experiment
@@ -11,8 +12,8 @@ from fitting._kinds import READING, File, Link, Origin, Sample
 from fitting._parameters.conditions import StatedErrors
 from fitting._parameters.coordinates import Parameters
 from fitting._parameters.samples import experiment_names, is_of_a_sample, sample_names
+from fitting._reading import unstated
 from fitting._reading.curves import Curve
-from fitting._reading.measurements import Measurements
 from fitting._statistics.blocks import Block
 from fitting._statistics.problem import FitSoFar
 from fitting._tables.file import TableFile
@@ -21,22 +22,30 @@ from jaxactin import InputError
 
 def _read(origin: Origin) -> File:
     data = origin.data
-    of_readers = (*READING, "block", "concentration", "growth_time")
-    for key in origin.given(of_readers) if isinstance(data.file, Curve | Measurements) else ():
+    if isinstance(data.file, Curve) and (too_late := origin.given((*READING, "block"))):
         raise InputError(
-            f"{key} comes too late for data that are already read: give it to the reader"
+            f"{next(iter(too_late))} comes too late for data that are already read: give it to "
+            "the reader"
         )
     is_curve = data.signal is not None or isinstance(data.file, Curve)
     return CurveFile.read(origin) if is_curve else TableFile.read(origin)
 
 
 def read_all(experiments: Sequence[Experiment], stated_errors: StatedErrors) -> list[File]:
-    places = itertools.count()
-    return [
-        _read(Origin(number, next(places), data, experiment.concentration, stated_errors))  # type: ignore[arg-type]
-        for number, experiment in enumerate(experiments)
-        for data in experiment.data
-    ]
+    """Read every file. What any of them leave unsaid is asked for in one refusal."""
+    files, missing, places = list[File](), list[unstated.Missing](), itertools.count()
+    for number, experiment in enumerate(experiments):
+        supply: Any = experiment.concentration
+        for data in experiment.data:
+            try:
+                files.append(_read(Origin(number, next(places), data, supply, stated_errors)))
+            except unstated.UnstatedError as error:
+                missing += error.missing
+                if supply is None:
+                    missing += error.of_experiment
+    if missing:
+        raise unstated.refusal(missing)
+    return files
 
 
 def _samples(files: Sequence[File], parameters: Parameters) -> Iterator[Sample]:

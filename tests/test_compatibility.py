@@ -1,7 +1,6 @@
 """What users wrote and stored with versions 0.1.0 to 0.3.0."""
 
 import pickle
-import runpy
 import shutil
 
 import numpy as np
@@ -23,22 +22,6 @@ STUDIES_OF_FORMAT_2 = {
 
 
 @pytest.mark.slow
-@pytest.mark.extra
-def test_a_released_program_still_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(ROOT / "tests" / "released_program.py"), run_name="__main__")
-    assert fitting.load("fit.json").k_on.estimate == pytest.approx(11.4, rel=0.05)
-
-
-@pytest.mark.slow
-@pytest.mark.extra
-def test_a_program_for_version_0_2_still_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(ROOT / "tests" / "released_program_0_2.py"), run_name="__main__")
-    assert ja.load("pool.nc").sizes["filament"] == 3
-
-
-@pytest.mark.slow
 def test_pickles_still_open_and_work():
     old = pickle.loads((STORED / "objects.pickle").read_bytes())
     assert old["model"] == ja.Model(rho_c=0.01)
@@ -55,7 +38,7 @@ def test_pickles_still_open_and_work():
 def test_pickled_measurements_give_the_fit_they_gave():
     before = pickle.loads((STORED / "objects.pickle").read_bytes())["fit"]
     table = pickle.loads((STORED / "measurements.pickle").read_bytes())
-    now = fitting.fit(table, systematics=False)
+    now = fitting.fit(table, growth_time="steady", resolution=0, systematics=False)
     for name, estimate in before.parameters.items():
         assert vars(now.parameters[name]) == pytest.approx(vars(estimate), rel=1e-3)
 

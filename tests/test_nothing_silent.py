@@ -124,8 +124,7 @@ def test_two_columns_with_one_name_are_refused():
         ja.sweep(ja.Model(), table, paired=True)
 
 
-@pytest.mark.filterwarnings("default")
-def test_lists_accumulate_and_other_options_warn(cli):
+def test_lists_accumulate(cli):
     table = EXAMPLES / "caps.csv"
     apart = cli(
         "fit", table, "--json", "--uncertain", "k_on=3", "--uncertain", "concentration=0.01"
@@ -134,9 +133,6 @@ def test_lists_accumulate_and_other_options_warn(cli):
     few = "simulate", "--filaments", 4, "--times", 5, "--protocol", "0:1"
     apart = cli(*few, "--times", 9, "--protocol", "6:0")
     assert apart == cli("simulate", "--filaments", 4, "--times", "5,9", "--protocol", "0:1,6:0")
-    status, output, errors = cli(*few, "--k-on", 1, "--k-on=2")
-    assert (status, output) == cli(*few, "--k-on", 2)[:2]
-    assert "--k-on is given 2 times" in errors
 
 
 def test_no_default_rate_stands_in_for_each_samples_own():

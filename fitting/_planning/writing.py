@@ -53,6 +53,15 @@ def _simulated_text(data: Data) -> str:
     return _MARK + table.to_csv(index=False, float_format="%.7g", lineterminator="\n")  # type: ignore[no-any-return]
 
 
+def _unsaid(data: Data) -> dict[str, Any]:
+    """Return what a plan takes for granted of a table, and a fit of its file must be told."""
+    if data.planned is None or data.signal is not None:
+        return {}
+    table: Any = data.file
+    steady = {} if "growth_time (s)" in table else {"growth_time": "steady"}
+    return steady | ({"label_fraction": 1} if data.resolution else {"resolution": 0})
+
+
 def write(request: Request, folder: files.PathLike, *, overwrite: bool) -> None:
     """The request's planned data have been simulated. Nothing is written unless all can be."""
     folder, texts, tables = Path(folder).expanduser(), dict[str, str](), []
@@ -75,7 +84,7 @@ def write(request: Request, folder: files.PathLike, *, overwrite: bool) -> None:
             else:
                 file = f"simulated_{len(texts) + 1}_{data.signal or 'table'}.csv"
                 texts[file] = _simulated_text(data)
-            listed.append({"file": file, **_given(data, "file", "planned")})
+            listed.append({"file": file, **_unsaid(data), **_given(data, "file", "planned")})
         tables.append(table | {"data": listed})
     keys = ("free", "reference", "systematics", "exact_rates", "n_simulated", "uncertain")
     top = {key: _plain(getattr(request, key)) for key in keys if getattr(request, key) is not None}

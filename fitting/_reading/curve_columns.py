@@ -19,7 +19,9 @@ def kind_of(symbol: str) -> str:
     return "length" if kind in ("count", "pixel") else kind
 
 
-def checked_seconds(table: Table, time: Column, used: NDArray[np.bool_]) -> NDArray[np.float64]:
+def checked_seconds(
+    table: Table, time: Column, used: NDArray[np.bool_], is_own: bool
+) -> NDArray[np.float64]:
     title, known = table.cells.title(time.position), time.values[used]
     steps = np.diff(np.sort(pd.unique(known[~np.isnan(known)])))
     hair = min(np.median(steps) / 2, np.nanmax(known) / 100) if steps.size else 0
@@ -27,10 +29,8 @@ def checked_seconds(table: Table, time: Column, used: NDArray[np.bool_]) -> NDAr
     if known.min() < 0:
         table.warnings.append(f"Times just below zero, down to {known.min():g}, are taken as zero.")
     if time.unit is None:
-        table.warnings.append(
-            f"The time in {title} has no unit, and is taken to be in seconds. If it is not, give "
-            "--units (units=) or --frame-interval (frame_interval=)."
-        )
+        if not is_own:
+            table.ask_for_unit("time", time, "s, ms, min, h or frames", "s")
         return np.maximum(time.values, 0)
     if time.unit.kind == "frame":
         lowest = np.inf if table.lowest_frame is None else table.lowest_frame
@@ -47,16 +47,12 @@ def signal_unit(table: Table, observable: str, column: Column, is_own: bool) -> 
     title, unit = table.cells.title(column.position), column.unit
     if unit is None and observable == "pyrene":
         return _units.AMOUNT[_units.ARBITRARY]
-    if unit is None and observable not in ("n_islands", "bound"):
-        cause = (
-            "{} is fractional and has no unit. Give protomers, nm, µm, nM, µM or a.u. with --units"
-        )
-        table.refuse((column.values % 1 > 0) & (not is_own), column, cause)
-        warning = (
-            f"The {observable} has no unit, and is taken to be in protomers. If it is not, give "
-            "--units (units=) or --pixel-size (pixel_size=)."
-        )
-        table.warn_once(warning)
+    if unit is None and observable not in ("n_islands", "bound") and not is_own:
+        if observable.endswith("length"):
+            choices = "protomers, nm, um or px, or for a whole sample uM, nM or a.u."
+        else:
+            choices = "protomers per filament, or for a whole sample uM, nM or a.u."
+        table.ask_for_unit(observable, column, choices, "protomers")
     unit = unit or _units.AMOUNT["protomers"]
     if unit.kind == "length" and not observable.endswith("length"):
         raise InputError(f"{table.source}: {observable} is no length. If µM or nM is meant, say so")
@@ -88,6 +84,13 @@ def error_bars(table: Table, signal: Signal, unit: Unit, used: NDArray[np.bool_]
     blamed = signal.bars.get("error") or signal.bars["high"]
     table.refuse(used & ~(errors > 0), blamed, "{} gives no error bar above zero. Correct it")
     return errors
+
+
+def concentrations(table: Table, position: int, is_own: bool) -> Column:
+    column = table.column("concentration", position)
+    if column.unit is None and not is_own and np.any(column.values > 0):
+        table.ask_for_unit("concentration", column, "uM, nM or mM", "uM")
+    return column
 
 
 def constant_concentration(table: Table, levels: NDArray[np.float64]) -> float | None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fitting._reading import curve_columns, datasets, sources
+from fitting._reading import curve_columns, datasets, sources, unstated
 from fitting._reading import units as _units
 from fitting._reading.cells import listed
 from fitting._reading.headers import Columns, Vocabulary
@@ -120,7 +120,7 @@ def joined(traces: list[Curve], description: list[str], warnings: list[str]) -> 
 def _traces(
     table: Table, observable: str, attrs: Mapping[str, Any]
 ) -> Iterator[tuple[Curve, Repeat]]:
-    named, cells = table.positions(), table.cells
+    named, cells, is_own = table.positions(), table.cells, attrs.get("is_own", False)
     for position, header in enumerate(cells.headers if table.vocabulary.positional else ()):
         name = table.vocabulary.recognise(header)  # skipping these would merge traces
         is_free = name not in named and not any(position in of_name for of_name in named.values())
@@ -137,16 +137,18 @@ def _traces(
     for position, time in clocks.items():
         of_clock = [known for s, known in zip(signals, is_known, strict=True) if s.time is time]
         if np.any(of_clock):
-            seconds[position] = curve_columns.checked_seconds(table, time, np.any(of_clock, axis=0))
-    levels = [table.column("concentration", i) for i in named.get("concentration", ())[:1]]
+            is_read = np.any(of_clock, axis=0)
+            seconds[position] = curve_columns.checked_seconds(table, time, is_read, is_own)
+    levels = [
+        curve_columns.concentrations(table, position, is_own)
+        for position in named.get("concentration", ())[:1]
+    ]
     namesakes = namesakes_among(cells, [signal.column.position for signal in signals])
     for signal, known, namesake in zip(signals, is_known, namesakes, strict=True):
         if not known.any():
             table.notes.append(f"{cells.title(signal.column.position)} is empty")
             continue
-        unit = curve_columns.signal_unit(
-            table, observable, signal.column, attrs.get("is_own", False)
-        )
+        unit = curve_columns.signal_unit(table, observable, signal.column, is_own)
         clock, errors = (
             seconds[signal.time.position],
             curve_columns.error_bars(table, signal, unit, known),
@@ -172,7 +174,7 @@ def _traces(
                 [],
                 labels=(f"{prefix} {label}".strip(),),
                 concentrations=(curve_columns.constant_concentration(table, level[rows]),),
-                is_simulated=attrs.get("is_own", False),
+                is_simulated=is_own,
             )
             yield trace, namesake.repeat(part, signal.column.values[rows])
     table.note_unused(used, [])
@@ -192,6 +194,8 @@ class _File(NamedTuple):
     description: list[str]
     omissions: list[str]
     warnings: list[str]
+    source: str
+    missing: list[unstated.Missing]
 
 
 def _read_file(
@@ -211,8 +215,27 @@ def _read_file(
     traces = list(itertools.compress(found, replicates_among(table, observable, repeats, block)))
     description = table.description(cells.rows.size, table.origins)
     return _File(
-        traces, table.lowest_frame, description, cells.omissions, warnings + table.warnings
+        traces,
+        table.lowest_frame,
+        description,
+        cells.omissions,
+        warnings + table.warnings,
+        table.source,
+        table.missing,
     )
+
+
+def _refuse_unstated(files: list[_File]) -> None:
+    missing = [one for file in files for one in file.missing]
+    if not missing:
+        return
+    fact = "the actin concentration, in µM, which its experiment can give"
+    of_experiment = [
+        unstated.Missing(file.source, fact, "concentration", 1, is_of_experiment=True)
+        for file in files
+        if any(trace.concentrations[0] is None for trace in file.traces)
+    ]
+    raise unstated.refusal(missing, of_experiment=of_experiment)
 
 
 def read_curve(
@@ -246,8 +269,8 @@ def read_curve(
     """
     observable = checks.choice("observable", observable, SIGNALS)
     options = ReadingOptions.checked(
-        units,
-        rows,
+        units=units,
+        rows=rows,
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
@@ -271,6 +294,7 @@ def read_curve(
                 raise refusal from None
 
     files = list(map(read, several))
+    _refuse_unstated(files)
     # Frames count from 0 if any file has a frame 0, and otherwise from 1, alike in all files.
     first_frame = int(all(file.lowest_frame is None or file.lowest_frame >= 1 for file in files))
     traces, description, warnings = list[Curve](), list[str](), list[str]()

@@ -203,8 +203,6 @@ def measurement_frame(dataset: xr.Dataset, names: list[str], warnings: list[str]
     extra = {} if "filament" in present else {"filament": _numbered(last, dims).variable}
     for clock in ("end_time", "time") if "growth_time" not in last.variables else ():
         extra |= {"growth_time": last[clock].variable} if clock in last.variables else {}
-    if is_simulated and "growth_time" not in extra:
-        warnings.append("The dataset has lost its times, so it is taken to be in steady state.")
     if "island_length" in present and "island" in last.dims:  # padded with 0 or NaN
         lengths = last.island_length.variable
         is_first = xr.Variable("island", np.arange(last.sizes["island"]) == 0)

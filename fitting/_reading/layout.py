@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from fitting._reading import units
 from fitting._reading.headers import Vocabulary
-from fitting._reading.numbers import is_gap, is_value, looks_numeric
+from fitting._reading.numbers import is_gap, is_steady, is_value, looks_numeric
 from jaxactin import InputError
 
 HEADER_SEARCH = 1000
@@ -137,7 +137,7 @@ def _by_position(lines: list[Line], vocabulary: Vocabulary) -> Layout | None:
 
     def is_data(line: Line) -> bool:
         cells = [line.cells[i] for i in numeric if i < len(line.cells)]
-        is_clean = all(is_value(cell) or is_gap(cell) for cell in cells)
+        is_clean = all(is_value(cell) or is_gap(cell) or is_steady(cell) for cell in cells)
         return is_clean and not line.is_comment and _has_value(line, telling)
 
     index = next((i for i, line in enumerate(lines) if is_data(line)), None)

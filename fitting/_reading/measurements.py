@@ -1,5 +1,6 @@
 """Tables of cap lengths, tip lengths and islands."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -8,18 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fitting._reading import datasets, sources, values
+from fitting._reading import datasets, sources, unstated, values
 from fitting._reading import units as _units
 from fitting._reading.cells import listed
 from fitting._reading.headers import Columns, Vocabulary
 from fitting._reading.labels import labelling_columns
+from fitting._reading.numbers import is_steady
 from fitting._reading.options import ReadingOptions
 from fitting._reading.replicates import with_replicates
 from fitting._reading.rows import RowChoice
 from fitting._reading.sources import Source
 from fitting._reading.table import Column, Table
+from fitting._reading.unstated import Missing
 from jaxactin import InputError
-from jaxactin._internal import checks, optics_of
+from jaxactin._internal import PROTOMER_NM, checked_optics, checks, optics_of
 
 MEASURED = (*datasets.MEASURABLE, "island_length")
 _MEASURED_UNITS = {n: _units.COUNT if n == "n_islands" else _units.LENGTH for n in MEASURED}
@@ -30,15 +33,26 @@ _UNITS = {
     **_MEASURED_UNITS,
     **{f"{name}_sem": units for name, units in _MEASURED_UNITS.items()},
     "length": _units.LENGTH,
+    "resolution": _units.LENGTH,
+    "label_fraction": _units.SHARE,
 }
-_GIVEN = {"concentration": "µM", "growth_time": "s"}
+_CONDITIONS = {"concentration": "µM", "growth_time": "s"}
+"""Each row has its own, from a column or from an option. The values are their units."""
+_OPTICS = {"resolution": PROTOMER_NM, "label_fraction": 1}
+"""A table has one of each. The values are the factors from a column's numbers to the option's."""
+_UNIT_QUESTIONS = {
+    "concentration": ("uM, nM or mM", "uM"),
+    "growth_time": ("s, min, h or frames", "s"),
+    "resolution": ("nm, um or px", "nm"),
+    **dict.fromkeys(
+        ("cap_length", "tip_length", "island_length", "length"),
+        ("protomers, nm, um or px", "protomers"),
+    ),
+}
+"""The columns that need a unit, with the choices and the example that a refusal offers."""
 
 _Columns = dict[str, list[Column]]
 """With several columns, they are replicates."""
-
-
-class MissingConcentrationError(InputError):
-    """A table does not give its concentration, which its experiment may."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +60,15 @@ class Measurements:
     """A checked measurement table, from `read_measurements`.
 
     Attributes:
-        table: The columns in protomers, µM and seconds, indexed by row number in the source.
+        table: The columns in protomers, µM and seconds, indexed by row number in the source. The
+            `growth_time` of steady state is infinite.
         source: Where it came from.
         description: What was read, and in which units.
         warnings: What was not used, and why, and what was assumed.
         rates: For a simulated dataset, the other rates that it ran with.
         is_imaged: Whether lengths were in nm, µm or pixels, as a microscope gives them.
         is_simulated: Whether it is a run of jaxactin's, whose conditions are exact.
-        optics: For a run that `jaxactin.microscope` has blurred, the settings of that.
+        optics: The microscope's settings, as far as the table or a blurred run states them.
         assumptions: What was assumed or left out, and needs no warning.
         checksums: Each source's SHA-256.
     """
@@ -73,12 +88,8 @@ class Measurements:
         return "\n".join([*self.description, *self.warnings])
 
 
-def _positions(table: Table, given: Mapping[str, float]) -> dict[str, list[int]]:
+def _positions(table: Table) -> dict[str, list[int]]:
     positions, cells = table.positions(), table.cells
-    for name in given.keys() & positions.keys():
-        raise InputError(f"{table.source} has a {name} column: drop the {name} option")
-    if "growth_time" not in positions | dict(given):  # without which a length says nothing
-        positions.pop("length", None)
     for name, (first, *others) in positions.items():
         stems = {re.sub(r"\d", "", cells.headers[i]) for i in (first, *others)}
         is_chosen = table.vocabulary.positional or name in table.vocabulary.renamed
@@ -88,15 +99,15 @@ def _positions(table: Table, given: Mapping[str, float]) -> dict[str, list[int]]
                 f"{others[0] + 1} both read as {name}. Rename or remove one"
             )
     measured = [name for name in MEASURED if name in positions]
-    if not measured or "concentration" not in positions | dict(given):
-        wanted = f"any of {', '.join(MEASURED)}: name it with --columns (columns=)"
-        wanted = "concentration: add one, or give --concentration" if measured else wanted
+    if not measured:
         table.note_unused(
             {i for of_name in positions.values() for i in of_name}, list(_UNITS.keys() - positions)
         )
         hints = " ".join(table.warnings)
-        kind = MissingConcentrationError if measured else InputError
-        raise kind(f"{table.source} has no column for {wanted}. {hints}".strip())
+        raise InputError(
+            f"{table.source} has no column for any of {', '.join(MEASURED)}: name it with "
+            f"--columns (columns=). {hints}".strip()
+        )
     means = [name for name in MEASURED if f"{name}_sem" in positions]
     for name in sorted(set(means) ^ set(measured)) if means else ():
         raise InputError(
@@ -118,51 +129,84 @@ def _check_measured(table: Table, name: str, column: Column, sem: Column | None)
     elif name == "n_islands":
         cause = "{} is not a whole number. If it is a mean, add the column n_islands_sem"
         table.refuse(numbers % 1 > 0, column, cause)
-    elif column.unit is None:
-        cause = (
-            "{} is a fractional length without a unit. Put nm, µm or protomers in the header, "
-            "as in 'Cap length (µm)', or give --units (units=)"
-        )
-        table.refuse(numbers % 1 > 0, column, cause)
 
 
-def _columns(table: Table, positions: dict[str, list[int]]) -> _Columns:
+def _read_column(table: Table, name: str, position: int) -> Column:
+    is_measured_length = _UNITS[name] is _units.LENGTH and name not in _OPTICS
+    return table.column(name, position, scaled="pixel" if is_measured_length else None)
+
+
+def _length(table: Table, position: int) -> _Columns:
+    """Return the filaments' length. A fit can do without it, so a faulty one is left out."""
+    try:
+        column = _read_column(table, "length", position)
+        _check_measured(table, "length", column, None)
+    except InputError as error:
+        table.warnings.append(f"The filaments' length is not used. {error}.")
+        return {}
+    return {"length": [column]}
+
+
+def _is_all_steady(columns: _Columns, given: Mapping[str, float]) -> bool:
+    if "growth_time" in given or "growth_time" not in columns:
+        return given.get("growth_time") == math.inf
+    return not np.isfinite(columns["growth_time"][0].values).any()
+
+
+def _columns(table: Table, positions: dict[str, list[int]], given: Mapping[str, float]) -> _Columns:
     table.settle_decimal_mark([i for n, of_name in positions.items() if _UNITS[n] for i in of_name])
-    columns: _Columns = {}
-    for name, of_name in positions.items():
-        scaled = "pixel" if _UNITS[name] is _units.LENGTH else None
-        try:
-            if _UNITS[name]:
-                columns[name] = [table.column(name, i, scaled=scaled) for i in of_name]
-            if name == "length":
-                _check_measured(table, name, columns[name][0], None)
-        except InputError as error:
-            if name != "length":
-                raise
-            columns.pop(name, None)
-            table.warnings.append(f"The filaments' length is not used. {error}.")
+    columns = {
+        name: [_read_column(table, name, position) for position in of_name]
+        for name, of_name in positions.items()
+        if _UNITS[name] and name != "length"
+    }
+    # A filament in steady state has no age, so its length says nothing of the rates.
+    if "length" in positions and not _is_all_steady(columns, given):
+        columns |= _length(table, positions["length"][0])
     with_replicates(table, columns, [name for name in MEASURED if name in columns], positions)
     for name in (name for name in MEASURED if name in columns):
         for column in columns[name]:
             _check_measured(table, name, column, columns.get(f"{name}_sem", [None])[0])
-    for name, (column, *_) in columns.items():
-        is_our_format = table.cells.headers[column.position].lower() == name
-        if column.unit is None and not is_our_format and _UNITS[name] is not _units.COUNT:
-            default = next(iter(_UNITS[name].values())).symbol
-            table.warnings.append(
-                f"The {name} in {table.cells.title(column.position)} has no unit, and is taken to "
-                f"be in {default}. If it is not, give --units (units=)."
-            )
     return columns
 
 
-def _check_conditions(table: Table, columns: _Columns, used: Any) -> None:
+def _ask_for_units(table: Table, columns: _Columns) -> None:
+    for name, of_name in columns.items():
+        for column in of_name if name in _UNIT_QUESTIONS else ():
+            # Zero and steady state are the same in every unit.
+            has_sizes = np.any(np.isfinite(column.values) & (column.values != 0))
+            if column.unit is None and has_sizes:
+                table.ask_for_unit(name, column, *_UNIT_QUESTIONS[name])
+
+
+def _check_conditions(
+    table: Table, columns: _Columns, used: Any, given: Mapping[str, float]
+) -> None:
     for column in columns.get("concentration", ()):
-        table.refuse(used & np.isnan(column.values), column, "it is empty. Fill in every row")
+        if "concentration" not in given:
+            table.refuse(used & np.isnan(column.values), column, "it is empty. Fill in every row")
         table.refuse(used & (column.values <= 0), column, "nothing grows at {}. Correct it")
     for column in columns.get("growth_time", ()):
+        if "growth_time" not in given:
+            cause = "it is empty. Fill in how long the filament grew, or the word steady"
+            table.refuse(used & np.isnan(column.values), column, cause)
         cause = "nothing grows in a time of {}. Correct it"
         table.refuse(used & (column.values <= 0), column, cause)
+
+
+def _popped_optics(table: Table, frame: pd.DataFrame) -> dict[str, float] | None:
+    """Take the columns that describe the microscope out of the frame, and return their values."""
+    optics = {}
+    for name in (name for name in _OPTICS if name in frame):
+        settings = frame.pop(name).dropna().unique() * _OPTICS[name]
+        if settings.size > 1:
+            raise InputError(
+                f"{table.source} has several values of {name}, and a table can have only one: "
+                "give the rows of each as separate data of an experiments file"
+            )
+        if settings.size:
+            optics[name] = round(float(settings[0]), 6)
+    return optics or None
 
 
 def _filaments(
@@ -180,13 +224,15 @@ def _filaments(
     return groups.fillna(-1).to_numpy(np.int64), labels
 
 
-def _from_table(table: Table, given: Mapping[str, float]) -> Measurements:
-    positions = _positions(table, given)
-    by_name = _columns(table, positions)
+def _from_table(table: Table, given: Mapping[str, float], is_own: bool) -> Measurements:
+    positions = _positions(table)
+    by_name = _columns(table, positions, given)
+    if not is_own:
+        _ask_for_units(table, by_name)
     measured = [name for name in MEASURED if name in by_name]
     is_known = np.any([~np.isnan([c.values for c in by_name[name]]) for name in measured], axis=0)
     table.note_rows(~is_known.any(axis=0), "hold no measurement")
-    _check_conditions(table, by_name, is_known.any(axis=0))
+    _check_conditions(table, by_name, is_known.any(axis=0), given)
     replicate, row = np.nonzero(is_known)
 
     frame, origins = pd.DataFrame(index=pd.Index(table.cells.rows[row], name="row")), []
@@ -204,23 +250,93 @@ def _from_table(table: Table, given: Mapping[str, float]) -> Measurements:
         # Rounding makes 500 nM and 0.5 µM the same number.
         frame[name] = np.round(numbers[replicate % len(numbers), row], 9)
         origins.append(table.origin(name, columns, column_units[0].symbol, is_known.any(axis=0)))
-    origins += [f"{name} as given in {_GIVEN[name]}" for name in given]
+    origins += [f"{name} as given" for name in given if name not in by_name]
     used = {c.position for of_name in by_name.values() for c in of_name} | {
         *positions.get("filament", ())
     }
     table.note_unused(used, [name for name in _UNITS if name not in {*positions, *given, "length"}])
+    optics = _popped_optics(table, frame)
     return Measurements(
-        frame.assign(**given).sort_index(kind="stable"),
+        frame.sort_index(kind="stable"),
         table.source,
         table.description(int(is_known.any(axis=0).sum()), origins),
         table.warnings,
         is_imaged=any(c.unit and c.unit.kind == "length" for n in measured for c in by_name[n]),
+        optics=optics,
         assumptions=tuple(table.cells.omissions),
     )
 
 
+def _with_conditions(part: Measurements, given: Mapping[str, float]) -> Measurements:
+    """Fill in the conditions that options give, which must not contradict the table's own."""
+    frame = part.table
+    for name, value in given.items():
+        if name in frame:
+            differs = frame[name].notna() & ~np.isclose(frame[name], value, atol=0)
+            if differs.any():
+                raise InputError(
+                    f"{part.source}, row {frame.index[differs][0]}: its {name} is "
+                    f"{_in_words(name, frame[name][differs].iloc[0])}, but the {name} option says "
+                    f"{_in_words(name, value)}. Drop the option, or correct the table"
+                )
+        frame = frame.assign(**{name: value})
+    if "length" in frame and "growth_time" in frame:
+        frame = frame.assign(length=frame["length"].mask(np.isinf(frame.growth_time)))
+        if frame["length"].isna().all():
+            frame = frame.drop(columns="length")
+    return replace(part, table=frame)
+
+
+def _in_words(name: str, value: float) -> str:
+    return "steady" if value == math.inf else f"{value:g} {_CONDITIONS[name]}"
+
+
+def _with_optics(part: Measurements, given: Mapping[str, float]) -> Measurements:
+    """Add the microscope's settings that options give, which must not contradict the table's."""
+    stated = dict(part.optics or {})
+    for name, setting in given.items():
+        value = checks.number(name, setting, "nm" if name == "resolution" else "1")
+        if not math.isclose(stated.setdefault(name, value), value, rel_tol=1e-6):
+            raise InputError(
+                f"{part.source} has a {name} of {stated[name]:g}, but the {name} option says "
+                f"{value:g}: drop the option, or correct the data"
+            )
+    return replace(part, optics=stated or None)
+
+
+def _missing_conditions(part: Measurements) -> list[Missing]:
+    questions: dict[str, tuple[str, str | float]] = {
+        "concentration": ("the actin concentration, in µM", 1),
+        "growth_time": (
+            "the growth time, in s, or steady if the caps had stopped growing",
+            "steady",
+        ),
+    }
+    return [
+        Missing(part.source, fact, name, example)
+        for name, (fact, example) in questions.items()
+        if name not in part.table or part.table[name].isna().any()
+    ]
+
+
+def _missing_optics(part: Measurements) -> list[Missing]:
+    if part.is_simulated and not part.optics:
+        return []
+    stated, missing = part.optics or {}, []
+    if "resolution" not in stated:
+        fact = "the microscope's resolution, in nm, or 0 if every protomer was resolved"
+        missing.append(Missing(part.source, fact, "resolution", 250 if part.is_imaged else 0))
+    may_blur = "resolution" not in stated or checked_optics(resolution=stated["resolution"]).blurs
+    if may_blur and "label_fraction" not in stated:
+        fact = "the share of the ATP protomers that carry a label, which a blurred image needs"
+        missing.append(Missing(part.source, fact, "label_fraction", 1))
+    return missing
+
+
 def _joined(parts: list[Measurements]) -> Measurements:
     """A label means one filament only within its file."""
+    if len(parts) == 1:
+        return parts[0]
     tables, labels = [], 0
     for part in parts:
         table = part.table
@@ -258,7 +374,7 @@ def read_measurements(
     columns: Columns = None,
     units: Mapping[str, str] | None = None,
     concentration: float | None = None,
-    growth_time: float | None = None,
+    growth_time: float | str | None = None,
     pixel_size: float | None = None,
     frame_interval: float | None = None,
     decimal: str | None = None,
@@ -273,9 +389,11 @@ def read_measurements(
             them, or a pattern such as "day*.csv".
         columns: The file's own header for each column, as in `{"island_length": "Length"}`. Or
             the names in order, with None for a column to skip.
-        units: For columns that state none, as in `{"island_length": "µm"}`.
+        units: For columns that state none, as in `{"island_length": "µm"}`. Every time, length
+            and concentration needs one.
         concentration: In µM, for a table without that column.
-        growth_time: In seconds, for a table without that column.
+        growth_time: In seconds, or "steady" if the caps had stopped growing, for a table without
+            that column. It may also be left for `fit`, which needs it.
         pixel_size: In nm, for lengths in pixels.
         frame_interval: In seconds, for times in frames.
         decimal: "." or ",", where the file leaves it in doubt.
@@ -286,25 +404,58 @@ def read_measurements(
 
     Raises:
         InputError: For anything ambiguous or impossible, naming file, row, column and cause.
+            One error names all the units and conditions that are missing.
 
     Examples:
         >>> len(read_measurements("examples/caps.csv").table)
         120
     """
     options = ReadingOptions.checked(
-        units,
-        rows,
+        units=units,
+        rows=rows,
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
         pixel_size=pixel_size,
         frame_interval=frame_interval,
     )
-    stated = {"concentration": concentration, "growth_time": growth_time}
-    given = {n: checks.number(n, v, _GIVEN[n]) for n, v in stated.items() if v is not None}
-    for name in (name for name, value in given.items() if value == 0):
-        raise InputError(f"nothing grows at {name}=0: give a value above it")
-    vocabulary, parts = Vocabulary(_UNITS, columns), []
+    parts, missing = _read_parts(source, columns, options, _given(concentration, growth_time))
+    if missing or any("concentration" not in part.table for part in parts):
+        raise unstated.refusal(missing + [m for part in parts for m in _missing_conditions(part)])
+    joined = _joined(parts)
+    # With its units, the table can be read again after a user has selected from it.
+    joined.table.attrs["units"] = {
+        name: next(iter(_UNITS[name].values())).symbol for name in joined.table if _UNITS[name]
+    }
+    return joined
+
+
+def checked_growth_time(growth_time: Any) -> float:
+    """Return it in seconds, which are infinite for steady state."""
+    if is_steady(growth_time):
+        return math.inf
+    if isinstance(growth_time, str):
+        raise InputError(f'growth_time must be a number of seconds or "steady": {growth_time!r}')
+    return checks.number("growth_time", growth_time, "s")
+
+
+def _given(concentration: Any, growth_time: Any) -> dict[str, float]:
+    given = {}
+    if concentration is not None:
+        given["concentration"] = checks.number("concentration", concentration, "µM")
+    if growth_time is not None:
+        given["growth_time"] = checked_growth_time(growth_time)
+    for name, value in given.items():
+        if value == 0:
+            raise InputError(f"nothing grows at {name}=0: give a value above it")
+    return given
+
+
+def _read_parts(
+    source: Source, columns: Columns, options: ReadingOptions, given: Mapping[str, float]
+) -> tuple[list[Measurements], list[Missing]]:
+    """Read each file. Its numbers are of no use unless the list of missing units is empty."""
+    vocabulary, parts, missing = Vocabulary(_UNITS, columns), [], []
     for original in sources.expanded(source):
         one, dataset, warnings = original, datasets.as_dataset(original), list[str]()
         if dataset is not None:
@@ -313,14 +464,58 @@ def read_measurements(
         file_vocabulary = vocabulary if dataset is None else Vocabulary(_UNITS, None)
         cells = sources.read_cells(one, file_vocabulary, options)
         cells.warnings += warnings
-        part = _from_table(Table(cells, file_vocabulary, options), given)
+        table = Table(cells, file_vocabulary, options)
+        is_own = dataset is not None and one.attrs["is_own"]
+        part = _with_conditions(_from_table(table, given, is_own), given)
+        missing += table.missing
         if dataset is not None:
             part = replace(
                 part,
                 rates=datasets.rates_of(dataset),
-                is_simulated=one.attrs["is_own"],
-                optics=optics_of(dataset),
+                is_simulated=is_own,
+                optics=optics_of(dataset) or part.optics,
             )
         checksums = sources.checksum(original, part.table.to_numpy(float))
         parts.append(replace(part, checksums=tuple(checksums.items())))
-    return parts[0] if len(parts) == 1 else _joined(parts)
+    return parts, missing
+
+
+def table_to_fit(
+    source: Source | Measurements,
+    reading: Mapping[str, Any],
+    optics: Mapping[str, float],
+    defaults: Mapping[str, float] | None = None,
+) -> Measurements:
+    """Return a table that states all that a fit needs, or name all that is missing.
+
+    Args:
+        source: What `read_measurements` reads, or what it has returned.
+        reading: The keywords of `read_measurements` that the user has given.
+        optics: The microscope's settings that the user has given.
+        defaults: Conditions and settings that are known from elsewhere, such as the concentration
+            of the table's experiment. They apply where neither the table nor the user has any.
+    """
+    reading, defaults = dict(reading), defaults or {}
+    given = _given(reading.pop("concentration", None), reading.pop("growth_time", None))
+    if not isinstance(source, Measurements):
+        columns = reading.pop("columns", None)
+        parts, missing = _read_parts(source, columns, ReadingOptions.checked(**reading), given)
+    elif reading:
+        raise InputError(
+            f"{next(iter(reading))} comes too late for data that are already read: give it to the "
+            "reader"
+        )
+    else:
+        parts, missing = [_with_conditions(source, given)], []
+    parts = [_with_defaults(_with_optics(part, optics), defaults) for part in parts]
+    for part in parts:
+        missing += _missing_conditions(part) + _missing_optics(part)
+    if missing:
+        raise unstated.refusal(missing)
+    return _joined(parts)
+
+
+def _with_defaults(part: Measurements, defaults: Mapping[str, float]) -> Measurements:
+    conditions = {n: v for n, v in defaults.items() if n in _CONDITIONS and n not in part.table}
+    optics = {name: value for name, value in defaults.items() if name in _OPTICS}
+    return replace(_with_conditions(part, conditions), optics=optics | (part.optics or {}) or None)

@@ -22,6 +22,7 @@ _WORDED_CLOCK = re.compile(
     re.IGNORECASE,
 )
 _WITH_UNIT = re.compile(r"([-+\d.,]+(?:[eE][+-]?\d+)?)\s*([^\W\d][\w./]*|%)")
+_STEADY = re.compile(r"steady([ _-]?state)?|inf")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -34,6 +35,13 @@ def is_gap(cell: object) -> bool:
     if isinstance(cell, str):
         return _tidy(cell) in _GAPS
     return cell is None or (isinstance(cell, float) and math.isnan(cell))
+
+
+def is_steady(cell: object) -> bool:
+    """Say whether a growth time stands for steady state, as the word "steady" and infinity do."""
+    if isinstance(cell, str):
+        return bool(_STEADY.fullmatch(_tidy(cell)))
+    return isinstance(cell, float) and cell == math.inf
 
 
 def looks_numeric(cell: object) -> bool:

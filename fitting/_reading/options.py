@@ -22,7 +22,9 @@ class ReadingOptions(NamedTuple):
     frame_interval: float | None
 
     @classmethod
-    def checked(cls, units: Any, rows: Any, **others: Any) -> "ReadingOptions":
+    def checked(cls, **given: Any) -> "ReadingOptions":
+        others = dict.fromkeys(cls._fields) | given
+        units, rows = others.pop("units"), others.pop("rows")
         if not isinstance(units or {}, Mapping):
             raise InputError(f"units must map columns to units, as in {{'time': 'min'}}: {units!r}")
         for name, unit in SCALES.values():

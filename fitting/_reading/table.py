@@ -13,11 +13,17 @@ from fitting._reading.cells import TEXT, Cells, listed
 from fitting._reading.headers import Vocabulary
 from fitting._reading.options import SCALES, ReadingOptions
 from fitting._reading.stated_units import StatedUnits
+from fitting._reading.unstated import Missing
 from jaxactin import InputError
 from jaxactin._internal import PROTOMER_NM, Unit, checks
 
 _MOST_MOLAR = 0.01
 """Actin is used in µM, so a larger number under an M is not molar."""
+_SIZES = {
+    "frame": ("the time between its frames, in s", 5),
+    "pixel": ("the size of its pixels, in nm", 160),
+}
+"""What a refusal asks for, and its example."""
 _ROUNDING = 0.02
 """Times whose spacing is within this share of the frame interval do not contradict it."""
 
@@ -47,6 +53,8 @@ class Table:
         self.stated = StatedUnits(cells, vocabulary, options.units)
         self.lowest_frame: float | None = None
         """If the clock counts frames."""
+        self.missing: list[Missing] = []
+        """Reading goes on without these facts, so that one refusal can name them all."""
         numeric = [name for name, known in vocabulary.units.items() if known]
         for name in options.units:
             checks.choice("column in units", name, numeric)
@@ -110,6 +118,10 @@ class Table:
         if warning not in self.warnings:
             self.warnings.append(warning)
 
+    def ask_for_unit(self, name: str, column: Column, choices: str, example: str) -> None:
+        fact = f"the unit of {self.cells.title(column.position)} ({choices})"
+        self.missing.append(Missing(self.source, fact, "units", example, name))
+
     def place(self, index: Any, position: int) -> str:
         line = "column" if self.cells.is_transposed else "row"
         return f"{self.source}, {line} {self.cells.rows[index]}, {self.cells.title(position)}"
@@ -159,11 +171,12 @@ class Table:
 
     def _calibrated(self, column: Column, kind: str, where: str) -> None:
         """Give frames or pixels their size."""
-        option, symbol = SCALES[kind]
+        option, _ = SCALES[kind]
         size, unit = getattr(self.options, option), column.unit
         flag = f"--{option.replace('_', '-')} ({option}=)"
         if size is None and unit and unit.kind == kind:
-            raise InputError(f"{where}: unknown unit {unit.symbol!r} without {flag}, in {symbol}")
+            fact, example = _SIZES[kind]
+            self.missing.append(Missing(self.source, fact, option, example))
         if size is None:
             return
         if unit and unit.kind != kind:
@@ -181,8 +194,11 @@ class Table:
         row = f", row {self.cells.header_row}" if self.cells.header_row else ""
         where = f"{self.source}{row}, {self.cells.title(position)}"
         unit = self.stated.of_column(name, position, where)
+        cells, is_steady = self.cells.columns[position], None
+        if name == "growth_time":
+            cells, is_steady = values.without_steady(cells)
         numbers, written = values.values_of(
-            self.cells.columns[position],
+            cells,
             self.marks,
             self.options.decimal is not None,
             lambda index: self.place(index, position),
@@ -190,6 +206,8 @@ class Table:
         column = Column(position, numbers, unit)
         if written:
             self._with_units_of_cells(name, column, written)
+        if is_steady is not None:
+            column.values[is_steady] = np.inf
         if column.unit == units.MOLAR:
             cause = "{} M is more than any sample holds. If M is no unit here, rename the column"
             self.refuse(abs(column.values) > _MOST_MOLAR, column, cause)

@@ -29,6 +29,7 @@ COUNT = _base.spelt("count", ("counts", 1, "counts count islands events phosphat
 # Only letter case tells µm from µM, so where either may stand, the molar ones keep theirs.
 _MOLAR = {s[0] + "M" if len(s) == 2 else s: unit for s, unit in CONCENTRATION.items()}
 AMOUNT = LENGTH | COUNT | _MOLAR | _ARBITRARY | _base.spelt("fraction", ("fraction", 1, "fraction"))
+SHARE = _base.spelt("fraction", ("fraction", 1, "fraction"), ("%", 0.01, "% percent"))
 LABEL: Units = {}
 
 _ANY = TIME | AMOUNT

@@ -124,6 +124,15 @@ def labels_of(column: NDArray[Any]) -> tuple[NDArray[np.int64], list[str]]:
     return codes[np.cumsum(changes) - 1], names[~is_gap].tolist()
 
 
+def without_steady(column: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+    """Return growth times with a gap for each that says steady state, and where those are."""
+    codes, names = labels_of(column)
+    is_steady = np.isin(codes, np.flatnonzero([numbers.is_steady(name) for name in names]))
+    column = column.copy()
+    column[is_steady] = np.nan if column.dtype == float else ""
+    return column, is_steady
+
+
 def has_colons(column: NDArray[Any]) -> bool:
     return column.dtype != float and any(isinstance(c, str) and ":" in c for c in column[:1000])
 

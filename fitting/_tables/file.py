@@ -12,7 +12,7 @@ from fitting._conditions import conditions_of
 from fitting._kinds import READING, File, FileReport, FinishedFit, Link, Origin, is_plain, levels
 from fitting._parameters.conditions import Stated
 from fitting._parameters.coordinates import Parameters
-from fitting._reading.measurements import Measurements, MissingConcentrationError, read_measurements
+from fitting._reading.measurements import Measurements, table_to_fit
 from fitting._statistics.blocks import Block, EstimatedPart
 from fitting._statistics.problem import FitSoFar
 from fitting._statistics.sources import Floats, Prediction
@@ -21,7 +21,7 @@ from fitting._tables.means import TableMeans, summarize
 from fitting._tables.seen import View
 from fitting._tables.simulation import TableSample
 from jaxactin import InputError
-from jaxactin._internal import Optics, checked_optics, checks
+from jaxactin._internal import checked_optics, checks
 
 _SLACK = 2.5
 """Within so many standard errors above the measured spread of caps, it has no say in the fit."""
@@ -32,15 +32,14 @@ def _measurements(origin: Origin) -> Measurements:
         raise InputError(
             f"{origin.name} has no signal, and a measurement table cannot be of a closed pool"
         )
-    if isinstance(source := origin.data.file, Measurements):
-        return source
-    options = origin.given((*READING, "concentration", "growth_time"))
-    try:
-        return read_measurements(source, **options)
-    except MissingConcentrationError:
-        if origin.supply is None:
-            raise
-        return read_measurements(source, **options, concentration=max(levels(origin.supply)))
+    defaults: dict[str, float] = {}
+    if origin.supply is not None:
+        defaults["concentration"] = max(levels(origin.supply))
+    if origin.data.planned is not None:  # These are what a plan simulates, unless told otherwise.
+        defaults |= {"growth_time": math.inf, "resolution": 0, "label_fraction": 1}
+    reading = origin.given((*READING, "concentration", "growth_time"))
+    source: Any = origin.data.file
+    return table_to_fit(source, reading, origin.given(conditions_of("table")), defaults)
 
 
 def _protocol(origin: Origin, means: TableMeans) -> ja.Protocol | None:
@@ -55,19 +54,6 @@ def _protocol(origin: Origin, means: TableMeans) -> ja.Protocol | None:
             f"{origin.name} needs a growth_time for every filament, under this protocol"
         )
     return supply
-
-
-def _optics(origin: Origin, table: Measurements, warnings: list[str]) -> Optics:
-    """What the user says of the microscope replaces what a blurred run records."""
-    given, recorded = origin.given(conditions_of("table")), table.optics or {}
-    optics = checked_optics(**{**recorded, **given} if given.get("resolution") != 0 else given)
-    for name, value in recorded.items():
-        if getattr(optics, name) != value:
-            warnings.append(
-                f"The dataset was seen with {name}={value:g}, but is fitted with "
-                f"{getattr(optics, name):g}."
-            )
-    return optics
 
 
 def _notes(view: View, means: TableMeans) -> Iterator[str]:
@@ -100,19 +86,12 @@ class TableFile(File):
             "detection_limit", data.detection_limit or 1, "protomers", maximum=1e7
         )
         warnings = list(table.warnings)
-        optics = _optics(origin, table, warnings)
+        optics = checked_optics(**table.optics or {})
         view = View(max(math.ceil(limit), 1), optics)
         use_spread = checks.flag("use_spread", data.use_spread or False)
         planned = None if data.planned is None else data.planned["filaments"]
         means = summarize(table, view.limit, optics.resolution, use_spread, warnings, planned)
         protocol = _protocol(origin, means)
-        if table.is_imaged and data.resolution is None:
-            warnings.append(
-                "The lengths look measured by a microscope, but every protomer is taken as "
-                "resolved. Blur hides short gaps and islands: at 250 nm it makes rho_c come out "
-                "over a hundred times too small, a false finding of cooperativity. Give the "
-                "resolution in nm, or resolution=0 if nothing was blurred."
-            )
         stated = [
             Stated(name, value, value if name == "resolution" else 1)
             for name, value in optics._asdict().items()

@@ -36,14 +36,16 @@ def _root(
 
 
 class _Command(TyperCommand):
-    """Lists gather from all their options, but any other option would keep its last in silence."""
+    """Refuses a second value for an option, since the parser would keep the last in silence."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         _, _, given = self.make_parser(ctx).parse_args(list(args))
         for option, count in collections.Counter(given).items():
-            if count > 1 and not option.multiple:
+            # A list gathers the values of all its options, and a plain flag has only one value.
+            is_plain_flag = getattr(option, "is_flag", False) and not option.secondary_opts
+            if count > 1 and not option.multiple and not is_plain_flag:
                 name = max(option.opts, key=len)
-                warnings.warn(f"{name} is given {count} times, and the last is used", stacklevel=1)
+                raise InputError(f"{name} is given {count} times, but takes one value: keep one")
         return super().parse_args(ctx, args)
 
 

@@ -3,7 +3,6 @@
 import json
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,6 +10,7 @@ from hypothesis import strategies as st
 import fitting
 import jaxactin as ja
 from fitting._report.ratios import holm
+from tests.tables import tidy
 
 RELATIVE_ERROR = 0.02
 
@@ -18,9 +18,7 @@ RELATIVE_ERROR = 0.02
 def measured(omega_c, name, sample=None, error=RELATIVE_ERROR):
     """Random cleavage gives a cap of J / omega_c."""
     cap = (11.6 * 20 - 1.4) / omega_c
-    table = pd.DataFrame(
-        {"concentration": [20], "cap_length": [cap], "cap_length_sem": [error * cap]}
-    )
+    table = tidy({"concentration": [20], "cap_length": [cap], "cap_length_sem": [error * cap]})
     return fitting.Experiment([fitting.Data(table)], name=name, sample=sample, free=["omega_c"])
 
 

@@ -48,7 +48,6 @@ def read(tmp_path):
 def test_a_stated_unit_is_kept_and_may_not_be_contradicted(name, columns):
     curve = curve_of(name, columns=columns)
     assert (curve.unit, curve.values[0], curve.time.tolist()) == ("µm", 1.61, MINUTES.tolist())
-    assert not any("no unit" in warning for warning in curve.warnings)
     for contradiction in ({"units": {"time": "s"}}, {"pixel_size": 178}, {"frame_interval": 5}):
         with pytest.raises(ja.InputError, match=r"says min, but units|contradicts"):
             curve_of(name, columns=columns, **contradiction)
@@ -61,7 +60,7 @@ def test_arbitrary_units_stay_arbitrary():
 
 @pytest.mark.parametrize("columns", [None, ["time", "length"]])
 def test_jfilament(columns):
-    for partial, missing in (({}, "frame-interval"), ({"frame_interval": 5}, "pixel-size")):
+    for partial, missing in (({}, "frame_interval="), ({"frame_interval": 5}, "pixel_size=")):
         with pytest.raises(ja.InputError, match=missing):
             curve_of("jfilament_elongation.txt", columns=columns, **partial)
     curve = curve_of("jfilament_elongation.txt", columns=columns, pixel_size=270, frame_interval=5)
@@ -92,7 +91,7 @@ def test_several_traces_stay_several():
         ("t (s),length (nm)\n3,1\n2,2\n1,3", [3], None),
         ("t (s),length (nm)\n1,1\n1,2\n2,3\n2,4", [4], "repeat"),
         ("ROI,t (s),length (nm)\na,1,1\nb,1,2\na,2,3\nb,2,4", [2, 2], "told apart by column 'ROI'"),
-        ("conc,t (s),length (nm)\n1,1,1\n2,1,2\n1,2,3\n2,2,4", [2, 2], None),
+        ("conc (uM),t (s),length (nm)\n1,1,1\n2,1,2\n1,2,3\n2,2,4", [2, 2], None),
         ("track,t (s),length (nm)\n1,2,1\n2,1,2\n1,1,3\n1,3,4", [3, 1], "only one point"),
         ("t1 (s),L1 (nm),t2 (min),L2 (nm)\n1,1,1,1\n2,2,2,2\n,,3,3", [2, 3], None),
         ("t (s),length (nm),,\n1,10,11,12\n2,20,21,\n", [2, 2, 1], "further traces"),
@@ -100,7 +99,6 @@ def test_several_traces_stay_several():
         ("t (s),length (nm)\n1,1\n2,2\n\nResults\nMax V,3", [2], "outside the table"),
         ("t (s),length (nm),\n1,1,500\n2,2,600", [2], "not used: column 3"),
         ("t (s),length (nm),error\n-0.001,1,\n1,2,\n2,3,", [3], "below zero"),
-        ("time,length\n1,1\n2,2", [2], "taken to be in seconds"),
     ],
 )
 def test_layouts(read, text, sizes, warning):
@@ -114,6 +112,9 @@ def test_layouts(read, text, sizes, warning):
     ("text", "message"),
     [
         ("TIME (S),F1 (µM),F2 (µM)\n1,5,5", "in capitals"),
+        ("time,length\n1,1\n2,2", "unit of column 'time'.*unit of column 'length'"),
+        ("conc,t (s),length (nm)\n500,1,1", "unit of column 'conc'"),
+        ("t (s),F1 (nm),F2\n1,5,5", "unit of column 'F2'"),
         ("time,length\n1:30,5", "h:mm or mm:ss"),
         ("time (min),length\n30 s,5", "cell is in s"),
         ("time,length\n30 s,5\n60,6", "row 3.*no unit"),
@@ -135,11 +136,11 @@ def test_what_is_unclear_is_refused(read, text, message):
 
 def test_ordinary_files():
     for columns in ({"length": "A1"}, ["time", None, "length"]):
-        plate = curve_of("plate_hms.txt", columns=columns)
+        plate = curve_of("plate_hms.txt", columns=columns, units={"length": "nm"})
         assert (plate.time.tolist()[:3], plate.values[0]) == ([0, 30, 60], 410)
         assert "A2" in str(plate)
     assert curve_of("plate_hms.txt", "pyrene").labels == ("A1", "A2")
-    options = {"columns": ["time", "length"], "units": {"length": "um"}}
+    options = {"columns": ["time", "length"], "units": {"time": "s", "length": "um"}}
     assert curve_of("comment_between_rows.dat", **options).time.tolist() == [0, 30, 60, 120, 180]
 
 

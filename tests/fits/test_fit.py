@@ -12,6 +12,7 @@ from benchmarks import calibration, peers, simulated
 from fitting._presentation import distributions
 from fitting._tables.steady import steady_state
 from tests.conftest import EXAMPLES
+from tests.tables import example, tidy
 
 
 def assert_recovers(result, widest=1.3, **truth):
@@ -90,7 +91,7 @@ def test_each_filament_may_have_its_own_growth_time():
     times = np.linspace(20, 120, 60)
     run = ja.simulate(ja.Model(rho_c=1e-3), times=times, n_filaments=60)
     own = {name: np.diag(run[name].values) for name in ("cap_length", "n_islands")}
-    result = fitting.fit(pd.DataFrame({"concentration": 1, "growth_time": times, **own}))
+    result = fitting.fit(tidy({"concentration": 1, "growth_time": times, **own}))
     assert_recovers(result, 20, rho_c=1e-3, omega_c=0.3)
 
 
@@ -105,7 +106,7 @@ def test_near_the_critical_concentration():
 
 @pytest.mark.parametrize("concentration", [0.01, 0.1])
 def test_a_concentration_at_which_nothing_grows(concentration):
-    table = pd.read_csv(EXAMPLES / "caps.csv").assign(concentration=concentration)
+    table = example("caps.csv").assign(concentration=concentration)
     with pytest.raises(ja.InputError, match="row 1, column 'concentration': nothing grows"):
         fitting.fit(table)
 
@@ -114,7 +115,7 @@ def test_random_cleavage_gives_a_one_sided_interval():
     exact = ja.theory.steady_state(ja.Model(), 5)
     means = {name: [float(exact[name])] for name in ("cap_length", "n_islands")}
     errors = {"cap_length_sem": 2, "n_islands_sem": 1, "concentration": 5}
-    result = fitting.fit(pd.DataFrame(means | errors))
+    result = fitting.fit(tidy(means | errors))
     assert 0.8 < result.rho_c.low < result.rho_c.high == 1
     assert result.p_random > 0.4
     assert "one-sided" in result.summary()
@@ -123,11 +124,11 @@ def test_random_cleavage_gives_a_one_sided_interval():
 def test_gaps_and_any_combination_of_columns():
     run = ja.simulate(ja.Model(rho_c=1e-3, k_on=20), times=900, n_filaments=200)
     assert_recovers(fitting.fit(run.drop_vars("n_islands")), 3, rho_c=1e-3, omega_c=0.3)
-    table = pd.read_csv(EXAMPLES / "caps.csv").astype(float)
+    table = example("caps.csv").astype(float)
     table.loc[::2, "cap_length"] = table.loc[1::4, "n_islands"] = np.nan
     assert_recovers(fitting.fit(table), rho_c=1e-3, omega_c=0.3)
-    islands = pd.read_csv(EXAMPLES / "islands.csv")
-    both = islands.merge(pd.read_csv(EXAMPLES / "caps.csv"))
+    islands = example("islands.csv")
+    both = tidy(islands.merge(example("caps.csv")))
     assert_recovers(fitting.fit(both), rho_c=1e-3, omega_c=0.3)
     pooled = islands.drop(columns="filament")
     assert not fitting.fit(pooled).identifiable
@@ -137,7 +138,7 @@ def test_gaps_and_any_combination_of_columns():
 def test_a_fit_that_does_not_describe_the_data_says_so():
     assert complaints(fitting.fit(EXAMPLES / "caps.csv", fixed={"rho_c": 1}))
     assert "detection limit" in complaints(fitting.fit(EXAMPLES / "islands_40_and_up.csv"))[0]
-    assert complaints(fitting.fit(pd.read_csv(EXAMPLES / "means.csv").assign(concentration=[1, 2])))
+    assert complaints(fitting.fit(example("means.csv").assign(concentration=[1, 2])))
 
 
 def test_a_poor_fit_claims_no_cooperativity():
@@ -152,7 +153,7 @@ def test_a_poor_fit_claims_no_cooperativity():
 
 def test_too_few_filaments():
     with pytest.raises(ja.InputError, match="too few"):
-        fitting.fit(pd.read_csv(EXAMPLES / "caps.csv")[:2])
+        fitting.fit(example("caps.csv")[:2])
 
 
 @pytest.mark.slow
@@ -179,7 +180,7 @@ def test_an_uncertain_rate_widens_the_intervals_and_lengths_measure_it(gillespie
     work = peers.Work(ja.Model(rho_c=1e-3, k_on=10), ja.Protocol([(0, 1)]), 800)
     observed = peers.gillespie(gillespie, work, 150, 0)[1]
     table = pd.DataFrame({name: observed[name][:, 0] for name in ("cap_length", "n_islands")})
-    table = table.assign(concentration=1, growth_time=800)
+    table = tidy(table, concentration=1, growth_time=800)
     fit = functools.partial(fitting.fit, systematics=False)
     held = fit(table)
     assert held.omega_c.low > 0.33
@@ -193,19 +194,10 @@ def test_an_uncertain_rate_widens_the_intervals_and_lengths_measure_it(gillespie
     assert complaints(fit(table.assign(length=observed["length"][:, 0]), fixed={"k_on": 11.6}))
 
 
-def test_lengths_from_a_microscope_need_its_resolution():
-    def is_warned(**options):
-        result = fitting.fit(EXAMPLES / "spreadsheet_de.csv", **options)
-        return any("Give the resolution" in warning for warning in result.warnings)
-
-    assert is_warned()
-    assert not is_warned(resolution=0)
-
-
 @pytest.mark.slow
 @pytest.mark.long
 def test_blurred_islands_give_back_their_rates_and_distributions():
-    result = fitting.fit(EXAMPLES / "blurred_250nm.csv", resolution=250)
+    result = fitting.fit(EXAMPLES / "blurred_250nm.csv", resolution=250, label_fraction=1)
     assert_recovers(result, 3, rho_c=1e-4, omega_c=0.3)
     (sample,) = result.distributions
     for name, expected in distributions.expected(sample).items():
@@ -217,7 +209,7 @@ def test_blurred_islands_give_back_their_rates_and_distributions():
 def test_islands_that_blur_into_one_are_not_taken_for_vectorial_cleavage(gillespie):
     """The means are also those of rho_c = 3e-6 and omega_c = 8."""
     table = simulated.blurred_islands(gillespie, peers.steady_growth(1e-2, 1, 300), 200, 0, 250)
-    result = fitting.fit(table, resolution=250)
+    result = fitting.fit(table, growth_time="steady", resolution=250, label_fraction=1)
     assert_recovers(result, 30, rho_c=1e-2, omega_c=0.3)
 
 
@@ -227,7 +219,7 @@ def test_a_few_glimpses_of_atp_give_only_limits():
     seen = ja.microscope(run, 250).isel(time=0)
     table = pd.DataFrame({name: seen[name].values for name in ("cap_length", "n_islands")})
     assert 0 < table.n_islands.sum() < 15
-    result = fitting.fit(table.assign(concentration=1), resolution=250)
+    result = fitting.fit(tidy(table, concentration=1, resolution=250), label_fraction=1)
     assert result.undetermined == ["rho_c", "omega_c"]
     assert result.p_random > 0.05
     assert result.omega_c.low is None or result.omega_c.low < 0.54
@@ -240,7 +232,7 @@ def test_exact_means_give_back_the_exact_rates(rho_c, concentration):
     table = {"concentration": [concentration]}
     for name in ("cap_length", "n_islands"):
         table |= {name: float(exact[name]), f"{name}_sem": 0.01 * float(exact[name])}
-    result = fitting.fit(pd.DataFrame(table))
+    result = fitting.fit(tidy(table))
     assert result.rho_c.estimate == pytest.approx(rho_c, rel=3e-4)
     assert result.omega_c.estimate == pytest.approx(0.3, rel=3e-4)
 

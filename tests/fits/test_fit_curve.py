@@ -40,7 +40,7 @@ def test_a_curve_from_a_closed_pool():
         ja.Model(omega_c=0.5), concentration=pool, times=times, n_filaments=256, seed=3
     )
     cleaved = 0.0112 * run.n_cleaved.mean("filament") + np.random.default_rng(0).normal(0, 0.05, 13)
-    table = pd.DataFrame({"time": times, "n_cleaved (µM)": cleaved, "error": 0.05})
+    table = pd.DataFrame({"time (s)": times, "n_cleaved (µM)": cleaved, "error": 0.05})
     curve = fitting.read_curve(table, "n_cleaved")
     result = fitting.fit_curve(curve, free=["omega_c"], concentration=pool)
     assert_recovers(result, 1.4, omega_c=0.5)

@@ -29,7 +29,7 @@ FIVE_MINUTES = [
 def test_a_time_is_converted(time):
     assert ja.Protocol([(0, 1), (time, 0)]).steps[1][0] == pytest.approx(300)
     assert checked_times(time) == checked_times([time]) == pytest.approx([300])
-    table = pd.DataFrame({"concentration": [1], "cap_length": [5]})
+    table = pd.DataFrame({"concentration (µM)": [1], "n_islands": [5]})
     assert fitting.read_measurements(table, growth_time=time).table.growth_time.item() == 300
 
 

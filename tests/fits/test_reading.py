@@ -10,6 +10,7 @@ from fitting._reading import cells
 from tests.conftest import EXAMPLES
 
 CLEAN = pd.DataFrame({"concentration": 0.5, "cap_length": [500, 1250, 610], "n_islands": [9, 8, 7]})
+UNITS = {"concentration": "µM", "cap_length": "protomers"}
 
 
 @pytest.fixture
@@ -56,22 +57,22 @@ def test_workbook_and_dataframe(tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
         pd.DataFrame({"notes": ["day 3"]}).to_excel(book, sheet_name="about")
         CLEAN.to_excel(book, sheet_name="caps", startrow=2, startcol=1, index=False)
-    data = fitting.read_measurements(tmp_path / "book.xlsx")
+    data = fitting.read_measurements(tmp_path / "book.xlsx", units=UNITS)
     assert_clean(data)
     assert data.table.index.tolist() == [4, 5, 6]
-    assert_clean(fitting.read_measurements(CLEAN))
+    assert_clean(fitting.read_measurements(CLEAN, units=UNITS))
     with pd.ExcelWriter(tmp_path / "book.xlsx", mode="a") as book:
         CLEAN.to_excel(book, sheet_name="more")
     with pytest.raises(ja.InputError, match="sheet"):
         fitting.read_measurements(tmp_path / "book.xlsx")
-    assert_clean(fitting.read_measurements(tmp_path / "book.xlsx", sheet="more"))
+    assert_clean(fitting.read_measurements(tmp_path / "book.xlsx", sheet="more", units=UNITS))
 
 
 def test_headers_from_options_or_a_comment(read):
     body = "0.5 500 9\n0.5 1250 8\n0.5 610 7\n"
-    assert_clean(read(body, columns=list(CLEAN)))
-    assert_clean(read(body.replace(".", ",").replace(" ", ";"), columns=list(CLEAN)))
-    assert_clean(read("# concentration cap_length n_islands\n" + body))
+    assert_clean(read(body, columns=list(CLEAN), units=UNITS))
+    assert_clean(read(body.replace(".", ",").replace(" ", ";"), columns=list(CLEAN), units=UNITS))
+    assert_clean(read("# concentration cap_length n_islands\n" + body, units=UNITS))
     imagej = " ,Area,Mean,Length\n1,3.2,88.1,0.270\n2,3.1,91.5,0.540\n"
     options = {"columns": {"island_length": "Length"}, "units": {"island_length": "um"}}
     assert read(imagej, concentration=2, **options).table.island_length.tolist() == [100, 200]
@@ -80,7 +81,9 @@ def test_headers_from_options_or_a_comment(read):
 
 
 def test_gaps_and_unused_rows_are_reported(read):
-    data = read("concentration,cap_length,n_islands,tip_lenght\n1,5,,1\n1,NA,2,1\n1,,,1\n")
+    data = read(
+        "concentration,cap_length,n_islands,tip_lenght\n1,5,,1\n1,NA,2,1\n1,,,1\n", units=UNITS
+    )
     assert len(data.table) == 2
     assert "1 gaps" in str(data)
     assert any("hold no measurement and are not used: 4" in line for line in data.warnings)
@@ -88,7 +91,7 @@ def test_gaps_and_unused_rows_are_reported(read):
 
 
 def test_a_stated_decimal_mark_settles_an_ambiguous_number(read):
-    text = "concentration;cap_length (protomers)\n1;1,234\n"
+    text = "concentration (uM);cap_length (protomers)\n1;1,234\n"
     assert read(text, decimal=".").table.cap_length.item() == 1234
     assert read(text, decimal=",").table.cap_length.item() == 1.234
 
@@ -100,11 +103,8 @@ def test_a_stated_decimal_mark_settles_an_ambiguous_number(read):
         ("concentration,cap_length\n1.0,900\n1.0,1,234", "row 3, column 3.*ambiguous"),
         ("concentration,cap_length,n_islands\n1,900,5\n1,1,234,", "row 3, column 4.*ambiguous"),
         ("concentration;cap_length (nm)\n0,5;1.234", "row 2.*ambiguous"),
-        (
-            "concentration,cap_length (px)\n1,900",
-            r"row 1, column 'cap_length \(px\)'.*unknown unit",
-        ),
-        ("concentration,cap_length\n1,3.5", "row 2, column 'cap_length'.*without a unit"),
+        ("concentration,cap_length (px)\n1,900", "size of its pixels.*pixel_size="),
+        ("concentration,cap_length\n1,3.5", "the unit of column 'cap_length'"),
         ("concentration,cap_length\n1,-4", "row 2, column 'cap_length'.*negative"),
         ("concentration,cap_length\n1,4\n\n1,long", "row 4, column 'cap_length'.*text among"),
         ("concentration,cap_length\n1,1e999", "row 2.*not finite"),
@@ -140,9 +140,9 @@ def test_curve_units_keep_their_case(read):
     molar = read("Time (min),n_cleaved (nM),low,high\n1,50,40,70\n", **options)
     assert (molar.time[0], molar.unit, molar.factor) == (60, "nM", 1e-3)
     assert molar.errors[0] == pytest.approx(15)
-    assert read("time,length (nm)\n1,50\n", **options | {"observable": "length"}).unit == "nm"
+    assert read("time (s),length (nm)\n1,50\n", **options | {"observable": "length"}).unit == "nm"
     for header, cause in (("n_cleaved (nm)", "no length"), ("N_CLEAVED (µM)", "capitals")):
         with pytest.raises(ja.InputError, match=cause):
             read(f"time,{header}\n1,50\n", **options)
-    with pytest.raises(ja.InputError, match="no unit"):
+    with pytest.raises(ja.InputError, match="the unit of column 'n_cleaved'"):
         read("time,n_cleaved\n1,0.5\n", **options)

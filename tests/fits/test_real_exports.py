@@ -76,7 +76,11 @@ def test_a_plate_in_any_form_gives_the_same_numbers(
         ("Time (s),A1\n0:00,1\n0:30,2", "time=mm:ss", {"units": {"time": "mm:ss"}}),
         ("Time (hh:mm:ss),A1\n0:00,1\n0:30,2", "time=mm:ss", {"units": {"time": "mm:ss"}}),
         ("Time (s),Elapsed (s),A1\n5,0,1\n95,30,2", "each be", {"columns": {"time": "Elapsed"}}),
-        ("Zeitpunkt,T148\n0,1\n30,2", "not look like", {"columns": {"time": "Zeitpunkt"}}),
+        (
+            "Zeitpunkt,T148\n0,1\n30,2",
+            "not look like",
+            {"columns": {"time": "Zeitpunkt"}, "units": {"time": "s"}},
+        ),
         ("Time (first run),A1\n0,1\n30,2", "if it is no unit", {"units": {"time": "s"}}),
     ],
 )
@@ -107,7 +111,7 @@ def test_a_label_that_is_typed_in_two_ways_is_joined_or_pointed_out(read):
 
 
 def test_islands_of_filaments_with_one_number_in_two_movies_stay_apart():
-    table = pd.DataFrame({"movie": [1, 1, 2, 2], "filament": 1, "island_length": [5, 6, 7, 8]})
+    table = pd.DataFrame({"movie": [1, 1, 2, 2], "filament": 1, "island_length (nm)": [5, 6, 7, 8]})
     assert fitting.read_measurements(table, concentration=1).table.filament.nunique() == 2
 
 

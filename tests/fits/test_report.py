@@ -59,10 +59,11 @@ def test_one_warning_serves_all_files_with_the_same_fault(tmp_path):
     experiments = []
     for number in range(6):
         path = tmp_path / f"day{number}.csv"
-        path.write_text(
-            f"concentration,cap_length,cap_length_sem,weather\n20,{760 + number},20,3\n"
+        header = "concentration (uM),cap_length (protomers),cap_length_sem,weather"
+        path.write_text(f"{header}\n20,{760 + number},20,3\n")
+        experiments.append(
+            fitting.Experiment([fitting.Data(path, growth_time="steady", resolution=0)])
         )
-        experiments.append(fitting.Experiment([fitting.Data(path)]))
     warnings = fitting.fit_experiments(experiments, free=["omega_c"]).warnings
     (warning,) = (warning for warning in warnings if "weather" in warning)
     assert warning.startswith("6 files")

@@ -62,9 +62,9 @@ def test_a_faulty_row_is_no_footer(read, last):
 
 
 def test_a_measurement_table_may_have_a_footer(tmp_path):
-    (path := tmp_path / "caps.csv").write_text("filament,cap_length\n1,5\n2,7\n\nFilaments:,2\n")
+    (path := tmp_path / "caps.csv").write_text("filament,n_islands\n1,5\n2,7\n\nFilaments:,2\n")
     table = fitting.read_measurements(path, concentration=1)
-    assert table.table.cap_length.tolist() == [5, 7]
+    assert table.table.n_islands.tolist() == [5, 7]
     assert "outside the table" in str(table)
 
 

@@ -5,7 +5,6 @@ import json
 import shutil
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import fitting
@@ -20,6 +19,7 @@ from fitting._statistics.sources import Prediction
 from fitting._tables.simulation import TableSample, UnsettledError
 from tests.conftest import EXAMPLES
 from tests.fits.test_fit import assert_recovers
+from tests.tables import example, tidy
 
 RANDOM = false_alarms.RANDOM
 CAPS = EXAMPLES / "caps.csv"
@@ -67,7 +67,7 @@ def test_held_rates_enter_with_their_default_errors(cli):
 
 
 def test_a_free_concentration_is_given_in_micromolar():
-    table = pd.read_csv(CAPS).assign(concentration=2)
+    table = example("caps.csv").assign(concentration=2)
     experiment = fitting.Experiment([fitting.Data(table)], free=["concentration"])
     found = fitting.fit_experiments([experiment], free=["rho_c"], exact_rates=True).experiments[0][
         "concentration"
@@ -173,7 +173,7 @@ def test_flawed_washouts_are_not_called_cooperative_at_any_seed(gillespie, flaws
 def mean_cap(omega_c):
     """Random cleavage gives a cap of J / omega_c."""
     cap = (11.6 * 20 - 1.4) / omega_c
-    return pd.DataFrame({"concentration": [20], "cap_length": [cap], "cap_length_sem": [5]})
+    return tidy({"concentration": [20], "cap_length": [cap], "cap_length_sem": [5]})
 
 
 def test_cooperativity_that_a_slightly_wrong_held_rate_explains_is_warned_of(tmp_path):
@@ -253,7 +253,7 @@ def test_other_pyrene_weights_and_bleaching_are_not_called_cooperative(pool_prog
 def test_false_islands_and_stated_sparse_labels_are_not_called_cooperative(gillespie):
     flaws = Flaws(false_islands=0.3, label_fraction=0.5)
     table = simulated.blurred_islands(gillespie, peers.steady_growth(1, 1, 100), 100, 0, 30, flaws)
-    result = fitting.fit(table, resolution=30, label_fraction=0.5)
+    result = fitting.fit(table, growth_time="steady", resolution=30, label_fraction=0.5)
     assert result.p_random > 0.01
     assert result.omega_c.low < 0.3 < result.omega_c.high
 
