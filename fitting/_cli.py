@@ -32,7 +32,10 @@ def _reading(
     decimal: Annotated[str | None, Option(help="The decimal mark, where it is in doubt.")] = None,
     encoding: Annotated[str | None, Option(help="Text encoding. Default: detected.")] = None,
     sheet: Annotated[str | None, Option(help="Of a workbook with several tables.")] = None,
-    rows: Annotated[list[str] | None, Option(help="The table's, with its header: 12-40.")] = None,
+    rows: Annotated[
+        list[str] | None,
+        Option(help="The table's, with its header: 12-40. Or a group's: genotype=mutant."),
+    ] = None,
 ) -> dict[str, Any]:
     """Return the readers' keywords that are given."""
     named: Any = options.items(columns) or None

@@ -205,6 +205,11 @@ def fit(
         raise InputError("rho_c and omega_c are both fixed: leave at least one to fit")
     if fixed.get("omega_c") == 0:
         raise InputError("omega_c is fixed at 0, where nothing is cleaved: give a rate above 0")
+    if table.is_simulated and not table.rates and model is None:
+        raise InputError(
+            "the dataset has lost its rates, as joined runs and a single variable do: give whole "
+            "runs, several of them as a list, or give the rates that all of them had as model"
+        )
     # A run lists all its rates, which does not mean that the user has set them.
     of_run = {name: rate for name, rate in table.rates.items() if rate != getattr(ja.Model, name)}
     others = of_run if model is None else stated_rates(checked_model(model))

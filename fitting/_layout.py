@@ -13,6 +13,7 @@ from fitting._parameters.conditions import StatedErrors
 from fitting._parameters.coordinates import Parameters
 from fitting._parameters.samples import experiment_names, is_of_a_sample, sample_names
 from fitting._reading import unstated
+from fitting._reading.cells import listed
 from fitting._reading.curves import Curve
 from fitting._statistics.blocks import Block
 from fitting._statistics.problem import FitSoFar
@@ -27,8 +28,17 @@ def _read(origin: Origin) -> File:
             f"{next(iter(too_late))} comes too late for data that are already read: give it to "
             "the reader"
         )
-    is_curve = data.signal is not None or isinstance(data.file, Curve)
-    return CurveFile.read(origin) if is_curve else TableFile.read(origin)
+    if data.signal is None and not isinstance(data.file, Curve):
+        return TableFile.read(origin)
+    file = CurveFile.read(origin)
+    if headers := file.curve.unlike_headers:
+        raise InputError(
+            f"{origin.name} has the columns {listed(map(repr, headers))}, whose names differ in "
+            "more than a number, and one fit of different samples would be true of none. Choose "
+            f"one sample's with --columns {file.curve.observable}=HEADER (columns=), or list them "
+            "all there if they are replicates"
+        )
+    return file
 
 
 def read_all(experiments: Sequence[Experiment], stated_errors: StatedErrors) -> list[File]:

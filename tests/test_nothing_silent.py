@@ -64,7 +64,8 @@ def test_rates_that_a_dataset_has_lost_are_not_replaced_in_silence():
     with pytest.raises(ja.InputError, match="own k_on"):
         fitting.read_curve(run.mean("filament", keep_attrs=True), "length")
     caps = ja.simulate(ja.Model(k_on=5), times=TIMES, n_filaments=20).cap_length
-    assert "lost its rates" in str(fitting.read_measurements(caps))
+    with pytest.raises(ja.InputError, match="lost its rates"):
+        fitting.fit(caps)
 
 
 @settings(max_examples=12)

@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +18,9 @@ from jaxactin import InputError
 MOST_ROWS = 10_000_000
 MOST_BYTES = 500_000_000
 """These two keep a read within the memory of a laptop."""
+STATISTIC = re.compile(r"(mean|average|avg|median|sd|std|stdev|sem|se|n|%?cv)\b", re.IGNORECASE)
+_OF_A_ROW = ("time", "filament", "concentration", "growth_time")
+"""A row has one of each, so such a header spans no further columns."""
 TEXT = np.dtypes.StringDType()
 
 
@@ -115,6 +119,18 @@ def _note_tables_above(cells: Cells, lines: list[Line]) -> None:
         )
 
 
+def _head_subcolumns(cells: Cells, below: list[str], vocabulary: Vocabulary) -> None:
+    """A header spans the columns to its right that are named only in the row below it."""
+    cells.headers += [""] * (len(below) - len(cells.headers))
+    if any(map(STATISTIC.match, below)):
+        return  # A mean and its SD are no replicates, and are refused as such.
+    for position in range(1, len(below)):
+        if below[position] and not cells.headers[position]:
+            left = cells.headers[position - 1]
+            spans = below[position - 1] and vocabulary.recognise(left) not in _OF_A_ROW
+            cells.headers[position] = left if spans else below[position]
+
+
 def read_header(cells: Cells, layout: Layout, head: list[Line], vocabulary: Vocabulary) -> None:
     """Fill `cells` with all that stands above the first row of data."""
     top = min(
@@ -143,6 +159,8 @@ def read_header(cells: Cells, layout: Layout, head: list[Line], vocabulary: Voca
     if layout.header is not None:
         cells.header_row, headers = layout.header.number, texts(layout.header.cells)
         cells.headers = headers + [""] * (len(layout.header.cells) - len(headers))
+        for line in (x for x in layout.others if x.number > cells.header_row and not x.is_comment):
+            _head_subcolumns(cells, texts(line.cells), vocabulary)
     if layout.header is None or (vocabulary.positional and layout.header.is_comment):
         width = max(len(vocabulary.positional), len(first.cells) if first else 0)
         cells.headers += [""] * (width - len(cells.headers))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fitting._reading import curve_columns, datasets, sources, unstated
+from fitting._reading import curve_columns, datasets, groups, other_data, sources, unstated
 from fitting._reading import units as _units
 from fitting._reading.cells import listed
 from fitting._reading.headers import Columns, Vocabulary
@@ -19,7 +19,7 @@ from fitting._reading.layout import NoClockError
 from fitting._reading.options import ReadingOptions
 from fitting._reading.repeats import Repeat, namesakes_among, replicates_among
 from fitting._reading.rows import RowChoice
-from fitting._reading.signals import find_signals
+from fitting._reading.signals import find_signals, unlike_headers
 from fitting._reading.sources import Source
 from fitting._reading.table import Table
 from fitting._reading.traces import Splitter
@@ -50,6 +50,8 @@ class Curve:
         is_simulated: Whether it is a run of jaxactin's, whose conditions are exact.
         assumptions: What was assumed or left out, and needs no warning.
         checksums: Each source's SHA-256.
+        unlike_headers: Those of its columns, if they seem to name different samples. Such a curve
+            can be read, but not fitted as one.
     """
 
     observable: str
@@ -67,6 +69,7 @@ class Curve:
     is_simulated: bool = False
     assumptions: tuple[str, ...] = ()
     checksums: tuple[tuple[str, str], ...] = ()
+    unlike_headers: tuple[str, ...] = ()
 
     @property
     def traces(self) -> list["Curve"]:
@@ -81,6 +84,7 @@ class Curve:
                 labels=(label,),
                 starts=(0,),
                 concentrations=(level,),
+                unlike_headers=(),
             )
             for part, label, level in zip(parts, self.labels, self.concentrations, strict=True)
         ]
@@ -114,24 +118,27 @@ def joined(traces: list[Curve], description: list[str], warnings: list[str]) -> 
         starts=tuple(np.cumsum([0] + [trace.time.size for trace in traces[:-1]]).tolist()),
         concentrations=tuple(trace.concentrations[0] for trace in traces),
         is_simulated=all(trace.is_simulated for trace in traces),
+        unlike_headers=max((trace.unlike_headers for trace in traces), key=len),
     )
 
 
 def _traces(
-    table: Table, observable: str, attrs: Mapping[str, Any]
-) -> Iterator[tuple[Curve, Repeat]]:
+    table: Table, observable: str, attrs: Mapping[str, Any], block: int | str | None
+) -> list[Curve]:
     named, cells, is_own = table.positions(), table.cells, attrs.get("is_own", False)
     for position, header in enumerate(cells.headers if table.vocabulary.positional else ()):
         name = table.vocabulary.recognise(header)  # skipping these would merge traces
         is_free = name not in named and not any(position in of_name for of_name in named.values())
         if name in ("filament", "concentration") and is_free:
             named[name] = [position]
-    if labels := labelling_columns(table, {i for of_name in named.values() for i in of_name}):
+    explained = {position for of_name in named.values() for position in of_name}
+    if labels := labelling_columns(table, explained):
         named["filament"] = sorted([*named.get("filament", ()), *labels])
     signals = find_signals(table, observable, named)
     is_known = [~np.isnan(signal.column.values) for signal in signals]
     table.note_rows(~np.any(is_known, axis=0), "hold no measurement")
     used = {c.position for s in signals for c in (s.time, s.column, *s.bars.values())}
+    explained |= used
     splitter, clocks = Splitter(table, named, used), {s.time.position: s.time for s in signals}
     seconds = {}
     for position, time in clocks.items():
@@ -144,6 +151,8 @@ def _traces(
         for position in named.get("concentration", ())[:1]
     ]
     namesakes = namesakes_among(cells, [signal.column.position for signal in signals])
+    unlike = unlike_headers(table, observable, signals)
+    traces, repeats = list[Curve](), list[Repeat]()
     for signal, known, namesake in zip(signals, is_known, namesakes, strict=True):
         if not known.any():
             table.notes.append(f"{cells.title(signal.column.position)} is empty")
@@ -157,9 +166,9 @@ def _traces(
         for column in levels:
             level = column.values * (column.unit.factor if column.unit else 1)
         stem = _units.without_units(cells.headers[signal.column.position])
-        # Numbers in M are too small to read in a report.
-        shown = _units.CONCENTRATION["um"] if unit == _units.MOLAR else unit
+        shown = curve_columns.shown_unit(unit)
         factor = unit.factor / shown.factor
+        stem = " ".join([stem, *(namesake.title or ())]).strip()
         prefix = "" if len(signals) == 1 else stem or f"column {signal.column.position + 1}"
         for part in splitter.traces(clock, np.flatnonzero(known)):
             label, rows = part[:2]
@@ -175,8 +184,23 @@ def _traces(
                 labels=(f"{prefix} {label}".strip(),),
                 concentrations=(curve_columns.constant_concentration(table, level[rows]),),
                 is_simulated=is_own,
+                unlike_headers=unlike,
             )
-            yield trace, namesake.repeat(part, signal.column.values[rows])
+            traces.append(trace)
+            repeats.append(namesake.repeat(part, signal.column.values[rows]))
+    if (
+        observable == "bound"
+        and not is_own
+        and other_data.are_event_times(
+            np.concatenate([trace.values for trace in traces]), (trace.time for trace in traces)
+        )
+    ):
+        raise other_data.event_times_error(table.source)
+    is_kept = replicates_among(table, observable, repeats, block)
+    if block == "all":
+        explained |= splitter.telling
+    kept_rows = [repeat.rows for repeat in itertools.compress(repeats, is_kept)]
+    groups.check_traces(table, kept_rows, explained, "filament" in named)
     table.note_unused(used, [])
     time, bars = signals[0].time, signals[0].bars
     table.origins = [
@@ -185,6 +209,7 @@ def _traces(
         *(table.origin(name, [bar], (bar.unit or unit).symbol) for name, bar in bars.items()),
         *(table.origin("concentration", [c], c.unit.symbol if c.unit else "µM") for c in levels),
     ]
+    return list(itertools.compress(traces, is_kept))
 
 
 class _File(NamedTuple):
@@ -196,6 +221,8 @@ class _File(NamedTuple):
     warnings: list[str]
     source: str
     missing: list[unstated.Missing]
+    rates: dict[str, float]
+    """Those of a simulated run."""
 
 
 def _read_file(
@@ -211,8 +238,7 @@ def _read_file(
         vocabulary = Vocabulary(vocabulary.units, None)
     cells = sources.read_cells(source, vocabulary, options)
     table = Table(cells, vocabulary, options)
-    found, repeats = zip(*_traces(table, observable, getattr(source, "attrs", {})), strict=True)
-    traces = list(itertools.compress(found, replicates_among(table, observable, repeats, block)))
+    traces = _traces(table, observable, getattr(source, "attrs", {}), block)
     description = table.description(cells.rows.size, table.origins)
     return _File(
         traces,
@@ -222,6 +248,7 @@ def _read_file(
         warnings + table.warnings,
         table.source,
         table.missing,
+        {} if dataset is None else datasets.rates_of(dataset),
     )
 
 
@@ -267,6 +294,8 @@ def read_curve(
         >>> read_curve("examples/phosphate.csv", "n_released").labels
         ('A1', 'A2', 'A3')
     """
+    if other_data.is_speed(observable):
+        other_data.refuse_by_headers("the curve", [observable])
     observable = checks.choice("observable", observable, SIGNALS)
     options = ReadingOptions.checked(
         units=units,
@@ -295,6 +324,7 @@ def read_curve(
 
     files = list(map(read, several))
     _refuse_unstated(files)
+    datasets.refuse_unlike_rates([file.rates for file in files])
     # Frames count from 0 if any file has a frame 0, and otherwise from 1, alike in all files.
     first_frame = int(all(file.lowest_frame is None or file.lowest_frame >= 1 for file in files))
     traces, description, warnings = list[Curve](), list[str](), list[str]()

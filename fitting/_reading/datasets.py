@@ -1,7 +1,7 @@
 """Datasets as tables: jaxactin's own results, however they were reshaped, and users' own."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import jaxactin as ja
 from fitting._reading.headers import Vocabulary
 from jaxactin import InputError
 from jaxactin._internal import (
+    ALL_OBSERVABLES,
     FIELDS,
     LOST_WEIGHTS,
     can_be_swept,
@@ -28,7 +29,10 @@ from jaxactin._internal import (
 
 _HDF5_MARK = b"\x89HDF"
 MEASURABLE = ("cap_length", "tip_length", "n_islands")
-_FITTED = ("rho_c", "omega_c")
+FITTED = ("rho_c", "omega_c")
+_MOST_STANDARD_ERRORS = 6
+"""The means of runs with the same rates never differ by more."""
+_FEWEST_TO_COMPARE = 10
 
 
 def as_dataset(source: Any) -> xr.Dataset | None:
@@ -84,9 +88,24 @@ def _refuse_mixed_rates(dataset: xr.Dataset, may_be_lost: tuple[str, ...]) -> No
 
 
 def rates_of(dataset: xr.Dataset) -> dict[str, float]:
-    """Return the rates that a result was simulated with, apart from those a fit looks for."""
+    """Return the rates that a result was simulated with, or none if it has lost them.
+
+    A join keeps the attributes of its first run alone, which say nothing of the other runs.
+    """
+    if is_own(dataset) and is_joined(dataset):
+        return {}
     known = {**dataset.attrs, **dataset.variables}
-    return {n: float(np.ravel(known[n])[0]) for n in FIELDS if n in known and n not in _FITTED}
+    return {name: float(np.ravel(known[name])[0]) for name in FIELDS if name in known}
+
+
+def refuse_unlike_rates(of_runs: Sequence[Mapping[str, float]]) -> None:
+    for name in FIELDS:
+        rates = sorted({of_run[name] for of_run in of_runs if name in of_run})
+        if len(rates) > 1:
+            raise InputError(
+                f"the runs were simulated with different values of {name}, {rates[0]:g} and "
+                f"{rates[1]:g}: fit them one by one, or make each an experiment of its own"
+            )
 
 
 def _steady_supply(dataset: xr.Dataset) -> float | None:
@@ -114,14 +133,32 @@ def _with_concentration(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign_coords(concentration=((), value, {"units": "µM"}))
 
 
-def _note_joins(dataset: xr.Dataset, warnings: list[str]) -> None:
-    if is_own(dataset) and is_joined(dataset):
-        values = np.unique(dataset.get("concentration", []))
-        alike = f", and all are taken to be at {values[0]:g} µM" if values.size == 1 else ""
-        kept = "rates and optics" if optics_of(dataset) else "rates"
-        warnings.append(
-            f"The dataset joins several runs. It keeps only the first one's {kept}{alike}."
-        )
+def _refuse_unlike_runs(dataset: xr.Dataset) -> None:
+    """Refuse joined runs that would be pooled, and whose filaments show that they differ."""
+    names = [name for name in ALL_OBSERVABLES if name in dataset.data_vars]
+    if not (names and is_own(dataset) and is_joined(dataset) and "filament" in dataset.variables):
+        return
+    last = _last_records(_plain(dataset), names[0])
+    frame = _frame(last.variables, ["filament", "time", "concentration", *names], "", True)
+    frame = frame.dropna(subset=names[0]).assign(pooled=0)
+    conditions = list(frame.filter(["pooled", "time", "concentration"]))
+    # Each run numbers its filaments anew, unless the user has numbered them through.
+    repeat = frame.groupby([*conditions, "filament"]).cumcount()
+    is_numbered = frame.filament.dtype.kind == "i" and "n_filaments" in dataset.attrs
+    frame["run"] = repeat + (frame.filament // dataset.attrs["n_filaments"] if is_numbered else 0)
+    for _, pooled in frame.groupby(conditions):
+        runs = pooled.groupby("run")[names]
+        if runs.ngroups == 1 or len(pooled) < _FEWEST_TO_COMPARE * runs.ngroups:
+            continue
+        # These are the errors of each run's difference from the mean of all.
+        errors = np.sqrt(np.outer(1 / runs.size() - 1 / len(pooled), runs.var().mean()))
+        is_off = abs(runs.mean() - pooled[names].mean()) > _MOST_STANDARD_ERRORS * errors
+        if is_off.any(axis=None):
+            raise InputError(
+                f"the dataset joins runs that differ in their mean {is_off.any().idxmax()}, so "
+                "their rates or their concentrations were not the same: fit them one by one, or "
+                "make each an experiment of its own"
+            )
 
 
 def _frame(
@@ -140,6 +177,22 @@ def _frame(
     frame = pd.DataFrame({name: v.set_dims(sizes).values.ravel() for name, v in bare.items()})
     frame.attrs = {"source": source, "units": stated, "is_own": is_simulated}
     return frame
+
+
+def _labels(dataset: xr.Dataset, dims: list[str], taken: list[str]) -> list[str]:
+    """Return the other variables of a user's dataset that may sort its filaments into groups."""
+    if is_own(dataset):
+        return []
+    stacked = [name for name, index in dataset.indexes.items() if index.nlevels > 1]
+    left_out = {*taken, *(set(stacked) & set(dataset.dims)), "filament", "ignore"}
+    return [
+        str(name)
+        for name, variable in dataset.variables.items()
+        if name not in left_out
+        and variable.dims
+        and set(variable.dims) <= set(dims)
+        and (name in dataset.coords or variable.dtype.kind in "OSUT")
+    ]
 
 
 def _numbered(dataset: xr.Dataset, dims: list[str]) -> xr.DataArray:
@@ -170,7 +223,7 @@ def _last_records(dataset: xr.Dataset, name: str) -> xr.Dataset:
     return dataset.isel(time=last.variable)
 
 
-def measurement_frame(dataset: xr.Dataset, names: list[str], warnings: list[str]) -> pd.DataFrame:
+def measurement_frame(dataset: xr.Dataset, names: list[str]) -> pd.DataFrame:
     """Return a table of the last record, since a filament's records are not independent."""
     is_simulated, present = is_own(dataset), [name for name in names if name in dataset.data_vars]
     measured = [name for name in present if name in MEASURABLE]
@@ -181,13 +234,8 @@ def measurement_frame(dataset: xr.Dataset, names: list[str], warnings: list[str]
         )
     elif not (measured := [name for name in present if dataset[name].ndim]):
         raise InputError(f"the dataset has none of {', '.join(MEASURABLE)} and island_length")
-    _refuse_mixed_rates(dataset, _FITTED)
-    if is_simulated and not rates_of(dataset):
-        warnings.append(
-            "The dataset has lost its rates and its protocol, as a single variable does. It is "
-            "taken to have grown at a constant concentration, with the rates that the fit is given."
-        )
-    _note_joins(dataset, warnings)
+    _refuse_mixed_rates(dataset, FITTED)
+    _refuse_unlike_runs(dataset)
     dataset = _with_concentration(dataset)
     supply = dataset.get("concentration", xr.DataArray(0))
     varies = "time" in supply.dims and (supply.max("time") > supply.min("time")).any()
@@ -208,7 +256,8 @@ def measurement_frame(dataset: xr.Dataset, names: list[str], warnings: list[str]
         is_first = xr.Variable("island", np.arange(last.sizes["island"]) == 0)
         extra["island_length"] = lengths.fillna(0).where((lengths > 0) | is_first)
         extra["island_length"].attrs = lengths.attrs
-    columns = list(dict.fromkeys(["filament", "concentration", "growth_time", *present]))
+    columns = ["filament", "concentration", "growth_time", *present]
+    columns = list(dict.fromkeys(columns + _labels(dataset, dims, columns)))
     frame = _frame({**last.variables, **extra}, columns, "the dataset's last record", is_simulated)
     return frame[frame.island_length.notna()] if "island_length" in extra else frame
 
@@ -226,7 +275,7 @@ def curve_frame(dataset: xr.Dataset, observable: str, warnings: list[str]) -> pd
             "the dataset has no times, as a sweep to steady state has none: give a run"
         )
     _refuse_mixed_rates(dataset, ())
-    _note_joins(dataset, warnings)
+    _refuse_unlike_runs(dataset)
     is_simulated, steady = is_own(dataset), _steady_supply(dataset)
     dims = [str(dim) for dim in dataset[observable].dims if dim != "time"]
     in_bulk = is_bulk(dataset)
@@ -235,9 +284,10 @@ def curve_frame(dataset: xr.Dataset, observable: str, warnings: list[str]) -> pd
             "The dataset is averaged over an unknown number of filaments, and counts as one "
             "filament's trace unless n_filaments is given."
         )
+    names = ["trace", "time", observable, "error", "concentration"]
+    names += _labels(dataset, dims, names)
     dataset = _plain(_with_concentration(dataset))
     variables = {**dataset.variables, "trace": _numbered(dataset, dims).variable}
-    names = ["trace", "time", observable, "error", "concentration"]
     frame = _frame(
         variables, names, "the dataset's mean" if is_simulated else "the dataset", is_simulated
     )

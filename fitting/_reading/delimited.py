@@ -207,7 +207,7 @@ def from_text(data: bytes, source: str, vocabulary: Vocabulary, options: Reading
             lines = _lines(text.split("\n"), candidate, vocabulary)
             return transposed.fill(_cells(source, candidate, encoding), clock, lines, vocabulary)
     if not layouts:
-        raise no_table(source, vocabulary)
+        raise no_table(source, vocabulary, split["\t"][:1])
     layout, lines, cells = layouts[separator], split[separator], _cells(source, separator, encoding)
     if separator == " ":
         layout = _regrouped(layout, lines, head, vocabulary)

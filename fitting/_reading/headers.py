@@ -9,6 +9,8 @@ from jaxactin._internal import Units, checks, plain
 
 Columns = Mapping[str, str | Sequence[str]] | Sequence[str | None] | None
 
+ROLES = ("replicate", "ignore")
+"""What the user can say of a column that holds no quantity. No header says it by itself."""
 _ALIASES = {
     "concentration": "conc actinconcentration actinconc",
     "n_islands": "numberofislands islandcount",
@@ -44,7 +46,8 @@ class Vocabulary:
     def __init__(
         self, units: Mapping[str, Units], columns: Columns, *, is_lenient: bool = False
     ) -> None:
-        self.units, self.is_lenient = units, is_lenient
+        self.units = {**units, **dict.fromkeys(ROLES, _units.LABEL)}
+        self.is_lenient = is_lenient
         """If it is lenient, any header that speaks of a time or its unit may be the clock's."""
         self.key = "time" if "time" in units else None
         """The column that has a number in every row of data, if there is one."""
@@ -64,8 +67,8 @@ class Vocabulary:
                 f"columns must be a list of names or map names to headers: {columns!r}"
             )
         for name in [*self.renamed, *filter(None, self.positional)]:
-            checks.choice("column name", name, units)
-        self._names = {_slug(name): name for name in units}
+            checks.choice("column name", name, self.units)
+        self._names = {_slug(name): name for name in units if name not in ROLES}
         for name in units.keys() & _ALIASES.keys():
             self._names |= dict.fromkeys(_ALIASES[name].split(), name)
         self._renamed = {

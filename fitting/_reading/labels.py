@@ -44,6 +44,12 @@ def groups_rows(table: Table, position: int) -> bool:
     return not is_fractional and 0 < 2 * len(names) <= int(np.sum(codes >= 0))
 
 
+def has_few_values(table: Table, position: int) -> bool:
+    """Say whether several rows share each of a column's first values, be they names or numbers."""
+    codes, names = values.labels_of(table.cells.columns[position][:_SAMPLED_ROWS])
+    return 0 < 2 * len(names) <= int(np.sum(codes >= 0))
+
+
 def _words(header: str) -> str:
     return " ".join(units.words(plain(header).replace("º", ""))).casefold()
 
@@ -51,17 +57,27 @@ def _words(header: str) -> str:
 def labels_many_traces(table: Table, position: int) -> bool:
     """Say whether it is a label like a plate's, beside which each well may have its own column."""
     words = _words(table.cells.headers[position])
+    if position in table.replicates:
+        return True
     if _A_LABEL_IF_TEXT.fullmatch(words):
         return not values.holds_numbers(table.cells.columns[position])
     return bool(_OF_MANY_TRACES.fullmatch(words))
 
 
+def is_known_label(table: Table, position: int) -> bool:
+    """Say whether its header, or the user, says that a column names traces or replicates."""
+    words = _words(table.cells.headers[position])
+    is_named = _OF_ONE_TRACE.fullmatch(words) or _OF_MANY_TRACES.fullmatch(words)
+    return bool(is_named) or position in (*table.replicates, *table.ignored)
+
+
 def labelling_columns(table: Table, taken: Collection[int]) -> list[int]:
     """Return the further columns that are labels by their headers and their values."""
+    taken = {*taken, *table.ignored}
     return [
         position
         for position, header in enumerate(table.cells.headers)
         if position not in taken
         and (_OF_ONE_TRACE.fullmatch(_words(header)) or labels_many_traces(table, position))
-        and groups_rows(table, position)
+        and (position in table.replicates or groups_rows(table, position))
     ]

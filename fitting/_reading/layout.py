@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from fitting._reading import units
-from fitting._reading.headers import Vocabulary
+from fitting._reading import other_data, units
+from fitting._reading.headers import ROLES, Vocabulary
 from fitting._reading.numbers import is_gap, is_steady, is_value, looks_numeric
 from jaxactin import InputError
 
@@ -187,11 +187,12 @@ def locate(lines: list[Line], vocabulary: Vocabulary) -> Layout | None:
     return layout
 
 
-def no_table(source: str, vocabulary: Vocabulary) -> InputError:
+def no_table(source: str, vocabulary: Vocabulary, lines: Iterable[Line]) -> InputError:
+    other_data.refuse_by_headers(source, (cell for line in lines for cell in line.cells))
     if vocabulary.positional:
         return InputError(f"{source} has no numbers in the named columns. {WAY_OUT}")
     given = [header for headers in vocabulary.renamed.values() for header in headers]
-    expected = [*given, *(name for name in vocabulary.units if "_sem" not in name)]
+    expected = [*given, *(n for n in vocabulary.units if "_sem" not in n and n not in ROLES)]
     return NoClockError(
         f"{source} has no header row with any of {', '.join(expected)}. "
         f"Add one, or name the columns with --columns (columns=). {WAY_OUT}"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fitting._reading import datasets, sources, unstated, values
+from fitting._reading import datasets, groups, other_data, sources, unstated, values
 from fitting._reading import units as _units
 from fitting._reading.cells import listed
 from fitting._reading.headers import Columns, Vocabulary
@@ -65,7 +65,7 @@ class Measurements:
         source: Where it came from.
         description: What was read, and in which units.
         warnings: What was not used, and why, and what was assumed.
-        rates: For a simulated dataset, the other rates that it ran with.
+        rates: For a simulated dataset, the other rates that it ran with, unless it has lost them.
         is_imaged: Whether lengths were in nm, µm or pixels, as a microscope gives them.
         is_simulated: Whether it is a run of jaxactin's, whose conditions are exact.
         optics: The microscope's settings, as far as the table or a blurred run states them.
@@ -91,15 +91,19 @@ class Measurements:
 def _positions(table: Table) -> dict[str, list[int]]:
     positions, cells = table.positions(), table.cells
     for name, (first, *others) in positions.items():
+        headings = (" ".join(table.headings(i)) for i in (first, *others))
         stems = {re.sub(r"\d", "", cells.headers[i]) for i in (first, *others)}
+        are_alike = len(stems) == 1 and not groups.differ_in_wording(headings)
         is_chosen = table.vocabulary.positional or name in table.vocabulary.renamed
-        if others and (name not in MEASURED or (len(stems) > 1 and not is_chosen)):
+        if others and (name not in MEASURED or not (are_alike or is_chosen)):
             raise InputError(
                 f"{table.source}, row {cells.header_row}: columns {first + 1} and "
-                f"{others[0] + 1} both read as {name}. Rename or remove one"
+                f"{others[0] + 1} both read as {name}, and do not seem to be replicates. Remove "
+                "one, or choose with --columns (columns=)"
             )
     measured = [name for name in MEASURED if name in positions]
     if not measured:
+        other_data.refuse_by_headers(table.source, cells.headers)
         table.note_unused(
             {i for of_name in positions.values() for i in of_name}, list(_UNITS.keys() - positions)
         )
@@ -220,8 +224,8 @@ def _filaments(
         cause = "it is empty, so the island's filament is unknown. Fill in every row"
         table.refuse(used & (codes < 0) & ("island_length" in columns), labels[-1], cause)
     together = pd.DataFrame({label.position: label.values for label in labels})
-    groups = together.groupby(positions, sort=False).ngroup()
-    return groups.fillna(-1).to_numpy(np.int64), labels
+    numbered = together.groupby(positions, sort=False).ngroup()
+    return numbered.fillna(-1).to_numpy(np.int64), labels
 
 
 def _from_table(table: Table, given: Mapping[str, float], is_own: bool) -> Measurements:
@@ -236,12 +240,17 @@ def _from_table(table: Table, given: Mapping[str, float], is_own: bool) -> Measu
     replicate, row = np.nonzero(is_known)
 
     frame, origins = pd.DataFrame(index=pd.Index(table.cells.rows[row], name="row")), []
+    explained = {i for of_name in positions.values() for i in of_name}
+    explained |= {column.position for of_name in by_name.values() for column in of_name}
     if "filament" in positions:  # A filament's number may recur in another movie.
-        taken = {i for of_name in positions.values() for i in of_name}
-        positions["filament"] = [*positions["filament"], *labelling_columns(table, taken)]
+        positions["filament"] = [*positions["filament"], *labelling_columns(table, explained)]
         codes, labels = _filaments(table, positions["filament"], is_known.any(axis=0), by_name)
         frame["filament"] = codes[row]
         origins.append(table.origin("filament", labels, None))
+    is_listed = "filament" in frame and "island_length" in by_name
+    filaments = frame.filament.to_numpy() if is_listed else np.arange(row.size)
+    are_means = any(name.endswith("_sem") for name in by_name)
+    groups.check_filaments(table, row, filaments, explained, are_means)
     for name, columns in by_name.items():
         column_units = [column.unit or next(iter(_UNITS[name].values())) for column in columns]
         numbers = np.array(
@@ -388,7 +397,8 @@ def read_measurements(
         source: A text or spreadsheet file, a DataFrame, or a Dataset or its file. Or a list of
             them, or a pattern such as "day*.csv".
         columns: The file's own header for each column, as in `{"island_length": "Length"}`. Or
-            the names in order, with None for a column to skip.
+            the names in order, with None for a column to skip. A column that sorts the rows into
+            groups must be named as "replicate" or as "ignore", unless `rows` chooses one group.
         units: For columns that state none, as in `{"island_length": "µm"}`. Every time, length
             and concentration needs one.
         concentration: In µM, for a table without that column.
@@ -401,6 +411,7 @@ def read_measurements(
         sheet: Of a workbook with several tables.
         rows: Those of the file that hold the table, with its header, counted from 1: "12-40",
             "3,12-", or a pair of the first and the last. It serves any layout that is not found.
+            Or those of one group, as in `{"genotype": "mutant"}`.
 
     Raises:
         InputError: For anything ambiguous or impossible, naming file, row, column and cause.
@@ -455,28 +466,29 @@ def _read_parts(
     source: Source, columns: Columns, options: ReadingOptions, given: Mapping[str, float]
 ) -> tuple[list[Measurements], list[Missing]]:
     """Read each file. Its numbers are of no use unless the list of missing units is empty."""
-    vocabulary, parts, missing = Vocabulary(_UNITS, columns), [], []
+    vocabulary, parts, missing, all_rates = Vocabulary(_UNITS, columns), [], [], []
     for original in sources.expanded(source):
-        one, dataset, warnings = original, datasets.as_dataset(original), list[str]()
+        one, dataset = original, datasets.as_dataset(original)
         if dataset is not None:
             dataset = datasets.renamed(dataset, vocabulary)
-            one = datasets.measurement_frame(dataset, list(_UNITS), warnings)
+            one = datasets.measurement_frame(dataset, list(_UNITS))
         file_vocabulary = vocabulary if dataset is None else Vocabulary(_UNITS, None)
         cells = sources.read_cells(one, file_vocabulary, options)
-        cells.warnings += warnings
         table = Table(cells, file_vocabulary, options)
         is_own = dataset is not None and one.attrs["is_own"]
         part = _with_conditions(_from_table(table, given, is_own), given)
         missing += table.missing
         if dataset is not None:
+            all_rates.append(datasets.rates_of(dataset))
             part = replace(
                 part,
-                rates=datasets.rates_of(dataset),
+                rates={n: rate for n, rate in all_rates[-1].items() if n not in datasets.FITTED},
                 is_simulated=is_own,
                 optics=optics_of(dataset) or part.optics,
             )
         checksums = sources.checksum(original, part.table.to_numpy(float))
         parts.append(replace(part, checksums=tuple(checksums.items())))
+    datasets.refuse_unlike_rates(all_rates)
     return parts, missing
 
 

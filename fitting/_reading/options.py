@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from fitting._reading.rows import checked_rows
+from fitting._reading.rows import checked_rows, split_choice
 from jaxactin import InputError
 from jaxactin._internal import checks
 
@@ -18,13 +18,16 @@ class ReadingOptions(NamedTuple):
     encoding: str | None
     sheet: str | None
     rows: list[range] | None
+    group: Mapping[str, str]
+    """The value that the chosen rows have in each of these columns."""
     pixel_size: float | None
     frame_interval: float | None
 
     @classmethod
     def checked(cls, **given: Any) -> "ReadingOptions":
-        others = dict.fromkeys(cls._fields) | given
-        units, rows = others.pop("units"), others.pop("rows")
+        others: dict[str, Any] = dict.fromkeys(cls._fields) | given
+        units = others.pop("units")
+        rows, others["group"] = split_choice(others.pop("rows"))
         if not isinstance(units or {}, Mapping):
             raise InputError(f"units must map columns to units, as in {{'time': 'min'}}: {units!r}")
         for name, unit in SCALES.values():

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from fitting._reading import units
 from fitting._reading.cells import Cells, listed
+from fitting._reading.groups import differ_in_wording
 from fitting._reading.headers import Vocabulary
 from fitting._reading.table import Table
 from fitting._reading.traces import Part
@@ -70,6 +71,7 @@ class Repeat(NamedTuple):
     is_labelled: bool
     """Whether that title is a cell in each of its rows."""
     values: NDArray[np.float64]
+    rows: NDArray[np.int64]
 
 
 class Namesake(NamedTuple):
@@ -84,17 +86,20 @@ class Namesake(NamedTuple):
     def repeat(self, part: Part, values: NDArray[np.float64]) -> Repeat:
         title = part.title if self.title is None or part.is_labelled else self.title
         block = self.number, *part.block
-        return Repeat((self.header, part.well), block, title, part.is_labelled, values)
+        return Repeat((self.header, part.well), block, title, part.is_labelled, values, part.rows)
 
 
 def namesakes_among(cells: Cells, positions: Sequence[int]) -> Iterator[Namesake]:
     headers = [cells.headers[position] or position for position in positions]
     counts, seen = collections.Counter(headers), collections.Counter[str | int]()
-    for position, header in zip(positions, headers, strict=True):
-        title = None
-        if counts[header] > 1:  # A title may span the columns to its right.
-            spans = (line.cells[position::-1] for line in cells.other_headers)
-            title = [str(next(filter(None, span), "")) for span in spans]
+    # A title may span the columns to its right. One that spans them all tells none apart.
+    rows_of_titles = [
+        [str(next(filter(None, line.cells[position::-1]), "")) for position in positions]
+        for line in cells.other_headers
+    ]
+    telling = [titles for titles in rows_of_titles if len(set(titles)) > 1]
+    for number, header in enumerate(headers):
+        title = [titles[number] for titles in telling] if counts[header] > 1 else None
         yield Namesake(header, seen[header], title)
         seen[header] += 1
 
@@ -106,12 +111,14 @@ def _is_copy(one: NDArray[np.float64], other: NDArray[np.float64]) -> bool:
     return bool(np.ptp(one - other) <= tolerance < np.ptp(np.diff(one, 2)))
 
 
-def _doubts_of_titles(titles: Sequence[str], are_of_filaments: bool) -> Iterator[str]:
+def _doubts_of_titles(
+    titles: Sequence[str], are_of_filaments: bool, are_labels: bool
+) -> Iterator[str]:
     if len({_kinds(title) for title in titles}) > 1:
         yield "their titles name different kinds of measurement"
-    given = set() if are_of_filaments else set(filter(None, titles))
-    stems = {re.sub(r"\b[a-z]\b|[\d\W_]", "", title.casefold()) for title in given}
-    if len(stems) > 1 or (len(given) > 1 and any(map(_NUMBERS_A_MEASUREMENT.search, given))):
+    given = set() if are_labels else set(filter(None, titles))  # `groups` judges labels.
+    are_numbered = len(given) > 1 and any(map(_NUMBERS_A_MEASUREMENT.search, given))
+    if differ_in_wording(given) or (are_numbered and not are_of_filaments):
         yield "their titles differ"
 
 
@@ -181,9 +188,10 @@ def replicates_among(
         chosen = list(titles)
     kept = [repeat for repeat in repeats if repeat.block in chosen]
     # Single filaments differ in any way, and so may whatever a column of labels tells apart.
-    are_of_filaments = observable.endswith("length") or any(r.is_labelled for r in kept)
+    are_labels = any(repeat.is_labelled for repeat in kept)
+    are_of_filaments = observable.endswith("length") or are_labels
     for doubt in (
-        *_doubts_of_titles([titles[block] for block in chosen], are_of_filaments),
+        *_doubts_of_titles([titles[block] for block in chosen], are_of_filaments, are_labels),
         *_doubts_of_values(kept, are_of_filaments),
     ):
         raise InputError(

@@ -1,16 +1,14 @@
 """Replicate columns under one header, as Prism writes them."""
 
-import re
 from collections.abc import Collection
 
 import numpy as np
 
 from fitting._reading import values
+from fitting._reading.cells import STATISTIC
 from fitting._reading.repeats import MOST_UNLIKE
 from fitting._reading.table import Column, Table
 from jaxactin import InputError
-
-STATISTIC = re.compile(r"(mean|average|avg|median|sd|std|stdev|sem|se|n|%?cv)\b", re.IGNORECASE)
 
 
 def _typical(column: Column) -> float:

@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fitting._reading import clocks, units, values
+from fitting._reading import clocks, other_data, units, values
 from fitting._reading.body import SUMMARY_LABEL
-from fitting._reading.cells import listed
+from fitting._reading.cells import STATISTIC, listed
+from fitting._reading.groups import differ_in_wording
 from fitting._reading.headers import TEMPERATURE
 from fitting._reading.labels import labels_many_traces
 from fitting._reading.layout import WAY_OUT, NoClockError
 from fitting._reading.repeats import columns_of_one_kind
-from fitting._reading.replicates import STATISTIC, following
+from fitting._reading.replicates import following
 from fitting._reading.table import Column, Table
 from jaxactin import InputError
 from jaxactin._internal import QUANTITIES, plain
@@ -32,7 +33,10 @@ class Signal(NamedTuple):
 
 def _unit_kinds(table: Table, position: int) -> set[str]:
     stated = (s.written for s in table.stated.statements(position, units.AMOUNT) if s.is_certain)
-    return {unit.kind if (unit := units.look_up(units.AMOUNT, s)) else "other" for s in stated}
+    found = (
+        units.look_up(units.AMOUNT, s.lower() if s in units.IN_CAPITALS else s) for s in stated
+    )
+    return {unit.kind if unit else "other" for unit in found}
 
 
 def _unnamed_signals(table: Table, observable: str, named: dict[str, list[int]]) -> list[int]:
@@ -42,7 +46,10 @@ def _unnamed_signals(table: Table, observable: str, named: dict[str, list[int]])
         position
         for position, header in enumerate(cells.headers)
         if position not in taken
+        and position not in table.ignored
         and header
+        and not other_data.is_speed(header)
+        and not other_data.is_event_flag(header)
         and not _NO_SIGNAL.match(plain(header))
         and not TEMPERATURE.match(plain(header))
         and not STATISTIC.match(header)
@@ -60,6 +67,8 @@ def _unnamed_signals(table: Table, observable: str, named: dict[str, list[int]])
     positions = columns_of_one_kind(table, positions)
     # Where each row names its trace, several columns of numbers are different quantities.
     is_long = not all(labels_many_traces(table, i) for i in named.get("filament", ()))
+    if not positions:
+        other_data.refuse_by_headers(table.source, cells.headers)
     if not positions or (len(positions) > 1 and is_long):
         headers = listed(repr(cells.headers[i]) for i in positions)
         choices = f" Choose from {headers}" if positions else ""
@@ -80,6 +89,16 @@ def _stem(header: str) -> str:
     return re.sub(r"[\d\W_]", "", units.BRACKETED.sub("", header))
 
 
+def unlike_headers(table: Table, observable: str, signals: list[Signal]) -> tuple[str, ...]:
+    """Return the signals' headers if they may name different samples, and nobody chose them."""
+    if table.vocabulary.positional or observable in table.vocabulary.renamed:
+        return ()
+    # A header that is a concentration is understood, and each trace is fitted at its own.
+    positions = [signal.column.position for signal in signals if np.isnan(signal.concentration)]
+    headers = tuple(dict.fromkeys(filter(None, (table.cells.headers[i] for i in positions))))
+    return headers if differ_in_wording(headers) else ()
+
+
 def _nearest(positions: list[int], position: int) -> int:
     """Return the nearest of the positions to the left, or failing that to the right."""
     return max((other for other in positions if other < position), default=positions[0])
@@ -94,6 +113,7 @@ def _concentration(header: str) -> float:
 
 def find_signals(table: Table, observable: str, named: dict[str, list[int]]) -> list[Signal]:
     if "time" not in named:
+        other_data.refuse_by_headers(table.source, filter(other_data.is_speed, table.cells.headers))
         raise NoClockError(
             f"{table.source} has no column time: name it with --columns (columns=). {WAY_OUT}"
         )

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from fitting._reading import workbook
+from fitting._reading import rows, workbook
 from fitting._reading.cells import MOST_BYTES, Cells, check_size
 from fitting._reading.delimited import from_text
 from fitting._reading.formats import refuse_if_unread
@@ -27,6 +27,14 @@ Source: TypeAlias = _OneSource | Sequence[_OneSource]
 """What the readers read. A path may be a pattern, such as traces/*.csv."""
 
 
+def _matches(pattern: Path) -> list[Path]:
+    """Brackets are part of a name, as in "run [3]", wherever a folder or a file has that name."""
+    folder = next((parent for parent in pattern.parents if parent.is_dir()), Path())
+    rest = os.path.relpath(pattern, folder)
+    literal = glob.glob(rest.replace("[", "[[]"), root_dir=folder)  # noqa: PTH207
+    return [folder / name for name in sorted(literal or glob.glob(rest, root_dir=folder))]  # noqa: PTH207
+
+
 def expanded(source: Source, *, repeats: bool = False) -> list[Any]:
     """List the sources, given one, a list of them, or a pattern such as traces/*.csv."""
     sources: list[Any] = []
@@ -35,8 +43,7 @@ def expanded(source: Source, *, repeats: bool = False) -> list[Any]:
             sources.append(one)
             continue
         path = Path(os.fsdecode(one)).expanduser()
-        matches = [] if os.path.lexists(path) else sorted(glob.glob(str(path)))  # noqa: PTH207
-        sources += [Path(match) for match in matches] or [path]
+        sources += [path] if os.path.lexists(path) else _matches(path) or [path]
     paths = pd.Index([os.path.realpath(one) for one in sources if isinstance(one, Path)])
     for path in paths[paths.duplicated() & (not repeats)]:
         raise InputError(f"{path} is given twice, which would count it twice: give it once")
@@ -93,13 +100,15 @@ def _from_file(path: Path, vocabulary: Vocabulary, options: ReadingOptions) -> C
 def read_cells(source: Source, vocabulary: Vocabulary, options: ReadingOptions) -> Cells:
     if isinstance(source, pd.DataFrame):
         if options.rows:
-            raise InputError("rows is for files: select from a DataFrame or a Dataset yourself")
+            raise InputError("row numbers are for files: select from a DataFrame yourself")
         cells, unheeded = _from_frame(source), ["encoding", "sheet"]
     elif isinstance(source, Path):
         cells = _from_file(source, vocabulary, options)
         unheeded = ["sheet" if cells.separator else "encoding"]
     else:
         raise InputError(f"source must be a path, a DataFrame or a Dataset, got {type(source)}")
+    for header, value in options.group.items():
+        rows.keep_group(cells, header, value)
     for name in (name for name in unheeded if getattr(options, name) is not None):
         cells.warnings.append(f"The {name} that is given does not apply to {cells.source}.")
     return cells

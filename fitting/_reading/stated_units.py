@@ -13,6 +13,8 @@ from fitting._reading.units import Statement
 from jaxactin import InputError
 from jaxactin._internal import Unit, Units, plain
 
+_NAMES_A_LENGTH = re.compile("length|distance|position", re.IGNORECASE)
+
 
 @dataclass(frozen=True)
 class StatedUnits:
@@ -23,6 +25,33 @@ class StatedUnits:
 
     def statements(self, position: int, known: Units) -> Iterator[Statement]:
         """Yield what the rows of the header say of a column's unit."""
+        for statement in self._as_written(position, known):
+            if known is units.AMOUNT:
+                yield statement._replace(written=self._with_case(statement.written, position))
+            else:
+                yield statement
+
+    def _with_case(self, written: str, position: int) -> str:
+        """Tell µm from µM, and nm from nM, where capitals have hidden the difference."""
+        spelt, headers = units.spelling(written), self.cells.headers
+        # A micro sign has no capital, so only the words around it show that case was lost.
+        name = re.sub("[µμ]", "", headers[position].partition("(")[0])
+        row = re.sub("[µμ]", "", "".join(headers))
+        in_capitals = (name.isupper() and sum(map(str.isalpha, name)) > 4) or (
+            row.isupper() and "TIME" in row
+        )
+        if spelt not in units.IN_CAPITALS and not (spelt == "uM" and in_capitals):
+            return written
+        signal = next(
+            name for name, known in self.vocabulary.units.items() if known is units.AMOUNT
+        )
+        if not signal.endswith("length"):
+            return spelt[0].lower() + "M"
+        if units.spelling(self.given.get(signal, "")).lower() == spelt.lower():
+            return self.given[signal]
+        return spelt.lower() if _NAMES_A_LENGTH.search(" ".join(headers)) else spelt.upper()
+
+    def _as_written(self, position: int, known: Units) -> Iterator[Statement]:
         yield from units.stated_in(self.cells.headers[position], known)
         for line in self.cells.other_headers:
             cell = str(line.cells[position]).strip() if position < len(line.cells) else ""
@@ -56,6 +85,11 @@ class StatedUnits:
         return [statement for statement in statements if units.look_up(known, statement.written)]
 
     def known_unit(self, known: Units, written: str, where: str, remedy: str = "") -> Unit:
+        if known is units.AMOUNT and written in units.IN_CAPITALS:
+            raise InputError(
+                f"{where}: in capitals, {written} may be a length or a concentration. Say which "
+                f"with --units (units=), as {written.lower()} or as {written[0].lower()}M"
+            )
         if (unit := units.look_up(known, written)) is None:
             symbols = ", ".join(dict.fromkeys(unit.symbol for unit in known.values()))
             raise InputError(

@@ -12,6 +12,7 @@ from fitting._reading.body import SUMMARY_LABEL
 from fitting._reading.cells import TEXT, Cells, listed
 from fitting._reading.headers import Vocabulary
 from fitting._reading.options import SCALES, ReadingOptions
+from fitting._reading.other_data import is_speed
 from fitting._reading.stated_units import StatedUnits
 from fitting._reading.unstated import Missing
 from jaxactin import InputError
@@ -53,6 +54,10 @@ class Table:
         self.stated = StatedUnits(cells, vocabulary, options.units)
         self.lowest_frame: float | None = None
         """If the clock counts frames."""
+        self.replicates: list[int] = []
+        """The columns that the user has named as labels of replicates, once `positions` has run."""
+        self.ignored: list[int] = []
+        """Likewise, the columns that the user has said do not matter."""
         self.missing: list[Missing] = []
         """Reading goes on without these facts, so that one refusal can name them all."""
         numeric = [name for name, known in vocabulary.units.items() if known]
@@ -84,6 +89,7 @@ class Table:
                     f"{self.source} has no column {' or '.join(map(repr, chosen_headers))} "
                     f"for {name}. Choose from {headers[:100]}"
                 )
+        self.replicates, self.ignored = positions.pop("replicate", []), positions.pop("ignore", [])
         return positions
 
     def _refuse_summary_rows(self) -> None:
@@ -235,7 +241,7 @@ class Table:
         if doubtful:
             titles = ", ".join(cells.title(i) for i in doubtful)
             self.warnings.append(f"These hold numbers and are not used: {titles}.")
-        for header in (cells.headers[i] for i in unused):
+        for header in (cells.headers[i] for i in unused if not is_speed(cells.headers[i])):
             stem = header.lower().partition("(")[0].strip().replace(" ", "_")
             for near in difflib.get_close_matches(stem, missing, n=1, cutoff=0.8):
                 self.warnings.append(

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -9,14 +10,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fitting._reading.labels import Label, groups_rows, label_at
+from fitting._reading.headers import TEMPERATURE
+from fitting._reading.labels import Label, groups_rows, has_few_values, label_at
 from fitting._reading.table import Table
 from jaxactin import InputError
+from jaxactin._internal import QUANTITIES, plain
 
 Rows = NDArray[np.int64]
 
 _MOST_TRIED = 20
 """Unused columns that may be labels. A wide table has hundreds, which are signals."""
+_WELL = re.compile(r"[A-Z]\d+( .*)?")
 _SHORTEST_RUN = 3
 """A column whose values last for fewer rows than this is no label."""
 
@@ -67,14 +71,17 @@ class Splitter:
         self.labels = [label_at(table, position) for position in named.get("filament", ())]
         self.conditions = [label_at(table, position) for position in named.get("concentration", ())]
         used.update(key.position for key in self.labels + self.conditions)
+        self.telling: set[int] = set()
+        """The columns with unknown headers by which traces have been told apart."""
         self.blocks = np.searchsorted(sorted(table.cells.breaks), table.cells.rows)
 
     @functools.cached_property
     def _others(self) -> list[Label]:
         """The unused columns that could be labels, those with the fewest names first."""
-        unused = [i for i in range(len(self.table.cells.headers)) if i not in self.used]
+        taken = {*self.used, *self.table.ignored}
+        unused = [i for i in range(len(self.table.cells.headers)) if i not in taken]
         others = [
-            label_at(self.table, i) for i in unused[:_MOST_TRIED] if groups_rows(self.table, i)
+            label_at(self.table, i) for i in unused[:_MOST_TRIED] if has_few_values(self.table, i)
         ]
         return sorted(others, key=lambda label: len(label.names))
 
@@ -86,25 +93,35 @@ class Splitter:
                 index = pd.MultiIndex.from_arrays([*(key.codes[rows] for key in keys), time[rows]])
                 if 2 * index.droplevel(-1).nunique() <= rows.size and not index.has_duplicates:
                     self.used.add(keys[0].position)
+                    self.telling.add(keys[0].position)
                     title = self.table.cells.title(keys[0].position)
                     self.table.warn_once(f"Traces are told apart by {title}.")
                     return keys[0]
         return None
 
-    def _warn_of_a_label_within(self, rows: Rows) -> None:
+    def _may_name_tracks(self, key: Label) -> bool:
+        """A temperature, another observable or another well may change in steps too."""
+        header = plain(self.table.cells.headers[key.position])
+        is_measured = TEMPERATURE.match(header) or header in QUANTITIES or _WELL.fullmatch(header)
+        return not is_measured and groups_rows(self.table, key.position)
+
+    def _by_label_within(self, part: Part) -> list[Part]:
         """Tracks that follow one another in time show in nothing but their label."""
         for key in self._others:
-            changes = np.count_nonzero(np.diff(key.codes[rows]))
-            is_in_runs = changes == np.unique(key.codes[rows]).size - 1
-            if (
-                is_in_runs
-                and 0 < _SHORTEST_RUN * changes < rows.size
-                and key.position not in self.used
-            ):
+            codes = key.codes[part.rows]
+            changes = np.count_nonzero(np.diff(codes))
+            is_in_runs = changes == np.unique(codes).size - 1 and codes.min() >= 0
+            is_label = is_in_runs and 0 < _SHORTEST_RUN * changes < codes.size
+            if is_label and self._may_name_tracks(key):
+                self.used.add(key.position)
                 self.table.warn_once(
-                    f"The {self.table.cells.title(key.position)} changes within a trace. If it "
-                    "tells traces apart, name it as the filament with --columns (columns=)."
+                    f"The {self.table.cells.title(key.position)} changes within a trace, so a new "
+                    "trace is taken to begin there. If none does, name the column as ignore with "
+                    "--columns (columns=)."
                 )
+                tracks = _groups(key.codes, part.rows)
+                return [part.of_sample(key.names[code], rows) for code, rows in tracks]
+        return [part]
 
     def _by_clock(self, part: Part, time: Any) -> Iterator[Part]:
         label, rows, clock = part.label, part.rows, time[part.rows]
@@ -173,6 +190,6 @@ class Splitter:
             ]
         for block in (block for part in parts for block in self._by_block(part, time)):
             for trace in self._unlabelled(block, time):
-                self._warn_of_a_label_within(trace.rows)
-                order = np.argsort(time[trace.rows], kind="stable")
-                yield trace._replace(rows=trace.rows[order])
+                for track in self._by_label_within(trace):
+                    order = np.argsort(time[track.rows], kind="stable")
+                    yield track._replace(rows=track.rows[order])

@@ -9,13 +9,14 @@ from jaxactin._internal import units as _base
 MOLAR = Unit("M", 1e6, "concentration")
 CONCENTRATION = _base.CONCENTRATION | dict.fromkeys(("M", "mol/l", "molar"), MOLAR)
 CONCENTRATION |= _base.spelt("concentration", ("pM", 1e-6, "pm pmol/l picomolar"))
-FRAMES, PIXELS, ARBITRARY = "frames", "px", "a.u."
+FRAMES, PIXELS, ARBITRARY, PERCENT = "frames", "px", "a.u.", "%"
 
 _PIXELS = _base.spelt("pixel", (PIXELS, 1, "px pix pixel pixels"))
 _ARBITRARY = _base.spelt(
     "arbitrary",
     (ARBITRARY, 1, "a.u. a.u au a_u arb arb. arb.u. arb.unit arb.units arbitrary arbitraryunits"),
-    (ARBITRARY, 1, "rfu afu rlu cps adu mv normalized normalised norm. scaled % percent"),
+    (ARBITRARY, 1, "rfu afu rlu cps adu mv normalized normalised norm. scaled"),
+    (PERCENT, 1, "% percent"),
 )
 _SEXAGESIMAL = _base.spelt(
     "time",
@@ -31,6 +32,8 @@ _MOLAR = {s[0] + "M" if len(s) == 2 else s: unit for s, unit in CONCENTRATION.it
 AMOUNT = LENGTH | COUNT | _MOLAR | _ARBITRARY | _base.spelt("fraction", ("fraction", 1, "fraction"))
 SHARE = _base.spelt("fraction", ("fraction", 1, "fraction"), ("%", 0.01, "% percent"))
 LABEL: Units = {}
+IN_CAPITALS = ("UM", "NM")
+"""Each of these may be a length or a concentration."""
 
 _ANY = TIME | AMOUNT
 _NOT_IN_WORDS = {"n", "1", "-", "#", "count", "counts", "islands", "events", "phosphates"}
@@ -54,7 +57,7 @@ def spelling(written: object) -> str:
 
 def look_up(known: Units, written: object) -> Unit | None:
     text = spelling(written)
-    if known is AMOUNT and text in ("UM", "NM"):
+    if known is AMOUNT and text in IN_CAPITALS:
         return None
     return known.get(text, known.get(text.casefold()))
 

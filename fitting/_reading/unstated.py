@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -99,11 +100,11 @@ def _options(missing: Iterable[Missing], form: Form) -> str:
 def written(option: str, value: Any, form: Form) -> str:
     """Return an option as this kind of caller types it."""
     if form == "python":
-        return f"{option}={json.dumps(value)}"
+        return f"{option}={json.dumps(value, ensure_ascii=False)}"
     if form == "command":
         if isinstance(value, dict):
             value = ",".join(f"{name}={item}" for name, item in value.items())
-        return f"--{option.replace('_', '-')} {value}"
+        return f"--{option.replace('_', '-')} {shlex.quote(str(value))}"
     if isinstance(value, dict):
         pairs = ", ".join(f"{name} = {json.dumps(item)}" for name, item in value.items())
         return f"{option} = {{ {pairs} }}"

@@ -162,7 +162,7 @@ def from_workbook(
     scores |= {name: (True, 2) for name, clock in clocks.items() if clock}
     usable = [name for name, score in scores.items() if score == max(scores.values())]
     if not usable:
-        raise no_table(source, vocabulary)
+        raise no_table(source, vocabulary, (head[0] for head in heads.values() if head))
     if len(usable) > 1:
         raise InputError(f"{source} has tables on sheets {usable}: choose with --sheet (sheet=)")
     (name,) = usable

@@ -141,8 +141,7 @@ def test_curve_units_keep_their_case(read):
     assert (molar.time[0], molar.unit, molar.factor) == (60, "nM", 1e-3)
     assert molar.errors[0] == pytest.approx(15)
     assert read("time (s),length (nm)\n1,50\n", **options | {"observable": "length"}).unit == "nm"
-    for header, cause in (("n_cleaved (nm)", "no length"), ("N_CLEAVED (µM)", "capitals")):
-        with pytest.raises(ja.InputError, match=cause):
-            read(f"time,{header}\n1,50\n", **options)
+    with pytest.raises(ja.InputError, match="no length"):
+        read("time (s),n_cleaved (nm)\n1,50\n", **options)
     with pytest.raises(ja.InputError, match="the unit of column 'n_cleaved'"):
         read("time,n_cleaved\n1,0.5\n", **options)
