@@ -1,7 +1,7 @@
 """The fit, fit-curve and plan commands, which `jaxactin` finds through entry points."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -83,7 +83,9 @@ def _solving(
 
 class _Delivery(NamedTuple):
     as_json: Annotated[bool, Option("--json", help="Print only JSON.")] = False
-    output: Annotated[Path | None, Option("--output", "-o", help="JSON file to write.")] = None
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="The fit as .json, or its estimates as .csv.")
+    ] = None
     plot: Annotated[Path | None, Option(help="Figure to write.")] = None
     report: Annotated[Path | None, Option(help="HTML file to write, with everything.")] = None
     verbose: Annotated[bool, Option("--verbose", help="Also print how files were read.")] = False
@@ -91,11 +93,14 @@ class _Delivery(NamedTuple):
 
     def check(self, inputs: Iterable[Any]) -> None:
         from fitting._reading.sources import expanded
+        from fitting._result import saved_format
 
         outputs = [self.output, self.plot, self.report]
         files.check_distinct(expanded(list(inputs), repeats=True), outputs)
         for path in filter(None, (self.output, self.report)):
             files.check_writable(path, overwrite=self.force)
+        if self.output is not None:
+            saved_format(self.output)
         if self.plot is not None:
             files.check_figure_path(self.plot, overwrite=self.force)
 
@@ -106,17 +111,39 @@ class _Delivery(NamedTuple):
         paths = (path for one in experiments for data in one.data for path in data.file or ())
         self.check([experiments_file, *paths])
 
+    def check_beside_plan(self, folder: Path) -> None:
+        """No output may replace the folder of `plan --write`, or a file that it writes there."""
+        folder = folder.expanduser().resolve()
+        for output in filter(None, (self.output, self.plot, self.report)):
+            path = output.expanduser().resolve()
+            is_written = re.fullmatch(r"fit\.toml|simulated_\d+_\w+\.csv", path.name, re.IGNORECASE)
+            if path == folder or (path.parent == folder and is_written):
+                raise ja.InputError(
+                    f"{output} would replace what --write writes: choose another name"
+                )
+
     def deliver(self, result: Any) -> None:
         """Each form is attempted even if another fails, so that the result is not lost."""
-        try:
-            if self.output is not None:
-                result.save(self.output, overwrite=self.force)
-        finally:
-            say(result.to_json() if self.as_json else result.summary(verbose=self.verbose))
-        if self.report is not None:
-            result.report(self.report, overwrite=self.force)
-        if self.plot is not None:
-            ja.plot.save(result.plot(), self.plot, overwrite=self.force)
+        deliveries: list[Callable[[], object]] = []
+        if (output := self.output) is not None:
+            deliveries.append(lambda: result.save(output, overwrite=self.force))
+        deliveries.append(
+            lambda: say(result.to_json() if self.as_json else result.summary(verbose=self.verbose))
+        )
+        if (report := self.report) is not None:
+            deliveries.append(lambda: result.report(report, overwrite=self.force))
+        if (plot := self.plot) is not None:
+            deliveries.append(lambda: ja.plot.save(result.plot(), plot, overwrite=self.force))
+        failures: list[Exception] = []
+        for delivery in deliveries:
+            try:
+                delivery()
+            except Exception as failure:  # It is raised below, once the others have had their turn.
+                failures.append(failure)
+        if len(failures) == 1:
+            raise failures[0]
+        if failures:
+            raise ja.InputError(". Also, ".join(map(str, failures))) from failures[0]
 
 
 _with_shared_options = options.sharing(
@@ -249,6 +276,10 @@ def plan(
 
     if vary and delivery.report is not None:
         raise ja.InputError("--report is of one design: drop it or --vary")
+    if vary and delivery.output is not None and delivery.output.suffix.lower() != ".json":
+        raise ja.InputError("--vary saves its designs as JSON: end the name of --output in .json")
+    if write is not None:
+        delivery.check_beside_plan(write)
     delivery.check_with_files_of(experiments)
     arguments: Any = {"vary": _designs(vary), "write": write, "overwrite": delivery.force}
     with asking_in("toml"):

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 import jaxactin as ja
-from fitting._presentation import draws, ratios, text
+from fitting._presentation import draws, ratios, spreadsheet, text
 from fitting._presentation.findings import Estimate, Findings, RatioEstimate
 from fitting._presentation.wording import units_of
 from jaxactin import InputError
@@ -190,8 +190,14 @@ class Fit(Findings):
         return json.dumps(parameters | content | versions, indent=2, allow_nan=False)
 
     def save(self, path: files.PathLike, *, overwrite: bool = False) -> None:
-        """Write `to_json` to a file, whole or not at all."""
-        files.write_whole(path, f"{self.to_json()}\n".encode(), overwrite=overwrite)
+        """Write a file, whole or not at all, in the format that its suffix names.
+
+        A .json file holds `to_json`, which `fitting.load` reads. A .csv file holds the estimates
+        and the ratios for a spreadsheet, with a row for each.
+        """
+        is_csv = saved_format(path) == ".csv"
+        content = spreadsheet.as_csv(self) if is_csv else f"{self.to_json()}\n".encode()
+        files.write_whole(path, content, overwrite=overwrite)
 
     def to_xarray(self) -> xr.Dataset:
         """Return parameters over `bound` (NaN where unbounded), and the comparison over `point`.
@@ -244,6 +250,17 @@ class Fit(Findings):
 
         files.check_writable(path, overwrite=overwrite)
         files.write_whole(path, page(self).encode(), overwrite=overwrite)
+
+
+def saved_format(path: files.PathLike) -> str:
+    """Return the suffix of a file for `Fit.save`, or refuse it."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".json", ".csv"):
+        raise InputError(
+            f"{path} has no known format: end its name in .json for the whole fit, or in .csv "
+            "for a table of the estimates"
+        )
+    return suffix
 
 
 def _with_later_fields(stored: dict[str, Any]) -> dict[str, Any]:
