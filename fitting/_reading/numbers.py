@@ -76,8 +76,9 @@ def parse(cell: object, marks: set[str], *, stated: bool) -> float:
         return math.nan
     if not looks_numeric(cell):
         raise ValueError(
-            f"{cell!r} is text among numbers. Correct it, or leave the cell empty. If the row is "
-            "not part of the table, give the table's rows with --rows (rows=)"
+            f"{cell!r} is text among numbers. Correct it, or empty the cell if nothing was "
+            "measured. If the row is not part of the table, give the table's rows with --rows "
+            "(rows=)"
         )
     value = _from_text(_tidy(cell), marks, stated) if isinstance(cell, str) else float(cell)  # type: ignore[arg-type]
     if math.isinf(value):

@@ -119,7 +119,9 @@ def _prepared(data: bytes, source: str, far: list[str]) -> io.BytesIO:
 def _warn_of_hidden_errors(cells: Cells, data: bytes) -> None:
     is_binary = data.startswith(MARKS[1]) or b"xl/workbook.bin" in data
     gappy = [
-        cells.title(i) for i, column in enumerate(cells.columns) if 0 < np.mean(column == "") < 1
+        cells.title(position)
+        for position, column in enumerate(cells.columns)
+        if 0 < np.sum(column == "") < column.size
     ]
     if is_binary and gappy:
         cells.warnings.append(

@@ -92,7 +92,7 @@ def test_traces_that_the_model_cannot_follow_are_not_cut_but_complained_of(gille
         ('"length"', '"lenght"', "did you mean 'length'"),
         ("[[experiment]]", "[modle]\n[[experiment]]", "did you mean 'model'"),
         ("[[experiment]]", "[experiment]", "double brackets"),
-        ("frame_interval = 5", "", "frame-interval"),
+        ("frame_interval = 5", "", "frame_interval = 5"),
         (
             "frame_interval = 5",
             "frame_interval = 5\nresolution = 30",

@@ -20,7 +20,7 @@ def test_one_trace_is_fitted_with_its_correlation(cli, tmp_path):
     pd.DataFrame({"t": times, "L": trace * 2.7}).to_csv(tmp_path / "trace.csv")
     status, output, _ = cli(
         *["fit-curve", tmp_path / "trace.csv", "--observable", "length", "--free", "omega_r"],
-        *["--columns", "time=t,length=L", "--units", "length=nm", "--json"],
+        *["--columns", "time=t,length=L", "--units", "time=s,length=nm", "--json"],
         *["--protocol", "0:1.5,60:0", "--start-time", 60, "--exact-rates"],
     )
     assert status == 0

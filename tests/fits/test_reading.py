@@ -68,6 +68,12 @@ def test_workbook_and_dataframe(tmp_path):
     assert_clean(fitting.read_measurements(tmp_path / "book.xlsx", sheet="more", units=UNITS))
 
 
+def test_a_workbook_with_only_a_header_is_refused(tmp_path):
+    CLEAN[:0].to_excel(tmp_path / "book.xlsx", index=False)
+    with pytest.raises(ja.InputError, match="no rows"):
+        fitting.read_measurements(tmp_path / "book.xlsx")
+
+
 def test_headers_from_options_or_a_comment(read):
     body = "0.5 500 9\n0.5 1250 8\n0.5 610 7\n"
     assert_clean(read(body, columns=list(CLEAN), units=UNITS))
