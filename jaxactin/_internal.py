@@ -30,6 +30,7 @@ from jaxactin._protocol import (
     table_of,
     with_settings,
 )
+from jaxactin._science.effects import check_effects
 from jaxactin._science.observables import ALL_OBSERVABLES, OBSERVABLES, PYRENE_WEIGHTS, QUANTITIES
 from jaxactin._settings import (
     IN_THE_BUFFER,

@@ -24,6 +24,7 @@ from jaxactin._settings import (
 
 _LONGEST_SEED = 1e9
 _HIGHEST_DILUTION, _HIGHEST_TOTAL_DILUTION = 1e12, 1e200
+_IN_EACH_PHASE = (*IN_THE_BUFFER, "adp_fraction")
 
 
 def _fraction(value: float) -> float:
@@ -34,7 +35,8 @@ def _seed_length(value: float) -> float:
     if isinstance(value, float) and value == math.inf:
         return math.inf
     length = checks.number("seed_length", value, "protomers", maximum=_LONGEST_SEED)
-    if length != round(length) and isinstance(value, numbers.Real):
+    is_whole = math.isclose(length, round(length), rel_tol=checks.ROUNDING)
+    if not is_whole and isinstance(value, numbers.Real):
         raise InputError(f"seed_length must be a whole number of protomers, got {value!r}")
     return round(length)  # A length in nm seldom comes to a whole number.
 
@@ -55,7 +57,7 @@ def _dilutions(dilutions: Iterable[tuple[float, float]]) -> tuple[tuple[float, f
         for time, factor in pairs
     )
     for _, factor in checked:
-        if factor < 1:
+        if factor < 1 - checks.ROUNDING:
             raise InputError(
                 f"a dilution's factor must be 1 or more, got {factor:g}: give 20 for twentyfold"
             )
@@ -67,7 +69,7 @@ def _dilutions(dilutions: Iterable[tuple[float, float]]) -> tuple[tuple[float, f
     for (earlier, _), (later, _) in itertools.pairwise(checked):
         if later <= earlier:
             raise InputError(f"dilutions must be in order of time, got {later:g} after {earlier:g}")
-    return checked
+    return tuple((time, max(factor, 1.0)) for time, factor in checked)
 
 
 def _phases(steps: Iterable[Any]) -> list[tuple[float, float, Mapping[str, Any]]]:
@@ -244,17 +246,47 @@ def checked_setting(what: str, key: Any, supply: Supply, others: Collection[str]
     return key
 
 
-def as_changes(protocol: Protocol, values: Mapping[str, Any]) -> dict[str, Any]:
-    """Return those of the values that are a protocol's `changes`, by their keys there.
+def _keys_for(protocol: Protocol, name: str) -> list[str]:
+    """Return the phases' keys that "phosphate", "binder" or "adp_fraction" alone stands for.
 
-    Without a phase, what is in the buffer is meant for the phases that have any, or else for all.
+    Those are the phases that have any, or all of them if the protocol does not mention the name.
     """
+    keys = [key_in_phase(name, start) for start, _ in protocol.steps]
+    stated = {key: value for key, value in protocol.changes if key in keys}
+    if not stated:
+        return keys
+    with_own = [key for key in keys if stated.get(key)]
+    usual = protocol.adp_fraction if name == "adp_fraction" else 0
+    with_usual = [key for key in keys if key not in stated and usual > 0]
+    if with_own and with_usual:
+        raise InputError(
+            f"{name} could mean the protocol's or that of a phase with its own: name each phase "
+            f"that is meant, as in {with_usual[0]!r} or {with_own[0]!r}"
+        )
+    if not with_own and not with_usual:
+        raise InputError(
+            f"the protocol sets {next(iter(stated))} to 0, and no phase has any {name}, so it is "
+            f"not clear which phases are to get it: name each one, as in {keys[0]!r}"
+        )
+    return with_own or with_usual
+
+
+def as_changes(protocol: Protocol, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of the values that are a protocol's `changes`, by their keys there."""
     changes: dict[str, Any] = {}
-    for name in (name for name in (*IN_THE_BUFFER, "adp_fraction") if name in values):
-        stated = [key for key, _ in protocol.changes if name_in(key) == name]
-        keys = stated or [key_in_phase(name, start) for start, _ in protocol.steps]
-        changes |= dict.fromkeys(keys, values[name])
+    for name in _IN_EACH_PHASE:
+        if name in values:
+            changes |= dict.fromkeys(_keys_for(protocol, name), values[name])
     return changes | {key: value for key, value in values.items() if "@" in key}
+
+
+def kept_at_zero(supply: Supply, varied: Collection[str]) -> list[str]:
+    """Return the keys of the phases that stay without something that is varied in other phases."""
+    return [
+        key
+        for key, value in getattr(supply, "changes", ())
+        if value == 0 and key not in varied and name_in(key) in {*_IN_EACH_PHASE} & {*varied}
+    ]
 
 
 def with_settings(supply: Supply, values: Mapping[str, float]) -> Supply:

@@ -4,6 +4,7 @@ import difflib
 import math
 import numbers
 import reprlib
+import struct
 from collections.abc import Collection
 from typing import Any
 
@@ -11,6 +12,35 @@ from jaxactin._arguments.tracers import refuse_jax_objects
 from jaxactin._arguments.units import converted
 from jaxactin._errors import InputError as InputError
 from jaxactin._machine import limits
+
+ROUNDING = 1e-13
+"""The relative error that a few hundred steps of `np.arange` gather in float64."""
+ROUNDING_IN_FLOAT32 = 5e-7
+"""Four steps at 1 in float32, which is what JAX computes in by default."""
+
+
+def _is_rounding_error(value: float, bound: float, scale: float) -> bool:
+    """Say whether a value misses a bound only by the rounding of numbers as large as `scale`."""
+    miss = abs(value - bound)
+    if miss <= ROUNDING * scale:
+        return True
+    if miss > ROUNDING_IN_FLOAT32 * min(scale, 1):
+        return False
+    (in_float32,) = struct.unpack("f", struct.pack("f", value))
+    return bool(in_float32 == value)
+
+
+def rounded_into_range(value: float, maximum: float, largest: float = 0) -> float:
+    """Return 0 or `maximum` for a value that only rounding has put beyond it, or else the value.
+
+    Rounding near 0 is judged by the `largest` value of the list that this one is part of. For a
+    share, whose maximum is 1, it is judged by that maximum.
+    """
+    if value > maximum and _is_rounding_error(value, maximum, maximum):
+        return maximum
+    if value < 0 and _is_rounding_error(value, 0, 1 if maximum == 1 else largest):
+        return 0.0
+    return value
 
 
 def _scalar(value: Any) -> Any:
@@ -23,6 +53,8 @@ def number(name: str, value: Any, unit: str = "1", *, maximum: float = math.inf)
     if not (is_real := isinstance(value, float)):  # A fit checks so many that this saves time.
         value = _scalar(converted(name, value, unit))
         is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if is_real and not 0 <= value <= maximum and abs(value) < 1e300:
+        value = rounded_into_range(value, maximum)
     if not (is_real and 0 <= value <= min(maximum, 1e300)):
         wanted = "of zero or more" if maximum == math.inf else f"from 0 to {maximum:g}"
         raise InputError(

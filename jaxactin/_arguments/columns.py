@@ -12,6 +12,8 @@ from jaxactin._arguments import checks
 from jaxactin._arguments.units import converted
 from jaxactin._errors import InputError
 
+_FLOATS = {float, np.float64, np.float32}
+
 
 def by_name(argument: str, table: Any) -> Any:
     """Return a DataFrame as a mapping, which it is not, and anything else as it is."""
@@ -26,6 +28,15 @@ def by_name(argument: str, table: Any) -> Any:
 def may_be_cut(values: Any, size: int, most_values: int) -> bool:
     """Say whether `column` has stopped reading them after this many."""
     return size > most_values and (not isinstance(values, Sized) or isinstance(values, range))
+
+
+def rounded_into_range(values: NDArray[np.float64], maximum: float) -> NDArray[np.float64]:
+    """Return the values, with those that only rounding has put beyond 0 or `maximum` put back."""
+    values = np.array(values, float) + 0.0  # This turns -0.0 into 0.0.
+    largest = float(values.max(initial=0, where=np.isfinite(values)))
+    for index in np.flatnonzero((values < 0) | (values > maximum)):
+        values[index] = checks.rounded_into_range(float(values[index]), maximum, largest)
+    return values
 
 
 def column(
@@ -54,14 +65,15 @@ def column(
             raise InputError(f"{where(index)}{error}") from None
 
     kind = getattr(getattr(values, "dtype", None), "kind", None)
-    is_plain = kind in ("i", "u", "f") or (kind is None and set(map(type, values)) <= {float})
+    is_plain = kind in ("i", "u", "f") or (kind is None and set(map(type, values)) <= _FLOATS)
     if not is_plain or np.ma.is_masked(values):
         return np.array([checked(*pair) for pair in enumerate(values)], float)
-    numbers = np.array(values, float) + 0.0  # This turns -0.0 into 0.0.
+    numbers = np.asarray(values, float)
     if numbers.ndim != 1:
         raise InputError(
             f"{name} needs a flat list of values, got an array of shape {numbers.shape}"
         )
+    numbers = rounded_into_range(numbers, maximum)
     for index in np.flatnonzero(~((numbers >= 0) & (numbers <= min(maximum, 1e300))))[:1].tolist():
         checked(index, numbers[index])
     return numbers

@@ -11,8 +11,9 @@ import typer
 
 from jaxactin._errors import InputError
 from jaxactin._model import FIELDS, Model, stated_rates
-from jaxactin._protocol import ClosedPool, Protocol, Supply, most_in_buffer, with_settings
+from jaxactin._protocol import ClosedPool, Protocol, Supply, with_settings
 from jaxactin._science.observables import QUANTITIES
+from jaxactin._settings import name_in
 
 Command = Callable[..., None]
 
@@ -134,8 +135,9 @@ def _step(text: str) -> list[Any]:
 
 
 def _with_buffer(supply: Supply, given: dict[str, float]) -> Supply:
-    for name in (name for name in given if most_in_buffer(supply, name)):
-        raise InputError(f"--protocol has its own {name}: drop --{name}")
+    for key, _ in getattr(supply, "changes", ()):
+        if (name := name_in(key)) in given:
+            raise InputError(f"--protocol has its own {name}: drop --{name}")
     return with_settings(supply, given)
 
 

@@ -1,24 +1,32 @@
 """The arguments of `simulate`, checked."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxactin._arguments import checks
+from jaxactin._arguments import checks, columns
 from jaxactin._arguments.times import checked_times
 from jaxactin._errors import InputError
 from jaxactin._machine.devices import checked_batch_size
-from jaxactin._model import Model, checked_model
+from jaxactin._model import Model, checked_model, highest_value
 from jaxactin._protocol import ClosedPool, Supply, as_supply
 from jaxactin._run import per_filament as each_filament
 from jaxactin._run.job import Job, unlabelled
 from jaxactin._run.output import Output, checked_output
 from jaxactin._run.placement import Placement
+from jaxactin._science.effects import check_effects
 from jaxactin._science.ends import Floats
 
 MOST_FILAMENTS = 2**31 - 2**20
 """With the padding of a last batch, their indices must fit in 32 bits."""
+
+
+def _in_range(values: Mapping[str, Floats]) -> dict[str, Floats]:
+    return {
+        name: columns.rounded_into_range(column, highest_value(name))
+        for name, column in values.items()
+    }
 
 
 class Request(NamedTuple):
@@ -69,6 +77,11 @@ class Request(NamedTuple):
             "lower n_filaments, give fewer times, or stream to disk with sweep",
         )
 
+    def check_effects(self, varied: Collection[str] = ()) -> None:
+        """Refuse settings that do nothing. `varied` names those that differ from job to job."""
+        end = np.inf if self.is_until_steady else self.output.times[-1]
+        check_effects(self.model, self.supply, [*varied, *self.per_filament], end)
+
     def label(self, group: int) -> str:
         if self.per_filament:
             return each_filament.label(group % self.n_filaments)
@@ -81,13 +94,13 @@ class Request(NamedTuple):
         job = Job(
             model=self.model,
             supply=self.supply,
-            values=values,
+            values=_in_range(values),
             seeds=np.asarray(seeds, np.uint64),
             end_times=np.full(len(seeds), self.output.times[-1]),
             output=self.output,
             n_filaments=self.n_filaments,
             filaments=range(self.n_filaments),
             per_filament=self.per_filament,
-            guides=guides,
+            guides=None if guides is None else _in_range(guides),
         )
         return job.until_steady(self.label) if self.is_until_steady else job

@@ -87,6 +87,7 @@ def simulate(
     labelling = aside.submit(_load_labelling)
     aside.shutdown(wait=False)  # Ctrl-C should not have to wait for it.
     planned = request.job([streams.seed_word(request.seed)], {}).planned(request.label)
+    request.check_effects()
     request.check_memory(planned.work.bytes_per_filament)
     with reporting("filaments", planned.n_simulated, request.progress) as advance:
         filaments = planned.run(request.placement, request.batch_size, advance)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxactin._arguments.checks import ROUNDING
 from jaxactin._science import ends
 from jaxactin._science.ends import EndRates, Floats
 
@@ -87,9 +88,8 @@ class Phases(NamedTuple):
 
     @property
     def rebinds_cooperatively(self) -> NDArray[np.bool_]:
-        return np.asarray(
-            (self.buffer.saturation > 0).any(axis=1) & (self.rates.rho_r < 1).any(axis=1)
-        )
+        is_cooperative = self.rates.rho_r < 1 - ROUNDING
+        return np.asarray((self.buffer.saturation > 0).any(axis=1) & is_cooperative.any(axis=1))
 
 
 def joined(parts: list[Phases]) -> Phases:

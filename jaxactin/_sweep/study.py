@@ -12,12 +12,13 @@ from jaxactin._arguments.times import checked_times
 from jaxactin._errors import InputError
 from jaxactin._io.progress import reporting
 from jaxactin._model import Model, checked_model
-from jaxactin._protocol import ClosedPool, as_supply, describe
+from jaxactin._protocol import ClosedPool, as_supply, describe, kept_at_zero
 from jaxactin._run.footprint import WIDEST_GPU_BATCH
 from jaxactin._run.job import Job
 from jaxactin._run.output import checked_output
 from jaxactin._run.plan import Work
 from jaxactin._run.request import MOST_FILAMENTS
+from jaxactin._science.effects import check_effects
 from jaxactin._science.ends import Floats
 from jaxactin._sweep.points import Indices, Points, point_seeds, stored_rates
 
@@ -75,6 +76,9 @@ class Study:
         records = np.zeros(1) if self.times is None else self.times
         output = checked_output(records, method, islands, False, lattice_length, observables)
         self.output = output.completed(self.model, self.supply, self.points.columns)
+        end = np.inf if self.times is None else self.times[-1]
+        is_grid = not self.points.paired
+        check_effects(self.model, self.supply, self.points.columns, end, are_axes=is_grid)
         self.n_filaments = checks.integer("n_filaments", n_filaments, maximum=MOST_FILAMENTS)
         self.seed = checks.integer("seed", seed, minimum=0)
         self.progress = None if progress is None else checks.flag("progress", progress)
@@ -192,6 +196,8 @@ class Study:
             "model": {k: v for k, v in stored_rates(self.model).items() if k not in swept},
             "over": self.points.definition(),
             "concentration": None if "concentration" in swept else describe(self.supply),
+            # Stores up to format 4 lack this, and filled such phases with the swept values.
+            "phases kept at 0": kept_at_zero(self.supply, swept) or None,
             "times": None if self.times is None else self.times.tolist(),
             "seed": self.seed,
             "n_filaments": self.n_filaments,

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxactin._arguments.checks import ROUNDING_IN_FLOAT32
 from jaxactin._arguments.units import converted
 from jaxactin._errors import InputError
 from jaxactin._machine.devices import host
@@ -104,7 +105,7 @@ def _recur(parameters: Array, top: Array, limit: Array) -> Array:
 def _means_and_jacobian(parameters: Array, limit: Array) -> tuple[Array, Array]:
     rho, growth = parameters
     needed = terms_needed(rho, growth)
-    solvable = (needed <= MOST_TERMS) & (rho >= 0) & (rho <= 1) & (growth > 0)
+    solvable = (needed <= MOST_TERMS) & (rho >= 0) & (rho <= 1 + ROUNDING_IN_FLOAT32) & (growth > 0)
     top = jnp.where(solvable, needed, 0).astype(jnp.int64) + limit
     # The loop's length depends on the rates, which only forward mode can differentiate.
     differentiated = jax.jacfwd(lambda *arguments: (_recur(*arguments),) * 2, has_aux=True)
@@ -128,7 +129,7 @@ def steady_means(
 ) -> SteadyMeans:
     """Return the exact steady state as JAX scalars, for `jax.jit`, `jax.grad` and `jax.vmap`.
 
-    Stint it, and any transformation of it, inside `with jax.enable_x64(True):`. It runs on the
+    Call it, and any transformation of it, inside `with jax.enable_x64(True):`. It runs on the
     CPU, except inside your own `jax.jit`: on a GPU machine, call that under
     `jax.default_device(jax.devices("cpu")[0])`.
 
