@@ -45,6 +45,16 @@ _LOG_LEVELS = {"DEBUG": 0, "INFO": 0, "WARNING": 1, "ERROR": 2, "CRITICAL": 3}
 _log_lock = threading.Lock()
 _for_other_devices: dict[str, bytes] = {}
 """By file name, on a machine with several devices. They share kernels even without a folder."""
+_compilation = threading.local()
+
+
+def _note_a_hit_in_the_jax_cache(event: str, **_: object) -> None:
+    """JAX reports the hit in the thread that asked for the compilation."""
+    if event == "/jax/compilation_cache/cache_hits":
+        _compilation.is_from_jax_cache = True
+
+
+jax.monitoring.register_event_listener(_note_a_hit_in_the_jax_cache)
 
 
 def _is_private(path: Path, status: os.stat_result) -> bool:
@@ -164,7 +174,11 @@ def kept(name: str, device: jax.Device, compile_it: Callable[[], Compiled]) -> C
             return _loaded(_for_other_devices[file_name], device)
         if place is not None:
             return _loaded(_read(place / file_name), device)
+    _compilation.is_from_jax_cache = False
     kernel, has_twins = compile_it(), device.client.local_device_count() > 1
+    if _compilation.is_from_jax_cache:
+        # XLA would serialize this kernel without its machine code, and the copy could never run.
+        return kernel
     with contextlib.suppress(Exception):
         if has_twins or place is not None:
             content = pickle.dumps((serialize_executable.serialize(kernel), device.id))

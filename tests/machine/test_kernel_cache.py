@@ -4,6 +4,7 @@ import platform
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 from jaxactin._machine import kernel_cache
 from tests.conftest import python
@@ -71,6 +72,28 @@ def test_a_kernel_that_was_compiled_without_optimizations_is_not_reused(kept):
         assert kept()
     finally:
         jax.config.update("jax_disable_most_optimizations", False)
+    assert [kept(), kept()] == [True, False]
+
+
+def test_a_kernel_from_the_cache_of_jax_is_not_stored_without_its_code(kept, tmp_path):
+    settings = {
+        "jax_compilation_cache_dir": str(tmp_path / "jax"),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    usual = {name: jax.config.values[name] for name in settings}
+
+    def apply(values):
+        for name, value in values.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+    apply(settings)
+    try:
+        assert [kept(), kept()] == [True, False]
+        next(tmp_path.rglob("*.kernel")).unlink()
+        assert [kept(), kept()] == [True, True]
+    finally:
+        apply(usual)
     assert [kept(), kept()] == [True, False]
 
 
