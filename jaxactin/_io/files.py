@@ -67,10 +67,11 @@ def check_writable(path: PathLike, *, overwrite: bool) -> Path:
 
 def _identity(path: Path) -> Any:
     """Return what is the same for all names of one file, hard links included."""
-    try:
-        return path.stat().st_dev, path.stat().st_ino
-    except OSError:
-        return os.path.realpath(path)
+    with contextlib.suppress(OSError):
+        status = path.stat()
+        if status.st_ino:  # Some network drives give 0 for every file.
+            return status.st_dev, status.st_ino
+    return os.path.normcase(os.path.realpath(path))
 
 
 def check_distinct(inputs: Iterable[PathLike], outputs: Iterable[PathLike | None]) -> None:

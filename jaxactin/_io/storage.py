@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,9 @@ import xarray as xr
 from jaxactin._errors import InputError
 from jaxactin._io.files import PathLike, check_writable, write_whole
 from jaxactin._version import FIT_FORMAT_VERSION, FORMAT_VERSION, SWEEP_FORMAT_VERSION, __version__
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
 
 
 @functools.cache
@@ -78,6 +81,15 @@ def ignoring_strangers() -> Iterator[None]:
         yield
 
 
+def opened_store(place: "Path | Store") -> xr.Dataset:
+    """Open a sweep lazily. Given a mere path, Zarr would take one with "::" for a chain of URLs."""
+    from zarr.storage import LocalStore
+
+    store: Any = LocalStore(place.absolute(), read_only=True) if isinstance(place, Path) else place
+    with ignoring_strangers():
+        return xr.open_dataset(store, engine="zarr", consolidated=False)
+
+
 def _verify(store: Path) -> None:
     from jaxactin._io import damage, metadata
 
@@ -117,10 +129,10 @@ def load(path: PathLike, *, verify: bool = True) -> xr.Dataset:
         if path.is_dir():
             if verify:
                 _verify(path)
-            with ignoring_strangers():
-                dataset = xr.open_dataset(path, engine="zarr", consolidated=False)
+            dataset = opened_store(path)
         else:
-            dataset = xr.load_dataset(path, engine="h5netcdf")
+            with path.open("rb") as file:  # xarray would take a name with "::" for a URL.
+                dataset = xr.load_dataset(file, engine="h5netcdf")
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:

@@ -15,7 +15,7 @@ from jaxactin._arguments import checks
 from jaxactin._errors import InputError
 from jaxactin._io.files import PathLike, check_place
 from jaxactin._io.progress import reporting
-from jaxactin._io.storage import ignoring_strangers
+from jaxactin._io.storage import opened_store
 from jaxactin._machine.devices import DeviceChoice, checked_batch_size
 from jaxactin._machine.threads import completed_in_threads
 from jaxactin._model import Model
@@ -158,6 +158,5 @@ def sweep(
             advance(task.n_filaments)
         results.mark_complete()
 
-    with ignoring_strangers():
-        dataset = xr.open_dataset(results.location, engine="zarr", consolidated=False)
+    dataset = opened_store(results.location)
     return dataset if output is not None else dataset.load().drop_encoding()

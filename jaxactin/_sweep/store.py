@@ -178,6 +178,7 @@ def _create(path: Path, study: Study) -> None:
             shutil.copymode(path, scratch)
             for litter in path.iterdir():
                 litter.replace(scratch / litter.name)
+            path.rmdir()  # Windows renames nothing onto a folder, even an empty one.
         scratch.replace(path)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

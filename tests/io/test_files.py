@@ -6,12 +6,14 @@ import signal
 import stat
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import jaxactin as ja
+from jaxactin._io.files import check_distinct
 from tests.conftest import EXAMPLES, python
 
 SMALL = xr.Dataset({"length": ("filament", np.arange(1000, 1100))})
@@ -114,3 +116,42 @@ def test_a_result_is_saved_though_nobody_reads_the_output(tmp_path, arguments):
     done = subprocess.run(command, stdout=writer, stderr=writer, cwd=tmp_path, check=False)
     os.close(writer)
     assert (done.returncode, (tmp_path / "result").exists()) == (0, True)
+
+
+@pytest.mark.parametrize("name", ["a::b", "zip::c.zip", "file:", "s[1]*?#%20"])
+def test_a_name_that_looks_like_a_url_or_a_pattern_is_a_plain_name(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    store = f"./{name}"
+    swept = ja.sweep(ja.Model(), {"k_on": [5, 9]}, times=5, n_filaments=4, output=store).load()
+    assert ja.load(store).identical(swept)
+    Path(store).rename("sweep")
+    ja.save(swept, store)
+    assert ja.load(store).length.equals(swept.length)
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {name, "sweep"}
+
+
+def test_a_sweep_fills_an_empty_folder_where_nothing_can_be_renamed_onto_one(tmp_path, monkeypatch):
+    replace = os.replace
+
+    def as_on_windows(source, target):
+        if Path(target).is_dir():
+            raise PermissionError(target)
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    (store := tmp_path / "sweep.zarr").mkdir()
+    assert ja.sweep(ja.Model(), {"k_on": [5]}, times=5, n_filaments=4, output=store).finished.all()
+
+
+def test_files_are_told_apart_on_a_drive_without_inode_numbers(tmp_path, monkeypatch):
+    real_stat = Path.stat
+
+    def without_inode(path, **options):
+        mode, _, *others = real_stat(path, **options)
+        return os.stat_result((mode, 0, *others))
+
+    (source := tmp_path / "caps.csv").touch()
+    monkeypatch.setattr(Path, "stat", without_inode)
+    check_distinct([source], [tmp_path / "fit.json"])
+    with pytest.raises(ja.InputError, match="would replace the input"):
+        check_distinct([source], [tmp_path / "." / "caps.csv"])
