@@ -5,9 +5,9 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 CUDA ?= cuda13
 INSTALL ?= $(BIN)/pip install --quiet
 
-.PHONY: demo test test-extra test-long lint validate benchmark gpu-check gpu-report calibrate coverage \
-	false-alarms random-fits comparisons plans benchmark-batches benchmark-derivatives \
-	benchmark-buffers experiments docs
+.PHONY: demo test test-extra test-long lint validate benchmark gpu-check gpu-install gpu-report \
+	calibrate coverage false-alarms random-fits comparisons plans benchmark-batches \
+	benchmark-derivatives benchmark-buffers experiments docs
 
 demo: $(VENV)/.installed
 	mkdir -p output
@@ -53,8 +53,12 @@ gpu-check:
 	$(VENV)/cuda/bin/python -m benchmarks.gpu_check $(ARGS)
 	$(VENV)/cuda/bin/python -m benchmarks.gpu_emulation $(EMULATED)
 
-gpu-report: $(VENV)/.installed-$(CUDA)
-	$(BIN)/python -m benchmarks.gpu_report $(ARGS)
+gpu-install: $(VENV)/.installed-$(CUDA)
+
+# It installs nothing, since a compute node often has no network. Run `make gpu-install` first where
+# there is one, or activate any environment that has jaxactin with a CUDA extra.
+gpu-report:
+	$(if $(wildcard $(VENV)/.installed-$(CUDA)),$(BIN)/python,$(PYTHON)) -m benchmarks.gpu_report $(ARGS)
 
 calibrate: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.calibration $(ARGS)

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import platform
 import shutil
 import subprocess
 import warnings
@@ -29,9 +30,9 @@ _THREADS_PER_GPU = 2
 def _find(choice: Any) -> Any:
     if isinstance(choice, jax.Device):
         return choice
-    platform, _, index = str(choice).rpartition(":")
+    backend, _, index = str(choice).rpartition(":")
     try:
-        return jax.local_devices(backend=platform or None)[int(index.replace("-", "?"))]
+        return jax.local_devices(backend=backend or None)[int(index.replace("-", "?"))]
     except (RuntimeError, IndexError, ValueError):
         names = ", ".join(f"{d.platform}:{i}" for i, d in enumerate(jax.local_devices()))
         raise InputError(f"devices names {choice!r}, but this machine has {names}") from None
@@ -68,10 +69,12 @@ def _asked_for_cpu() -> bool:
 @functools.cache  # so that it warns once
 def _warn_of_an_unused_card() -> None:
     if not _asked_for_cpu() and _has_nvidia_card():
+        remedy = "install jaxactin's cuda13 or cuda extra, whichever the driver supports"
+        if platform.system() == "Windows":
+            remedy = "JAX has no CUDA build for Windows itself, so run jaxactin in WSL 2 to use it"
         warnings.warn(
-            "this machine has an NVIDIA card, but JAX has fallen back to the CPU: install "
-            "jaxactin's cuda13 or cuda extra, whichever the driver supports. Setting "
-            "JAX_PLATFORMS=cpu silences this",
+            f"this machine has an NVIDIA card, but JAX has fallen back to the CPU: {remedy}. "
+            "Setting JAX_PLATFORMS=cpu silences this",
             stacklevel=4,
         )
 

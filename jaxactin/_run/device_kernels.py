@@ -66,6 +66,12 @@ def example_arguments(leg: Leg, shapes: Shapes, inputs: Packed[Inputs]) -> tuple
     return state, np.int32(0), inputs, _STINT, *others
 
 
+def zeros_on(device: jax.Device, like: jax.ShapeDtypeStruct) -> jax.Array:
+    """Given only `device`, JAX would fill the array on its default device and then copy it over."""
+    with jax.default_device(device):
+        return jnp.zeros(like.shape, like.dtype, device=device)
+
+
 class DeviceKernels:
     """It holds the compiled kernels, and the inputs of the batch that was last prepared."""
 
@@ -86,7 +92,7 @@ class DeviceKernels:
         def zeros(like: jax.ShapeDtypeStruct) -> jax.Array:
             if self.device.platform == "cpu":  # That needs no compilation.
                 return jax.device_put(np.zeros(like.shape, like.dtype), self.device)
-            return jnp.zeros(like.shape, like.dtype, device=self.device)
+            return zeros_on(self.device, like)
 
         return jax.tree.map(zeros, _state_shapes(program, self.shapes))
 
