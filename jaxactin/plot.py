@@ -3,7 +3,6 @@
 import io
 import itertools
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +15,8 @@ from matplotlib.patches import Patch
 from jaxactin._arguments.units import PROTOMER_NM
 from jaxactin._errors import InputError
 from jaxactin._io.files import PathLike, check_figure_path, write_whole
-from jaxactin._io.reshaped import (
-    LOST_WEIGHTS,
-    can_be_swept,
-    is_bulk,
-    nucleates,
-    samples,
-    with_records,
-)
+from jaxactin._io.old_nucleation import has_unequal_filaments
+from jaxactin._io.reshaped import LOST_WEIGHTS, can_be_swept, samples, with_records
 from jaxactin._io.text import printable
 from jaxactin._model import FIELDS
 from jaxactin._science.microscope import microscope
@@ -135,10 +128,10 @@ def _draw_sweep(axis: Axes, values: xr.DataArray, swept: list[str]) -> None:
     values = values.isel(time=-1, drop=True).sortby(along)
     for point in itertools.product(*(range(values.sizes[name]) for name in others)):
         chosen = values.isel(dict(zip(others, point, strict=True))).transpose(along, ...)
-        line = chosen.values.reshape(values.sizes[along], -1)
+        line = xr.DataArray(chosen.values.reshape(values.sizes[along], -1), dims=(along, "sample"))
         label = ", ".join(f"{name}={float(chosen[name]):g}" for name in others)
-        error = line.std(axis=1) / math.sqrt(line.shape[1])
-        axis.errorbar(values[along], line.mean(axis=1), error, marker="o", ms=3, label=label)
+        error = line.std("sample") / line.count("sample") ** 0.5
+        axis.errorbar(values[along], line.mean("sample"), error, marker="o", ms=3, label=label)
     axis.set(xlabel=axis_label(along), ylabel=f"mean {axis_label(str(values.name))}")
     _use_logarithms_if_wide(axis)
 
@@ -224,7 +217,7 @@ def overview(dataset: xr.Dataset, *, title: str = "", resolution: float | None =
 
     The result may have been joined with others, selected from, averaged or transposed. Given a
     `resolution` in nm, a run is drawn as `microscope` sees it. A paired sweep, and filaments with
-    rates of their own, get a dot each. With nucleation, what is drawn is the `bulk`.
+    rates of their own, get a dot each. Nucleated filaments with their `weight` give the `bulk`.
 
     Examples:
         >>> import jaxactin as ja
@@ -248,8 +241,8 @@ def overview(dataset: xr.Dataset, *, title: str = "", resolution: float | None =
         dataset = dataset.to_dataset()
     if isinstance(dataset, xr.Dataset) and "weight" in dataset and "filament" in dataset.dims:
         dataset = bulk(dataset)
-    if isinstance(dataset, xr.Dataset) and nucleates(dataset) and not is_bulk(dataset):
-        warnings.warn(f"this is not the mean of the sample, since {LOST_WEIGHTS}", stacklevel=2)
+    if isinstance(dataset, xr.Dataset) and has_unequal_filaments(dataset):
+        raise InputError(LOST_WEIGHTS)
     names = [name for name in _DRAWN if isinstance(dataset, xr.Dataset) and name in dataset]
     if not names or dataset.attrs.get("kind", "run") not in ("run", "sweep", "bulk"):
         raise InputError("only a run or a sweep can be drawn: give what simulate or sweep made")

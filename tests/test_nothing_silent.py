@@ -31,8 +31,8 @@ def test_nucleated_filaments_need_their_weights():
     for lost in (run[["length"]], run.length, run.mean("filament", keep_attrs=True)):
         with pytest.raises(ja.InputError, match=r"weight|before any mean"):
             fitting.read_curve(lost, "length")
-    with pytest.warns(UserWarning, match="not the mean of the sample"):
-        ja.plot.overview(run[["length"]])
+    drawn = ja.plot.overview(run[["length"]]).axes[0].lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, ja.bulk(run).length / ja.bulk(run).ends, rtol=0.03)
 
 
 def test_joined_pools_each_keep_their_own_ends():
@@ -45,9 +45,8 @@ def test_joined_pools_each_keep_their_own_ends():
             ja.bulk(xr.concat([runs[0], other], "filament", **join))
     with pytest.raises(ja.InputError, match="do not add up"):
         ja.bulk(xr.concat(runs[:2], "run", coords="minimal", compat="override"))
-    with pytest.warns(UserWarning, match="first one's pool"):
-        twice = ja.bulk(xr.concat([runs[0]] * 2, "filament", **join))
-    np.testing.assert_allclose(twice.length, ja.bulk(runs[0]).length)
+    with pytest.raises(ja.InputError, match="first one's pool"):
+        ja.bulk(xr.concat([runs[0]] * 2, "filament", **join))
 
 
 def test_a_pool_survives_a_selection_but_not_a_rescaling():
@@ -84,7 +83,7 @@ def test_every_pool_conserves_actin_at_every_record(
     model, times = ja.Model(k_nucleation=k_nucleation, omega_r=0.02), np.linspace(20, 2000, 100)
     run = ja.simulate(model, concentration=pool, times=times, n_filaments=128)
     actin, polymer = total_actin / np.where(times < 300, 1, factor), ja.bulk(run).length
-    shares = run.length * run.get("weight", run.seeds / 128)
+    shares = run.length.fillna(0) * run.get("weight", run.seeds / 128)
     error = shares.std("filament") * np.sqrt(128 * (1 + 128 / 512))
     assert (
         abs(polymer + run.concentration - actin) <= 5 * error + 0.005 * (actin + abs(polymer))

@@ -34,7 +34,7 @@ def _record_times(duration: float | None, records: int | None, times: list[str] 
 
 
 def _bulk_summary(run: Any) -> str:
-    """Nucleated filaments stand for different concentrations, so their plain mean says little."""
+    """With nucleation the number of filaments changes too, so the totals say more than means."""
     last = ja.bulk(run).isel(time=-1)
     title = f"The sample at {float(last.time):g} s, in µM, from {run.n_filaments:,} filaments"
     return "\n".join([title, *(f"{name:15}{float(last[name]):12.4g}" for name in last)])

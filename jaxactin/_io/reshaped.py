@@ -15,8 +15,9 @@ from jaxactin._settings import OF_A_PHASE, name_in
 
 _OF_ONE_RUN = {"filament", "time", "island", "site", "island_size", "tip_size"}
 LOST_WEIGHTS = (
-    "the filaments were nucleated, and the dataset has lost the weight that says how many each "
-    "stands for: keep it, as in run[['length', 'weight']], and take bulk before any mean"
+    "the filaments were nucleated, and the dataset has lost the weight that says what "
+    "concentration each stands for: keep it, as in run[['length', 'weight']], and take bulk before "
+    "any mean"
 )
 
 

@@ -14,6 +14,7 @@ import xarray as xr
 
 from jaxactin._errors import InputError
 from jaxactin._io.files import PathLike, check_writable, write_whole
+from jaxactin._io.old_nucleation import can_be_equalized, equalized, has_unequal_filaments
 from jaxactin._version import FIT_FORMAT_VERSION, FORMAT_VERSION, SWEEP_FORMAT_VERSION, __version__
 
 if TYPE_CHECKING:
@@ -90,6 +91,20 @@ def opened_store(place: "Path | Store") -> xr.Dataset:
         return xr.open_dataset(store, engine="zarr", consolidated=False)
 
 
+def up_to_date(dataset: xr.Dataset, path: PathLike) -> xr.Dataset:
+    """Return a stored result such that a plain mean over its filaments is right."""
+    if not has_unequal_filaments(dataset):
+        return dataset
+    if can_be_equalized(dataset):
+        return equalized(dataset)
+    warnings.warn(
+        f"{path} holds part of a nucleated run in an older format, so a plain mean over its "
+        "filaments is not the mean of the pool: load the whole run instead",
+        stacklevel=3,
+    )
+    return dataset
+
+
 def _verify(store: Path) -> None:
     from jaxactin._io import damage, metadata
 
@@ -109,7 +124,7 @@ def load(path: PathLike, *, verify: bool = True) -> xr.Dataset:
     """Open a netCDF result into memory, or a sweep's Zarr store lazily.
 
     Plain xarray opens both as well. This adds a check of the format version, and a warning if a
-    sweep is unfinished.
+    sweep is unfinished. Nucleated filaments of an older format are converted to today's.
 
     Args:
         path: The file or the store.
@@ -149,4 +164,4 @@ def load(path: PathLike, *, verify: bool = True) -> xr.Dataset:
             f"{path} is an unfinished sweep, with NaN for what is missing: run it again to resume",
             stacklevel=2,
         )
-    return dataset
+    return up_to_date(dataset, path)

@@ -1,8 +1,12 @@
 """Sampling the filaments of a pool: its seeds, and those that nucleate as time goes on.
 
 Time is cut into as many strata as there are filaments for nucleation. Each filament is born in the
-middle of its stratum, and stands for all that are born within it. Unlike random births, that gives
-a mean whose error falls as the square of their number, and is smooth from the lag phase on.
+middle of its stratum, and its weight is the concentration that has been born within the stratum so
+far. Unlike random births, that gives a weighted sum whose error falls as the square of their
+number, and is smooth from the lag phase on.
+
+In the sample that users get, all filaments stand for the same concentration, to the nearest whole
+filament. So the plain mean over those that have been born is the mean over the pool's filaments.
 """
 
 from typing import NamedTuple
@@ -12,10 +16,10 @@ import numpy as np
 from jaxactin._errors import InputError
 from jaxactin._protocol import ClosedPool
 from jaxactin._run.plan import floor_of
+from jaxactin._run.schedule import Indices
 from jaxactin._science.ends import Floats
 
-_LEAST_SHARE = 1 / 8
-"""Seeds and nucleated filaments each get at least this share of the sample, if there are both."""
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class Nucleation(NamedTuple):
@@ -34,7 +38,7 @@ class Nucleation(NamedTuple):
 
 
 class Births(NamedTuple):
-    """Each array is over the filaments of a sample."""
+    """Each array is over the filaments of a sample, which `stratified` lists by birth."""
 
     time: Floats
     seeds: Floats
@@ -43,7 +47,7 @@ class Births(NamedTuple):
     born_until: Floats
     floor: np.ndarray
 
-    def at(self, index: slice) -> "Births":
+    def at(self, index: Indices) -> "Births":
         return Births(*(column[index] for column in self))
 
     def weights(self, nucleation: Nucleation, times: Floats) -> Floats:
@@ -57,10 +61,26 @@ class Births(NamedTuple):
         )
 
 
-def stratified(pool: ClosedPool, size: int, spacing: Nucleation | None, nucleated: float) -> Births:
+def shuffled_ranks(size: int) -> Indices:
+    """Return each filament's place in the order of birth.
+
+    Multiples of the golden ratio spread evenly, so any run of neighbouring filaments, such as the
+    finished part of a sweep, has its fair share of the old and of the young.
+    """
+    return np.argsort(np.argsort(np.arange(size) * _GOLDEN_RATIO % 1))
+
+
+def stratified(
+    pool: ClosedPool,
+    size: int,
+    spacing: Nucleation | None,
+    nucleated: float,
+    least_share: float = 0,
+) -> Births:
     """Lay out a sample of this size. The strata take equal shares of what `spacing` counts.
 
     `nucleated` is the concentration of filaments that are born, and `spacing` is None without any.
+    If there are seeds too, each kind gets at least one filament and the `least_share` of them all.
     """
     n_seeds = size if spacing is None else 0
     if spacing is not None and pool.ends:
@@ -68,7 +88,7 @@ def stratified(pool: ClosedPool, size: int, spacing: Nucleation | None, nucleate
             raise InputError(
                 "a pool with seeds and nucleation needs a filament of each kind: give 2 or more"
             )
-        share = np.clip(pool.ends / (pool.ends + nucleated), _LEAST_SHARE, 1 - _LEAST_SHARE)
+        share = np.clip(pool.ends / (pool.ends + nucleated), least_share, 1 - least_share)
         n_seeds = int(np.clip(round(size * share), 1, size - 1))
     marks = np.zeros(1)
     if spacing is not None:

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from jaxactin._arguments import checks
 from jaxactin._io.labels import labelled
 from jaxactin._io.storage import version_attributes
 from jaxactin._protocol import ClosedPool, describe
@@ -16,6 +15,7 @@ from jaxactin._run.decode import ADP, EMPTY, Arrays
 from jaxactin._run.job import Filaments, Job
 from jaxactin._run.output import Output
 from jaxactin._science.dilution import dilution_at
+from jaxactin._science.distributions import distributions
 
 
 def storable_seed(seed: int) -> int | str:
@@ -32,14 +32,6 @@ def run_attributes(output: Output, seed: int, n_filaments: int) -> dict[str, Any
         "lattice_length": output.lattice_length or "automatic",
         **version_attributes(),
     }
-
-
-def _histograms(values: NDArray[np.int64]) -> NDArray[np.float64]:
-    """Per-filament frequency of each value, over (time, value)."""
-    size = max(int(values.max()), 1) + 1
-    checks.fits_in_memory(8 * size * values.shape[1], "the distributions", "give fewer times")
-    counts = [np.bincount(values[:, i].ravel(), minlength=size) for i in range(values.shape[1])]
-    return np.stack(counts) / len(values)
 
 
 def _lattices(stack: NDArray[np.int8], length: NDArray[np.int64]) -> tuple[Any, Any]:
@@ -70,13 +62,12 @@ def _labelled(
         for name in ("island_length", "island_start"):
             if name in arrays:
                 variables[name] = (*both, "island"), arrays[name]
-        islands, tips = _histograms(arrays["island_length"]), _histograms(arrays["tip_length"])
-        variables["island_distribution"] = (("time", "island_size"), islands[:, 1:])
-        variables["tip_distribution"] = (("time", "tip_size"), tips)
-        coordinates["island_size"] = np.arange(1, islands.shape[1])
-        coordinates["tip_size"] = np.arange(tips.shape[1])
+        histograms, sizes = distributions(arrays["island_length"], arrays["tip_length"])
+        variables |= histograms
+        coordinates |= sizes
     if output.lattices:
-        lattices, coordinates["site"] = _lattices(arrays["stack"], arrays["length"])
+        length = np.nan_to_num(arrays["length"]).astype(np.int64)
+        lattices, coordinates["site"] = _lattices(arrays["stack"], length)
         variables["lattice"] = ((*both, "site"), lattices)
     return labelled(variables, coordinates, attrs)
 
@@ -84,7 +75,8 @@ def _labelled(
 def dataset_of(job: Job, filaments: Filaments, point: int, seed: int) -> xr.Dataset:
     """Return one of the job's points as a run."""
     model, supply, own = job.model_at(point), job.supply_at(point), job.per_filament
-    output, (arrays, leapt, free_monomers, birth_time) = job.output, filaments.of_point(point)
+    output, filaments = job.output, filaments.of_point(point)
+    _, leapt, free_monomers, birth_time = filaments
     if output.times.size == 1:
         output = dataclasses.replace(output, times=job.end_times[point : point + 1])
     conditions: dict[str, Any] = {}
@@ -106,4 +98,4 @@ def dataset_of(job: Job, filaments: Filaments, point: int, seed: int) -> xr.Data
         **({"per_filament": " ".join(own)} if own else {}),
         **run_attributes(output, seed, job.n_filaments),
     }
-    return _labelled(output, arrays, conditions, attrs)
+    return _labelled(output, filaments.as_recorded(output.times), conditions, attrs)

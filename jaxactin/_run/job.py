@@ -21,9 +21,11 @@ from jaxactin._run.ensemble import Ensemble
 from jaxactin._run.output import Output
 from jaxactin._run.placement import Placement
 from jaxactin._run.plan import Work
+from jaxactin._run.pool_schedule import SCARCE_BINDER
 from jaxactin._run.pools import Pilot
 from jaxactin._run.refusals import Label
 from jaxactin._science.ends import Floats
+from jaxactin._science.observables import OF_A_FILAMENT
 
 OF_A_POOL = ("total_actin", "ends")
 
@@ -42,6 +44,16 @@ class Filaments(NamedTuple):
     free_monomers: Floats | None = None
     """In pools, over (point, time)."""
     birth_time: Floats | None = None
+
+    def as_recorded(self, times: Floats) -> Arrays:
+        """Return the arrays as users get them: a nucleated filament is NaN until it is born."""
+        if self.birth_time is None or "weight" not in self.arrays:
+            return self.arrays
+        is_born = (self.birth_time[:, None] <= times) & (self.arrays["weight"] > 0)
+        return {
+            name: np.where(is_born, values, np.nan) if name in OF_A_FILAMENT else values
+            for name, values in self.arrays.items()
+        }
 
     def of_point(self, point: int) -> "Filaments":
         size = len(next(iter(self.arrays.values()))) // self.leapt_fraction.size
@@ -158,6 +170,12 @@ class PlannedJob(NamedTuple):
         follow = self.pilots and not pool_runs.is_one_pass(self.pilots, job.filaments, job.output)
         return self.work.n_filaments + bool(follow) * len(job.seeds) * len(job.filaments)
 
+    def check_binder(self, label: Label = unlabelled) -> None:
+        """Refuse a pool whose ends would use up the binder. A fit's search may pass such pools."""
+        for point, pilot in enumerate(self.pilots):
+            if pilot.forecast.is_binder_scarce:
+                raise InputError(label(point) + SCARCE_BINDER)
+
     def run(
         self,
         placement: Placement,
@@ -166,7 +184,7 @@ class PlannedJob(NamedTuple):
         repeats: float = 1,
     ) -> Filaments:
         """So many `repeats` of such a job, this one included, are known to come."""
-        pools.warn_of_scarce_binder(self.pilots)
+        self.check_binder()
         job, repeats = self.job, repeats * self.n_simulated / self.work.n_filaments
         lanes = None if self.pilots else batch_size
         workers = placement.chosen(

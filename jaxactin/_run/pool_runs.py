@@ -90,8 +90,7 @@ def run_pools(
         work = pools.follower_work(histories, n_filaments, filaments, output)
         sizes = dataclasses.replace(sizes, segments=0)
         arrays = engine.run_work(work, workers, batch_size, advance, sizes).arrays()
-    wanted = slice(filaments.start, filaments.stop)
-    samples = [history.births(n_filaments).at(wanted) for history in histories]
+    samples = [h.births(n_filaments).at(h.ranks(n_filaments, filaments)) for h in histories]
     if with_weights or any(pilot.model.k_nucleation for pilot in pilots):
         arrays["weight"] = _weights(histories, samples, times)
     return PoolRun(arrays, concentration, np.concatenate([sample.time for sample in samples]))

@@ -2,7 +2,6 @@
 
 import collections
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -16,13 +15,8 @@ from jaxactin._run import births, refusals, streams
 from jaxactin._run.births import Births, Nucleation
 from jaxactin._run.output import Output
 from jaxactin._run.plan import Lanes, Plan, Pools, Work
-from jaxactin._run.pool_schedule import (
-    SCARCE_BINDER,
-    Forecast,
-    forecast,
-    has_buffer,
-)
-from jaxactin._run.schedule import EXACT, LEAP, POOL, Schedule
+from jaxactin._run.pool_schedule import Forecast, forecast, has_buffer
+from jaxactin._run.schedule import EXACT, LEAP, POOL, Indices, Schedule
 from jaxactin._science import ends, phases
 from jaxactin._science.dilution import dilution_at
 from jaxactin._science.ends import EndRates, Floats
@@ -30,6 +24,9 @@ from jaxactin._science.phases import Phases
 from jaxactin._science.regimes import LeapRates
 from jaxactin._settings import IN_THE_BUFFER
 from jaxactin.kernels.protomer import NEVER
+
+_LEAST_SHARE_OF_A_PILOT = 1 / 8
+"""Seeds and nucleated filaments each get this much, since the forecast may misjudge their ratio."""
 
 
 def _ends_of(model: Model) -> EndRates:
@@ -46,11 +43,6 @@ def _phases_of(model: Model, pool: ClosedPool, count: int) -> Phases:
     values |= {name: getattr(pool, name) / dilution_at(pool, start) for name in IN_THE_BUFFER}
     both = (False, True) if has_pointed_end(model) else (False,)
     return phases.joined([Phases.of(start, values, pointed=pointed) for pointed in both])
-
-
-def warn_of_scarce_binder(pilots: Sequence["Pilot"]) -> None:
-    if any(pilot.forecast.is_binder_scarce for pilot in pilots):
-        warnings.warn(SCARCE_BINDER, stacklevel=4)
 
 
 def _check(model: Model, pool: ClosedPool, output: Output) -> None:
@@ -95,7 +87,9 @@ class Pilot:
         # Strata by the root of the forecast rate reach into its tail, in case it is too fast.
         spacing = Nucleation.at_rates(course.stop, np.sqrt(course.nucleation))
         nucleated = Nucleation.at_rates(course.stop, course.nucleation).born[-1]
-        sample = births.stratified(pool, size, spacing if model.k_nucleation else None, nucleated)
+        sample = births.stratified(
+            pool, size, spacing if model.k_nucleation else None, nucleated, _LEAST_SHARE_OF_A_PILOT
+        )
         return cls(model, pool, seed, course, sample)
 
     @property
@@ -138,9 +132,14 @@ class History(NamedTuple):
         return Nucleation.at_rates(course.stop, rates)
 
     def births(self, size: int) -> Births:
-        """Lay out a sample of any size, whose nucleated filaments all have the same weight."""
+        """Lay out a sample of any size, whose filaments all stand for the same concentration."""
         nucleation = self.nucleation if self.pilot.model.k_nucleation else None
         return births.stratified(self.pilot.pool, size, nucleation, self.nucleation.born[-1])
+
+    def ranks(self, size: int, filaments: range) -> Indices:
+        """Return the places that some filaments of a sample have in its `births`."""
+        numbers = np.arange(filaments.start, filaments.stop)
+        return births.shuffled_ranks(size)[numbers] if self.pilot.model.k_nucleation else numbers
 
     def weights(self, sample: Births, times: Floats) -> Floats:
         """Return the actual concentration that each filament stands for, over (filament, time)."""
@@ -164,7 +163,8 @@ class _PoolSample(NamedTuple):
 
     pilot: Pilot
     births: Births
-    filaments: range
+    ranks: Indices
+    """The filaments' places in the `births`, which also number their random streams."""
     atp: Floats
     adp: Floats
 
@@ -227,22 +227,23 @@ def _shared_pools(pilots: Sequence[Pilot], numbers: Sequence[int], length: int) 
 
 
 def _lanes(sample: _PoolSample, variant: int, first_rows: Sequence[int]) -> Iterator[Lanes]:
-    """Yield the lanes of each end."""
-    filaments = np.arange(sample.filaments.start, sample.filaments.stop)
+    """Yield the lanes of each end. Filaments of like age go together, as a batch waits for all."""
+    order = np.argsort(sample.ranks)
+    ranks = sample.ranks[order]
     seeds = np.array([streams.seed_word(sample.pilot.seed)], np.uint64)
     for end in range(sample.pilot.n_ends):
         yield Lanes(
-            np.full(filaments.size, variant + end),
-            streams.splitmix(streams.end_streams(seeds, pointed=bool(end)), filaments),
-            sample.births.time[filaments],
-            sample.births.floor[filaments],
-            first_rows[end] + np.arange(filaments.size),
+            np.full(ranks.size, variant + end),
+            streams.splitmix(streams.end_streams(seeds, pointed=bool(end)), ranks),
+            sample.births.time[ranks],
+            sample.births.floor[ranks],
+            first_rows[end] + order,
         )
 
 
 def _work(samples: Sequence[_PoolSample], output: Output, *, shared: bool) -> Work:
     """The samples' rows are in their order."""
-    sizes = np.array([len(sample.filaments) for sample in samples])
+    sizes = np.array([sample.ranks.size for sample in samples])
     has_pointed = np.array([sample.pilot.n_ends == 2 for sample in samples])
     of_pointed = sizes * has_pointed
     first_rows = np.column_stack(
@@ -289,7 +290,7 @@ def _work(samples: Sequence[_PoolSample], output: Output, *, shared: bool) -> Wo
 def pilot_work(pilots: Sequence[Pilot], output: Output) -> Work:
     """Plan pilots of one size. The forecast concentrations serve only to size their arrays."""
     samples = [
-        _PoolSample(p, p.births, range(p.size), p.forecast.atp, p.forecast.adp) for p in pilots
+        _PoolSample(p, p.births, np.arange(p.size), p.forecast.atp, p.forecast.adp) for p in pilots
     ]
     return _work(samples, output, shared=True)
 
@@ -298,5 +299,8 @@ def follower_work(
     histories: Sequence[History], size: int, filaments: range, output: Output
 ) -> Work:
     """Plan some filaments of a sample of this size, in each pool whose history is known."""
-    samples = [_PoolSample(h.pilot, h.births(size), filaments, h.atp, h.adp) for h in histories]
+    samples = [
+        _PoolSample(h.pilot, h.births(size), h.ranks(size, filaments), h.atp, h.adp)
+        for h in histories
+    ]
     return _work(samples, output, shared=False)

@@ -71,7 +71,8 @@ def simulate(
 
     Returns:
         The observables over (filament, time), with the arguments as attributes. With
-        nucleation there are also each filament's `birth_time` and its `weight`, which `bulk` uses.
+        nucleation, a filament is NaN until its `birth_time`, so a mean over `filament` is that of
+        the filaments that exist. `bulk` turns them into concentrations, by their `weight`.
 
     Raises:
         InputError: If an argument is invalid, the output would not fit in memory, or

@@ -13,6 +13,7 @@ from jaxactin._arguments import checks
 from jaxactin._arguments.units import PROTOMER_NM
 from jaxactin._errors import InputError
 from jaxactin._io.labels import labelled
+from jaxactin._io.reshaped import nucleates
 
 Integers = NDArray[np.int64]
 
@@ -250,9 +251,15 @@ def microscope(
         raise InputError("the run does not say where its islands are: simulate with islands=True")
     if optics_of(run):
         raise InputError("the run is already blurred: give it as it was simulated")
-    dims, shape, end = run.length.dims, run.length.shape, run.length.values.ravel()
+    is_missing = run.length.isnull() & nucleates(run)  # These filaments are not yet born.
+    dims, shape = run.length.dims, run.length.shape
+    end = run.length.where(~is_missing, 0).values.ravel()
     start, size = (
-        run[name].transpose(*dims, "island").fillna(0).values.reshape(end.size, -1)
+        run[name]
+        .where(~is_missing, 0)
+        .transpose(*dims, "island")
+        .fillna(0)
+        .values.reshape(end.size, -1)
         for name in ("island_start", "island_length")
     )
     if any((values % 1 != 0).any() for values in (start, size, end)):
@@ -271,6 +278,9 @@ def microscope(
         bright, coordinates["site"] = _brightness(start, size, end, optics, seed)
         variables["brightness"] = ((*dims, "site"), bright.reshape(*shape, -1))
     seen = labelled(variables, coordinates, run.attrs | optics._asdict())
+    if nucleates(run):
+        for name in seen.keys() & {*counts, "brightness"}:
+            seen[name] = seen[name].where(~is_missing.variable)
     for variable in seen.data_vars.values():
         variable.attrs |= optics._asdict()
     if "weight" in run:

@@ -25,6 +25,9 @@ OF_EACH_END = {
 ALL_OBSERVABLES = OBSERVABLES | OF_EACH_END | {"bound": Quantity("barbed ends with a binder", "1")}
 """By default a run has the further ones only if it has both ends, or a binder."""
 
+OF_A_FILAMENT = (*ALL_OBSERVABLES, "tip_state", "pyrene")
+"""All that is one number for each filament and record, and so is missing before its birth."""
+
 PYRENE_WEIGHTS = (0.37, 0.55, 0.75)
 """The fluorescence of an ATP, ADP-Pi and ADP protomer (Brooks and Carlsson 2008)."""
 

@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -61,7 +60,7 @@ def pyrene(run: xr.Dataset, pyrene_weights: Sequence[float] = PYRENE_WEIGHTS) ->
     return signal
 
 
-def _pool_of(run: xr.Dataset) -> ClosedPool | None:
+def pool_of(run: xr.Dataset) -> ClosedPool | None:
     """Return the pool that the attributes of a run or a sweep describe, if they are still there."""
     described = run.attrs.get("protocol")
     if "study" in run.attrs:
@@ -120,25 +119,21 @@ def _weights(run: xr.Dataset) -> xr.DataArray:
         return run["weight"]
     if nucleates(run):
         raise InputError(LOST_WEIGHTS)
-    seeds = _seeds(run, pool := _pool_of(run))
+    seeds = _seeds(run, pool := pool_of(run))
     # Any two runs differ in their concentrations, unless the join has kept only the first's.
     joined_along = set(run.get("concentration", seeds).dims) - {"time"} if "seeds" in run else set()
     can_be_checked = "length" in run and n_filaments >= _FEWEST_CHECKED
     if pool and pool.ends and can_be_checked and not joined_along - {"filament"}:
         _check_actin(run, pool, seeds)
     if is_joined(run) and not joined_along:
-        warnings.warn(
-            "the dataset joins several results, and all are taken to have had the first one's "
-            f"pool. If they did not, {_BULK_FIRST}",
-            stacklevel=3,
+        raise InputError(
+            f"the dataset joins several results, and keeps only the first one's pool: {_BULK_FIRST}"
         )
     return seeds / n_filaments
 
 
 def bulk(run: xr.Dataset) -> xr.Dataset:
     """Return what a cuvette holds: the counts of all filaments together, in µM of the sample.
-
-    With nucleation, filaments stand for different concentrations, so their plain mean is not this.
 
     Args:
         run: A run or a sweep in a `ClosedPool`.
@@ -161,7 +156,9 @@ def bulk(run: xr.Dataset) -> xr.Dataset:
             "sweep returned, before any mean is taken"
         )
     weights = _weights(run)
-    counts = {name: run[name] for name in names} | {"ends": xr.ones_like(run[names[0]])}
+    # An unborn filament holds nothing. What a sweep has not finished stays NaN, by its weight.
+    counts = {name: run[name].fillna(0) if "weight" in run else run[name] for name in names}
+    counts["ends"] = xr.ones_like(run[names[0]])
     totals = {
         name: (count * weights).sum("filament", skipna=False) for name, count in counts.items()
     }

@@ -24,8 +24,9 @@ def writer() -> str:
 def run_job(job: Job, batch_size: int | None, placement: Placement, n_jobs: int) -> JobResult:
     """`n_jobs` is how many such jobs these devices will get."""
     try:
-        arrays = job.planned().run(placement, batch_size, repeats=n_jobs).arrays
+        filaments = job.planned().run(placement, batch_size, repeats=n_jobs)
     except InputError as error:
         raise InputError(f"at {job.label}: {error}") from None
+    arrays = filaments.as_recorded(job.output.times)
     arrays.pop("island_start", None)
     return JobResult(arrays, writer())

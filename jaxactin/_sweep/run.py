@@ -15,7 +15,7 @@ from jaxactin._arguments import checks
 from jaxactin._errors import InputError
 from jaxactin._io.files import PathLike, check_place
 from jaxactin._io.progress import reporting
-from jaxactin._io.storage import opened_store
+from jaxactin._io.storage import opened_store, up_to_date
 from jaxactin._machine.devices import DeviceChoice, checked_batch_size
 from jaxactin._machine.threads import completed_in_threads
 from jaxactin._model import Model
@@ -159,4 +159,4 @@ def sweep(
         results.mark_complete()
 
     dataset = opened_store(results.location)
-    return dataset if output is not None else dataset.load().drop_encoding()
+    return dataset.load().drop_encoding() if path is None else up_to_date(dataset, path)

@@ -1,5 +1,6 @@
 """A sweep's Zarr store. A task's chunks are written first, and its `finished` mark last."""
 
+import collections
 import json
 import math
 import re
@@ -19,6 +20,7 @@ from zarr.storage import MemoryStore
 from jaxactin._errors import InputError
 from jaxactin._io import damage, lock, metadata
 from jaxactin._io.files import replace_with
+from jaxactin._io.old_nucleation import is_old_format
 from jaxactin._io.storage import check_format, ignoring_strangers
 from jaxactin._run.dataset import run_attributes
 from jaxactin._run.decode import Arrays
@@ -240,6 +242,11 @@ def _clear_unfinished(path: Path, finished: set[damage.Chunk], depth: int) -> No
                     shutil.rmtree(place) if place.is_dir() else place.unlink()
 
 
+def _of_whole_points(finished: set[damage.Chunk], chunks_per_point: int) -> set[damage.Chunk]:
+    counts = collections.Counter(chunk[:-1] for chunk in finished)
+    return {chunk for chunk in finished if counts[chunk[:-1]] == chunks_per_point}
+
+
 @contextmanager
 def on_disk(path: Path, study: Study) -> Iterator[Store]:
     """Open or create the store, and keep other runs out of it meanwhile."""
@@ -251,5 +258,11 @@ def on_disk(path: Path, study: Study) -> Iterator[Store]:
         findings = _repair(path, root, study)
         if not findings.is_checked:
             raise InputError(f"{path} is a copy with another layout: give the sweep's own store")
-        _clear_unfinished(path, findings.finished, len(study.points.shape) + 1)
-        yield Store(path, root["attributes"], findings.finished)
+        finished = findings.finished
+        if study.nucleates and is_old_format(root["attributes"]):
+            # The rest of a point would be part of another sample than the one that was begun.
+            finished = _of_whole_points(
+                finished, math.ceil(study.n_filaments / findings.chunk_shape[-1])
+            )
+        _clear_unfinished(path, finished, len(study.points.shape) + 1)
+        yield Store(path, root["attributes"], finished)

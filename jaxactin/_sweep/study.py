@@ -123,7 +123,9 @@ class Study:
         end_times = np.full(numbers.size, self.output.times[-1])
         job = self._job(numbers, range(1), 0 * numbers, end_times)
         job = job.until_steady(label) if self.times is None else job
-        return job.planned(label, pilot_size=2).work, job.end_times
+        planned = job.planned(label, pilot_size=2)
+        planned.check_binder(label)
+        return planned.work, job.end_times
 
     @functools.cached_property
     def survey(self) -> Survey:

@@ -146,12 +146,12 @@ def test_each_end_has_a_length_of_its_own():
     assert_mean(run.barbed_length.diff("time"), 30 * ja.theory.growth_rate(ja.Model(), 2))
 
 
-@pytest.mark.slow
-@pytest.mark.extra
-def test_a_binder_that_the_ends_could_use_up_is_warned_of():
+def test_a_binder_that_the_ends_could_use_up_is_refused():
     pool = ja.ClosedPool(2, 0.004, n_pilot=32, binder=0.005)
-    with pytest.warns(UserWarning, match="binder"):
+    with pytest.raises(ja.InputError, match="more binder or fewer ends"):
         ja.simulate(STICKY, concentration=pool, times=20, n_filaments=32)
+    with pytest.raises(ja.InputError, match=r"at binder=0\.005: .*more binder"):
+        ja.sweep(STICKY, {"binder": [1, 0.005]}, concentration=pool, times=20)
 
 
 @pytest.mark.parametrize(

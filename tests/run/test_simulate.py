@@ -230,7 +230,7 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    ja.save(simulate().assign_attrs(format_version=2), tmp_path / "run.nc")
+    ja.save(simulate().assign_attrs(format_version=3), tmp_path / "run.nc")
     with pytest.raises(ja.InputError, match="upgrade"):
         ja.load(tmp_path / "run.nc")
 
