@@ -33,7 +33,9 @@ class Kernel:
         head, body = re.sub(r"//.*", "", text[text.index(".entry") :]).split("{", 1)
         self.name: str = re.findall(r"\.entry (\w+)", head)[0]
         self.parameters: list[str] = re.findall(r"\.param .* (\w+)", head)
-        pauses = bool(re.search(r"shfl\.|bar\.|redux\.|ldmatrix", body))
+        cluster = re.search(r"\.reqnctapercluster (\d+), 1, 1", head)
+        self.blocks_per_cluster = int(cluster[1]) if cluster else 1
+        pauses = bool(re.search(r"shfl\.|bar\.|barrier\.|redux\.|ldmatrix", body))
         self._operands, self._n_pauses = Operands(_shared_offsets(text), pauses), 0
         lines = [self._translated(statement) for statement in _statements(body)]
 
@@ -69,6 +71,8 @@ class Kernel:
                 return ""
             case "bar":
                 return self._pause("AT_SHUFFLE" if "warp" in modes else "AT_BARRIER")
+            case "barrier" if "cluster" in modes:  # It comes as "arrive" and then "wait".
+                return self._pause("AT_CLUSTER_BARRIER") if "wait" in modes else ""
             case "ld" | "st":
                 return self._load_or_store(instruction)
             case "atom" | "red":
@@ -95,7 +99,7 @@ class Kernel:
     def _pointer(self, instruction: Instruction, word: str, n_values: int = 1) -> str:
         address = self._operands.address(word)
         if any(mode.startswith("shared") for mode in instruction.modes):
-            return f"(void *)(shared_memory + (u32){address})"
+            return f"(void *)(thread->shared_memory + (u32){address})"
         return f"checked({address}, {n_values * width(instruction.kind) // 8})"
 
     def _load_or_store(self, instruction: Instruction) -> str:
@@ -152,7 +156,7 @@ class Kernel:
             raise NotImplementedError("The emulator loads no transposed matrix.")
         code = self._offering(self._operands.address(instruction.words[1]))
         for matrix, target in enumerate(members(instruction.words[0])):
-            row = f"shared_memory + (u32)thread->offers[{8 * matrix} + {_LANE} / 4]"
+            row = f"thread->shared_memory + (u32)thread->offers[{8 * matrix} + {_LANE} / 4]"
             code += self._operands.write(target, "u32", f"((u32 *)({row}))[{_LANE} % 4]")
         return code + self._pause("AT_SHUFFLE")
 

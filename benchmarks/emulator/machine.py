@@ -64,6 +64,7 @@ class Machine:
             self._library[f"kernel_{kernel.name}"],
             kernel.n_kept_registers,
             launch.n_blocks,
+            kernel.blocks_per_cluster,
             launch.n_threads,
             addresses.ctypes,
             sizes.ctypes,

@@ -16,20 +16,20 @@ typedef int64_t s64;
 typedef float f32;
 typedef double f64;
 
-enum { WARP = 32, MOST_THREADS = 1024 };
-enum { READY, AT_SHUFFLE, AT_BARRIER, FINISHED };
+enum { WARP = 32, MOST_THREADS = 1024, LARGEST_CLUSTER = 16 };
+enum { READY, AT_SHUFFLE, AT_BARRIER, AT_CLUSTER_BARRIER, FINISHED };
 
 typedef struct {
   int number, block, team_size;
   int state, pause; /* The pause says where in the kernel the thread goes on. */
   u64 *registers;
   u64 offered, *offers; /* Its own value for a shuffle, and those of its whole warp. */
+  u8 *shared_memory;    /* Of its block. */
 } Thread;
 typedef int Kernel(Thread *);
 
 static u64 *arguments, *argument_sizes;
 static int n_arguments;
-static u8 shared_memory[1 << 18];
 
 static inline f32 as_f32(u32 bits) { f32 x; memcpy(&x, &bits, sizeof x); return x; }
 static inline f64 as_f64(u64 bits) { f64 x; memcpy(&x, &bits, sizeof x); return x; }
@@ -85,41 +85,61 @@ static void run_warp_to_barrier(Kernel *kernel, Thread *warp, int size, int back
   }
 }
 
-static void run_block(Kernel *kernel, Thread *team, int size, int backwards) {
+/* Let the threads that wait at this kind of barrier go on, and return whether there were any. */
+static int release(Thread *threads, int count, int barrier) {
+  int any = 0;
+  for (Thread *thread = threads; thread < threads + count; thread++) {
+    if (thread->state == barrier) {
+      thread->state = READY;
+      any = 1;
+    }
+  }
+  return any;
+}
+
+static void run_block_to_cluster_barrier(Kernel *kernel, Thread *team, int size, int backwards) {
   int n_warps = (size + WARP - 1) / WARP;
-  for (int is_waiting = 1; is_waiting;) {
+  do {
     for (int turn = 0; turn < n_warps; turn++) {
       int first = WARP * in_turn(turn, n_warps, backwards);
       run_warp_to_barrier(kernel, team + first, size - first < WARP ? size - first : WARP, backwards);
     }
-    is_waiting = 0;
-    for (Thread *thread = team; thread < team + size; thread++) {
-      if (thread->state == AT_BARRIER) {
-        thread->state = READY;
-        is_waiting = 1;
-      }
+  } while (release(team, size, AT_BARRIER));
+}
+
+/* The blocks of a cluster run at the same time, and can wait for one another. */
+static void run_cluster(Kernel *kernel, Thread *threads, int n_blocks, int team_size, int backwards) {
+  do {
+    for (int turn = 0; turn < n_blocks; turn++) {
+      Thread *team = threads + team_size * in_turn(turn, n_blocks, backwards);
+      run_block_to_cluster_barrier(kernel, team, team_size, backwards);
     }
-  }
+  } while (release(threads, n_blocks * team_size, AT_CLUSTER_BARRIER));
 }
 
 /* A card keeps no order among threads, so a result must be the same when they run backwards. */
-void launch(Kernel *kernel, int n_registers, int n_blocks, int team_size, u64 *addresses,
-            u64 *sizes, int count, int backwards) {
-  static Thread team[MOST_THREADS];
-  static u64 offers[MOST_THREADS];
-  u64 *registers = calloc((u64)n_registers * team_size + 1, sizeof(u64));
+void launch(Kernel *kernel, int n_registers, int n_blocks, int cluster_size, int team_size,
+            u64 *addresses, u64 *sizes, int count, int backwards) {
+  static Thread threads[LARGEST_CLUSTER * MOST_THREADS];
+  static u64 offers[LARGEST_CLUSTER][MOST_THREADS];
+  static u8 shared_memory[LARGEST_CLUSTER][1 << 18];
+  int n_clusters = n_blocks / cluster_size, n_threads = cluster_size * team_size;
+  u64 *registers = calloc((u64)n_registers * n_threads + 1, sizeof(u64));
   arguments = addresses;
   argument_sizes = sizes;
   n_arguments = count;
-  for (int turn = 0; turn < n_blocks; turn++) {
-    for (int number = 0; number < team_size; number++) {
-      team[number] = (Thread){.number = number,
-                              .block = in_turn(turn, n_blocks, backwards),
-                              .team_size = team_size,
-                              .registers = registers + number * n_registers,
-                              .offers = offers + number / WARP * WARP};
+  for (int turn = 0; turn < n_clusters; turn++) {
+    int first_block = cluster_size * in_turn(turn, n_clusters, backwards);
+    for (int place = 0; place < n_threads; place++) {
+      int block = place / team_size, number = place % team_size;
+      threads[place] = (Thread){.number = number,
+                                .block = first_block + block,
+                                .team_size = team_size,
+                                .registers = registers + place * n_registers,
+                                .offers = offers[block] + number / WARP * WARP,
+                                .shared_memory = shared_memory[block]};
     }
-    run_block(kernel, team, team_size, backwards);
+    run_cluster(kernel, threads, cluster_size, team_size, backwards);
   }
   free(registers);
 }
