@@ -16,7 +16,7 @@ from jaxactin._arguments.units import PROTOMER_NM
 from jaxactin._errors import InputError
 from jaxactin._io.files import PathLike, check_figure_path, write_whole
 from jaxactin._io.old_nucleation import has_unequal_filaments
-from jaxactin._io.reshaped import LOST_WEIGHTS, can_be_swept, samples, with_records
+from jaxactin._io.reshaped import LOST_WEIGHTS, can_be_swept, nucleates, samples, with_records
 from jaxactin._io.text import printable
 from jaxactin._model import FIELDS
 from jaxactin._science.microscope import microscope
@@ -243,6 +243,9 @@ def overview(dataset: xr.Dataset, *, title: str = "", resolution: float | None =
         dataset = bulk(dataset)
     if isinstance(dataset, xr.Dataset) and has_unequal_filaments(dataset):
         raise InputError(LOST_WEIGHTS)
+    if isinstance(dataset, xr.Dataset) and nucleates(dataset):
+        # These births are an outcome of the run, and not a setting to draw the filaments against.
+        dataset = dataset.drop_vars("birth_time", errors="ignore")
     names = [name for name in _DRAWN if isinstance(dataset, xr.Dataset) and name in dataset]
     if not names or dataset.attrs.get("kind", "run") not in ("run", "sweep", "bulk"):
         raise InputError("only a run or a sweep can be drawn: give what simulate or sweep made")

@@ -279,7 +279,7 @@ def microscope(
         variables["brightness"] = ((*dims, "site"), bright.reshape(*shape, -1))
     seen = labelled(variables, coordinates, run.attrs | optics._asdict())
     if nucleates(run):
-        for name in seen.keys() & {*counts, "brightness"}:
+        for name in {*counts, "brightness"}.intersection(variables):
             seen[name] = seen[name].where(~is_missing.variable)
     for variable in seen.data_vars.values():
         variable.attrs |= optics._asdict()
