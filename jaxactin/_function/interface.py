@@ -1,26 +1,24 @@
-"""The function that JAX sees: a callback to the simulator, with a rule for its derivative."""
+"""`as_function`, and the checks on its arguments."""
 
 import functools
 import inspect
-import math
-import warnings
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax import Array
 
 from jaxactin._arguments import checks
 from jaxactin._arguments.units import converted
 from jaxactin._errors import InputError
+from jaxactin._function.callback import transformable
 from jaxactin._function.evaluation import Evaluator, units_of
 from jaxactin._machine.devices import private_cpu
 from jaxactin._model import Model
 from jaxactin._protocol import ClosedPool, checked_setting
-from jaxactin._run import streams
 from jaxactin._run.job import OF_A_POOL
 from jaxactin._run.placement import Placement
 from jaxactin._run.request import Request
@@ -80,85 +78,6 @@ def _seed_words(key: Any) -> Array:
         ) from None
 
 
-def _as_words(values: Array) -> Array:
-    """A callback's thread may not have float64 switched on, so numbers cross as their bits."""
-    return lax.bitcast_convert_type(values, jnp.uint32).reshape(values.size * values.itemsize // 4)
-
-
-class _Call:
-    """One call of the function. If it is traced, it may be evaluated many times, but warns once."""
-
-    def __init__(self, evaluator: Evaluator, precision: Any) -> None:
-        self._evaluator, self._precision, self._has_warned = evaluator, np.dtype(precision), False
-
-    def on_host(self, stepped: Sequence[str], words: Any, seed_words: Any) -> Any:
-        """Both arrays have the same leading axes, one for each `vmap`."""
-        evaluator, batch = self._evaluator, np.shape(seed_words)[:-1]
-        values = np.ascontiguousarray(words).view(self._precision).astype(float)
-        seeds: Any = np.ascontiguousarray(seed_words).view(np.uint64).ravel() >> 1
-        if seed := evaluator.request.seed:
-            seeds = streams.splitmix(seeds ^ np.uint64(streams.seed_word(seed)), 0) >> 1
-        values = values.reshape(math.prod(batch), len(evaluator.names))
-        rows, refusals = evaluator.at(values, seeds, stepped)
-        return rows.reshape(*batch, *rows.shape[1:]).astype(self._precision), refusals
-
-    def _callback(self, stepped: Sequence[str], words: Any, seed_words: Any) -> Any:
-        with jax.default_device(private_cpu()):  # A statistic may use JAX too.
-            rows, refusals = self.on_host(stepped, words, seed_words)
-        if refusals and not self._has_warned:
-            self._has_warned = True
-            total = math.prod(rows.shape[:-2])
-            message = f"{len(refusals)} of {total} points are NaN. The first because {refusals[0]}"
-            warnings.warn(message, stacklevel=1)
-        return rows.view(np.uint32)
-
-    def _rows(self, stepped: Sequence[str], values: Array, seed_words: Array) -> Array:
-        """Return the values, and under them the slopes along the `stepped` names."""
-        shape, width = (
-            (1 + len(stepped), self._evaluator.layout.size),
-            self._precision.itemsize // 4,
-        )
-        words = jax.pure_callback(
-            functools.partial(self._callback, stepped),
-            jax.ShapeDtypeStruct((shape[0], shape[1] * width), jnp.uint32),
-            _as_words(values),
-            seed_words,
-            vmap_method="broadcast_all",
-        )
-        words = words.reshape(*shape, width) if width > 1 else words
-        return lax.bitcast_convert_type(words, self._precision)
-
-    def traced(self, values: Sequence[Array], seed_words: Array) -> Array:
-        """Each value is an argument of its own, so that JAX says which of them need a slope."""
-        names = self._evaluator.names
-
-        def rows(stepped: Sequence[str], values: Sequence[Array], seed_words: Array) -> Array:
-            return self._rows(stepped, jnp.array(values, self._precision), seed_words)
-
-        @jax.custom_jvp
-        def means(values: Sequence[Array], seed_words: Array) -> Array:
-            return rows((), values, seed_words)[0]
-
-        with_slopes = jax.custom_jvp(rows, nondiff_argnums=(0,))
-
-        @with_slopes.defjvp
-        def refuse(*_: Any) -> Any:
-            raise InputError(
-                "a second derivative of a simulation would be mostly noise, and is not offered: "
-                "use the product of the slopes, as Gauss and Newton do, or a difference of your own"
-            )
-
-        def derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
-            pairs = zip(names, tangents[0], strict=True)
-            moving = {name: t for name, t in pairs if not isinstance(t, SymbolicZero)}
-            result, *slopes = with_slopes(tuple(moving), *primals)
-            changes = (slope * t for slope, t in zip(slopes, moving.values(), strict=True))
-            return result, sum(changes, jnp.zeros_like(result))
-
-        means.defjvp(derivative, symbolic_zeros=True)
-        return means(values, seed_words)
-
-
 def as_function(
     model: Model,
     names: Sequence[str],
@@ -185,7 +104,8 @@ def as_function(
     Returns:
         The function. Without a `statistic`, it gives a dictionary with each observable's mean
         over time. Nucleated filaments count by their weights, and a pool adds its `ends` and its
-        free `concentration`. Invalid rates are refused, or within a transformation give NaN.
+        free `concentration`. A point that cannot be simulated is refused. Within a transformation,
+        such a point alone is NaN, and a warning names the cause.
 
     Examples:
         >>> import jax
@@ -209,17 +129,17 @@ def as_function(
     output = request.output.completed(model, request.supply, [*names, *request.per_filament])
     evaluator = Evaluator(request._replace(output=output), names, statistic, step)
 
+    traced, call_numbers = functools.cache(transformable), itertools.count()
+
     def function(rates: Mapping[str, Any], key: Array) -> Any:
         values, seed_words = _numbers(rates, evaluator.names), _seed_words(key)
-        precision = jnp.promote_types(jnp.result_type(float, *values), jnp.float32)
-        call = _Call(evaluator, precision)
+        precision = np.dtype(jnp.promote_types(jnp.result_type(float, *values), jnp.float32))
         if any(isinstance(value, jax.core.Tracer) for value in (*values, seed_words)):
-            row = call.traced([jnp.asarray(value, precision) for value in values], seed_words)
-        else:
-            rows, refusals = call.on_host((), np.array(values, precision), seed_words)
-            if refusals:
-                raise refusals[0]
-            row = rows[0]
-        return jax.tree.map(jnp.asarray, evaluator.layout.unpacked(row))
+            values = [v if isinstance(v, Array) else np.asarray(v, precision) for v in values]
+            return traced(evaluator, precision)(values, seed_words, np.uint32(next(call_numbers)))
+        rows, failures = evaluator.at(np.array(values, precision), seed_words, ())
+        if failures:
+            raise failures[0]
+        return jax.tree.map(jnp.asarray, evaluator.layout.unpacked(rows[0, 0].astype(precision)))
 
     return function

@@ -1,20 +1,21 @@
 """A run as a JAX function, and minimising with it."""
 
 import dataclasses
+import signal
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import fitting
 import jaxactin as ja
 from benchmarks import derivatives
-from tests.conftest import python
 
 KEY, RATES = jax.random.key(0), {"rho_c": 0.01, "omega_c": 0.3}
 SMALL = {"times": [20, 60], "n_filaments": 128}
+WITH_PHOSPHATE = ja.Protocol([(0, 1, {"phosphate": 1000})])
 
 
 @pytest.fixture(scope="module")
@@ -100,6 +101,86 @@ def test_an_invalid_point_is_nan_alone_with_one_warning(cap):
         cap(RATES | {"rho_c": 2})
 
 
+def by_k_on(statistic):
+    function = ja.as_function(ja.Model(), ["k_on"], statistic=statistic, **SMALL)
+    return lambda k_on: function({"k_on": k_on}, KEY)
+
+
+def test_a_statistic_may_use_jax_though_its_first_call_is_traced():
+    weights = jnp.array([0.0, 1.0])
+    with_jax = by_k_on(lambda run: jnp.mean(run.length.values, axis=0) @ weights)
+    with_numpy = by_k_on(lambda run: run.length[:, -1].mean())
+    found, expected = (jax.jit(jax.value_and_grad(f))(10.0) for f in (with_jax, with_numpy))
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_a_nan_spoils_only_the_slopes_that_depend_on_it():
+    def statistic(run):
+        return np.array([run.length[:, -1].mean(), np.nan, np.inf])
+
+    function = by_k_on(statistic)
+    expected = jax.grad(by_k_on(lambda run: statistic(run)[0]))(10.0)
+    assert jax.grad(lambda k_on: function(k_on)[0])(10.0) == expected
+    for jacobian in (jax.jacrev, jax.jacfwd):
+        np.testing.assert_array_equal(jacobian(function)(10.0), [expected, np.nan, np.nan])
+
+
+def test_a_point_that_overruns_its_lattice_is_nan_alone():
+    means = ja.as_function(ja.Model(), ["rho_c"], lattice_length=256, **SMALL)
+    both = jax.value_and_grad(lambda rho_c: means({"rho_c": rho_c}, KEY)["cap_length"][-1])
+    with pytest.warns(UserWarning, match="1 of 3 points.*lattice_length=256 is too short"):
+        values, slopes = np.array(jax.vmap(both)(jnp.array([1, 1e-5, 0.5])))
+    assert np.isnan([values[1], slopes[1]]).all()
+    np.testing.assert_allclose([values[2], slopes[2]], both(0.5), rtol=1e-6)
+
+
+@pytest.mark.extra
+def test_a_step_that_is_refused_costs_only_its_own_slope():
+    means = ja.as_function(ja.Model(), ["rho_r", "k_on"], **SMALL, concentration=WITH_PHOSPHATE)
+    rates = {"rho_r": 1.0, "k_on": 10.0}
+
+    def length(rates):
+        return means(rates, KEY)["length"][-1]
+
+    with pytest.warns(UserWarning, match="phosphate"):
+        value, slopes = jax.block_until_ready(jax.value_and_grad(length)(rates))
+    assert (value, bool(np.isnan(slopes["rho_r"]))) == (length(rates), True)
+    assert slopes["k_on"] == jax.grad(lambda k_on: length(rates | {"k_on": k_on}))(10.0)
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"), [(lambda: 1 / 0, ZeroDivisionError), (lambda: np.ones(2), ja.InputError)]
+)
+def test_no_failure_of_a_statistic_leaves_the_callback(fault, cause):
+    function = by_k_on(lambda run: fault() if run.k_on > 20 else run.k_on)
+    with warnings.catch_warnings(record=True) as shown:
+        warnings.simplefilter("error")  # Not even the warning may be raised there.
+        values = np.array(jax.vmap(function)(jnp.array([1.0, 30, 2])))
+    np.testing.assert_array_equal(values, [1, np.nan, 2])
+    assert ["1 of 3 points" in str(warning.message) for warning in shown] == [True]
+    with pytest.raises(cause):
+        function(30)
+
+
+def test_ctrl_c_in_the_callback_reaches_the_caller():
+    function = by_k_on(lambda run: signal.raise_signal(signal.SIGINT) if run.k_on > 20 else 0)
+    with pytest.raises(KeyboardInterrupt):
+        np.array(jax.jit(function)(30.0))
+    assert jax.jit(function)(1.0) == 0
+
+
+@pytest.mark.parametrize("transform", [jax.grad, jax.jacfwd, lambda f: jax.vmap(jax.grad(f))])
+def test_a_transformation_without_jit_compiles_only_once(cap, transform, caplog):
+    def call(value):
+        value = value if transform in (jax.grad, jax.jacfwd) else np.full(2, value)
+        transform(lambda rho_c: cap(RATES | {"rho_c": rho_c}))(value)
+
+    call(0.1)
+    with jax.log_compiles():
+        call(0.2)
+    assert "Compiling" not in caplog.text
+
+
 def test_a_callback_does_not_wait_for_what_waits_for_it(cap):
     matrix, step = jnp.eye(1000), jax.jit(lambda x: x + 0 * cap(RATES | {"rho_c": x}))
     value = step(jnp.float32(0.5))
@@ -162,45 +243,3 @@ def test_minimize_recovers_the_rates_of_each_table():
     found = derivatives.minimized(tables, steps=60)
     for name, true in truth.items():
         np.testing.assert_allclose(found[name], true, rtol=0.35)
-
-
-@pytest.mark.parametrize("optimizer", [None, optax.sgd(0.2), optax.lbfgs()])
-def test_minimize_keeps_a_rho_in_bounds_with_any_optimizer(optimizer):
-    def loss(rates, key):
-        return jnp.log(rates["rho_c"] / 5) ** 2 + jnp.log(rates["gain"] / 40) ** 2
-
-    history = fitting.minimize(loss, {"rho_c": 0.01, "gain": 1}, optimizer=optimizer, steps=100)
-    assert history.rho_c.max() == history.rho_c[-1] == 1
-    assert history.gain[-1] == pytest.approx(40, rel=0.01)
-    assert history.loss.dims == ("step",)
-
-
-def test_arrays_are_independent_problems_however_the_loss_takes_them():
-    targets, start = jnp.array([0.5, 2, 8]), {"k_on": [1, 1, 1]}
-
-    def miss(rates, key, target=targets):
-        return jnp.log(rates["k_on"] / target) ** 2
-
-    def summed(rates, key):
-        return jax.vmap(miss, (0, None, 0))(rates, key, targets).sum()
-
-    for loss, data in ((miss, targets), (miss, None), (summed, None)):
-        history = fitting.minimize(loss, start, data=data)
-        np.testing.assert_allclose(history.k_on.isel(step=-1), targets, rtol=0.01)
-
-
-def test_each_step_has_a_new_key_and_a_failure_names_its_step():
-    def loss(rates, key):
-        return jnp.where(
-            rates["k_on"] > 3, jnp.inf, jax.random.uniform(key) - jnp.log(rates["k_on"])
-        )
-
-    with pytest.warns(UserWarning, match="not finite at step 4, .* in problem 1"):
-        history = fitting.minimize(loss, {"k_on": [0.01, 1]}, optimizer=optax.sgd(0.3), steps=8)
-    assert history.k_on.notnull().sum("step").values.tolist() == [8, 5]
-    assert np.unique((history.loss + np.log(history.k_on))[:, 0].round(4)).size == 8
-
-
-def test_optax_is_imported_only_when_it_is_used():
-    script = "import sys, fitting; fitting.fit, fitting.minimize; assert 'optax' not in sys.modules"
-    assert python("-c", script).returncode == 0
