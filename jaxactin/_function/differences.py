@@ -2,7 +2,7 @@
 
 Runs with the same random numbers are closely coupled, so their difference has little noise. Each
 rate is stepped by a share of its value, both ways. At a bound it is stepped twice the other way,
-which is of second order too.
+which is of second order too. Where the means bend sharply, the share is smaller.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxactin._model import highest_value
 from jaxactin._protocol import ClosedPool, Supply, most_in_buffer
-from jaxactin._science.ends import Floats
+from jaxactin._science.ends import Floats, barbed_end
 from jaxactin._settings import name_in
 
 _CHANGES_THE_PLAN_AT_ZERO = (
@@ -27,6 +27,8 @@ _CHANGES_THE_PLAN_AT_ZERO = (
     "adp_fraction",
 )
 """A run in which one of these is 0 takes another way through its random numbers than any other."""
+_SETS_THE_DRIFT = ("k_on", "concentration", "total_actin", "omega_off", "omega_c", "omega_r_tip")
+"""A rate whose name begins like one of these moves an end across its thresholds."""
 
 
 class Stencil(NamedTuple):
@@ -83,6 +85,31 @@ def _least_telling(name: str, rates: Mapping[str, Any], supply: Supply, duration
     return {"ends": 1e-3 / (k_on * time), "phosphate_kd": 1.0}.get(name, drift)
 
 
+def _share_near_thresholds(rates: Mapping[str, Any], supply: Supply, duration: Any) -> Any:
+    """Return the largest share by which a step keeps clear of the bends in a barbed end's means.
+
+    The means bend at the critical concentration, and where growth begins to outrun a cleavage
+    front. Only the end's own random walk rounds those bends, so they sharpen with the duration.
+    """
+    if isinstance(supply, ClosedPool):
+        levels = [rates.get("total_actin", supply.total_actin)]
+    else:
+        levels = [rates.get("concentration", level) for _, level in supply.steps]
+    end, time = barbed_end(rates), np.maximum(duration, 1e-9)
+    # Both thresholds lie between these two rates of attachment.
+    lowest, highest = end.slowest_off, end.omega_off_atp + 2 * end.omega_c
+    adp_share = rates.get("adp_fraction", most_in_buffer(supply, "adp_fraction"))
+    highest = np.where(adp_share > 0, np.maximum(highest, end.fastest_off), highest)
+    share = np.inf
+    for level in levels:
+        on = level * ((1 - adp_share) * end.k_on + adp_share * end.k_on_adp)
+        distance = abs(on - np.clip(on, lowest, highest))
+        rounding = np.sqrt(1 + (on + end.omega_off_atp) * time) / time
+        # These factors keep the bias at the sharpest bends to a few per cent.
+        share = np.minimum(share, (0.2 * distance + 0.3 * rounding) / np.maximum(on, 1e-100))
+    return share
+
+
 def stencil(
     stepped: Sequence[str],
     points: Mapping[str, Floats],
@@ -99,10 +126,11 @@ def stencil(
         rates: All the model's.
         supply: Of monomers.
         durations: Of each point's run.
-        share: Of a value, by which it is stepped.
+        share: Of a value, by which it is stepped at most.
     """
     columns = {name: [values] for name, values in points.items()}
     coefficients: list[dict[int, Any]] = []
+    near_thresholds = _share_near_thresholds({**rates, **points}, supply, durations)
 
     def run_at(name: str, values: Floats) -> int:
         for other, runs in columns.items():
@@ -114,6 +142,8 @@ def stencil(
         size = np.maximum(x, _least_telling(name_in(name), {**rates, **points}, supply, durations))
         # The order is an exponent, so a step in it acts like a share of the nucleation rate.
         step = share * (np.ones_like(x) if name == "nucleation_order" else size)
+        if name.startswith(_SETS_THE_DRIFT):
+            step = np.minimum(step, near_thresholds * size)
         highest = highest_value(name)
         side = (x < step).astype(float) - (x + step > highest)
         origin = 0
