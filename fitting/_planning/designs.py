@@ -16,7 +16,7 @@ import jaxactin as ja
 from fitting._conditions import conditions_of
 from fitting._curves.simulation import output_for
 from fitting._experiments import Data, Experiment, names_in
-from fitting._kinds import READING, actual_supply, is_plain
+from fitting._kinds import READING, actual_supply, is_plain, levels
 from fitting._parameters.coordinates import model_of
 from fitting._reading.curves import SIGNALS
 from fitting._reading.measurements import MEASURED
@@ -37,7 +37,6 @@ from jaxactin._internal import (
 
 _LARGE_SAMPLE = 512
 """So many filaments give the covariance of a table's means to a few per cent."""
-_MOST_POINTS = 10**7
 _PILOT = 128
 
 
@@ -47,6 +46,9 @@ class Bench(NamedTuple):
     rates: Mapping[str, float]
     experiment: Experiment
     data: Data
+    number: int
+    place: int
+    """These are the experiment's among the experiments, and the file's among its `data`."""
     rng: np.random.Generator
     devices: DeviceChoice
 
@@ -55,15 +57,40 @@ class Bench(NamedTuple):
         return model_of(self.rates)
 
     @property
+    def design(self) -> "Design":
+        return design_of(self.experiment, self.data)
+
+    @property
+    def planned(self) -> dict[str, Any]:
+        """All the keys of its design, checked."""
+        return _checked(self.design, self.data)
+
+    @property
     def supply(self) -> Any:
+        of_table = self.data.concentration if self.design is TABLE else None
         if self.experiment.concentration is None:
-            raise InputError("planned data need their experiment's concentration: give it")
+            if of_table is None:
+                raise InputError("planned data need their experiment's concentration: give it")
+            return as_supply(of_table)
         stated = as_supply(self.experiment.concentration)
+        if of_table is not None and not np.isclose(levels(stated), of_table).any():
+            raise InputError(
+                f"the planned table's concentration of {of_table:g} µM contradicts its "
+                "experiment's: drop one of the two"
+            )
         if isinstance(stated, ja.ClosedPool):
             return dataclasses.replace(stated, n_pilot=_PILOT)
         return actual_supply(
             stated, {**self.rates, "concentration": 1, "residual": self.experiment.residual or 0}
         )
+
+    @property
+    def last_time(self) -> float:
+        """In the experiment's history. It is infinite for a table of settled filaments."""
+        planned = self.planned
+        if self.design is TABLE:
+            return float(planned["growth_time"] or self.data.growth_time or math.inf)
+        return float(_frame_times(self, planned)[1][-1])
 
     def run(self, order: Order) -> dict[str, Any]:
         """It goes the way of a fit's runs, so that no other kernel has to be compiled."""
@@ -86,11 +113,8 @@ class Bench(NamedTuple):
         return scale * (signal + self.rng.normal(0, noise, signal.shape)) + (self.data.offset or 0)
 
 
-def _frame_times(bench: Bench, planned: Mapping[str, Any], n_traces: int) -> tuple[Floats, Floats]:
+def _frame_times(bench: Bench, planned: Mapping[str, Any]) -> tuple[Floats, Floats]:
     """Return the times on the file's own clock, and in the experiment's history."""
-    checks.integer(
-        "the number of planned points", n_traces * planned["frames"], maximum=_MOST_POINTS
-    )
     times = planned["interval"] * np.arange(planned["frames"], dtype=float)
     start = checks.number("start_time", bench.data.start_time or 0, "s")
     return times, start + (1 - (bench.data.stalls or 0)) * times
@@ -98,7 +122,7 @@ def _frame_times(bench: Bench, planned: Mapping[str, Any], n_traces: int) -> tup
 
 def _traces(bench: Bench, planned: Mapping[str, Any]) -> pd.DataFrame:
     n_traces, averaged = planned["filaments"], bench.data.n_filaments or 1
-    times, history = _frame_times(bench, planned, n_traces)
+    times, history = _frame_times(bench, planned)
     signal = bench.signal(history, n_traces * averaged)
     signal = signal.reshape(n_traces, averaged, -1).mean(axis=1)
     is_seen, name = np.ones(signal.shape, bool), str(bench.data.signal)
@@ -118,7 +142,7 @@ def _traces(bench: Bench, planned: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def _bulk_curve(bench: Bench, planned: Mapping[str, Any]) -> pd.DataFrame:
-    times, history = _frame_times(bench, planned, planned["replicates"])
+    times, history = _frame_times(bench, planned)
     signal = bench.signal(history, _PILOT).sum(axis=0)
     signal = np.tile(
         signal * np.exp(-(bench.data.bleaching or 0) * times), (planned["replicates"], 1)
@@ -132,12 +156,10 @@ def _bulk_curve(bench: Bench, planned: Mapping[str, Any]) -> pd.DataFrame:
 
 def _seen_filaments(bench: Bench, planned: Mapping[str, Any]) -> Mapping[str, Any]:
     data, optics = bench.data, {n: getattr(bench.data, n) for n in conditions_of("table")}
-    is_given_here = data.concentration is not None and bench.experiment.concentration is None
-    supply = as_supply(data.concentration or 0) if is_given_here else bench.supply
+    supply, growth_time = bench.supply, bench.last_time
     if not isinstance(supply, ja.Protocol):
         raise InputError("a table cannot be of a closed pool: give the planned curve's signal")
     is_constant = is_plain(supply)
-    growth_time = planned["growth_time"] or data.growth_time or math.inf
     if growth_time == math.inf and not is_constant:
         raise InputError("a planned table needs its growth_time, under this protocol")
     view = seen.View(
@@ -216,6 +238,8 @@ def design_of(experiment: Experiment, data: Data) -> Design:
 
 
 def _checked(design: Design, data: Data) -> dict[str, Any]:
+    if data.file is not None:
+        raise InputError("some data have both a file and planned: drop one of them")
     if not isinstance(data.planned, Mapping):
         raise InputError(
             f"planned must be a table of {', '.join(design.keys)}, got {data.planned!r}"
@@ -242,10 +266,7 @@ def _checked(design: Design, data: Data) -> dict[str, Any]:
 
 def simulated(bench: Bench, notes: list[str]) -> Data:
     """Return the planned data with a simulated table as their file."""
-    data, design = bench.data, design_of(bench.experiment, bench.data)
-    if data.file is not None:
-        raise InputError("some data have both a file and planned: drop one of them")
-    planned = _checked(design, data)
+    data, design, planned = bench.data, bench.design, bench.planned
     if unread := [key for key in (*READING[1:], "block") if getattr(data, key) is not None]:
         notes.append(
             f"Planned data are not read from a file, so {', '.join(unread)} have no effect."

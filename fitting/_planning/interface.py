@@ -1,16 +1,47 @@
 """The one way to ask for a plan."""
 
-import functools
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jaxactin as ja
 from fitting import _pipeline
-from fitting._planning import truth, variants, writing
-from fitting._planning.comparison import Designs
-from fitting._request import Experiments, gathered
+from fitting._planning import size, truth, variants, writing
+from fitting._planning.comparison import INTERRUPTED, Designs, Unfinished
+from fitting._request import Experiments, Request, gathered
+from fitting._result import Fit
 from jaxactin import InputError
 from jaxactin._internal import DeviceChoice, files
+
+
+def _compared(values: list[dict[str, float]], designs: Sequence[Request]) -> Designs:
+    """Plan the designs in turn. Neither Ctrl-C nor a design that fails costs the finished ones."""
+    plans: dict[int, Fit] = {}
+    failures: dict[int, Exception] = {}
+    try:
+        for number, design in enumerate(designs):
+            try:
+                plans[number] = _pipeline.run(design)
+            except (InputError, MemoryError) as failure:
+                failures[number] = failure.with_traceback(None)
+    except KeyboardInterrupt:
+        if not plans:
+            raise
+    if not plans:
+        raise failures[0]
+    reasons = {number: str(failure) or "out of memory" for number, failure in failures.items()}
+    unfinished = [
+        Unfinished(settings, reasons.get(number, INTERRUPTED))
+        for number, settings in enumerate(values)
+        if number not in plans
+    ]
+    if unfinished:
+        warnings.warn(
+            f"only {len(plans)} of {len(values)} designs were finished. The first that is missing "
+            f"has {unfinished[0]}",
+            stacklevel=3,
+        )
+    return Designs([values[number] for number in plans], list(plans.values()), unfinished)
 
 
 def plan(
@@ -45,7 +76,8 @@ def plan(
 
     Returns:
         A `Fit` with the intervals to expect and the `power` of each test. With `vary`, a table of
-        designs that has their `settings` and `plans`, and `plot`, `save` and `to_xarray`.
+        designs that has their `settings` and `plans`, and `plot`, `save` and `to_xarray`. It
+        lists as `unfinished` any design that Ctrl-C has cut off, or that could not be fitted.
 
     Examples:
         >>> import fitting
@@ -73,19 +105,22 @@ def plan(
             "none of these data are planned: fit them, or give planned in place of a file, as in "
             "planned = { filaments = 24, interval = 5, frames = 120, noise = 70 }"
         )
-    if vary is None:
-        request = truth.with_simulated_data(truth.with_whole_truth(request))
-        if write is not None:
-            writing.write(request, write, overwrite=overwrite)
-        return _pipeline.run(request)
-    if write is not None:
+    if vary is not None and write is not None:
         raise InputError("write is for one design: drop it or vary")
-    settings, request = variants.combinations(vary), truth.with_whole_truth(request)
-    # All are simulated first, so that a bad one is refused before the long part.
-    requests = [
-        truth.with_simulated_data(
-            functools.reduce(lambda r, pair: variants.with_setting(r, *pair), one.items(), request)
-        )
-        for one in settings
+    truth.check_shared_rates_of_phases(request)
+    values = [{}] if vary is None else variants.combinations(vary)
+    settings = variants.settings_of(request, values[0])
+    designs = [
+        truth.with_rates_of_samples(variants.with_values(request, settings, one)) for one in values
     ]
-    return Designs(settings, list(map(_pipeline.run, requests)))
+    # Every design is checked and simulated first, so a bad one is refused before the long part.
+    size.check(designs)
+    fit_of_measured = truth.fit_of_measured_data(request)
+    designs = [truth.with_measured_rates(design, fit_of_measured) for design in designs]
+    variants.check_effects_of(settings, request, designs)
+    designs = list(map(truth.with_simulated_data, designs))
+    if vary is not None:
+        return _compared(values, designs)
+    if write is not None:
+        writing.write(designs[0], write, overwrite=overwrite)
+    return _pipeline.run(designs[0])
