@@ -95,8 +95,8 @@ def against_gillespie(program: Path, n_in_c: int = 10_000, keys: int = KEYS) -> 
         ("after a washout", WASHOUT, 600, "omega_r_tip", 0.0, 0.05),
         ("after a washout", WASHOUT, 600, "rho_c", 1.0, 0.15),
         ("after a washout", WASHOUT, 600, "rho_r", 1.0, 0.1),
-        ("at the critical concentration", critical, 1000, "k_on", 11.6, 0.58),
-        ("at the critical concentration", critical, 1000, "omega_off_adp_pi", 0.2, 0.02),
+        ("at the critical concentration", critical, 1000, "k_on", 11.6, 0.23),
+        ("at the critical concentration", critical, 1000, "omega_off_adp_pi", 0.2, 0.01),
         ("without attachment", ja.Protocol([(0, 1)]), 100, "k_on", 0.0, 0.02),
     ]
     for case, protocol, duration, name, value, step in cases:

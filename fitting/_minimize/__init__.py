@@ -74,7 +74,7 @@ def minimize(
     Returns:
         Each rate and the `loss` there, over `step` and any `problem`. The last step is the result.
         It is NaN, with a warning, for a problem whose loss was not finite, and for a rate that the
-        slopes could not move. After Ctrl-C, the steps that were not taken are NaN.
+        steps have not brought to a minimum. After Ctrl-C, the steps not taken are NaN.
 
     Examples:
         >>> import jax.numpy as jnp

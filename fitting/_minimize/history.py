@@ -114,13 +114,13 @@ class History:
     def withhold_false_minima(
         self, slopes_at: Callable[[Rates], Rates], *, is_scale_free: bool
     ) -> None:
-        """Withhold each rate that has come to rest for another reason than a minimum of the loss.
+        """Withhold each rate that has stopped short of a minimum, or has not yet reached one.
 
         Args:
             slopes_at: Gives the slopes at some logarithms, always with the same key.
             is_scale_free: Whether the optimizer is known to be indifferent to the loss's units.
         """
-        withheld = {}
+        withheld, unfinished = {}, {}
         for name in self.rates:
             doubts = self._doubts(name, is_scale_free=is_scale_free)
             is_doubtful = np.any(list(doubts.values()), axis=0)
@@ -132,16 +132,19 @@ class History:
                 reasons = (reason for reason, holds in doubts.items() if (holds & is_false).any())
                 withheld[name] = is_false, next(reasons)
             if (is_unfinished := is_under_way & (rise < 0)).any():
-                warnings.warn(
-                    f"the loss is still falling along {name} at the last step"
-                    f"{_in_problems(is_unfinished)}: give more steps",
-                    stacklevel=3,
-                )
+                unfinished[name] = is_unfinished
         if sum(is_false.all() for is_false, _ in withheld.values()) == len(self.rates):
             raise InputError(next(reason for _, reason in withheld.values()))
         for name, (is_false, reason) in withheld.items():
             warnings.warn(f"{name} is NaN{_in_problems(is_false)}, because {reason}", stacklevel=3)
             self.rates[name] = np.where(is_false, np.nan, self.rates[name])
+        for name, is_unfinished in unfinished.items():
+            warnings.warn(
+                f"{name} is NaN at the last step{_in_problems(is_unfinished)}, because the loss is "
+                f"still falling along {name}: give more steps, or start from the step before",
+                stacklevel=3,
+            )
+            self.rates[name][-1] = np.where(is_unfinished, np.nan, self.rates[name][-1])
 
     def to_dataset(self, steps: int, seed: int) -> xr.Dataset:
         """Any of the `steps` that were not taken are NaN."""

@@ -23,6 +23,7 @@ from jaxactin._run.job import OF_A_POOL
 from jaxactin._run.placement import Placement
 from jaxactin._run.request import Request
 from jaxactin._run.simulate import simulate
+from jaxactin._science.effects import check_effects
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -94,7 +95,8 @@ def as_function(
 
     Args:
         model: The other rates. Its values of the `names` are not used, nor are the supply's.
-        names: Anything that `sweep` can vary, or a pool's "total_actin" and "ends".
+        names: Anything that `sweep` can vary, or a pool's "total_actin" and "ends". "binder" and
+            "phosphate" go to the phases that have any. A name that can have no effect is refused.
         statistic: From the run's Dataset to what is returned: an array, or a dictionary of them, of
             the same shape for every run. It is ordinary Python, and is first tried on one run.
         step: Of the differences, as a share of each rate.
@@ -126,6 +128,8 @@ def as_function(
     if not (step := checks.number("step", step, maximum=0.3)):
         raise InputError("step must be above 0: give a share of each rate, such as 0.05")
     names = _checked_names(names, request)
+    end = np.inf if request.is_until_steady else request.output.times[-1]
+    check_effects(model, request.supply, [*names, *request.per_filament], end, are_axes=bool(names))
     output = request.output.completed(model, request.supply, [*names, *request.per_filament])
     evaluator = Evaluator(request._replace(output=output), names, statistic, step)
 

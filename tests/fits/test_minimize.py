@@ -72,9 +72,10 @@ def test_a_rate_that_the_loss_ignores_is_nan_and_a_frozen_one_keeps_its_start():
     np.testing.assert_allclose([history.x[-1], history.y[-1]], [2, 3], rtol=0.01)
 
 
-def test_too_few_steps_are_pointed_out():
+def test_too_few_steps_give_a_history_but_no_result():
     with pytest.warns(UserWarning, match="still falling along x"):
-        fitting.minimize(miss, {"x": 1e6}, steps=20)
+        history = fitting.minimize(miss, {"x": 1e6}, steps=20)
+    assert history.x.notnull().values.tolist() == [True] * 19 + [False]
 
 
 @pytest.mark.parametrize("with_data", [False, True])
@@ -122,31 +123,6 @@ def test_ctrl_c_returns_the_steps_that_were_finished(presses):
         history = fitting.minimize(simulated_miss(statistic), {"k_on": 8}, steps=50)
     assert history.k_on.notnull().values.tolist() == [True] * 2 + [False] * 48
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-
-
-@pytest.mark.parametrize("optimizer", [None, optax.sgd(0.2), optax.lbfgs()])
-def test_minimize_keeps_a_rho_in_bounds_with_any_optimizer(optimizer):
-    def loss(rates, key):
-        return jnp.log(rates["rho_c"] / 5) ** 2 + jnp.log(rates["gain"] / 40) ** 2
-
-    history = fitting.minimize(loss, {"rho_c": 0.01, "gain": 1}, optimizer=optimizer, steps=100)
-    assert history.rho_c.max() == history.rho_c[-1] == 1
-    assert history.gain[-1] == pytest.approx(40, rel=0.01)
-    assert history.loss.dims == ("step",)
-
-
-def test_arrays_are_independent_problems_however_the_loss_takes_them():
-    targets, start = jnp.asarray(TARGETS), {"k_on": [1, 1, 1]}
-
-    def miss(rates, key, target=targets):
-        return jnp.log(rates["k_on"] / target) ** 2
-
-    def summed(rates, key):
-        return jax.vmap(miss, (0, None, 0))(rates, key, targets).sum()
-
-    for loss, data in ((miss, targets), (miss, None), (summed, None)):
-        history = fitting.minimize(loss, start, data=data)
-        np.testing.assert_allclose(history.k_on.isel(step=-1), targets, rtol=0.01)
 
 
 def test_each_step_has_a_new_key_and_a_failure_names_its_step():

@@ -7,6 +7,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import fitting
@@ -15,6 +16,7 @@ from benchmarks import derivatives
 
 KEY, RATES = jax.random.key(0), {"rho_c": 0.01, "omega_c": 0.3}
 SMALL = {"times": [20, 60], "n_filaments": 128}
+OWN_K_ON = ja.Protocol([(0, 1, {"k_on": 5})])
 WITH_PHOSPHATE = ja.Protocol([(0, 1, {"phosphate": 1000})])
 
 
@@ -49,6 +51,25 @@ def test_it_gives_the_means_or_a_statistic_of_that_very_run(model, run):
         np.testing.assert_allclose(means["length"] * means["ends"], ja.bulk(plain).length, 1e-5)
     else:
         np.testing.assert_allclose(means["length"], plain.length.mean("filament"), 1e-6)
+
+
+@pytest.mark.extra
+def test_a_varied_binder_stays_out_of_a_phase_that_has_a_written_zero():
+    def protocol(binder):
+        return ja.Protocol([(0, 1, {"binder": 0}), (30, 1, {"binder": binder})])
+
+    model = ja.Model(k_bind=10)
+    varied = ja.as_function(model, ["binder"], concentration=protocol(1), **SMALL)
+    written = ja.as_function(model, [], concentration=protocol(0.5), **SMALL)
+    np.testing.assert_array_equal(
+        varied({"binder": 0.5}, KEY)["length"], written({}, KEY)["length"]
+    )
+
+
+def test_a_rho_that_rounding_has_put_above_one_is_one(cap):
+    above = np.nextafter(np.float32(1), np.float32(2))
+    both = jax.value_and_grad(lambda rho_c: cap(RATES | {"rho_c": rho_c}))
+    assert both(above) == both(1.0)
 
 
 def test_every_transformation_agrees_with_plain_calls(cap):
@@ -196,6 +217,9 @@ def test_a_callback_does_not_wait_for_what_waits_for_it(cap):
         (lambda: ja.as_function(ja.Model(), ["rho"]), "did you mean 'rho_"),
         (lambda: ja.as_function(ja.Model(), ["k_on"], time=5), "did you mean 'times'"),
         (lambda: ja.as_function(ja.Model(), ["ends"]), "ClosedPool"),
+        (lambda: ja.as_function(ja.Model(), ["k_on", "k_bind"]), "k_bind has no effect"),
+        (lambda: ja.as_function(ja.Model(), ["binder"], times=5), "k_bind is 0"),
+        (lambda: ja.as_function(ja.Model(), ["k_on"], concentration=OWN_K_ON), "every phase"),
         (lambda: ja.as_function(ja.Model(), ["k_on"])({"omega_c": 1}, KEY), "exactly"),
         (lambda: ja.as_function(ja.Model(), ["k_on"])({"k_on": [1, 2]}, KEY), "vmap"),
         (lambda: ja.as_function(ja.Model(), ["k_on"])({"k_on": 1}, 0), "random key"),
@@ -225,6 +249,16 @@ def test_slopes_at_zero_and_in_the_concentration():
     assert slopes["n_released"]["omega_r"][-1] == pytest.approx(waiting, rel=0.15)
 
 
+def test_a_slope_beside_the_threshold_of_a_front_matches_the_exact_cap():
+    """A vectorial cap has the mean q / (1 - q), and a step of 5% would cross its pole."""
+    means = ja.as_function(ja.Model(rho_c=0), ["concentration"], times=8000, n_filaments=128)
+    slope = jax.grad(lambda level, key: means({"concentration": level}, key)["cap_length"][0])
+    slopes = jax.vmap(slope, (None, 0))(0.139, jax.random.split(KEY, 8))
+    q_per_micromolar = 11.6 / (1.4 + 0.3)
+    exact = q_per_micromolar / (1 - 0.139 * q_per_micromolar) ** 2
+    assert abs(slopes.mean() - exact) < 0.05 * exact + 4 * slopes.std(ddof=1) / np.sqrt(8)
+
+
 def test_a_step_takes_its_points_plan_of_leaps():
     """At this concentration leaps begin, and runs with other plans would be uncoupled."""
     from jaxactin._science import regimes
@@ -243,3 +277,28 @@ def test_minimize_recovers_the_rates_of_each_table():
     found = derivatives.minimized(tables, steps=60)
     for name, true in truth.items():
         np.testing.assert_allclose(found[name], true, rtol=0.35)
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.sgd(0.2), optax.lbfgs()])
+def test_minimize_keeps_a_rho_in_bounds_with_any_optimizer(optimizer):
+    def loss(rates, key):
+        return jnp.log(rates["rho_c"] / 5) ** 2 + jnp.log(rates["gain"] / 40) ** 2
+
+    history = fitting.minimize(loss, {"rho_c": 0.01, "gain": 1}, optimizer=optimizer, steps=100)
+    assert history.rho_c.max() == history.rho_c[-1] == 1
+    assert history.gain[-1] == pytest.approx(40, rel=0.01)
+    assert history.loss.dims == ("step",)
+
+
+def test_arrays_are_independent_problems_however_the_loss_takes_them():
+    targets, start = jnp.array([0.5, 2, 8]), {"k_on": [1, 1, 1]}
+
+    def miss(rates, key, target=targets):
+        return jnp.log(rates["k_on"] / target) ** 2
+
+    def summed(rates, key):
+        return jax.vmap(miss, (0, None, 0))(rates, key, targets).sum()
+
+    for loss, data in ((miss, targets), (miss, None), (summed, None)):
+        history = fitting.minimize(loss, start, data=data)
+        np.testing.assert_allclose(history.k_on.isel(step=-1), targets, rtol=0.01)
