@@ -1,6 +1,7 @@
 """Many runs at once, as a fit needs them: packed into the same batches, and kept as arrays."""
 
 import collections
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import closing
 from typing import Any, NamedTuple
@@ -45,6 +46,8 @@ class Order(NamedTuple):
     digest: Callable[[Arrays], Any]
     """It reduces the run's arrays to what is kept. Those of a pool include each filament's
     `weight`, the concentration that it stands for in its pool."""
+    birth_time: float = 0.0
+    """When its filaments begin to grow, under a protocol."""
 
 
 def _kind(order: Order) -> Hashable:
@@ -78,6 +81,8 @@ def _job(orders: Sequence[Order]) -> Job:
         (order, pool) for order, count in zip(orders, counts, strict=True) for pool in range(count)
     ]
     rates = {name: np.repeat([getattr(o.model, name) for o in orders], counts) for name in FIELDS}
+    if any(order.birth_time for order in orders):
+        rates["birth_time"] = np.array([order.birth_time for order in orders])
     return Job(
         model=first.model,
         supply=supply,
@@ -93,6 +98,14 @@ def _job(orders: Sequence[Order]) -> Job:
     )
 
 
+def _in_pool(work: Work) -> bool:
+    return work.plans[0].in_pool
+
+
+def _deepest(work: Work) -> float:
+    return float(max(plan.depth.max() for plan in work.plans))
+
+
 class Series:
     """Its arrays keep their size, so that a change of rates seldom needs another compilation."""
 
@@ -101,7 +114,7 @@ class Series:
         self._sizes: dict[Hashable, Sizes] = {}
 
     def _sizes_for(self, work: Work, form: str) -> Sizes:
-        in_pool, deepest = work.plans[0].in_pool, max(plan.depth.max() for plan in work.plans)
+        in_pool, deepest = _in_pool(work), _deepest(work)
         ring = _DEEP_RING if in_pool or deepest > _SHALLOW_RING / 4 else 0
         kind = form, in_pool, form == "cpu" and work.output.islands
         sizes = self._sizes.setdefault(kind, Sizes(ring, may_specialize=False))
@@ -110,8 +123,10 @@ class Series:
 
     def runners(self, works: Sequence[Work], workers: Sequence[jax.Device]) -> list[Runner]:
         form, runners = kernel_form(workers[0]), []
-        for work in works if form == "gpu" else ():
-            self._sizes_for(work, form).cover(work)
+        if form == "gpu":
+            for _, alike in itertools.groupby(sorted(works, key=_in_pool), _in_pool):
+                sharing = list(alike)
+                self._sizes_for(max(sharing, key=_deepest), form).cover(sharing)
         for work in works:
             lanes: int | None = BATCH if workers[0].platform == "cpu" else _GPU_BATCH
             if work.output.islands and max(plan.most_edges for plan in work.plans) > 16 * _EDGES:

@@ -1,6 +1,7 @@
 """Choosing the sizes that a run's kernels are compiled for. No result depends on them."""
 
 import enum
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,11 +42,17 @@ class Sizes:
     common: Shapes | None = None
     """If it is set, all runs get these shapes."""
 
-    def cover(self, work: Work) -> None:
-        """Widen the common shapes to serve this work too. That is for a GPU's slow compiler."""
-        own = first_guess(work, SINGLE, "gpu", self)
-        widest: Any = map(max, own, self.common or own)
+    def cover(self, works: Sequence[Work]) -> None:
+        """Widen the common shapes to serve these works too. That is for a GPU's slow compiler.
+
+        The first ring is twice as long as its works need. It is not lengthened for a later guess,
+        which would compile every kernel again, but only once a filament has outrun it.
+        """
+        needed = [first_guess(work, SINGLE, "gpu", self) for work in works]
+        widest: Any = map(max, self.common or needed[0], *needed)
         shapes = Shapes(*widest)._replace(stride=_SHORT_STRIDE, turnover=True)
+        if self.common is not None:
+            shapes = shapes._replace(ring=max(self.common.ring, self.ring))
         search = SINGLE if shapes.records == 1 else any_search(shapes.records)
         self.common, self.bypass = shapes._replace(search=search), Bypass.NONE
 
