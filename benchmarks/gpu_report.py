@@ -68,6 +68,28 @@ def _check(device: Any) -> Iterator[str]:
             yield f"- {rows[0]['method']}, {rows[0]['case']}, {rows[0]['form']}: {verdict}"
 
 
+def _from_a_callback(device: Any) -> Iterator[str]:
+    """Under `jit`, the kernels are launched while a computation of JAX's own waits for them."""
+    import jax
+
+    import jaxactin as ja
+
+    def caps_and_slopes(where: Any) -> Any:
+        means = ja.as_function(
+            ja.Model(), ["rho_c"], times=[20, 60], n_filaments=128, devices=where
+        )
+
+        def caps(rho_c: Any) -> Any:
+            return means({"rho_c": rho_c}, jax.random.key(0))["cap_length"]
+
+        return np.append(jax.jit(caps)(0.01), jax.jit(jax.jacfwd(caps))(0.01))
+
+    on_card, on_cpu = caps_and_slopes(device), caps_and_slopes("cpu:0")
+    agrees = np.allclose(on_card, on_cpu, rtol=0.005)
+    verdict = "agrees" if agrees else f"MISMATCH: {on_card} for {on_cpu}"
+    yield f"- as_function under jit, with its slopes, beside the CPU: {verdict}"
+
+
 def _lines(name: str) -> Iterator[str]:
     import jax
 
@@ -82,6 +104,7 @@ def _lines(name: str) -> Iterator[str]:
     yield from _benchmark(device)
     yield "\n## Check\n"
     yield from _check(device)
+    yield from _from_a_callback(device)
     yield f"\n{_COMPLETE}"
 
 

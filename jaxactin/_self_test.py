@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from jaxactin import theory
 from jaxactin._io.progress import reporting
 from jaxactin._io.storage import version_attributes
-from jaxactin._machine.devices import DeviceChoice, chosen_workers
+from jaxactin._machine.devices import DeviceChoice, chosen_workers, host
 from jaxactin._model import Model
 from jaxactin._protocol import ClosedPool, Protocol
 from jaxactin._run.simulate import simulate
@@ -26,6 +26,10 @@ _STANDARD_ERRORS = 4.5
 _SLACK = 1e-3
 """The relative error that the approximate methods are allowed."""
 _CPU_FILAMENTS, _GPU_FILAMENTS = 8192, 65536
+_NARROW = (128, 640)
+"""A GPU's compiler makes other code for each width of batch, and small runs have narrow ones."""
+_ROUNDED_APART = 0.005
+"""The share of the records in which a device may differ from the CPU, since it rounds otherwise."""
 _OF_CAPS = ["length", "cap_length", "tip_length", "n_islands"]
 
 _Samples = Iterator[tuple[str, Any, float]]
@@ -40,6 +44,8 @@ class _Case(NamedTuple):
     times: tuple[float, ...]
     samples: Callable[["_Case", xr.Dataset], _Samples]
     form: str = "even times"
+    n_filaments: int | None = None
+    """For a narrow batch, whose filaments are also compared one by one with those of the CPU."""
 
 
 def _growth(case: _Case, run: xr.Dataset) -> _Samples:
@@ -186,20 +192,41 @@ CASES = (
     ),
     _Case("short cap", "exact", Model(rho_c=0), 0.08, (100, 200), _short_cap),
     _Case("seeds and nuclei", "exact", _NUCLEATING, ClosedPool(2, 0.004), (20, 40), _pool),
+    *(
+        _Case(
+            "growth", "leap", Model.two_state(rho_c=1e-2), 1, (20, 60), _growth, f"{n} filaments", n
+        )
+        for n in _NARROW
+    ),
 )
+
+
+def _comparisons(
+    case: _Case, run: xr.Dataset, on_cpu: xr.Dataset | None
+) -> Iterator[tuple[str, float, float, float]]:
+    """Yield each quantity's name, its measured and its exact value, and its tolerance."""
+    for quantity, sample, exact in itertools.chain(
+        case.samples(case, run), _islands(run) if case.form == "islands" else ()
+    ):
+        values: NDArray[np.float64] = np.asarray(sample, float)
+        tolerance = _STANDARD_ERRORS * values.std() / math.sqrt(values.size) + _SLACK * abs(exact)
+        yield quantity, values.mean(), exact, tolerance
+    if on_cpu is not None:
+        share = float(np.mean([run[name].values == on_cpu[name].values for name in _OF_CAPS]))
+        yield "records equal to the CPU's", share, 1, _ROUNDED_APART
 
 
 def compare(case: _Case, device: Any) -> Iterator[dict[str, Any]]:
     count = _CPU_FILAMENTS if device.platform == "cpu" else _GPU_FILAMENTS
-    supply = case.concentration
+    count, supply = case.n_filaments or count, case.concentration
     if isinstance(supply, ClosedPool):
         supply = dataclasses.replace(supply, n_pilot=count)
     own_rates = (
         {"omega_c": np.full(count, case.model.omega_c)} if case.form == "own rates" else None
     )
-    for _ in range(2):  # The first run compiles.
-        started = time.perf_counter()
-        run = simulate(
+
+    def run_on(where: Any) -> xr.Dataset:
+        return simulate(
             case.model,
             concentration=supply,
             times=case.times,
@@ -208,25 +235,26 @@ def compare(case: _Case, device: Any) -> Iterator[dict[str, Any]]:
             method=case.method,
             observables={"lengths": ["length"], "caps": _OF_CAPS}.get(case.form),
             islands=case.form == "islands",
-            devices=[device],
+            devices=[where],
             progress=False,
         )
+
+    for _ in range(2):  # The first run compiles.
+        started = time.perf_counter()
+        run = run_on(device)
         seconds = time.perf_counter() - started
-    for quantity, sample, exact in itertools.chain(
-        case.samples(case, run), _islands(run) if case.form == "islands" else ()
-    ):
-        values: NDArray[np.float64] = np.asarray(sample, float)
-        tolerance = _STANDARD_ERRORS * values.std() / math.sqrt(values.size) + _SLACK * abs(exact)
+    on_cpu = run_on(host()) if case.n_filaments and host() not in (None, device) else None
+    for quantity, measured, exact, tolerance in _comparisons(case, run, on_cpu):
         yield {
             "device": f"{device.platform}:{device.id} ({device.device_kind})",
             "method": case.method,
             "case": case.name,
             "form": case.form,
             "quantity": quantity,
-            "measured": values.mean(),
+            "measured": measured,
             "exact": exact,
             "tolerance": tolerance,
-            "passed": abs(values.mean() - exact) <= tolerance,
+            "passed": abs(measured - exact) <= tolerance,
             "filaments_per_second": count / seconds,
         }
 
