@@ -6,129 +6,21 @@ the fitted ones from far wider ranges.
 """
 
 import json
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from scipy import ndimage
 
 import jaxactin as ja
-from benchmarks import peers
+from benchmarks import random_tables
+from benchmarks.lab import FRAME_SECONDS, PROTOMER_NM, Design, Lab, data_block
 from jaxactin._model import stated_rates
-
-PROTOMER_NM, FRAME_SECONDS = 2.7, 5
-_PUBLISHED_SPREAD = {
-    "k_on": 0.1,
-    "k_on_adp": 0.2,
-    "omega_off_atp": 0.3,
-    "omega_off_adp_pi": 0.3,
-    "omega_off_adp": 0.15,
-    "omega_c": 0.3,
-    "omega_r": 0.6,
-}
-"""The standard deviation of each rate's logarithm."""
-
-
-class Design(NamedTuple):
-    """What the experiments file says."""
-
-    free: list[str]
-    experiments: list[str]
-    """The text of each [[experiment]]."""
-    own: dict[str, dict[str, float]] | None = None
-    """For each named sample, the true values of what is free in it alone."""
-
-
-class Lab:
-    """One batch of actin, with the instruments and the slips of those who measure it.
-
-    A `doubt` of 2 doubles the range of every held rate and of every flaw.
-    """
-
-    def __init__(self, folder: Path, programs: Path, seed: int, doubt: float) -> None:
-        self.folder, self.programs, self.doubt = folder, programs, doubt
-        self.rng = np.random.default_rng(seed)
-        self.rates = {
-            name: getattr(ja.Model, name) * math.exp(self.slip(spread))
-            for name, spread in _PUBLISHED_SPREAD.items()
-        }
-        has_tip_release = self.rng.random() > 0.2
-        self.rates |= {"omega_r_tip": has_tip_release * self.between(1, 5.5 * doubt), "rho_c": 1.0}
-
-    def between(self, low: float, high: float) -> float:
-        """Draw evenly in the logarithm, to three digits."""
-        return float(f"{math.exp(self.rng.uniform(math.log(low), math.log(high))):.3g}")
-
-    def slip(self, size: float) -> float:
-        return self.rng.normal(0, self.doubt * size)
-
-    def active_share(self) -> float:
-        return 1 + self.slip(0.07)
-
-    def simulate(self, program: str, *phases: str, **settings: float) -> pd.DataFrame:
-        settings = self.rates | settings | {"seed": int(self.rng.integers(10**6))}
-        return peers.run(self.programs / program, *phases, **settings)[0]
-
-    def film(
-        self,
-        name: str,
-        actin: float,
-        growth: float,
-        washed_frames: int,
-        n: int,
-        from_start: bool,
-        wash: Mapping[str, tuple[float, float | None]] = {},
-    ) -> str:
-        """Track `n` filaments after a washout, or throughout, until each reaches its seed.
-
-        The `wash` has values of its own, each as it truly is and as it is stated, if it is.
-        """
-        growth = FRAME_SECONDS * round(growth / FRAME_SECONDS)
-        phases, history = [f"{actin * self.active_share()}:{growth}"], str(actin)
-        if washed_frames:
-            phases += [f"{key}={true}" for key, (true, _) in wash.items()]
-            phases.append(f"{actin * abs(self.slip(0.003))}:{washed_frames * FRAME_SECONDS}")
-            table = ", ".join(f"{key} = {stated}" for key, (_, stated) in wash.items() if stated)
-            history = f"[[0, {actin}], [{growth}, 0{f', {{ {table} }}' * bool(table)}]]"
-        time = FRAME_SECONDS * np.arange(1, growth // FRAME_SECONDS + washed_frames + 1)
-        run = self.simulate(
-            "buffers" if wash else "gillespie", *phases, filaments=n, records=time.size
-        )
-        start, traces = 0 if from_start else growth, []
-        drift, noise = self.slip(0.3), self.between(30, 120)
-        for number, length in enumerate(run.length.to_numpy().reshape(n, -1), 1):
-            is_above_seed = np.minimum.accumulate(np.where(time > growth, length, 1)) > 0
-            seen = PROTOMER_NM * length + self.rng.uniform(1000, 6000) + drift * (time - start)
-            seen += self.rng.normal(0, noise, time.size)
-            trace = {"filament": number, "time (s)": time - start, "length (µm)": seen / 1000}
-            traces.append(pd.DataFrame(trace)[is_above_seed & (time >= start)])
-        pd.concat(traces).round(3).to_csv(self.folder / name, index=False)
-        return (
-            f"concentration = {history}\n{_data(name)}signal = 'length'\n"
-            f"start_time = {start}\nfree = ['offset']\n"
-        )
-
-    def pyrene(self, pool: pd.DataFrame) -> NDArray[Any]:
-        """Read a well with an instrument that wanders by 0.4% of the plateau."""
-        states = [pool.cap_length, pool.n_adp_pi, pool.length - pool.cap_length - pool.n_adp_pi]
-        glow = pool.ends.to_numpy() * np.dot([0.37, 0.55, 0.75], states)
-        wander = np.polynomial.Legendre([self.slip(0.004) for _ in range(4)])
-        noise = self.rng.normal(0, self.between(0.001, 0.01), glow.size)
-        glow += glow.max() * (wander(np.linspace(-1, 1, glow.size)) + noise)
-        return np.round(self.rng.uniform(300, 500) + self.rng.uniform(1500, 2500) * glow)
-
-
-def _data(name: str) -> str:
-    return f"[[experiment.data]]\nfile = '{name}'\n"
 
 
 def _well(column: str) -> str:
     return (
-        f"{_data('plate.csv')}signal = 'pyrene'\ncolumns = {{ pyrene = '{column}' }}\n"
+        f"{data_block('plate.csv')}signal = 'pyrene'\ncolumns = {{ pyrene = '{column}' }}\n"
         "free = ['scale', 'offset']\n"
     )
 
@@ -182,7 +74,7 @@ def seeded(lab: Lab) -> Design:
         table.round(3).to_csv(lab.folder / f"{name}.csv", index=False)
     sample = (
         f"name = 'A1'\nfree = ['ends']\nconcentration = {{ total_actin = {actin}, ends = 0.001 }}\n"
-        f"{_well('A1')}{_data('phosphate.csv')}signal = 'n_released'\n"
+        f"{_well('A1')}{data_block('phosphate.csv')}signal = 'n_released'\n"
     )
     return Design(["omega_r"], [sample], {"A1": {"ends": ends}})
 
@@ -202,47 +94,11 @@ def unseeded(lab: Lab) -> Design:
     return Design(["k_nucleation", "nucleation_order"], wells)
 
 
-def _settling_time(lab: Lab) -> float:
-    return 1 / (lab.rates["omega_c"] * math.sqrt(lab.rates["rho_c"]))
-
-
-def caps(lab: Lab) -> Design:
-    lab.rates["rho_c"] = 1.0 if lab.rng.random() < 0.4 else lab.between(1e-5, 0.1)
-    lab.rates["omega_c"] = lab.between(0.03, 3)
-    growth = max(30.0, round(lab.between(0.7, 8) * _settling_time(lab), 1))
-    n, share, tables = int(lab.between(15, 150)), lab.active_share(), []
-    for actin in [0.4, 2] if lab.rng.integers(2) else [1]:
-        run = lab.simulate("gillespie", f"{actin * share}:{growth}", filaments=n)
-        counts = run[["cap_length", "n_islands"]].rename(
-            columns={"cap_length": "cap_length (protomers)"}
-        )
-        tables.append(counts.assign(**{"concentration (µM)": actin, "growth_time (s)": growth}))
-    pd.concat(tables).to_csv(lab.folder / "caps.csv", index=False)
-    return Design(["rho_c", "omega_c"], [f"{_data('caps.csv')}resolution = 0\n"])
-
-
-def islands(lab: Lab) -> Design:
-    lab.rates["rho_c"] = 1.0 if lab.rng.random() < 0.4 else lab.between(1e-5, 1e-2)
-    lab.rates["omega_c"] = lab.between(0.1, 1)
-    resolution, rows = round(lab.between(30, 150)), []
-    phase = f"{2 * lab.active_share()}:{max(120, 8 * _settling_time(lab))}"
-    run = lab.simulate("gillespie", phase, filaments=60, list_islands=2)
-    blur = resolution * (1 + lab.slip(0.1)) / PROTOMER_NM / math.sqrt(8 * math.log(2))
-    threshold = 0.5 + lab.slip(0.07)
-    for number, (length, listed) in enumerate(
-        zip(run.length, run.island_lengths.fillna(""), strict=True), 1
-    ):
-        is_atp = np.zeros(length + 1000)
-        for island in listed.split():
-            size, first = map(int, island.split("@"))
-            is_atp[first : first + size] = 1
-        seen: Any = ndimage.label(ndimage.gaussian_filter1d(is_atp, blur) > threshold)[0]
-        sizes = np.bincount(seen)[1:].tolist()
-        rows += [(number, 2, round(PROTOMER_NM * size)) for size in sizes or [0]]
-    table = pd.DataFrame(rows, columns=["filament", "concentration (µM)", "island_length (nm)"])
-    table.to_csv(lab.folder / "islands.csv", index=False)
-    stated = f"growth_time = 'steady'\nresolution = {resolution}\nlabel_fraction = 1\n"
-    return Design(["rho_c", "omega_c"], [_data("islands.csv") + stated])
+def vectorial_release(lab: Lab) -> Design:
+    """Washouts with rho_r = 0. Tips that release their phosphate start a few further fronts."""
+    lab.rates |= {"rho_r": 0.0, "omega_r": lab.between(3, 10), "omega_r_tip": lab.between(1, 3)}
+    movie = lab.film("traces.csv", 1.5, 100, 60, 20, False)
+    return Design(["rho_r", "omega_r", "omega_off_adp"], [movie])
 
 
 def phosphate(lab: Lab) -> Design:
@@ -289,7 +145,7 @@ def capper(lab: Lab) -> Design:
     table = pd.DataFrame(columns | {"length (µm)": seen.ravel() / 1000})
     table.round(3).to_csv(lab.folder / "traces.csv", index=False)
     movie = (
-        f"concentration = [[0, 1], [60, 1, {{ binder = {level} }}]]\n{_data('traces.csv')}"
+        f"concentration = [[0, 1], [60, 1, {{ binder = {level} }}]]\n{data_block('traces.csv')}"
         "signal = 'length'\nfree = ['offset']\n"
     )
     return Design(["k_bind"], [movie])
@@ -304,11 +160,17 @@ KINDS: dict[str, Callable[[Lab], Design]] = {
         mutant,
         seeded,
         unseeded,
-        caps,
-        islands,
+        random_tables.caps,
+        random_tables.islands,
         phosphate,
         wash,
         capper,
+        random_tables.tidy_lengths,
+        random_tables.mixed_ages,
+        random_tables.lengths_with_seeds,
+        random_tables.small_spots_dropped,
+        random_tables.vectorial_cleavage,
+        vectorial_release,
     )
 }
 

@@ -19,6 +19,7 @@ import fitting
 from benchmarks import random_experiments
 from benchmarks.random_experiments import KINDS
 from benchmarks.repeats import workers_with_programs
+from fitting._presentation.findings import TESTS, VECTORIAL_TESTS
 
 
 def reaches_missed(estimate: fitting.Estimate, truth: float) -> float:
@@ -29,6 +30,8 @@ def reaches_missed(estimate: fitting.Estimate, truth: float) -> float:
     end = estimate.low if truth < estimate.estimate else estimate.high
     if end is None or end == truth or math.isclose(truth, estimate.estimate):
         return 0.0
+    if 0 in (truth, end, estimate.estimate):  # A rho can be 0, which has no logarithm.
+        return (truth - estimate.estimate) / ((end - estimate.estimate) or 1e-300)
     return math.log(truth / estimate.estimate) / (math.log(end / estimate.estimate) or 1e-300)
 
 
@@ -40,7 +43,7 @@ def tails(fit: fitting.Fit, rates: dict[str, fitting.Estimate], sample: str | No
         float(np.mean(side * (draws[name].values - end) > 0))
         for name, estimate in rates.items()
         for side, end in ((-1, estimate.low), (1, estimate.high))
-        if name in draws and end is not None and not (name.startswith("rho") and end == 1)
+        if name in draws and end is not None and not (name.startswith("rho") and end in (0, 1))
     ]
 
 
@@ -60,8 +63,15 @@ def judge(folder: Path) -> dict[str, Any]:
         "misses": misses,
         "poor": fit.poor_fit,
         "converged": fit.converged,
-        "p_random": fit.p_random,
-        "is_random": truth["rates"]["rho_c"] == 1,
+        "tests": [
+            {
+                "rho": truth["rates"][rho],
+                "random": getattr(fit, TESTS[rho]),
+                "vectorial": getattr(fit, VECTORIAL_TESTS[rho]),
+            }
+            for rho in TESTS
+            if rho in shared
+        ],
         "tails": shares,
         "seconds": seconds,
     }
@@ -95,19 +105,32 @@ def _row(name: str, outcomes: Sequence[dict[str, Any]]) -> str:
     return f"| {' | '.join(map(str, cells))} |"
 
 
+def _rejections(outcomes: Sequence[dict[str, Any]]) -> Iterator[str]:
+    """Count how often each limit is rejected. That is a false alarm where it is the truth."""
+    yield "\n| Kind | True rho | Fits | 1: p < 0.05 | p < 0.001 | 0: p < 0.05 | p < 0.001 |"
+    yield "|---" * 7 + "|"
+    groups: dict[tuple[str, str], list[dict[str, float]]] = {}
+    for outcome in outcomes:
+        for test in outcome.get("tests", ()):
+            between = "up to 1e-3" if test["rho"] <= 1e-3 else "over 1e-3"
+            truth = {0: "0", 1: "1"}.get(test["rho"], between)
+            groups.setdefault((outcome["kind"], truth), []).append(test)
+    for (kind, truth), tests in sorted(groups.items()):
+        counts = [
+            str(sum(test[limit] < level for test in tests))
+            for limit in ("random", "vectorial")
+            for level in (0.05, 0.001)
+        ]
+        yield f"| {kind} | {truth} | {len(tests)} | {' | '.join(counts)} |"
+
+
 def summary(outcomes: Sequence[dict[str, Any]]) -> Iterator[str]:
     yield "| Kind | Fits | Failed | Poor or not converged | Covered | Worst miss | Median (s) |"
     yield "|---|---|---|---|---|---|---|"
     for kind in dict.fromkeys(outcome["kind"] for outcome in outcomes):
         yield _row(kind, [outcome for outcome in outcomes if outcome["kind"] == kind])
     yield _row("All", outcomes)
-    tested = [outcome for outcome in outcomes if outcome.get("p_random") is not None]
-    for is_random, cleavage in ((True, "random"), (False, "cooperative")):
-        p = np.array([fit["p_random"] for fit in tested if fit["is_random"] == is_random])
-        yield (
-            f"\nOf {p.size} with {cleavage} cleavage, {(p < 0.05).sum()} have p < 0.05, "
-            f"and {(p < 0.001).sum()} have p < 0.001."
-        )
+    yield from _rejections(outcomes)
     ends = [share for outcome in outcomes for share in outcome.get("tails", ())] or [np.nan]
     yield f"\nThe {len(ends)} ends leave out {min(ends):.1%} to {max(ends):.1%} of the draws."
 
@@ -115,8 +138,8 @@ def summary(outcomes: Sequence[dict[str, Any]]) -> Iterator[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kinds", nargs="*", help=f"by default all of {', '.join(KINDS)}, in turn")
-    parser.add_argument("--first", type=int, default=10_000, help="the first seed")
-    parser.add_argument("--count", type=int, default=275)
+    parser.add_argument("--first", type=int, default=20_000, help="the first seed")
+    parser.add_argument("--count", type=int, default=340)
     parser.add_argument("--doubt", type=float, default=1, help="a factor on the range of each flaw")
     parser.add_argument("--keep", type=Path, help="a folder for the data and outcomes, to resume")
     arguments = parser.parse_args()

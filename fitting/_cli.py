@@ -172,6 +172,13 @@ def fit(
     detection_limit: Annotated[
         float | None, Option(help="Shortest island seen, in protomers.")
     ] = None,
+    age_spread: Annotated[
+        float | None,
+        Option(help="Share of the growth time in which filaments were born, if known."),
+    ] = None,
+    seed_length: Annotated[
+        float | None, Option(help="Mean seed within each length, in protomers, if known.")
+    ] = None,
     use_spread: Annotated[bool, Option("--use-spread", help="Also fit the SD of caps.")] = False,
     concentration: options.Concentration = None,
     growth_time: Annotated[
@@ -199,6 +206,8 @@ def fit(
         "label_fraction": label_fraction,
         "false_islands": false_islands,
         "detection_limit": detection_limit,
+        "age_spread": age_spread,
+        "seed_length": seed_length,
         "use_spread": use_spread or None,
     }
     measuring = {name: value for name, value in measuring.items() if value is not None}
@@ -283,8 +292,12 @@ def plan(
     delivery.check_with_files_of(experiments)
     arguments: Any = {"vary": _designs(vary), "write": write, "overwrite": delivery.force}
     with asking_in("toml"):
-        result = fitting.plan(experiments, rates, reference=reference, **arguments, **solving)
+        result: Any = fitting.plan(experiments, rates, reference=reference, **arguments, **solving)
     delivery.deliver(result)
+    if vary and result.was_interrupted:
+        raise KeyboardInterrupt
+    if vary and result.unfinished:
+        raise ja.InputError("some designs could not be planned: the table says why")
 
 
 @_with_shared_options

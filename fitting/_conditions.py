@@ -11,7 +11,8 @@ from typing import Literal, NamedTuple
 class Condition(NamedTuple):
     """Its numbers are multiples of a yardstick, which is 1 unless the kind of data gives one."""
 
-    owner: Literal["sample", "curve", "table"]
+    owner: Literal["sample", "curve", "table", "selection"]
+    """The owner "table" is for a table's optics, and "selection" for what got into it."""
     default_error: float
     lowest: float
     highest: float
@@ -29,7 +30,7 @@ CONDITIONS = {
         "active actin", "measure how fast this batch grows, or how much of it polymerizes",
     ),
     "residual": Condition(
-        "sample", 0.005, 0, 0.5, 0.04,
+        "sample", 0.0125, 0, 0.5, 0.04,
         "actin left after washout", "measure the actin in the outflow",
     ),
     # These two are factors as well.
@@ -80,6 +81,34 @@ CONDITIONS = {
     "false_islands": Condition(
         "table", 0.15, 0, 20, 1,
         "false islands", "count the islands of aged filaments",
+    ),
+    # The yardstick is the resolution.
+    "detection_limit": Condition(
+        "selection", 0.7, 0, 4, 1,
+        "discarded spots", "list every island's length, or give the detection limit",
+    ),
+    # The yardstick is the widest spread that the filaments' lengths allow, and at most 1.
+    "age_spread": Condition(
+        "selection", 1, 0, 1, 0.5,
+        "the filaments' ages", "give each filament's length, or its own growth time",
+    ),
+    # The share of the `age_spread` that passes before the oldest filament of the table is born.
+    "first_birth": Condition(
+        "selection", 0.2, 0, 0.7, 1,
+        "the first birth", "note when each filament appears, and give its own growth time",
+    ),
+    # The yardsticks of these two are the mean of the lengths, and their standard deviation.
+    "seed_length": Condition(
+        "selection", 1, 0, 1, 1,
+        "the seeds", "measure each filament's seed and subtract it, or add a second growth time",
+    ),
+    "length_scatter": Condition(
+        "selection", 2, 0.02, 2, 1,
+        "the scatter of the seeds", "measure each filament's seed and subtract it",
+    ),
+    "speed_scatter": Condition(
+        "selection", 0.05, 0, 1, 0.2,
+        "differences in growth speed", "track some filaments as they grow",
     ),
 }  # fmt: skip
 

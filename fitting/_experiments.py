@@ -32,7 +32,7 @@ from jaxactin._internal import (
     supply_from,
 )
 
-FILE_CONDITIONS = (*conditions_of("curve"), *conditions_of("table"))
+FILE_CONDITIONS = (*conditions_of("curve"), *conditions_of("table"), *conditions_of("selection"))
 SAMPLE_CONDITIONS = conditions_of("sample")
 PER_FILE = ("offset", *FILE_CONDITIONS)
 OF_A_POOL = ("ends", "exchange_rate")
@@ -86,13 +86,14 @@ class Data:
             `{"filaments": 24, "interval": 5, "frames": 120, "noise": 70}`.
         signal: An observable, or "pyrene". Without it, the file is a measurement table.
         free: "offset", and any of the conditions that can be `uncertain`. Measured = scale ×
-            signal + offset, and each trace has its own offset.
+            signal + offset, and each trace has its own offset. That of a tracked length is free
+            unless it is given.
         uncertain: Standard errors that replace the default ones, each in its condition's unit,
             for "scale", "start_time", "drift", "stalls", "bleaching", "pyrene_weights",
             "resolution", "threshold", "label_fraction" and "false_islands". 0 says it is known.
         start_time: When, in the experiment's history, the file's own clock reads zero.
         scale: If it is known and not 1.
-        offset: If it is known and not 0, in the file's unit.
+        offset: If it is known, in the file's unit. For any signal but a length it is 0 by default.
         n_filaments: How many filaments a trace averages. By default one, or in bulk very many.
         find_pauses: Whether to screen traces of one filament's length, for pauses, breaks,
             outlying frames and ends that go flat at the seed.
@@ -107,6 +108,8 @@ class Data:
         label_fraction: Likewise.
         false_islands: Likewise.
         detection_limit: Likewise.
+        age_spread: Likewise.
+        seed_length: Likewise.
         use_spread: Likewise. For traces, False allows a fit whose filaments would differ more
             than the traces do.
     """
@@ -132,6 +135,8 @@ class Data:
     label_fraction: float | None = None
     false_islands: float | None = None
     detection_limit: float | None = None
+    age_spread: float | None = None
+    seed_length: float | None = None
     use_spread: bool | None = None
     columns: Columns = None
     units: Mapping[str, str] | None = None

@@ -111,6 +111,8 @@ def fit(
     fixed: Mapping[str, float] | None = None,
     growth_time: float | str | None = None,
     detection_limit: float | None = None,
+    age_spread: float | None = None,
+    seed_length: float | None = None,
     resolution: float | None = None,
     threshold: float | None = None,
     label_fraction: float | None = None,
@@ -149,6 +151,12 @@ def fit(
         growth_time: How long the filaments grew, in s, or "steady" if their caps had stopped
             growing.
         detection_limit: Islands of fewer protomers went unseen and count toward no observable.
+            By default the limit is the shortest island listed, and under blur without a list it
+            is fitted.
+        age_spread: If it is known, the share of the growth time within which the filaments were
+            born. 0 says that all have the same age. By default it is fitted.
+        seed_length: If it is known, the mean length of the seeds that the column `length`
+            includes, in protomers. By default it is fitted.
         resolution: Of the microscope, in nm, as for `jaxactin.microscope`. 0 says that every
             protomer was resolved.
         label_fraction: The share of the ATP protomers that carry a label.
@@ -181,6 +189,9 @@ def fit(
         label_fraction=label_fraction,
         false_islands=false_islands,
     )
+    selection = _given(
+        detection_limit=detection_limit, age_spread=age_spread, seed_length=seed_length
+    )
     reading = _given(
         columns=columns,
         units=units,
@@ -194,7 +205,7 @@ def fit(
         rows=rows,
     )
     if not isinstance(measurements, Measurements) and is_experiments_file(measurements):
-        if detection_limit not in (None, 1) or use_spread or optics or reading:
+        if selection or use_spread or optics or reading:
             raise InputError(
                 "how a table was measured, and how to read it, belongs in the experiments file: "
                 "move it there"
@@ -214,7 +225,7 @@ def fit(
     of_run = {name: rate for name, rate in table.rates.items() if rate != getattr(ja.Model, name)}
     others = of_run if model is None else stated_rates(checked_model(model))
     rates = {name: value for name, value in others.items() if name not in _CLEAVAGE}
-    data = Data(table, detection_limit=detection_limit, use_spread=use_spread)
+    data = Data(table, use_spread=use_spread, **selection)
     return fit_experiments([Experiment([data])], rates, free=_CLEAVAGE, fixed=fixed, **shared)
 
 

@@ -22,7 +22,7 @@ from fitting._statistics.blocks import Block
 from fitting._statistics.goodness import Misfit
 from fitting._statistics.problem import FitSoFar
 from fitting._statistics.sampling import Draws
-from fitting._statistics.sources import Floats, Formula, Simulation
+from fitting._statistics.sources import Floats, Formula, Prediction, Simulation
 from jaxactin import InputError
 from jaxactin._internal import IN_THE_BUFFER, Order, Supply, as_supply, name_in, start_in
 
@@ -86,6 +86,14 @@ class Link(NamedTuple):
     """For planned data, the point at which they are expected."""
 
 
+class MechanismFit(NamedTuple):
+    """The best fit with a rho held at 1 or at 0."""
+
+    x: Floats
+    prediction: Prediction
+    """That of the file's source, without slopes."""
+
+
 class FinishedFit(NamedTuple):
     """What a file is told of the finished fit."""
 
@@ -97,6 +105,8 @@ class FinishedFit(NamedTuple):
     left_open: Sequence[str]
     """The labels of its parameters that the data do not determine."""
     product: Estimate | None
+    mechanisms: Mapping[str, MechanismFit]
+    """The best fit under each limit of each free rho, by names such as "random cleavage"."""
 
 
 class FileReport(NamedTuple):
@@ -206,9 +216,12 @@ class File(abc.ABC):
         return ()
 
     @property
-    def measured_rates(self) -> tuple[str, ...]:
-        """The rates that it measures directly, and which are free unless the user has set them."""
-        return ()
+    def measured_rates(self) -> dict[str, float]:
+        """The rates that it measures directly, and which are free unless the user has set them.
+
+        Each has the width of a prior in its logarithm, or 0 if the file needs none to determine it.
+        """
+        return {}
 
     @property
     def is_planned(self) -> bool:

@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_limits
 from fitting._layout import FitLayout, read_all
 from fitting._parameters.choosing import choose_parameters
 from fitting._parameters.conditions import StatedErrors
+from fitting._parameters.idle import refuse_idle_settings
 from fitting._report.assemble import result
 from fitting._request import Request
 from fitting._result import Fit
@@ -36,8 +37,10 @@ def laid_out(request: Request) -> FitLayout:
     stated_errors = StatedErrors(errors, request.systematics)
     files = read_all(experiments, stated_errors)
     per_experiment = {name for experiment in experiments for name in experiment.free}
-    measured = {name for file in files for name in file.measured_rates}
-    free = [*free, *sorted(measured - {*request.rates, *errors, *per_experiment, *free})]
+    of_measured = sorted(pair for file in files for pair in file.measured_rates.items())
+    spoken_of = {*request.rates, *errors, *per_experiment, *free}
+    usual_errors = {name: error for name, error in of_measured if name not in spoken_of}
+    free = [*free, *usual_errors]
     if not free and not per_experiment:
         raise InputError("no rate is free: name at least one to fit, as in free = ['omega_r']")
     are_runs = [
@@ -54,7 +57,9 @@ def laid_out(request: Request) -> FitLayout:
         stated_errors,
         request.exact_rates,
         request.reference,
+        usual_errors,
     )
+    refuse_idle_settings(parameters)
     return FitLayout.of(files, parameters)
 
 
@@ -87,7 +92,7 @@ def _screened(
 
 def _solved(
     layout: FitLayout, request: Request, on_round: Callable[[], None]
-) -> tuple[FitLayout, Solution]:
+) -> tuple[FitLayout, Solution, BatchSimulator]:
     """A sample goes by its exact theory if that holds at the best fit, and else by simulation."""
     samples, space = layout.samples, layout.parameters.space
     for sample in samples:
@@ -119,7 +124,7 @@ def _solved(
         raise simulator.first_refusal or UnsettledError from None
     for sample, source in zip(samples, sources, strict=True):
         sample.check(solution.x, simulates=isinstance(source, Simulation))
-    return layout, solution
+    return layout, solution, simulator
 
 
 def run(request: Request) -> Fit:

@@ -23,7 +23,15 @@ __all__ = ["Estimate", "Fit", "load"]
 
 Estimate.__module__ = __name__  # Pickles name a class by its module, and this one is released.
 
-_NUMBERS = ("p_random", "p_random_release", "p_goodness", "chi_square", "minimum_growth_time")
+_NUMBERS = (
+    "p_random",
+    "p_random_release",
+    "p_vectorial",
+    "p_vectorial_release",
+    "p_goodness",
+    "chi_square",
+    "minimum_growth_time",
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,22 +50,25 @@ class Fit(Findings):
             release that did not check.
         convergence_problems: Why it did not.
         poor_fit: Whether the model fails to describe the data. Then no small p-value is a finding
-            of cooperativity.
+            about a mechanism.
         fragile_findings: For each rho that is found to be under 1 only because the held rates are
             taken as exact, the relative changes in those with which a rho of 1 would fit. For a
             rate that is held at 0, it is the value that it would need.
         held_rates: For each, its `value`, its standard `error`, whether that
             `error_is_relative`, and as `fitted` the `Estimate` at which the data leave it.
-        identifiable: Whether the data bound every fitted rate, to within a factor of 1,000.
+        identifiable: Whether the data bound every fitted rate, to within a factor of 1,000. A rho
+            also counts as bounded if its interval runs from 0 to 1e-4 or less.
         undetermined: Whatever makes `identifiable` false.
         p_random: The p-value of random cleavage against cooperative, if rho_c was fitted.
         p_random_release: The p-value of random release against cooperative, if rho_r was fitted.
+        p_vectorial: The p-value of vectorial cleavage, which is rho_c = 0, if rho_c was fitted.
+        p_vectorial_release: The p-value of vectorial release, if rho_r was fitted.
         p_goodness: The p-value of the best fit, if the data leave anything over to test it.
         chi_square: Of the best fit, before any errors were widened.
         method: "steady-state theory" or "simulation".
         warnings: What a reader of the result must know. One serves all files with the same fault.
         description: What was read, in which units, and how it was modelled.
-        minimum_growth_time: How long filaments without a growth time must have grown, in s.
+        minimum_growth_time: How long filaments that are stated as steady must have grown, in s.
         model: Every shared rate, as it was fitted or given. See `experiments` for the others.
         experiments: For each, its `name` and `sample`, its estimates, its own `model`, and `data`.
             That lists each file's estimates, `rms`, the residual in the file's unit,
@@ -67,7 +78,8 @@ class Fit(Findings):
         sensitivities: For the held rates that matter, the relative change in the estimates if one
             were 10% higher.
         uncertain: The standard errors that were given for all experiments at once.
-        comparison: Columns of measured and fitted values.
+        comparison: Columns of measured and fitted values. Those such as `fitted_random_cleavage`
+            have the best fit under one mechanism.
         region: Columns that outline the joint 95% region of two fitted rates.
         profiles: The `rise` of chi-square `along` each free rho, or else along the loosest rate,
             with the best `rates` there. The figure is made from these.

@@ -1,4 +1,4 @@
-"""What users wrote and stored with versions 0.1.0 to 0.3.0."""
+"""What users wrote and stored with earlier versions."""
 
 import pickle
 import shutil
@@ -138,3 +138,19 @@ def test_a_sweep_of_format_3_opens_and_is_mended_in_its_own_format(tmp_path):
         after = ja.sweep(ja.Model.both_ends(), points, **study)
     assert (after.format_version, set(after)) == (3, set(before))
     assert (after.length == before.length).all()
+
+
+@pytest.mark.slow
+def test_a_fit_of_version_0_4_keeps_its_verdict_and_claims_nothing_of_vectorial_cleavage():
+    stored = STORED.with_name("format_4")
+    old = pickle.loads((stored / "objects.pickle").read_bytes())
+    assert old["model"] == ja.Model(k_bind=3)
+    assert old["protocol"] == ja.Protocol([(0, 1, {"binder": 0.01}), (20, 0, {"phosphate": 1000})])
+    assert old["experiment"].data[0].age_spread is None
+    for fit in (old["fit"], fitting.load(stored / "fit.json")):
+        assert fit.p_vectorial is None
+        assert fit.summary().startswith("Random cleavage (rho_c = 1) is")
+        assert "ectorial" not in fit.summary()
+        assert fit.rho_c.low < 1e-4 < fit.rho_c.high
+        legend = fit.plot().axes[0].get_legend()
+        assert [text.get_text() for text in legend.get_texts()][-1] == "fit"

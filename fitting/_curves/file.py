@@ -27,6 +27,7 @@ from fitting._statistics.problem import FitSoFar
 from jaxactin import InputError
 from jaxactin._internal import SCARCE_BINDER, checks, is_binder_scarce, most_in_buffer
 
+_ONLY_FOR_TABLES = ("detection_limit", "age_spread", "seed_length", "concentration", "growth_time")
 _DISCREPANCY = 0.01
 """No model describes a real bulk curve more closely than about this share of its range."""
 
@@ -45,7 +46,7 @@ class CurveFile(File):
 
     @classmethod
     def read(cls, origin: Origin) -> Self:
-        others = (*conditions_of("table"), "detection_limit", "concentration", "growth_time")
+        others = (*conditions_of("table"), *_ONLY_FOR_TABLES)
         for key in origin.given(others):
             raise InputError(
                 f"{origin.name} has {key}, which is only for measurement tables: drop it"
@@ -58,6 +59,10 @@ class CurveFile(File):
             averaged = checks.integer("n_filaments", data.n_filaments)
         is_tracked = curve.observable in setup.LENGTHS and averaged == 1
         has_binder = most_in_buffer(supplies[0], "binder") > 0
+
+        # Nobody knows where on a tracked filament its seed ends.
+        has_seeds = curve.observable in setup.LENGTHS and not (is_bulk or curve.is_simulated)
+        has_free_offsets = "offset" in data.free or (has_seeds and data.offset is None)
 
         stated = list(setup.stated_conditions(data, curve, is_bulk, is_tracked))
         conditions = origin.parameters(stated, {"offset", "discrepancy"}, curve.is_simulated)
@@ -78,10 +83,14 @@ class CurveFile(File):
             conditions,
             is_bulk,
             discrepancy >= 0.005,
-            "offset" in data.free,
+            has_free_offsets,
             notes,
         )
         recording = recording._replace(is_bulk=averaged == math.inf)
+        if is_tracked and "scale" in conditions and not has_binder and data.planned is None:
+            protomers_per_unit = curve.factor / abs(conditions["scale"].start)
+            fall = protomers_per_unit * max(np.ptp(trace.values) for trace in traces)
+            recording = recording._replace(deepest_fall=1.5 * fall + 500)
         allows_spread = data.use_spread is None or checks.flag("use_spread", data.use_spread)
         is_plain = averaged == len(distinct) == 1 and not {"scale", "start_time"} & set(data.free)
         if allows_spread and is_plain and not is_bulk:
@@ -100,7 +109,7 @@ class CurveFile(File):
                 notes.append("No pause or flat end is cut, since the binder may be its cause.")
             else:  # Many flat ends would wreck the first fit. `screened` judges every trace anew.
                 screening = jumps.adding(guess_flat_ends(without(traces, jumps.flaws)), traces)
-        offset = None if "offset" in data.free else signed("offset", data.offset or 0)
+        offset = None if has_free_offsets else signed("offset", data.offset or 0)
         kept = _kept(traces, None if jumps is None else screening)
         return cls(
             origin=origin,
@@ -167,7 +176,8 @@ class CurveFile(File):
             np.array([level.covariance for level in around]),
             self.comparison.point_variance(white),
         )
-        pauses = find_pauses(without(self.traces, self.jumps.flaws), expected)
+        has_free_rho = any(p.is_free and p.is_rho for p in link.scope.varied.values())
+        pauses = find_pauses(without(self.traces, self.jumps.flaws), expected, has_free_rho)
         screening = self.jumps.adding(pauses, self.traces)
         comparison = replace(self.comparison, traces=_kept(self.traces, screening))
         return replace(self, screening=screening, comparison=comparison)
@@ -185,7 +195,7 @@ class CurveFile(File):
         values = link.sample.scope.values(outcome.fit.x)
         supply, end = actual_supply(self.recording.supplies[0], values), self.recording.times[-1]
         if isinstance(supply, ja.ClosedPool) and is_binder_scarce(model_of(values), supply, end):
-            found.warnings.append(f"At the best fit, {SCARCE_BINDER}.")
+            raise InputError(f"at the best fit of {self.origin.name}, {SCARCE_BINDER}")
         if self.jumps is not None and (end := self.screening.end_for_all(self.traces)) < math.inf:
             found.assumptions.append(
                 f"Frames after {end:g} s are left out, because the traces then begin to end at "

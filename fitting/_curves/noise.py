@@ -17,6 +17,8 @@ from fitting._statistics.variances import likeliest_sizes
 
 _MEMORIES = (1 / 4, 1 / 24)
 """Of slow tracking noise, as shares of a curve's duration."""
+_PATCH = 1 / 10
+"""The time in which a filament passes one patch of a cooperative reaction, as such a share."""
 _SAMPLED_TRACES = 48
 """So many traces show their differences well enough. More would only cost time."""
 
@@ -90,6 +92,17 @@ def _whitened(bins: Bins, covariance: Floats, has_offsets: bool) -> _Whitened:
     return _Whitened(whitener, basis, ones, roots)
 
 
+def _patchy(grid: Floats, response: Floats) -> Floats:
+    """Return the covariance of traces whose rate varies from patch to patch along each filament.
+
+    A cooperative reaction makes such patches. If the best fit is nearly random, its filaments have
+    none, and without this shape the cooperative fits would be judged by too small an error.
+    """
+    lags = abs(grid[:, None] - grid) / max(np.ptp(grid), 1e-9)
+    changes = np.diff(response, prepend=response[0])
+    return np.asarray((np.outer(changes, changes) * np.exp(-lags / _PATCH)).cumsum(0).cumsum(1))
+
+
 def _differences(
     bins: Bins, known: Floats, signal: Floats, responses: Sequence[Floats], has_offsets: bool
 ) -> Floats:
@@ -97,7 +110,7 @@ def _differences(
 
     It goes by their scatter around their own mean, so that no misfit of the model counts. It is
     made up of tracking noise with several memories, and of filaments that differ in their speed or
-    in any rate whose `responses` are given.
+    in any rate whose `responses` are given, either as a whole or in patches.
     """
     whitener, basis, _, roots = _whitened(bins, known, has_offsets)
     freedom = bins.filled.sum() - has_offsets * len(known)
@@ -113,6 +126,10 @@ def _differences(
     shapes = [bins.diagonal(bins.noise), *(np.exp(-lags / m) * both_filled for m in _MEMORIES)]
     for response in (bins.operator @ column for column in (signal - signal[0], *responses)):
         shapes.append(response[..., None] * response[:, None])
+    shapes += [
+        bins.operator @ _patchy(bins.grid, response) @ bins.operator.transpose(0, 2, 1)
+        for response in responses
+    ]
     # An offset that may be anything is the same as one that is removed.
     of_offsets = has_offsets * 1e3 * (known.max() + np.max(scatter**2)) * both_filled
     some = slice(_SAMPLED_TRACES)

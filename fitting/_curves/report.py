@@ -11,11 +11,12 @@ from fitting._curves.comparison import Comparison
 from fitting._curves.noise import Weighing
 from fitting._curves.screening.flaws import Flaw, FlawKind, Screening
 from fitting._kinds import FileReport, FinishedFit, Link
-from fitting._presentation.findings import Estimate, held_at
+from fitting._presentation.findings import Estimate, column_of, held_at
 from fitting._reading.curve_columns import kind_of
 from fitting._reading.curves import Curve
+from fitting._statistics.blocks import Block
 from fitting._statistics.profiles import REACH
-from fitting._statistics.sources import Floats
+from fitting._statistics.sources import Floats, Prediction
 
 _MOST_POINTS = 20_000
 """So many are kept for the figure, which bounds the size of a stored fit."""
@@ -37,6 +38,15 @@ def _offsets(comparison: Comparison, weighings: Mapping[int, Weighing], signals:
     return np.hstack(offsets)
 
 
+def _signals(
+    comparison: Comparison, block: Block, points: Floats, prediction: Prediction
+) -> tuple[Floats, Floats]:
+    """Return the best scale at each point, and the scaled signals over (point, level, time)."""
+    signals = block.signal(points, prediction._replace(slopes=prediction.slopes[..., :0])).values
+    scales, shape = block.scales(signals), (len(points), comparison.instrument.n_levels, -1)
+    return scales, (scales[:, None] * signals).reshape(shape)
+
+
 def _linear_terms(
     comparison: Comparison, weighings: Mapping[int, Weighing], link: Link, outcome: FinishedFit
 ) -> tuple[dict[str, Any], Floats, Floats]:
@@ -46,9 +56,7 @@ def _linear_terms(
     """
     block, points = outcome.blocks[0], np.vstack([outcome.fit.x, outcome.draws.x])
     prediction = outcome.fit.predictors[link.source].predict(points).part(link.span)
-    signals = block.signal(points, prediction._replace(slopes=prediction.slopes[..., :0])).values
-    scales, relative_error = block.scales(signals), 0.0
-    signals = (scales[:, None] * signals).reshape(len(points), comparison.instrument.n_levels, -1)
+    (scales, signals), relative_error = _signals(comparison, block, points, prediction), 0.0
 
     def estimate(values: Floats, own_error: float) -> Estimate:
         best, (low, high) = float(values[0]), outcome.draws.interval(values[1:])
@@ -77,6 +85,18 @@ def _linear_terms(
         labels = (trace.label for traces in comparison.by_level.values() for trace in traces)
         estimates["offsets"] = dict(zip(labels, offsets[0].tolist(), strict=True))
     return estimates, signals[0], offsets[0]
+
+
+def _under_mechanisms(
+    comparison: Comparison, weighings: Mapping[int, Weighing], link: Link, outcome: FinishedFit
+) -> Iterator[tuple[str, Floats, Floats]]:
+    """Yield each mechanism with its best signal over (level, time), and each trace's offset."""
+    for mechanism, (x, prediction) in outcome.mechanisms.items():
+        _, signals = _signals(comparison, outcome.blocks[0], x[None], prediction.part(link.span))
+        offsets = np.full(len(comparison.traces), comparison.offset or 0.0)
+        if comparison.offset is None:
+            offsets = _offsets(comparison, weighings, signals)[0]
+        yield mechanism, signals[0], offsets
 
 
 def _columns(curve: Curve, trace: Trace, fitted: Floats, errors: Floats) -> dict[str, list[Any]]:
@@ -166,12 +186,17 @@ def of(
     traces = [trace for of_level in comparison.by_level.values() for trace in of_level]
     step = math.ceil(sum(trace.time.size for trace in traces) / _MOST_POINTS)
     columns, misses = dict[str, list[Any]](), []
-    for trace, offset in zip(traces, offsets, strict=True):
+    rivals = list(_under_mechanisms(comparison, weighings, link, outcome))
+    for number, (trace, offset) in enumerate(zip(traces, offsets, strict=True)):
         fitted = np.interp(trace.time, grid, signal[trace.level]) + offset
         of_filaments = np.interp(trace.time, grid, np.diag(around[trace.level].covariance))
         errors = np.sqrt(white.variance * trace.variances + of_filaments)
         misses.append(trace.values - fitted)
-        for name, cells in _columns(curve, trace, fitted, errors).items():
+        of_trace = _columns(curve, trace, fitted, errors)
+        for mechanism, own_signal, own_offsets in rivals:
+            values = np.interp(trace.time, grid, own_signal[trace.level]) + own_offsets[number]
+            of_trace[column_of(mechanism)] = values.tolist()
+        for name, cells in of_trace.items():
             columns.setdefault(name, []).extend(cells[::step])
 
     entry = {
@@ -189,12 +214,12 @@ def of(
     for kind in get_args(FlawKind):
         entry[kind] = [_flaw_entry(curve, flaw) for flaw in screening.flaws if flaw.kind == kind]
     warnings = list(_flaw_warnings(curve, screening.flaws))
-    if screening.would_cut_most:
-        warnings.append(
-            "Most of the data jump, or stand still where the model moves. That is more likely the "
-            "model's fault than the traces', so they are not cut there."
-        )
     complaints, remarks = list(_complaints(comparison, outcome)), list(_remarks(comparison, step))
+    if screening.would_cut_most:
+        complaints.append(
+            "Most of the data jump, or stand still where the model moves. That is more likely the "
+            "model's fault than the traces', so they are not cut there, and the fit counts as poor."
+        )
     return FileReport(
         entry, columns, [_assumption(comparison)], warnings + complaints, bool(complaints), remarks
     )
@@ -203,5 +228,5 @@ def of(
 def _remedies(lacks_offset: bool) -> str:
     checks = "Check the protocol, the start time, the units and the rates that are held."
     if lacks_offset:
-        return f"If lengths include a seed, or there is a background, add offset to free. {checks}"
+        return f"If there is a background, add offset to free. {checks}"
     return checks

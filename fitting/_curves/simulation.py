@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from scipy import linalg, special
 
 import jaxactin as ja
+from fitting._curves.fronts import FrontCoordinates
 from fitting._kinds import Recipe, Sample, actual_supply
 from fitting._parameters.coordinates import Scope, Values, model_of
 from fitting._statistics.sources import Floats, Simulation
@@ -50,6 +52,12 @@ class Recording(NamedTuple):
     """Whether only its changes are measured, and each concentration's level is taken out."""
     contrasts: Floats
     """Each row weighs the records. The log variances of these sums come last."""
+    deepest_fall: float = math.inf
+    """In protomers. A simulated filament that has shrunk by so much has reached its anchor.
+
+    This lies well beyond any measured fall. Without an anchor, fast off-rates would give a few
+    filaments enormous losses, which no emulator can follow.
+    """
 
     @property
     def sizes(self) -> list[int]:
@@ -213,9 +221,13 @@ class CurveSample(Sample):
         )
         guides = [kind < 2 for r in self.recordings.values() for kind, n in enumerate(r.sizes) if n]
         axes, groups = list(self.scope.varied), list(itertools.starmap(slice, stops))
-        return Simulation(
+        simulation = Simulation(
             axes, groups, guides, smallest, telling, largest, self._implausibility, *self._family()
         )
+        if not isinstance(protocol := self._supplies[-1], ja.Protocol):
+            return simulation
+        straightened = FrontCoordinates.of(self.scope, protocol, self._times[-1])
+        return simulation._replace(straightened=straightened)
 
     def _family(self) -> tuple[Hashable, Any]:
         """Return what another pool must share to be the same function, and its offsets."""
@@ -262,6 +274,9 @@ class CurveSample(Sample):
             places = [self._supplies.index(stated) for stated in recording.supplies]
             # The axes are (supply, channel, filament, record).
             signal = np.array([digests[i][recording.signal] for i in places], float)[..., records]
+            if recording.deepest_fall < math.inf:
+                longest = np.maximum.accumulate(signal, axis=-1)
+                signal = np.maximum(signal, longest - recording.deepest_fall)
             if self._in_pool:
                 signal *= _pool_factors(
                     digests[places[0]]["weight"][:, records], recording, self._pool_size

@@ -118,10 +118,12 @@ def choose_parameters(
     stated_errors: StatedErrors,
     exact_rates: bool,
     reference: str | None,
+    usual_errors: Mapping[str, float],
 ) -> Parameters:
     """Add the rates and the samples' conditions to those `of_files`.
 
     `are_runs` says for each experiment whether all its data are runs of jaxactin's.
+    `usual_errors` are the widths of the priors of rates that are free without the user's asking.
     """
     rates = dataclasses.asdict(ja.Model()) | dict(stated_rates)
     rates |= {key: rates.get(key, rates[name_in(key)]) for key in free}
@@ -135,7 +137,10 @@ def choose_parameters(
     for name in sorted(stated_errors.given.keys() & set(free)):
         raise InputError(f"uncertain names {name}, which is free as well: drop it from one of them")
     are_exact = exact_rates or not stated_errors.has_defaults(all(are_runs))
-    chosen = [*_free_rates(experiments, rates, free)]
+    chosen = [
+        rate.usually_within(usual_errors[rate.name]) if usual_errors.get(rate.name) else rate
+        for rate in _free_rates(experiments, rates, free)
+    ]
     chosen += _held_rates(experiments, rates, free, stated_errors.given, are_exact)
     for number, experiment in enumerate(experiments):
         for stated in conditions.of_sample(experiment):

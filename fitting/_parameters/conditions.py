@@ -25,6 +25,8 @@ class Stated(NamedTuple):
     """How far from its value it can be sought."""
     is_doubted: bool = True
     """Whether it has the default error."""
+    is_surveyed: bool = False
+    """Whether its value is so uncertain that the search first tries its whole range."""
 
 
 class StatedErrors(NamedTuple):
@@ -48,7 +50,8 @@ class StatedErrors(NamedTuple):
             own: The errors that this gives.
             is_run: Whether the data are a run of jaxactin's.
         """
-        (name, value, yardstick, reach, is_doubted), key = stated, key_for(stated.name)
+        name, value, yardstick, reach, is_doubted, is_surveyed = stated
+        key = key_for(name)
         condition = CONDITIONS[key]
         low, high = sorted((yardstick * condition.lowest, yardstick * condition.highest))
         low, high = max(min(low, value), value - reach), min(max(high, value), value + reach)
@@ -63,7 +66,9 @@ class StatedErrors(NamedTuple):
             error = (
                 condition.default_error * abs(yardstick) * is_doubted * self.has_defaults(is_run)
             )
-            return parameter.held_within(error)._replace(has_default_error=True)
+            parameter = parameter.held_within(error)._replace(has_default_error=True)
+            is_surveyed = is_surveyed and error > 0
+            return parameter._replace(plausible=(low, high) if is_surveyed else None)
         error = errors[key]
         if name in PYRENE_NAMES and np.shape(error) == (3,):
             error = error[PYRENE_NAMES.index(name)]

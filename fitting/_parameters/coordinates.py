@@ -49,6 +49,9 @@ class Scope:
         varied = {axis: p for axis, p in self.varied.items() if p.name in names}
         return Scope({n: value for n, value in self.constants.items() if n in names}, varied)
 
+    def without(self, names: Sequence[str]) -> "Scope":
+        return self.only([name for name in (*self.constants, *self.axes) if name not in names])
+
 
 @dataclasses.dataclass(frozen=True)
 class Parameters:
@@ -106,7 +109,13 @@ class Parameters:
         for axis, parameter in enumerate(self.all):
             if not parameter.is_free:
                 by_key.setdefault(parameter.key, {})[axis] = parameter
-        return [_prior(key, members) for key, members in by_key.items()]
+        priors = [_prior(key, members) for key, members in by_key.items()]
+        for axis, parameter in enumerate(self.all):
+            if parameter.usual_error:
+                held = parameter._replace(error=parameter.usual_error, error_is_of_logarithm=True)
+                prior = _prior(parameter.key, {axis: held})
+                priors.append(dataclasses.replace(prior, counts_as_misfit=False))
+        return priors
 
 
 def _measured(members: Mapping[int, Parameter], points: Floats) -> Iterator[tuple[Floats, Floats]]:

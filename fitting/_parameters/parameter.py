@@ -25,6 +25,8 @@ class Parameter(NamedTuple):
     """Its standard error, if it is held, and None if it is free."""
     error_is_of_logarithm: bool = False
     has_default_error: bool = False
+    usual_error: float = 0.0
+    """A rate that is free without the user's asking has a prior this wide in its logarithm."""
     is_exact: bool = False
     """Whether it stays at its start. The error then serves only to ask what a slip would do."""
     experiments: tuple[int, ...] = ()
@@ -36,13 +38,18 @@ class Parameter(NamedTuple):
             return (value - self.start) / self.unit
         return math.log(value + self.shift) / self.unit
 
-    def value(self, coordinate: Any) -> Any:
+    def unbounded_value(self, coordinate: Any) -> Any:
         """It takes a number or an array, and gives the start back exactly."""
         step = self.unit * (coordinate - self.coordinate(self.start))
         value = self.start + step if self.is_linear else self.start * np.exp(step)
         if self.shift:
             value = value + self.shift * np.expm1(step)
-        return np.minimum(np.maximum(value, self.low), self.high)  # Rounding could pass a bound.
+            value = value * (value > 1e-5 * self.shift)  # Rounding would keep it from reaching 0.
+        return value
+
+    def value(self, coordinate: Any) -> Any:
+        """Return the value within its bounds, which rounding could pass."""
+        return np.minimum(np.maximum(self.unbounded_value(coordinate), self.low), self.high)
 
     def slope(self, value: Any) -> Any:
         """Return the derivative of the value by the coordinate."""
@@ -59,6 +66,11 @@ class Parameter(NamedTuple):
             error=error,
             error_is_of_logarithm=of_logarithm,
         )
+
+    def usually_within(self, error: float) -> "Parameter":
+        """Return the free rate with a prior on its logarithm, which also narrows the survey."""
+        plausible = self.start * math.exp(-3 * error), self.start * math.exp(3 * error)
+        return self._replace(usual_error=error, plausible=plausible)
 
     @property
     def is_free(self) -> bool:

@@ -48,6 +48,8 @@ TIP_RELEASE_ERROR = 2.5
 """In 1/s. Published values of omega_r_tip run from 0 to 5.5."""
 _SLIP = 0.1
 """By so much an exact rate is imagined to be off, to see whether a finding depends on it."""
+_TINY_RHO = 1e-9
+"""With a rho under this, a cap would take a day to settle."""
 _SLOWER, _FASTER = 1e4, 100
 """A free rate is sought by these factors beyond its plausible range and its hint."""
 
@@ -56,8 +58,8 @@ def free_rate(name: str, hint: float, may_be_a_front: bool = False) -> Parameter
     """A front must be far faster than a random reaction, to do the same work."""
     lowest, highest, _ = RATES[name_in(name)]
     if name.startswith("rho"):
-        # Below 1e-9 a cap would take a day to settle. Predictions go as the root of a rho.
-        return Parameter(name, max(hint, 1e-9), 1e-9, 1, unit=2, plausible=(lowest, highest))
+        # Predictions go as the root of a rho. Its coordinate turns linear near 0, to get there.
+        return Parameter(name, hint, 0, 1, unit=2, shift=_TINY_RHO, plausible=(lowest, highest))
     if may_be_a_front:
         highest = max(highest, 100)
     hint = hint if 0 < hint < math.inf else math.sqrt(lowest * highest)
@@ -107,7 +109,7 @@ def held_rate(
     error = _SLIP if is_exact else RATES[name_in(name)].default_error
     # A valley that only other held rates open up would be missed if all were surveyed as given.
     plausible = None if is_exact else (value * math.exp(-2 * error), value * math.exp(2 * error))
-    rate = rate._replace(start=value, low=min(rate.low, value), plausible=plausible)
+    rate = rate._replace(start=value, low=min(rate.low, value), shift=0, plausible=plausible)
     return rate.held_within(error, of_logarithm=True)._replace(
         has_default_error=True, is_exact=is_exact
     )

@@ -130,7 +130,7 @@ def _check_free_values(request: Request, bench: Bench) -> None:
             if name in OF_A_POOL
             else rates.get(name, rates[name_in(name)])
         )
-        if not 0 < value < math.inf:
+        if not 0 < value < math.inf and not name.startswith("rho"):
             where = "in the concentration" if name in OF_A_POOL else "under [model]"
             raise InputError(
                 f"{name} is free, and its true value would be {value:g}, which no fit can reach: "

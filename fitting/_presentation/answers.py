@@ -3,10 +3,16 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fitting._presentation.findings import SIGNIFICANCE, TESTS, Findings, ratio_label, sample_of
+from fitting._presentation.findings import (
+    REACTIONS,
+    SIGNIFICANCE,
+    TESTS,
+    VECTORIAL_TESTS,
+    Findings,
+    ratio_label,
+    sample_of,
+)
 from fitting._presentation.wording import error_source, p_value
-
-_HYPOTHESES = {"rho_c": "cleavage (rho_c = 1)", "rho_r": "release (rho_r = 1)"}
 
 
 def _why_no_verdict(fit: Findings) -> str | None:
@@ -22,20 +28,57 @@ def _chance(fit: Findings, label: str) -> str:
     return f"{stated:.0%}, or {with_errors:.0%} if what is held is off by its errors"
 
 
-def _on_cooperativity(fit: Findings, hypothesis: str, label: str, p: float) -> str:
-    if label in fit.power:
-        return f"The chance of rejecting random {hypothesis} is {_chance(fit, label)}."
+def _on_test(fit: Findings, hypothesis: str, label: str, p: float) -> str:
+    subject = hypothesis[0].upper() + hypothesis[1:]
     if p >= SIGNIFICANCE:
-        return f"Random {hypothesis} is not rejected: {p_value(p)}."
+        return f"{subject} is not rejected: {p_value(p)}."
     if reason := _why_no_verdict(fit):
-        caution = " Any flaw of the experiment could pass for cooperativity." * fit.poor_fit
-        return f"There is no verdict on random {hypothesis}, because {reason}.{caution}"
+        return f"There is no verdict on {hypothesis}, because {reason}."
     if label in fit.fragile_findings:
         return (
-            f"There is no firm verdict on random {hypothesis}. It has {p_value(p)}, but only if "
-            "the held rates are exact: see the warning."
+            f"There is no firm verdict on {hypothesis}. It has {p_value(p)}, but only if the held "
+            "rates are exact: see the warning."
         )
-    return f"Random {hypothesis} is rejected: {p_value(p)}."
+    return f"{subject} is rejected: {p_value(p)}."
+
+
+def _what_remains(reaction: str, excludes_random: bool, excludes_vectorial: bool) -> str:
+    """Cooperative reactions run from one limit to the other, so some of them always remain."""
+    if excludes_random and excludes_vectorial:
+        return f"The data exclude random and vectorial {reaction}. Cooperative {reaction} remains."
+    if excludes_random:
+        return f"The data exclude random {reaction}. Vectorial and cooperative {reaction} remain."
+    if excludes_vectorial:
+        return f"The data exclude vectorial {reaction}. Random and cooperative {reaction} remain."
+    return (
+        f"The data exclude no mechanism: random, cooperative and vectorial {reaction} all remain."
+    )
+
+
+def _on_mechanisms(
+    fit: Findings, rho: str, tests: Mapping[str, Any], label: str, sample: str | None
+) -> Iterator[str]:
+    """`tests` has the p-values, and `label` names the rho among the fit's parameters."""
+    reaction, where = REACTIONS[rho], "" if sample is None else f" in {sample}"
+    random, vectorial = f"random {reaction} ({rho} = 1)", f"vectorial {reaction} ({rho} = 0)"
+    if fit.truth:
+        if label in fit.power:
+            yield f"The chance of rejecting {random}{where} is {_chance(fit, label)}."
+        else:
+            yield f"The chance of rejecting {random}{where} is unknown: {_why_no_verdict(fit)}."
+        return
+    p_random, p_vectorial = tests[TESTS[rho]], tests.get(VECTORIAL_TESTS[rho])
+    if p_vectorial is None:  # Earlier releases did not test it.
+        yield _on_test(fit, random + where, label, p_random)
+        return
+    if reason := _why_no_verdict(fit):
+        yield f"There is no verdict on the mechanism of {reaction}{where}, because {reason}."
+        return
+    is_firm = label not in fit.fragile_findings
+    excludes_random = is_firm and p_random < SIGNIFICANCE
+    yield _what_remains(reaction + where, excludes_random, is_firm and p_vectorial < SIGNIFICANCE)
+    yield _on_test(fit, random + where, label, p_random)
+    yield _on_test(fit, vectorial + where, label, p_vectorial)
 
 
 def _size(ratio: Mapping[str, Any]) -> str:
@@ -52,7 +95,7 @@ def _size(ratio: Mapping[str, Any]) -> str:
 def _on_difference(fit: Findings, ratio: Mapping[str, Any]) -> str:
     if (label := ratio_label(ratio)) in fit.power:
         return f"{_size(ratio)}. The chance of finding a difference is {_chance(fit, label)}."
-    if ratio["p"] >= SIGNIFICANCE:
+    if ratio["p"] >= SIGNIFICANCE and not fit.truth:
         return f"{_size(ratio)}. No difference is shown: {p_value(ratio['p'])}."
     if reason := _why_no_verdict(fit):
         return f"{_size(ratio)}. There is no verdict, because {reason}."
@@ -81,13 +124,12 @@ def verdicts(fit: Findings, most_ratios: int | None = None) -> Iterator[str]:
     if fit.poor_fit:
         yield "The fit is poor, so the true rates may lie outside these intervals."
     yield from _on_samples(fit, most_ratios)
-    for rho, hypothesis in _HYPOTHESES.items():
-        if (p := getattr(fit, TESTS[rho])) is not None:
-            yield _on_cooperativity(fit, hypothesis, rho, p)
-        by_sample = {sample_of(e): e[TESTS[rho]] for e in fit.experiments if TESTS[rho] in e}
-        for name, p in by_sample.items():
+    for rho, test in TESTS.items():
+        if getattr(fit, test) is not None:
+            yield from _on_mechanisms(fit, rho, vars(fit), rho, None)
+        for name, entry in {sample_of(e): e for e in fit.experiments if test in e}.items():
             label = f"{rho} of {name}" if len(fit.experiments) > 1 else rho
-            yield _on_cooperativity(fit, f"{hypothesis} in {name}", label, p)
+            yield from _on_mechanisms(fit, rho, entry, label, name)
 
 
 def best_control(fit: Findings) -> Iterator[str]:

@@ -9,8 +9,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from fitting._presentation import mean_traces
+from fitting._presentation.findings import column_of
 from fitting._presentation.mean_traces import Traces
-from fitting._presentation.style import Panel, add_legend, set_title
+from fitting._presentation.style import MECHANISM_STYLES, Panel, add_legend, set_title
 from fitting._presentation.wording import axis_label
 from jaxactin._internal import printable
 
@@ -65,12 +66,16 @@ def _draw_layer(axis: Axes, below: Axes, layer: Layer) -> Any:
 
 
 def _draw_curves(axis: Axes, layers: Sequence[Layer], title: str, is_poor: bool) -> None:
-    below, handles = _with_residuals(axis), {}
+    below, handles, rivals = _with_residuals(axis), {}, {}
     for layer in layers:
         handles[layer.name] = _draw_layer(axis, below, layer)
         fitted = layer.traces.rows if layer.traces.n_traces == 1 else mean_traces.mean(layer.traces)
         (line,) = axis.plot(fitted.time, fitted.fitted, "k--", lw=1, zorder=3)
-    add_legend(axis, handles | {"fit": line})
+        for mechanism in mean_traces.mechanisms_in(fitted):
+            values, style = fitted[column_of(mechanism)], MECHANISM_STYLES[mechanism]
+            (rivals[mechanism],) = axis.plot(fitted.time, values, lw=1.5, zorder=3, **style)
+            below.plot(fitted.time, values - fitted.fitted, lw=1.2, **style)
+    add_legend(axis, handles | {"best fit" if rivals else "fit": line} | rivals)
     name, unit = layers[0].traces.name, printable(layers[0].traces.unit)
     axis.set_ylabel(name if unit == "islands" else f"{name}\n({unit})", parse_math=False)
     below.set_ylabel("Residual")
@@ -91,6 +96,9 @@ def _draw_speeds(axis: Axes, layers: Sequence[Layer]) -> None:
             color=layer.color,
         )
         axis.plot(speeds.time, sign * speeds.fitted, "k--", lw=1)
+        for mechanism in mean_traces.mechanisms_in(speeds):
+            values = sign * speeds[column_of(mechanism)]
+            axis.plot(speeds.time, values, lw=1.5, **MECHANISM_STYLES[mechanism])
     axis.set_ylim(bottom=min(axis.get_ylim()[0], 0))
     axis.set_xlabel(axis_label("time"))
     axis.set_ylabel(f"{'Shrinking' if shrinks else 'Growth'} speed\n(protomers/s)")

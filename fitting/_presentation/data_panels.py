@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 
 from fitting._presentation import distributions, mean_traces
 from fitting._presentation.curve_panels import Layer, curve_panels
-from fitting._presentation.findings import Findings, sample_of
-from fitting._presentation.style import Panel, add_legend, colors_of, set_title
+from fitting._presentation.findings import Findings, column_of, sample_of
+from fitting._presentation.style import MECHANISM_STYLES, Panel, add_legend, colors_of, set_title
 from fitting._presentation.wording import axis_label, symbol
 from fitting._tables.means import LONGEST
 from jaxactin import plot
@@ -57,6 +57,9 @@ def _draw_means(axis: Axes, name: str, files: Sequence[_File], title: str, is_po
             color=file.color,
         )
     (handles["fit"],) = axis.plot(table[along], factor * table.fitted, "kx", ms=9, zorder=3)
+    for mechanism in mean_traces.mechanisms_in(table):
+        values, color = factor * table[column_of(mechanism)], MECHANISM_STYLES[mechanism]["color"]
+        (handles[mechanism],) = axis.plot(table[along], values, "+", ms=9, color=color)
     axis.set(xlim=(0, 1.3 * table[along].max()), ylim=(0, 1.5 * axis.get_ylim()[1]), ylabel=label)
     axis.set_xlabel("Growth time (s)" if along == "growth_time" else axis_label(along))
     add_legend(axis, handles)
@@ -71,7 +74,7 @@ def _draw_histograms(
     title: str,
     is_poor: bool,
 ) -> None:
-    (factor, label), handles = _length_unit(files, name), {}
+    (factor, label), handles, highest = _length_unit(files, name), {}, 1
     for (file, sample, expected), color in zip(samples, itertools.cycle(plot.COLORS), strict=False):
         if (histogram := sample["histograms"].get(name)) is None:
             continue
@@ -81,18 +84,21 @@ def _draw_histograms(
         )
         which = f"{file.name if len(files) > 1 else 'measured'} at {sample['concentration']:g} µM"
         handles[which] = axis.stairs(histogram["counts"], edges, fill=True, alpha=0.35, color=color)
-        if name in expected:
-            handles.setdefault("fit", axis.stairs(expected[name], edges, color=color, lw=1.5))
+        highest = max(highest, *histogram["counts"])
+        for label_of_fit, counts in expected.items():
+            if name in counts:
+                style = MECHANISM_STYLES.get(label_of_fit, {"color": color})
+                handles.setdefault(label_of_fit, axis.stairs(counts[name], edges, lw=1.5, **style))
     is_islands = name == "island_length"
     axis.set(xlabel=label, ylabel="Islands" if is_islands else "Filaments")
-    axis.set(xscale="log" if is_islands else "linear", ylim=(0, 1.3 * axis.get_ylim()[1]))
+    axis.set(xscale="log" if is_islands else "linear", ylim=(0, 1.8 * highest))
     add_legend(axis, handles)
     set_title(axis, title, is_poor=is_poor)
 
 
 def _table_panels(fit: Findings, files: Sequence[_File], **heading: Any) -> Iterator[Panel]:
     samples = [
-        (file, sample, distributions.expected(sample))
+        (file, sample, distributions.of_each_fit(sample))
         for file in files
         for sample in fit.distributions
         if sample["file"] == file.place

@@ -16,11 +16,18 @@ _FILAMENTS = 1024
 """These give a histogram that is smooth beside that of any measured table."""
 
 
-def expected(sample: Mapping[str, Any]) -> dict[str, Floats]:
-    """Return the counts expected in each bin, or nothing if the model is too dear to simulate.
+def of_each_fit(sample: Mapping[str, Any]) -> dict[str, dict[str, Floats]]:
+    """Return the counts that the best fit expects, and those of each mechanism's best fit.
 
     `sample` is one entry of a fit's `distributions`.
     """
+    rivals = sample.get("mechanisms", {})
+    counts = {"best fit" if rivals else "fit": _expected(sample)}
+    return counts | {name: _expected({**sample, **rival}) for name, rival in rivals.items()}
+
+
+def _expected(sample: Mapping[str, Any]) -> dict[str, Floats]:
+    """Return the counts expected in each bin, or nothing if the model is too dear to simulate."""
     optics = Optics(**{name: sample[name] for name in Optics._fields if name in sample})
     view, model = seen.View(sample["detection_limit"], optics), ja.Model(**sample["model"])
     times = np.array([time or math.inf for time in sample["growth_times"]])

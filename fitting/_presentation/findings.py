@@ -7,6 +7,13 @@ from typing import Any
 PRODUCT = "omega_c_sqrt_rho_c"
 TESTS = {"rho_c": "p_random", "rho_r": "p_random_release"}
 """For each rho, the name of the p-value of its being 1."""
+VECTORIAL_TESTS = {"rho_c": "p_vectorial", "rho_r": "p_vectorial_release"}
+"""For each rho, the name of the p-value of its being 0."""
+REACTIONS = {"rho_c": "cleavage", "rho_r": "release"}
+MECHANISMS = tuple(
+    f"{kind} {name}" for name in REACTIONS.values() for kind in ("random", "vectorial")
+)
+"""The two limits of each reaction, whose best fits a result keeps for its figure."""
 SIGNIFICANCE = 0.05
 
 
@@ -46,6 +53,11 @@ class RatioEstimate(Estimate):
 
     def __str__(self) -> str:
         return f"{super().__str__()}, p = {self.p:.2g}"
+
+
+def column_of(mechanism: str) -> str:
+    """Return the column of a fit's `comparison` that has the best fit under this mechanism."""
+    return f"fitted_{mechanism.replace(' ', '_')}"
 
 
 def ratio_label(ratio: Mapping[str, Any]) -> str:
@@ -101,3 +113,5 @@ class Findings:
     truth: dict[str, float] = field(default_factory=dict)
     power: dict[str, float] = field(default_factory=dict)
     power_with_errors: dict[str, float] = field(default_factory=dict)
+    p_vectorial: float | None = None
+    p_vectorial_release: float | None = None

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from fitting._presentation.findings import MECHANISMS, column_of
 from fitting._presentation.wording import symbol
 from jaxactin._internal import PROTOMER_NM
 
@@ -30,6 +31,15 @@ class Traces(NamedTuple):
         return int(self.rows.trace.nunique())
 
 
+def mechanisms_in(rows: pd.DataFrame) -> list[str]:
+    """Return the mechanisms whose best fits these rows of a fit's `comparison` have."""
+    return [m for m in MECHANISMS if column_of(m) in rows and rows[column_of(m)].notna().all()]
+
+
+def _signal_columns(rows: pd.DataFrame) -> list[str]:
+    return ["measured", "fitted", *map(column_of, mechanisms_in(rows))]
+
+
 def aligned(rows: pd.DataFrame, file: Mapping[str, Any]) -> Iterator[Traces]:
     """Each trace loses its own offset, and lengths that a microscope gave are put in µm."""
     rows = rows.assign(trace=rows.get("trace", "1"), level=rows.get("level", 0))
@@ -38,18 +48,16 @@ def aligned(rows: pd.DataFrame, file: Mapping[str, Any]) -> Iterator[Traces]:
     factor = 1.0
     if per_unit and unit not in ("protomers", "counts"):
         factor, unit = per_unit * PROTOMER_NM / 1000, "µm"
-    rows = rows.assign(
-        measured=factor * (rows.measured - offsets),
-        fitted=factor * (rows.fitted - offsets),
-        error=factor * rows.error,
-    )
+    signals = _signal_columns(rows)
+    rows = rows.assign(error=factor * rows.error)
+    rows[signals] = factor * rows[signals].astype(float).sub(offsets, axis=0)
     is_length = per_unit and rows.observable.iloc[0] == "length"
     per_unit = per_unit / factor / file["scale"].estimate if per_unit and is_length else None
     for _, part in rows.groupby("level", dropna=False):
         name, start = symbol(part.observable.iloc[0]), 0.0
         if is_length and not file["offset"].fixed:  # The data then say nothing of the level.
             name, start = "Change in length", part.fitted.iloc[part.time.argmin()]
-        part = part.assign(measured=part.measured - start, fitted=part.fitted - start)
+        part = part.assign(**{column: part[column] - start for column in signals})
         yield Traces(part, name, unit, per_unit)
 
 
@@ -71,7 +79,7 @@ def _over_traces(by_trace: pd.DataFrame) -> pd.DataFrame:
 
 def mean(traces: Traces) -> pd.DataFrame:
     rows = traces.rows.assign(window=_windows(traces.rows.time, _MOST_MEANS))
-    return _over_traces(rows.groupby(["window", "trace"])[["time", "measured", "fitted"]].mean())
+    return _over_traces(rows.groupby(["window", "trace"])[["time", *_signal_columns(rows)]].mean())
 
 
 def speeds(traces: Traces) -> pd.DataFrame:
@@ -81,7 +89,7 @@ def speeds(traces: Traces) -> pd.DataFrame:
     keys = [rows.window, rows.trace]
     lever = rows.time - rows.time.groupby(keys).transform("mean")
     leverage = (lever**2).groupby(keys).sum()
-    slopes = rows[["measured", "fitted"]].mul(lever, axis=0).groupby(keys).sum()
+    slopes = rows[_signal_columns(rows)].mul(lever, axis=0).groupby(keys).sum()
     slopes = slopes.div(leverage, axis=0) * (traces.protomers_per_unit or 1)
     # A trace that covers only a small part of a window gives a wild slope.
     is_whole = leverage > 0.25 * leverage.groupby("window").transform("max")

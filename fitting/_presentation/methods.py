@@ -4,7 +4,14 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from fitting._conditions import PYRENE_NAMES, key_for
-from fitting._presentation.findings import PRODUCT, TESTS, Estimate, Findings
+from fitting._presentation.findings import (
+    PRODUCT,
+    REACTIONS,
+    TESTS,
+    VECTORIAL_TESTS,
+    Estimate,
+    Findings,
+)
 from fitting._presentation.wording import FLAWS, error_source, units_of, with_error
 from jaxactin._internal import PYRENE_WEIGHTS
 
@@ -115,7 +122,7 @@ def _parameters(fit: Findings) -> Iterator[str]:
         if not any(name in entry.get("model", ()) for entry in fit.experiments)
     ]
     if rhos:
-        reactions = [{"rho_c": "cleavage", "rho_r": "release"}[name] for name in rhos]
+        reactions = [REACTIONS[name] for name in rhos]
         yield f"The model had random {_joined(reactions)}."
     if sources := [key_for(held["name"]) for held in fit.conditions if held["error"]]:
         described = (error_source(source).description for source in sources)
@@ -129,7 +136,13 @@ def _inference(fit: Findings) -> Iterator[str]:
         for entry in (vars(fit), *fit.experiments)
         for name in TESTS.values()
     ):
-        yield "Cooperativity was tested by the rise of chi-square with the rho held at 1."
+        yield "A random reaction was tested by the rise of chi-square with its rho held at 1."
+    if any(
+        e.get(n) is not None
+        for e in (vars(fit), *fit.experiments)
+        for n in VECTORIAL_TESTS.values()
+    ):
+        yield "A vectorial reaction was tested likewise, with its rho held at 0."
     if fit.ratios:
         reference = fit.ratios[0]["reference"]
         yield f"Each ratio to {reference} was profiled in the joint fit, and tested against 1."

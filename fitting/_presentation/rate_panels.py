@@ -21,12 +21,23 @@ from jaxactin import plot
 
 _MOST_PANELS = 3
 _MOST_NAMED_SAMPLES = 14
+_PLACE_OF_ZERO = 1e-10
+"""Where a rho of 0 is drawn on a logarithmic axis."""
 _HIGHEST_SHOWN_RISE = 4 * REACH**2
 
 
-def _set_logarithmic_ticks(scale: Axis) -> None:
+def _set_logarithmic_ticks(scale: Axis, name: str = "") -> None:
     low, high = scale.get_view_interval()
     scale.set_minor_formatter(NullFormatter())
+    if name.startswith("rho") and low <= _PLACE_OF_ZERO:
+        last = math.floor(math.log10(high))
+        zero = round(math.log10(_PLACE_OF_ZERO))
+        step = 1 + (last - zero) // 4
+        powers = range(last, zero + step // 2, -step)
+        labels = [f"$10^{{{power}}}$" for power in powers]
+        scale.set_ticks([_PLACE_OF_ZERO, *(10.0**power for power in powers)], ["0", *labels])
+        scale.set_ticks([], minor=True)
+        return
     if high > 1000 * low:
         scale.set_major_locator(LogLocator(numticks=5))
         return
@@ -41,7 +52,7 @@ def _set_logarithmic_ticks(scale: Axis) -> None:
 
 def _draw_profile(axis: Axes, name: str, profiles: Sequence[Mapping[str, Any]]) -> None:
     for profile, style in zip(profiles, ("-", "--"), strict=False):
-        values = profile["rates"][profile["along"]]
+        values = np.maximum(profile["rates"][profile["along"]], _PLACE_OF_ZERO)
         smooth = np.geomspace(values[0], values[-1], 400)
         rise = np.interp(np.log(smooth), np.log(values), np.sqrt(profile["rise"])) ** 2
         axis.plot(smooth, rise, style, color=plot.COLORS[0], label=profile["weights"])
@@ -50,18 +61,18 @@ def _draw_profile(axis: Axes, name: str, profiles: Sequence[Mapping[str, Any]]) 
     axis.set_xlabel(axis_label(name))
     if (label := profiles[0]["along"]) != name:
         axis.set_title(short(label, 40), parse_math=False, usetex=False, fontsize="small")
-    _set_logarithmic_ticks(axis.xaxis)
+    _set_logarithmic_ticks(axis.xaxis, name)
     axis.legend(**LEGEND)
 
 
 def _draw_region(axis: Axes, pair: Mapping[str, Estimate], outline: Sequence[Any]) -> None:
     (across, first), (up, second) = pair.items()
-    axis.fill(*outline, alpha=0.35, lw=1.5, ec=plot.COLORS[0])
-    axis.plot(first.estimate, second.estimate, "k+", ms=10)
+    axis.fill(*np.maximum(outline, _PLACE_OF_ZERO), alpha=0.35, lw=1.5, ec=plot.COLORS[0])
+    axis.plot(*np.maximum([first.estimate, second.estimate], _PLACE_OF_ZERO), "k+", ms=10)
     axis.set(xscale="log", yscale="log", xlabel=axis_label(across), ylabel=axis_label(up))
     axis.set_title("Joint 95% region", fontsize="small")
-    _set_logarithmic_ticks(axis.xaxis)
-    _set_logarithmic_ticks(axis.yaxis)
+    _set_logarithmic_ticks(axis.xaxis, across)
+    _set_logarithmic_ticks(axis.yaxis, up)
 
 
 def _oval(pair: Mapping[str, Estimate], correlation: float) -> list[Floats]:
@@ -77,11 +88,17 @@ def _oval(pair: Mapping[str, Estimate], correlation: float) -> list[Floats]:
 
 def _draw_intervals(axis: Axes, fitted: Mapping[str, Estimate]) -> None:
     for row, rate in enumerate(fitted.values()):
-        ends = [rate.low or rate.estimate / 100, rate.high or rate.estimate * 100]
+        best = rate.estimate or _PLACE_OF_ZERO
+        low = best / 100 if rate.low is None else rate.low or _PLACE_OF_ZERO
+        ends = [low, rate.high or best * 100]
         axis.plot(ends, [row, row], "-" if rate.low and rate.high else ":", color=plot.COLORS[0])
-        axis.plot(rate.estimate, row, "ko", ms=4)
+        axis.plot(best, row, "ko", ms=4)
     axis.set_yticks(np.arange(len(fitted)), [axis_label(name) for name in fitted])
-    axis.set(xscale="log", xlabel="95% interval (dotted: unbounded)", ylim=(-1, len(fitted)))
+    axis.set(
+        xscale="log",
+        xlabel="95% interval (dotted: unbounded, or down to 0)",
+        ylim=(-1, len(fitted)),
+    )
     _set_logarithmic_ticks(axis.xaxis)
 
 
@@ -145,7 +162,8 @@ def _region_panels(fit: Findings) -> Iterator[Panel]:
         outline = [*values, *values[::-1]], [*lows, *highs[::-1]]
         yield functools.partial(_draw_region, pair=pair, outline=outline)
         return
-    bounded = [name for name in fitted if name in fit.correlations and name not in fit.undetermined]
+    determined = (n for n in fitted if n in fit.correlations and n not in fit.undetermined)
+    bounded = [name for name in determined if fitted[name].low]
     pairs = list(itertools.combinations(bounded, 2))
     if fitted and (not pairs or len(bounded) < len(fitted) or len(pairs) > _MOST_PANELS):
         yield functools.partial(_draw_intervals, fitted=fitted)

@@ -14,6 +14,12 @@ from jaxactin._internal import printable
 Panel = Callable[[Axes], None]
 LEGEND: dict[str, Any] = {"fontsize": "small", "frameon": False}
 ALARM = "#B00020"
+MECHANISM_STYLES: dict[str, dict[str, Any]] = {
+    "random cleavage": {"color": "#D55E00", "linestyle": ":"},
+    "vectorial cleavage": {"color": "#009E73", "linestyle": "-."},
+    "random release": {"color": "#CC79A7", "linestyle": ":"},
+    "vectorial release": {"color": "#E69F00", "linestyle": "-."},
+}
 _MOST_LEGEND_ENTRIES = 8
 
 

@@ -45,10 +45,11 @@ def _row(fit: Findings, name: str, estimate: Estimate, indent: int = 0, unit: st
         remark = " (given, with its error)"
     elif estimate.fixed and fit.held_rates.get(name, {}).get("error"):
         remark = f", but within its error the fit has {fit.held_rates[name]['fitted'].estimate:.4g}"
-    elif name.startswith("rho") and estimate.high == 1 and not estimate.fixed:
-        remark = " (one-sided)"
-    elif name.startswith("rho") and not estimate.fixed and (fit.poor_fit or fit.converged is False):
-        remark = " (no verdict)"
+    elif name.startswith("rho") and not estimate.fixed:
+        if (estimate.low == 0) != (estimate.high == 1):
+            remark = " (one-sided)"
+        elif fit.poor_fit or fit.converged is False:
+            remark = " (no verdict)"
     return _Row(label, estimate, remark=remark)
 
 

@@ -15,6 +15,9 @@ _UNITS = {
     "drift": "nm/s",
     "bleaching": "1/s",
     "resolution": "nm",
+    "detection_limit": "protomers",
+    "seed_length": "protomers",
+    "length_scatter": "protomers",
 }
 _SYMBOLS = {
     "k_on": r"$k_\mathrm{on}$",

@@ -8,15 +8,32 @@ import numpy as np
 
 from fitting._kinds import FileReport, FinishedFit
 from fitting._layout import FitLayout
-from fitting._presentation.findings import PRODUCT, TESTS, Estimate, held_at
-from fitting._report import complaints, estimates, held, joint, notices, power, ratios, record
+from fitting._presentation.findings import (
+    PRODUCT,
+    TESTS,
+    VECTORIAL_TESTS,
+    Estimate,
+    held_at,
+)
+from fitting._report import (
+    complaints,
+    estimates,
+    held,
+    joint,
+    mechanisms,
+    notices,
+    power,
+    ratios,
+    record,
+)
 from fitting._report.estimates import CleavageProduct
 from fitting._request import Request
 from fitting._result import Fit
 from fitting._statistics.goodness import pooled_p
 from fitting._statistics.problem import FitSoFar, Solution
+from fitting._statistics.profiles import Profile
 from fitting._statistics.sampling import Draws, draw
-from fitting._statistics.sources import Formula
+from fitting._statistics.sources import Formula, Simulator
 from jaxactin._internal import is_rate
 
 
@@ -31,6 +48,10 @@ def _comparison(reports: Sequence[FileReport]) -> dict[str, list[Any]]:
     if len(parts) > 1:
         columns["file"] = np.repeat(range(len(parts)), sizes).tolist()
     return columns
+
+
+def _tests(rho: str, profile: Profile) -> dict[str, float]:
+    return {TESTS[rho]: profile.p, VECTORIAL_TESTS[rho]: profile.p_of_lower_bound}
 
 
 def _experiments(
@@ -67,7 +88,7 @@ def _experiments(
             if is_rate(parameter.name) and not parameter.has_default_error:
                 owner["model"][parameter.name] = estimate.estimate
             if axis in solution.space.tested_axes:
-                owner[TESTS[parameter.name]] = solution.profiles[axis].p
+                owner |= _tests(parameter.name, solution.profiles[axis])
     for file, entry in zip(layout.files, files, strict=True):
         experiments[file.origin.experiment].setdefault("data", []).append(entry)
     return experiments
@@ -79,7 +100,9 @@ def _file_reports(
     draws: Draws,
     undetermined: Sequence[str],
     product: Estimate | None,
+    simulate: Simulator,
 ) -> Iterator[FileReport]:
+    rivals = mechanisms.by_sample(layout, solution, simulate)
     fit, blocks = FitSoFar(solution.x, solution.objective.predictors), solution.objective.blocks
     for place, file in enumerate(layout.files):
         link = layout.links[place]
@@ -87,8 +110,9 @@ def _file_reports(
         labels = [layout.labels[axis] for axis in link.scope.varied]
         left_open = [label for label in undetermined if label in labels]
         misfits = [solution.misfits[number] for number in own]
+        own_blocks = [blocks[number] for number in own]
         outcome = FinishedFit(
-            fit, [blocks[number] for number in own], misfits, draws, left_open, product
+            fit, own_blocks, misfits, draws, left_open, product, rivals[link.source]
         )
         report = file.report(link, outcome)
         yield report._replace(warnings=[*file.warnings, *report.warnings])
@@ -118,10 +142,10 @@ def _held_rates(layout: FitLayout, values: Sequence[Estimate]) -> dict[str, dict
 
 
 def _shared_tests(layout: FitLayout, solution: Solution) -> dict[str, Any]:
-    tests: dict[str, float | None] = dict.fromkeys(TESTS.values())
+    tests: dict[str, float | None] = dict.fromkeys([*TESTS.values(), *VECTORIAL_TESTS.values()])
     for axis in solution.space.tested_axes:
         if (parameter := layout.parameters.all[axis]).is_shared:
-            tests[TESTS[parameter.name]] = solution.profiles[axis].p
+            tests |= _tests(parameter.name, solution.profiles[axis])
     return tests
 
 
@@ -137,8 +161,8 @@ def _assumptions(layout: FitLayout) -> Iterator[str]:
     yield from parameters.notes
 
 
-def _expectations(layout: FitLayout, solution: Solution) -> dict[str, Any]:
-    """Return the fields that only a plan has."""
+def _expectations(layout: FitLayout, solution: Solution, is_sound: bool) -> dict[str, Any]:
+    """Return the fields that only a plan has. A poor or unconverged one has no powers."""
     if not any(file.is_planned for file in layout.files):
         return {}
     free = (
@@ -146,7 +170,7 @@ def _expectations(layout: FitLayout, solution: Solution) -> dict[str, Any]:
         for label, p in zip(layout.labels, layout.parameters.all, strict=True)
         if p.is_free
     )
-    powers = dict(power.of_hypotheses(layout, solution))
+    powers = dict(power.of_hypotheses(layout, solution)) if is_sound else {}
     return {
         "truth": {label: parameter.start for label, parameter in free},
         "power": {label: chance.as_stated for label, chance in powers.items()},
@@ -161,7 +185,7 @@ def _included_errors(layout: FitLayout, is_simulated: bool) -> Iterator[str]:
         yield f"The intervals include the errors of: {', '.join(sources)}."
 
 
-def result(layout: FitLayout, solution: Solution, request: Request) -> Fit:
+def result(layout: FitLayout, solution: Solution, simulate: Simulator, request: Request) -> Fit:
     parameters = layout.parameters
     draws = draw(solution, [*solution.profiles.values(), *solution.contrasts], request.seed)
     values = estimates.of_coordinates(layout, solution, draws)
@@ -176,15 +200,16 @@ def result(layout: FitLayout, solution: Solution, request: Request) -> Fit:
     if product is not None:
         shared[PRODUCT] = by_label[PRODUCT] = product.estimate(solution, solution.space)
         quantities[PRODUCT] = product.weights
-    reports = list(_file_reports(layout, solution, draws, undetermined, shared.get(PRODUCT)))
+    reports = list(
+        _file_reports(layout, solution, draws, undetermined, shared.get(PRODUCT), simulate)
+    )
 
     misfits = [misfit for misfit in solution.misfits if misfit is not None]
     p_goodness, has_poor_file = pooled_p(misfits), any(report.is_poor_fit for report in reports)
     of_misfit = complaints.of_misfit(solution, p_goodness, has_poor_file)
     poor_fit = has_poor_file or bool(of_misfit)
-    fragile = (
-        {} if poor_fit or solution.convergence_problems else held.fragile_findings(layout, solution)
-    )
+    is_sound = not poor_fit and not solution.convergence_problems
+    fragile = held.fragile_findings(layout, solution) if is_sound else {}
     warnings = notices.grouped(layout, [report.warnings for report in reports], exactly=False)
     warnings += of_misfit
     if set(undetermined) - {label for report in reports for label in report.explained}:
@@ -244,6 +269,6 @@ def result(layout: FitLayout, solution: Solution, request: Request) -> Fit:
         assumptions=[*notices.grouped(layout, assumed, exactly=True), *general],
         conditions=record.assumed_conditions(layout),
         provenance=record.provenance(layout, request.seed, request.checksums),
-        **_expectations(layout, solution),
+        **_expectations(layout, solution, is_sound),
         **_shared_tests(layout, solution),
     )

@@ -19,6 +19,8 @@ from jaxactin._internal import IN_THE_BUFFER, most_in_buffer, net_attachment
 
 _WIDEST_IDENTIFIED = 1000
 """A rate whose interval spans more than this factor counts as undetermined."""
+_AS_GOOD_AS_VECTORIAL = 1e-7
+"""The part of a rho's interval that lies below this does not count toward its width."""
 
 
 def _in_stated_units(layout: FitLayout, parameter: Parameter, *values: float | None) -> Estimate:
@@ -65,14 +67,17 @@ def is_undetermined(parameter: Parameter, estimate: Estimate) -> bool:
         return False
     if estimate.low is None or estimate.high is None:
         return True
-    return not parameter.is_linear and estimate.high > _WIDEST_IDENTIFIED * estimate.low
+    low = max(estimate.low, _AS_GOOD_AS_VECTORIAL) if parameter.is_rho else estimate.low
+    return not parameter.is_linear and estimate.high > _WIDEST_IDENTIFIED * low
 
 
 class CleavageProduct(NamedTuple):
     """omega_c √rho_c, which a cap's length gives even where it leaves both factors open."""
 
     weights: Floats
-    """With these, the coordinates add up to its logarithm."""
+    """With these, the coordinates add up to its logarithm, unless rho_c is all but 0."""
+    rho: Parameter
+    rho_axis: int
     omega_axis: int
     highest_omega: float
     """The largest omega_c that is considered. It is finite only on a ridge."""
@@ -96,7 +101,9 @@ class CleavageProduct(NamedTuple):
         )
         is_on_ridge = is_open and values["omega_c"] <= growth / 10
         weights = np.eye(len(parameters.all))[[rho, omega]].sum(axis=0)
-        return cls(weights, omega, growth / 10 if is_on_ridge else math.inf)
+        return cls(
+            weights, parameters.all[rho], rho, omega, growth / 10 if is_on_ridge else math.inf
+        )
 
     def estimate(self, solution: Solution, space: Space) -> Estimate:
         upper = space.upper.copy()
@@ -105,8 +112,19 @@ class CleavageProduct(NamedTuple):
         (profile,) = profiles_of(
             solution.objective, space, [self.weights], pool, solution.tolerance
         )
-        low, high = (None if (end := profile.end(s)) is None else math.exp(end) for s in (-1, 1))
-        return Estimate(math.exp(solution.x @ self.weights), low, high)
+        ends: list[float | None] = []
+        for side in (-1, 1):
+            end, station = profile.end(side), profile.points.x[profile.outermost(side)]
+            ends.append(None if end is None else self._value(end, station))
+        low, high = ends
+        if not self.rho.value(profile.points.x[profile.outermost(-1), self.rho_axis]):
+            low = 0.0
+        return Estimate(self._value(float(solution.x @ self.weights), solution.x), low, high)
+
+    def _value(self, weighted_sum: float, x: Floats) -> float:
+        """Take out the shift by which the coordinate of rho_c reaches 0."""
+        rho = float(self.rho.value(x[self.rho_axis]))
+        return math.exp(weighted_sum) * math.sqrt(rho / (rho + self.rho.shift))
 
     @property
     def notes(self) -> list[str]:

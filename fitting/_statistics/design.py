@@ -23,8 +23,12 @@ It is a sum over all directions, of which only one moves any given estimate.
 _RUNS_PER_PRECISION = 4
 """The precision wanted at one point is spread over about so many runs, which give slopes too."""
 _SURVEYED_PER_AXIS = 12
+_SHARE_AT_LOWER_BOUND = 0.12
+"""Of the survey, for a tested coordinate. Its plausible range ends far above that hypothesis."""
 _MOST_RUNS_PER_ROUND = 40
 """For one source. The key points move with these, so more would often be wasted."""
+_INSISTENCE = 25
+"""By this factor the doubt of a bound is to fall, if only that doubt keeps it from rejection."""
 _MOST_CANDIDATES = 500
 """A round's runs are chosen from so many key points, which are the least sure."""
 
@@ -44,7 +48,13 @@ def surveyed_points(
     candidates = np.tile(space.start, (min(100 * count, 10_000), 1))
     shares = rng.random((len(candidates) - 1, len(varied)))
     candidates[1:, varied] = lowest[varied] + shares * (highest - lowest)[varied]
-    candidates = np.minimum(candidates, space.upper)
+    for axis in set(varied) & set(space.tested_axes):
+        is_at_bound = rng.random(len(candidates) - 1) < _SHARE_AT_LOWER_BOUND
+        candidates[1:, axis][is_at_bound] = space.lower[axis]
+        # The hypothesis in its pure form, with all that is held as stated, can be a narrow valley.
+        pure = 1 + np.flatnonzero(is_at_bound)[::2]
+        candidates[pure[:, None], space.uncertain_axes] = space.start[space.uncertain_axes]
+    candidates = np.clip(candidates, space.lower, space.upper)
     candidates = candidates[
         np.argsort(source.implausibility(candidates), kind="stable")[: 2 * count]
     ]
@@ -121,17 +131,22 @@ def key_points(
     profiles: Sequence[Profile],
     tests: Sequence[Points],
     rng: np.random.Generator,
+    insists: bool,
 ) -> KeyPoints:
     """Return every minimum and station, and points around the best fit, the ends and the tests.
 
     Those around them show whether the other coordinates could make the fit there any better.
+    If the search `insists`, it wants more runs at a tested bound that looks hopeless, but which the
+    emulator is too unsure of to reject. Otherwise such a bound stays within the interval.
     """
     floor = (minima.residuals[0] ** 2).sum()
 
+    def distances(points: Points) -> Floats:
+        return np.asarray(np.sqrt(np.maximum((points.residuals**2).sum(axis=1) - floor, 0)))
+
     def allowed(points: Points, share: float) -> Floats:
         """An error of this share of a point's distance from an interval's end changes nothing."""
-        distances = np.sqrt(np.maximum((points.residuals**2).sum(axis=1) - floor, 0))
-        return np.maximum(SURE, (share * np.maximum(distances - REACH, 0)) ** 2)
+        return np.maximum(SURE, (share * np.maximum(distances(points) - REACH, 0)) ** 2)
 
     def slack(points: Points) -> Floats:
         """The end of an interval that spans several units need not be placed as finely."""
@@ -148,10 +163,13 @@ def key_points(
     roots = np.linalg.cholesky(covariances(centres.curvature, np.zeros(n_axes, bool), 3))
     scatter = (roots[parents] @ rng.normal(size=(parents.size, n_axes, 1)))[..., 0]
     around = objective.evaluate(np.clip(centres.x[parents] + scatter, space.lower, space.upper))
-    is_tested = ((space.upper - centres.x)[:, space.tested_axes] < 1e-3).any(axis=1)
-    of_centres = np.maximum(
-        allowed(centres, 0.3), SURE * slack(centres).clip(max=10 - 9 * is_tested)
-    )
+    to_bounds = np.minimum(space.upper - centres.x, centres.x - space.lower)
+    is_tested = (to_bounds[:, space.tested_axes] < 1e-3).any(axis=1)
+    of_centres = np.maximum(allowed(centres, 0.3), SURE * slack(centres).clip(max=10))
+    # A test's outcome is at stake only where its station is about as far out as an end.
+    to_verdict = abs(distances(centres) - REACH)
+    of_centres[is_tested] = np.maximum(SURE, (0.3 * to_verdict[is_tested]) ** 2)
+    of_centres[0] = SURE
     of_around = np.maximum(10 * of_centres[parents], allowed(around, 0.3))
 
     # An interval must not end only because the emulator is in doubt of what lies beyond.
@@ -162,10 +180,18 @@ def key_points(
     visited = possible([minima, *(profile.points for profile in profiles)])
     of_beyond = np.maximum(allowed(beyond, 0.5), SURE * slack(beyond).clip(2, 10))
     of_visited = np.maximum(allowed(visited, 1), 1)
+    is_excluded = objective.assured(centres).chi_square > floor + FAR**2
+    if insists and objective.doubt:
+        is_at_stake = is_tested & ~is_excluded & (distances(centres) > FAR)
+        of_centres[is_at_stake] = objective.doubt.at(centres.x[is_at_stake]) / _INSISTENCE
+    of_centres[is_excluded] = 1e100
+    of_beyond[objective.assured(beyond).chi_square > floor + FAR**2] = 1e100
     return KeyPoints(
         np.vstack([centres.x, around.x, beyond.x, visited.x]),
         np.concatenate([of_centres, of_around, of_beyond, of_visited]),
-        np.repeat([True, False], [len(centres.x) + len(around.x) + len(beyond.x), len(visited.x)]),
+        np.repeat(
+            [True, False, True, False], [len(part.x) for part in (centres, around, beyond, visited)]
+        ),
     )
 
 

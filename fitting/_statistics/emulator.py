@@ -10,7 +10,7 @@ metric that stretches and turns them, which each round improves a little by maxi
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -28,6 +28,8 @@ _AMPLITUDES = np.geomspace(1e-6, 1e12, 37)
 """The candidates for a component's variance."""
 _LEAST_EVIDENCE = 6
 """A component is kept if it lowers the deviance by this. Selected noise gains a little too."""
+_SAMPLES_FOR_NOISE, _NEIGHBOURS = 64, 6
+"""A run's noise is estimated from so many samples, which so many of the nearest runs may give."""
 _MOST_COMPONENTS = 24
 """Of one group of values. Smooth curves need fewer."""
 _ENOUGH_DEVIATIONS, _FEWEST_DEVIATIONS = 768, 24
@@ -61,6 +63,12 @@ class _Spectrum(NamedTuple):
         variances = 1 + np.outer(_AMPLITUDES, self.eigenvalues)
         squares = (self.basis.T @ components) ** 2
         return np.log(variances).sum(axis=1, keepdims=True) + (1 / variances) @ squares
+
+    def surprises(self, components: Floats, amplitudes: Floats) -> Floats:
+        """Return each run's mean squared error, in standard errors, if that run is left out."""
+        inverses = 1 / (1 + np.outer(self.eigenvalues, amplitudes))
+        pulls = self.basis @ (inverses * (self.basis.T @ components))
+        return np.asarray((pulls**2 / (self.basis**2 @ inverses)).mean(axis=1))
 
     def excess_scatter(self, components: Floats) -> Floats:
         """Return how many times its stated SD each component scatters, or 1 if that is under three.
@@ -125,6 +133,10 @@ def _likelier_metric(metric: Metric, offsets: Floats, noise: Floats, components:
     return unpacked(found.x)
 
 
+def _inputs(straightened: Callable[[Floats], Prediction] | None, coordinates: Floats) -> Floats:
+    return coordinates if straightened is None else straightened(coordinates).values
+
+
 @dataclass(frozen=True)
 class Emulator:
     """Predictions over the coordinates in `axes`, which are all that the simulation depends on."""
@@ -144,9 +156,13 @@ class Emulator:
     level: Floats
     deviations: Floats
     """Those of the samples near the centre."""
+    surprises: Floats
+    """For each run, the squared error with which the others predict it, over the expected one."""
+    straightened: Callable[[Floats], Prediction] | None
+    """The source's. The `centre` and the `sites` are in the coordinates that this gives."""
 
     def _sites_of(self, points: Floats) -> Floats:
-        return (points[:, self.axes] - self.centre) @ self.metric.matrix
+        return (_inputs(self.straightened, points[:, self.axes]) - self.centre) @ self.metric.matrix
 
     @functools.cached_property
     def _moments(self) -> Floats:
@@ -170,7 +186,12 @@ class Emulator:
         return Prediction(values, slopes @ self.metric.matrix.T)
 
     def predict(self, points: Floats) -> Prediction:
-        values, slopes = self._components(self._sites_of(points))
+        if self.straightened is None:
+            values, slopes = self._components(self._sites_of(points))
+        else:
+            inputs, of_inputs = self.straightened(points[:, self.axes])
+            values, slopes = self._components((inputs - self.centre) @ self.metric.matrix)
+            slopes = slopes @ of_inputs
         # Slopes only point the way, and are most of the work, so single precision serves.
         slopes = self._rounded_loadings @ slopes.astype(np.float32)
         return Prediction(self.level + values @ self.loadings.T, slopes)
@@ -180,7 +201,11 @@ class Emulator:
         sites, (eigenvalues, basis) = self._sites_of(points), self.spectrum
         gains = self.amplitudes**2 / (1 + np.outer(eigenvalues, self.amplitudes))
         prior = np.outer(2 + (sites**2).sum(axis=1), self.amplitudes)
-        return np.maximum(prior - (_kernel(sites, self.sites) @ basis) ** 2 @ gains, 0)
+        variances = np.maximum(prior - (_kernel(sites, self.sites) @ basis) ** 2 @ gains, 0)
+        # One kernel serves all regions. Where the runs keep surprising it, it errs by more.
+        nearness = _closeness(sites, self.sites) ** 16 + 1e-300
+        surprise = nearness @ self.surprises / nearness.sum(axis=1)
+        return np.asarray(variances * np.maximum(surprise, 1)[:, None])
 
     def covariance(self, points: Floats, component: int) -> Floats:
         sites, amplitude = self._sites_of(points), self.amplitudes[component]
@@ -206,12 +231,19 @@ def deviations_near(runs: Sequence[Run], axes: list[int], x: Floats) -> Floats:
     return np.vstack(chosen)
 
 
-def _noise_ratios(runs: Sequence[Run], variances: Floats) -> Floats:
-    """Return how much each run's samples scatter, over these variances. Few say little."""
+def _noise_ratios(runs: Sequence[Run], sites: Floats, variances: Floats) -> Floats:
+    """Return how much each run's samples scatter, over these variances.
+
+    A small run is judged with its neighbours. By itself it would seem the more precise, the fewer
+    rare events it happened to have, and the regression would then miss those events.
+    """
     counts = np.array([len(run.deviations) for run in runs])
     totals = np.array([(run.deviations**2).sum(axis=0) for run in runs]) @ (1 / variances)
+    by_distance = np.argsort(cdist(sites, sites, "sqeuclidean"), axis=1)[:, :_NEIGHBOURS]
+    is_needed = np.cumsum(counts[by_distance], axis=1) - counts[by_distance] < _SAMPLES_FOR_NOISE
+    totals, counts = ((values[by_distance] * is_needed).sum(axis=1) for values in (totals, counts))
     ratios = (totals / variances.size + 8) / (counts + 8)
-    return np.asarray(np.maximum(ratios, 0.3))
+    return np.asarray(np.maximum(ratios, 0.1))
 
 
 def _principal_directions(rows: Floats) -> Floats:
@@ -264,13 +296,17 @@ def emulate(
         metric: From the emulator of the round before.
         is_plate: Whether the runs are of many wells, which the samples near `x` cannot stand for.
     """
-    succeeded, centre = [run for run in runs if run.means is not None], x[source.axes]
+    succeeded = [run for run in runs if run.means is not None]
+    centre = _inputs(source.straightened, x[None, source.axes])[0]
     deviations = deviations_near(runs, source.axes, x)
     means = np.array([r.means for r in succeeded])
     variances = np.mean(deviations**2, axis=0)
     for group in source.groups:  # The floor is for values that hardly scatter.
         variances[group] += 0.1 * variances[group].mean() + 1e-12 * means[:, group].var() + 1e-30
-    noise = _noise_ratios(succeeded, variances) / [run.size for run in succeeded] + leeway
+    offsets = _inputs(source.straightened, np.array([run.x[source.axes] for run in runs])) - centre
+    has_means = np.array([run.means is not None for run in runs])
+    ratios = _noise_ratios(succeeded, offsets[has_means] @ metric.matrix, variances)
+    noise = ratios / [run.size for run in succeeded] + leeway
     level = np.average(means, axis=0, weights=1 / noise)
     bases = [
         _basis(means[:, group] - level[group], noise, deviations[:, group], variances[group])
@@ -279,8 +315,6 @@ def emulate(
     to_components, loadings = (linalg.block_diag(*parts) for parts in zip(*bases, strict=True))
     components = (means - level) @ to_components
 
-    offsets = np.array([run.x[source.axes] for run in runs]) - centre
-    has_means = np.array([run.means is not None for run in runs])
     guides = np.repeat(source.guides, [basis[0].shape[1] for basis in bases])
     is_clear = guides & (np.mean(components**2 / noise[:, None], axis=0) > _LEAST_EVIDENCE)
     some = np.unique(np.linspace(0, noise.size - 1, _RUNS_FOR_METRIC).astype(int))
@@ -309,4 +343,6 @@ def emulate(
         loadings=loadings[:, is_kept],
         level=level,
         deviations=deviations,
+        surprises=spectrum.surprises(components[:, is_kept], amplitudes[is_kept]),
+        straightened=source.straightened,
     )

@@ -53,6 +53,9 @@ class _LocalDoubt(NamedTuple):
 class _LocalObjective(Objective):
     embedding: Embedding = field(kw_only=True)
 
+    def whole(self, points: Floats) -> Floats:
+        return self.embedding(points)
+
     def _by_block(self, points: Floats) -> Iterator[tuple[slice, NDArray[np.int64], Prediction]]:
         for rows, axes, part in super()._by_block(self.embedding(points)):
             yield rows, np.searchsorted(self.embedding.axes, axes), part

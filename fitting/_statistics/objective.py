@@ -15,6 +15,9 @@ from fitting._statistics import twins
 from fitting._statistics.blocks import Block
 from fitting._statistics.sources import Floats, Prediction, Predictor
 
+MISTRUST = 2.0
+"""Far from its runs, an emulator may err by so many times its own standard error."""
+
 
 class Points(NamedTuple):
     """Some points of an objective, along the first axis of each array."""
@@ -116,13 +119,33 @@ class Objective:
             if block.source == source
         }
 
-    def with_errors_of_predictions(self, x: Floats) -> "Objective":
-        """Return the objective that also allows for the predictors' own errors at this point."""
+    def with_errors_of_predictions(self, x: Floats, factor: float = 1) -> "Objective":
+        """Return the objective that also allows for this multiple of the predictors' own errors.
+
+        The errors are those at the point `x`, which has all the coordinates.
+        """
         blocks = list(self.blocks)
-        for source, predictor in enumerate(self.predictors):
-            for number, response in self.responses(source, x, predictor.error_at(x)).items():
+        for source in {block.source for block in blocks if block.source is not None}:
+            errors = factor * self.predictors[source].error_at(x)
+            for number, response in self.responses(source, x, errors).items():
                 blocks[number] = blocks[number].with_errors(response @ response.T)
         return replace(self, blocks=blocks)
+
+    def whole(self, points: Floats) -> Floats:
+        """Return the points with all the coordinates that the predictors know."""
+        return points
+
+    def assured(self, points: Points) -> Points:
+        """Return the points with only as much chi-square as no error of an emulator could explain.
+
+        A prediction may be very unsure in most directions, and still surely wrong in one of them.
+        """
+        chi_square = points.chi_square.copy()
+        doubts = self.doubt.at(points.x) if self.doubt else np.zeros(len(points.x))
+        for row in np.flatnonzero((doubts > 1) & (chi_square < math.inf)):
+            lenient = self.with_errors_of_predictions(self.whole(points.x[row]), MISTRUST)
+            chi_square[row] = lenient.evaluate(points.x[[row]]).chi_square[0]
+        return points._replace(chi_square=chi_square)
 
     def distances(self, points: Points, best: Points) -> Floats:
         """Return by how many standard errors each point fits worse than the best.

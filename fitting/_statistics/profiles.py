@@ -83,11 +83,11 @@ class Profile(NamedTuple):
     def null(self) -> int:
         """The best station that the hypothesis allows.
 
-        That is the upper bound of a coordinate. For a contrast it is 0, or anything beyond 0 as
-        seen from the best fit.
+        That is the upper bound of a coordinate, or the nearest station that has a prediction. For a
+        contrast it is 0, or anything beyond 0 as seen from the best fit.
         """
         if not is_contrast(self.weights):
-            return self.distances.size - 1
+            return int(np.flatnonzero(self.distances < math.inf)[-1])
         side = np.sign(self.values[self.distances.argmin()])
         is_allowed = side * self.values < 1e-3
         is_allowed[abs(self.values).argmin()] = True
@@ -101,9 +101,21 @@ class Profile(NamedTuple):
         """
         return 2 * tails.normal_p(self.distances[self.null])
 
+    @property
+    def p_of_lower_bound(self) -> float:
+        """The same for the hypothesis that a coordinate is at its lower bound.
+
+        If the model has no prediction there, the nearest station that has one stands in.
+        """
+        return 2 * tails.normal_p(self.distances[self.distances < math.inf][0])
+
 
 def is_contrast(weights: Floats) -> bool:
     return bool(weights.min() < 0)
+
+
+def _is_tested(weights: Floats, space: Space) -> bool:
+    return np.count_nonzero(weights) == 1 and bool(weights[space.tested_axes].any())
 
 
 def _range_of(weights: Floats, space: Space) -> tuple[float, float]:
@@ -189,6 +201,35 @@ def _lowest_at_each_value(weights: Floats, points: Points) -> Points:
     return by_fit.take(np.unique((by_fit.x @ weights).round(5), return_index=True)[1])
 
 
+def _with_station(profile: Profile, station: Points, distance: float, discount: float) -> Profile:
+    """Add an accepted station, and take its `discount` off the squares of the distances beyond."""
+    value = float(station.x[0] @ profile.weights)
+    side = int(np.sign(value - profile.values[profile.distances.argmin()]))
+    if not side or side * (profile.values[profile.outermost(side)] - value) > -1e-4:
+        return profile
+    discounted = np.sqrt(np.maximum(profile.distances**2 - discount, distance**2))
+    distances = np.where(side * (profile.values - value) > 0, discounted, profile.distances)
+    order = np.argsort(np.append(profile.values, value), kind="stable")
+    points = Points.joined([profile.points, station]).take(order)
+    return Profile(profile.weights, points, np.append(distances, distance)[order])
+
+
+def _agreeing_with_tests(
+    profiles: list[Profile], space: Space, objective: Objective, best: Points
+) -> list[Profile]:
+    """Where a tested bound is not rejected, let every interval hold the best fit at that bound.
+
+    A bound may be accepted only with the benefit of its distance, which the others then get too.
+    """
+    for tested in [profile for profile in profiles if _is_tested(profile.weights, space)]:
+        for row in (0, -1):
+            station, distance = tested.points.take(row), float(tested.distances[row])
+            if distance < REACH:
+                discount = float(objective.distances(station, best)[0]) ** 2 - distance**2
+                profiles = [_with_station(p, station, distance, discount) for p in profiles]
+    return profiles
+
+
 def profiles_of(
     objective: Objective,
     space: Space,
@@ -226,9 +267,13 @@ def profiles_of(
             )
             stations[number] = _lowest_at_each_value(weights, together)
             distances = objective.distances(stations[number], best)
+            if _is_tested(weights, space):  # An emulator's doubt must not reject a hypothesis.
+                bounds = objective.assured(stations[number].take([0, -1]))
+                distances[[0, -1]] = objective.distances(bounds, best)
             values = stations[number].x @ weights
             distances = _with_benefit_of_distance(values, distances, best.x[0] @ weights)
             profiles.append(Profile(weights, stations[number], distances))
+        profiles = _agreeing_with_tests(profiles, space, objective, best)
         spreads = covariances(good.curvature, space.lower == space.upper, _CAUTION)
         wanted = [
             np.array([*_further_values(profile, tolerance), *_outdone(profile, good, spreads)])

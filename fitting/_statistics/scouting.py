@@ -16,7 +16,7 @@ from fitting._statistics.conclusions import MOST_STARTS, distinct
 from fitting._statistics.design import Doubt, KeyPoints, needs_of
 from fitting._statistics.families import families_of
 from fitting._statistics.least_squares import minimize
-from fitting._statistics.objective import Points
+from fitting._statistics.objective import MISTRUST, Points
 from fitting._statistics.problem import Problem, Solution
 from fitting._statistics.profiles import REACH, Profile
 from fitting._statistics.sources import Floats, RunRequest
@@ -26,8 +26,6 @@ _SCOUTING_ROUNDS = 7
 """In so many, runs follow the scouts."""
 _RANGE = 1.5
 """By so much the other coordinate moves. For a rate that is a factor of 4.5."""
-_MISTRUST = 2.0
-"""Far from its runs, an emulator may err by so many times its own standard error."""
 _CLEARLY_EXCLUDED = 4.0
 """In standard errors."""
 
@@ -45,6 +43,14 @@ def scouts(solution: Solution, known: Floats, rng: np.random.Generator) -> Point
     starts[::2] = rng.choice(known, _SCOUTS // 2)
     starts[rows, across] += rng.uniform(-_RANGE, _RANGE, _SCOUTS)
     is_held[rows, along] = is_held[rows, across] = True
+    # A quarter look for a better fit at the lower bound, where the valley may be narrow. Every
+    # other one of these has all that is held as stated, which is the hypothesis in its pure form.
+    lowest, pure = rows[: _SCOUTS // 4], rows[1 : _SCOUTS // 4 : 2]
+    starts[lowest, along[lowest]] = space.lower[along[lowest]]
+    starts[pure, across[pure]] = rng.uniform(*(ends[across[pure]] for ends in space.plausible))
+    starts[pure[:, None], space.uncertain_axes] = space.start[space.uncertain_axes]
+    is_held[pure, across[pure]] = False
+    is_held[pure[::2, None], space.uncertain_axes] = True
     found = minimize(solution.objective, space, starts, 0.5, is_held=is_held, effort=0.15).points
     found = Points.joined([solution.best, found])
     return found.take(np.flatnonzero(found.chi_square < math.inf))
@@ -68,10 +74,10 @@ def _not_ruled_out(problem: Problem, solution: Solution, found: Points, walls: F
     """The first point that was `found` is the best fit."""
     chi_squares = (found.residuals**2).sum(axis=1)
     margins = np.maximum(np.sqrt(np.maximum(chi_squares - chi_squares[0], 0)) - REACH, 0)
-    x, allowed = found.x, np.maximum((margins / _MISTRUST) ** 2, 2)
+    x, allowed = found.x, np.maximum((margins / MISTRUST) ** 2, 2)
     if walls.size:
         rises = solution.objective.evaluate(walls).chi_square - chi_squares[0]
-        of_walls = np.maximum(rises, REACH**2) / (_MISTRUST * _CLEARLY_EXCLUDED**2)
+        of_walls = np.maximum(rises, REACH**2) / (MISTRUST * _CLEARLY_EXCLUDED**2)
         x, allowed = np.vstack([x, walls]), np.append(allowed, of_walls)
     for source in problem.sources:
         implausibility = source.implausibility(x)

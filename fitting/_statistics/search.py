@@ -27,14 +27,20 @@ from fitting._statistics.sources import (
     Space,
 )
 
-MOST_ROUNDS = 20
+MOST_ROUNDS = 30
 """This bounds the time of a fit that does not come to rest, which then says so."""
+_MOST_ROUGH_ROUNDS = 6
+"""After so many, the profiles begin even if the best fit is still unsure."""
 _FRONTIER = 2.5
 """A round may look this far beyond the known good fits. For a rate that is a factor of 12."""
 _ROUGHLY_SURE = 20.0
 """A doubt within this factor of its aim still leaves a chi-square good to one or two."""
 _EXPLORING_ROUNDS = 3
 """So many rounds follow up every fit that the emulator hints at. Most of those are its errors."""
+_ROUNDS_TO_REJECT = 7
+"""A narrow rejection stands only once so many rounds have looked for a better fit at the bound."""
+_FOCUSED_AFTER = 10
+"""After so many rounds with profiles, runs go only to the points that decide a conclusion."""
 
 
 def _with_runs(problem: Problem, progress: Progress, requests: Sequence[RunRequest]) -> Progress:
@@ -120,7 +126,8 @@ def _within_reach(problem: Problem, progress: Progress) -> Space:
     space = problem.space
     if not progress.runs:
         return space
-    axes = [axis for axis in space.free_axes if any(axis in s.axes for s in problem.sources)]
+    untested = (axis for axis in space.free_axes if axis not in space.tested_axes)
+    axes = [axis for axis in untested if any(axis in source.axes for source in problem.sources)]
     known = np.array([*space.plausible, *progress.good_fits])
     lower, upper = space.lower.copy(), space.upper.copy()
     lower[axes] = np.maximum(lower, known.min(axis=0) - _FRONTIER)[axes]
@@ -133,7 +140,7 @@ def _key_points(
 ) -> design.KeyPoints:
     objective, minima = view.objective, view.minima
     x, allowed, is_decisive = design.key_points(
-        objective, view.space, minima, view.profiles, tests, rng
+        objective, view.space, minima, view.profiles, tests, rng, n_profiled <= _FOCUSED_AFTER
     )
     whole, is_hopeless = view.whole(x), np.zeros(len(x), bool)
     # What the survey has passed over as implausible is not explored either. Such runs are dear.
@@ -143,7 +150,7 @@ def _key_points(
     if n_profiled > _EXPLORING_ROUNDS:
         # What is left of exploring goes to points that are nearly known to fit well.
         fits = objective.cautious(objective.evaluate(x)).chi_square
-        is_hopeless |= fits > minima.chi_square[0] + FAR**2
+        is_hopeless |= (fits > minima.chi_square[0] + FAR**2) | (n_profiled > _FOCUSED_AFTER)
     return design.KeyPoints(
         whole, np.where(is_hopeless & ~is_decisive, 1e100, allowed), is_decisive
     )
@@ -159,11 +166,10 @@ def _needs(
     whole = View(solution.objective, unheld, solution.minima, views[0].profiles if views else [])
     parts: dict[int, list[design.KeyPoints]] = {number: [] for number in doubt.worths}
     for view in (whole, *views[1:]):
-        tests = [
-            p.points.take(p.null)
-            for p in view.profiles
-            if is_contrast(p.weights) or p.weights[view.space.tested_axes].any()
-        ]
+        tests = [p.points.take(p.null) for p in view.profiles if is_contrast(p.weights)]
+        for profile in view.profiles:
+            if not is_contrast(profile.weights) and profile.weights[view.space.tested_axes].any():
+                tests.append(profile.points.take([0, -1]))
         tests += solution.excused.values() if view is whole else ()
         points = _key_points(problem, view, tests, n_profiled, rng)
         for number in parts.keys() & (view.sources or parts.keys()):
@@ -213,6 +219,12 @@ def _is_at_frontier(solution: Solution, whole: Space) -> bool:
     )
 
 
+def _rejects_narrowly(solution: Solution) -> bool:
+    """Say whether a slightly better fit at a tested bound would overturn its rejection."""
+    bounds = (solution.profiles[axis].distances[[0, -1]] for axis in solution.space.tested_axes)
+    return any(REACH < distance < FAR for distances in bounds for distance in distances)
+
+
 def solve(problem: Problem, progress: Progress, *, roughly: bool) -> tuple[Solution, Progress]:
     """Find the best fit and the profiles, or `roughly` the best fit alone.
 
@@ -230,7 +242,7 @@ def solve(problem: Problem, progress: Progress, *, roughly: bool) -> tuple[Solut
         solution = best_fit(problem, space, predictors, progress.starts)
         if not n_profiled:  # Profiles are not worth their time while the best fit is far from sure.
             needs = _needs(problem, solution, unheld, 0, rng)
-            is_done = needs.shortfall < 2 * _ROUGHLY_SURE or rounds > MOST_ROUNDS // 3
+            is_done = needs.shortfall < 2 * _ROUGHLY_SURE or rounds > _MOST_ROUGH_ROUNDS
         if not roughly and (n_profiled or is_done):
             n_profiled += 1
             scouts = scouting.scouts(solution, progress.starts, rng)
@@ -244,6 +256,8 @@ def solve(problem: Problem, progress: Progress, *, roughly: bool) -> tuple[Solut
             is_sure = max(needs.shortfall, needs.exploring) < 2 + 2 * n_profiled
             is_sure = is_sure and needs.shortfall < _ROUGHLY_SURE
             is_done = is_sure and not _is_at_frontier(solution, problem.space)
+            if progress.runs and n_profiled < _ROUNDS_TO_REJECT and _rejects_narrowly(solution):
+                is_done = False
         progress = _handed_on(progress, solution, needs)
         if n_profiled:
             profiles.append(solution.profiles)

@@ -21,7 +21,7 @@ class Space(NamedTuple):
     free_axes: list[int]
     """Those without a prior."""
     tested_axes: list[int]
-    """Those free ones whose upper bound is a hypothesis to test."""
+    """Those free ones whose two bounds are hypotheses to test."""
     exact_axes: list[int]
     """Those that stay at the start. Their priors serve only to ask what an error would do."""
     contrasts: Sequence[Floats] = ()
@@ -103,6 +103,11 @@ class Simulation(NamedTuple):
     kind: Hashable = None
     offsets: Any = 0.0
     """Sources of one kind are the same function of their coordinates plus these."""
+    straightened: Callable[[Floats], Prediction] | None = None
+    """From the coordinates in `axes` to others, in which the source is a simpler function.
+
+    The result has their slopes too. Sources that share a `kind` cannot have this.
+    """
 
 
 class RunRequest(NamedTuple):

@@ -1,8 +1,9 @@
 """A measurement table: how it is read, sampled, compared and reported."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -13,18 +14,18 @@ from fitting._kinds import READING, File, FileReport, FinishedFit, Link, Origin,
 from fitting._parameters.conditions import Stated
 from fitting._parameters.coordinates import Parameters
 from fitting._reading.measurements import Measurements, table_to_fit
-from fitting._statistics.blocks import Block, EstimatedPart
+from fitting._statistics.blocks import Block
 from fitting._statistics.problem import FitSoFar
-from fitting._statistics.sources import Floats, Prediction
-from fitting._tables import report
+from fitting._tables import report, unsaid
+from fitting._tables.comparison import ADDED_AFTERWARDS, TableComparison
 from fitting._tables.means import TableMeans, summarize
 from fitting._tables.seen import View
 from fitting._tables.simulation import TableSample
 from jaxactin import InputError
 from jaxactin._internal import checked_optics, checks
 
-_SLACK = 2.5
-"""Within so many standard errors above the measured spread of caps, it has no say in the fit."""
+_USUAL_ERROR_OF_K_ON = 0.15
+"""Of its logarithm. Lengths that may include seeds do not determine k_on without this prior."""
 
 
 def _measurements(origin: Origin) -> Measurements:
@@ -49,7 +50,7 @@ def _protocol(origin: Origin, means: TableMeans) -> ja.Protocol | None:
         origin.agreed_supply(group.concentration)
     if not isinstance(supply, ja.Protocol) or is_plain(supply):
         return None
-    if any(np.isinf(statistic.times).any() for statistic in means.statistics):
+    if any(np.isinf(statistic.growth.times).any() for statistic in means.statistics):
         raise InputError(
             f"{origin.name} needs a growth_time for every filament, under this protocol"
         )
@@ -63,8 +64,6 @@ def _notes(view: View, means: TableMeans) -> Iterator[str]:
         yield f"ATP is seen through a blur of {view.optics.resolution:g} nm."
     if any(group.freedom == math.inf for group in means.groups):
         yield "The errors of the means are taken as exact and independent."
-    if any(statistic.name == "length" for statistic in means.statistics):
-        yield "The lengths, taken without any seed, measure the growth rate."
 
 
 @dataclass(frozen=True)
@@ -87,16 +86,22 @@ class TableFile(File):
         )
         warnings = list(table.warnings)
         optics = checked_optics(**table.optics or {})
+        is_doubted = origin.stated_errors.has_defaults(table.is_simulated)
+        if is_doubted:
+            limit = max(limit, unsaid.apparent_limit(table, optics.resolution))
         view = View(max(math.ceil(limit), 1), optics)
         use_spread = checks.flag("use_spread", data.use_spread or False)
         planned = None if data.planned is None else data.planned["filaments"]
-        means = summarize(table, view.limit, optics.resolution, use_spread, warnings, planned)
+        means = summarize(
+            table, view.limit, optics.resolution, use_spread, warnings, planned, is_doubted
+        )
         protocol = _protocol(origin, means)
         stated = [
             Stated(name, value, value if name == "resolution" else 1)
             for name, value in optics._asdict().items()
             if optics.blurs
         ]
+        stated += unsaid.conditions(data, table, means, optics.resolution)
         return cls(
             origin=origin,
             description=[*table.description, *_notes(view, means)],
@@ -116,7 +121,7 @@ class TableFile(File):
     def samples(cls, files: Sequence[Self], parameters: Parameters) -> Iterator[TableSample]:
         for file in files:
             place, source = file.origin.place, file.measurements.source
-            scope = parameters.scope(file.origin.experiment, place)
+            scope = parameters.scope(file.origin.experiment, place).without(ADDED_AFTERWARDS)
             protocol: Any = file.protocol
             if any(
                 "@" in name
@@ -130,39 +135,17 @@ class TableFile(File):
         return "rho_c", "omega_c"
 
     @property
-    def measured_rates(self) -> tuple[str, ...]:
-        return ("k_on",) * any(statistic.name == "length" for statistic in self.means.statistics)
+    def measured_rates(self) -> dict[str, float]:
+        if not any(statistic.name == "length" for statistic in self.means.statistics):
+            return {}
+        if not self.conditions["seed_length"].error:
+            return {"k_on": 0.0}
+        factor = unsaid.unexplained_growth(self.means, dataclasses.asdict(ja.Model()))
+        return {"k_on": math.hypot(_USUAL_ERROR_OF_K_ON, math.log(factor))}
 
     def blocks(self, link: Link, fit: FitSoFar | None) -> list[Block]:
-        means, size = self.means, self.means.values.size
-        n_fitted = sum(parameter.is_free for parameter in link.scope.varied.values())
-        factor, freedom = means.small_sample_correction(n_fitted)
-        # The theory's means are good to five digits. A survey needs them only to a few per cent.
-        least_error = 0.05 if fit is None else 1e-5
-        covariance = factor * means.transformed_covariance + least_error**2 * np.eye(size)
-        weights = np.linalg.inv(np.linalg.cholesky(covariance))
-
-        def statistics(_: Floats, prediction: Prediction) -> Prediction:
-            return prediction
-
-        block = Block(
-            self.origin.place, statistics, weights, weights @ means.transformed, link.source
-        )
-        estimated = [EstimatedPart(np.eye(size), freedom)]
-        blocks = [replace(block, span=slice(size), estimated=estimated)]
-        if fit is not None and link.truth is not None:
-            blocks = [blocks[0].expecting(link.truth, fit.predictors[link.source])]
-        if means.ceilings:
-            # Under blur, a short cap broken into unseen islands has the means of a nearly
-            # vectorial front that trails the tip. That cap would vary several times as much.
-            errors = np.array([ceiling.error for ceiling in means.ceilings])
-            highest = np.log1p([c.statistic.value for c in means.ceilings]) + _SLACK * errors
-            ceiling = replace(block, weights=np.diag(1 / errors), target=highest / errors)
-            blocks.append(replace(ceiling, span=slice(size, None), is_ceiling=True))
-        return blocks
+        is_blurred = self.view.optics.blurs
+        return TableComparison(self.means, self.origin.place, link, is_blurred).blocks(fit)
 
     def report(self, link: Link, outcome: FinishedFit) -> FileReport:
-        assert isinstance(link.sample, TableSample)
-        return report.of(
-            self.measurements, link.sample, outcome.fit.predictors[link.source], outcome
-        )
+        return report.of(self.measurements, link, outcome)

@@ -4,7 +4,7 @@ Sums and counts are used, because unbiased measurement noise leaves their means 
 they can match several sets of rates, which each filament's longest island then tells apart.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,6 +15,8 @@ from scipy import linalg
 
 from fitting._reading.datasets import MEASURABLE
 from fitting._reading.measurements import MEASURED, Measurements
+from fitting._tables import scatter
+from fitting._tables.scatter import BirthPattern, GrowthTimes, LengthSlope, Variance
 from jaxactin import InputError
 from jaxactin._internal import PROTOMER_NM
 
@@ -30,17 +32,7 @@ _FAINT_COUNT, _FAINT_LENGTH = 0.3, 0.12
 class Statistic(NamedTuple):
     name: str
     value: float
-    times: NDArray[np.float64]
-    """The growth times of the filaments behind it, infinite for steady state."""
-    weights: NDArray[np.float64]
-
-
-class Ceiling(NamedTuple):
-    concentration: float
-    statistic: Statistic
-    """The SD of cap length."""
-    error: float
-    """Of its logarithm."""
+    growth: GrowthTimes
 
 
 @dataclass(frozen=True)
@@ -53,19 +45,23 @@ class Group:
     freedom: float
     """Degrees of freedom of the covariance."""
     row: int
-    ceilings: Sequence[Ceiling] = ()
+    variances: Sequence[Variance] = ()
+    slopes: Sequence[LengthSlope] = ()
 
 
 class TableMeans:
     """The statistics of all groups as vectors.
 
-    They are compared as log(value + offset), which is nearly linear in log rates and finite at 0.
+    Means are compared as log(value + offset), which is nearly linear in log rates and finite at 0.
+    A simulation predicts the means, then the variances, and then for all slopes the variances of
+    the lengths, the variances about the line, and the covariances.
     """
 
-    def __init__(self, groups: Sequence[Group]) -> None:
-        self.groups = groups
+    def __init__(self, groups: Sequence[Group], births: Mapping[float, BirthPattern]) -> None:
+        self.groups, self.births = groups, births
         self.statistics = [statistic for group in groups for statistic in group.statistics]
-        self.ceilings = [ceiling for group in groups for ceiling in group.ceilings]
+        self.variances = [variance for group in groups for variance in group.variances]
+        self.slopes = [slope for group in groups for slope in group.slopes]
         self.concentrations = np.array([g.concentration for g in groups for _ in g.statistics])
         self.rows_by_level = {
             float(level): np.flatnonzero(self.concentrations == level)
@@ -78,21 +74,19 @@ class TableMeans:
         shifted = self.values + self.offsets
         self.transformed = np.log(shifted)
         self.transformed_covariance = covariance / np.outer(shifted, shifted)
-
-    def small_sample_correction(self, n_fitted: int) -> tuple[float, float]:
-        """Return a factor on the covariance, and its degrees of freedom.
-
-        Weights estimated from few filaments make a fit look more precise than it is. For one group
-        this is Rao's correction, and for one statistic per group it is Meier's.
-        """
-        groups = self.groups
-        freedom_per_group = len(groups) / max(sum(1 / group.freedom for group in groups), 1e-12)
-        excess = max(self.values.size - n_fitted, 0)
-        excess_per_group = excess / len(groups)
-        factor = 1 + 2 * (excess_per_group + 1 - 1 / len(groups)) / max(
-            freedom_per_group - excess_per_group, 1
+        self.variance_rows = slice(self.values.size, self.values.size + len(self.variances))
+        self.n_predicted = self.variance_rows.stop + 3 * len(self.slopes)
+        self.slope_rows = slice(self.variance_rows.stop, self.n_predicted)
+        self.mean_rows_of_slopes = (
+            [self._mean_row(slope.length) for slope in self.slopes],
+            [self._mean_row(slope.column) for slope in self.slopes],
         )
-        return factor, min(max(len(groups) * freedom_per_group - excess, 1), 1e7)
+
+    def _mean_row(self, variance: Variance) -> int:
+        """Return the place of the mean over the same filaments."""
+        rows: list[int] = self.rows_by_level[variance.concentration].tolist()
+        alike = [row for row in rows if self.statistics[row].name == variance.name]
+        return min(alike, key=lambda n: abs(self.statistics[n].growth.mean - variance.growth.mean))
 
 
 def seen_islands(table: pd.DataFrame, limit: int) -> "pd.Series[Any]":
@@ -112,13 +106,8 @@ def per_filament(data: Measurements, limit: int, warnings: list[str]) -> pd.Data
     if "island_length" not in table:
         unnamed = -1 - table.index.to_series()
         labels = table.get("filament", unnamed)
-        repeated = table.assign(filament=labels).duplicated(keys) & (labels >= 0)
-        if repeated.any():
-            warnings.append(
-                f"{repeated.sum()} rows repeat a filament's label, first row "
-                f"{table.row[repeated].iloc[0]}. Each is taken as another filament."
-            )
-        return table.assign(filament=labels.where((labels >= 0) & ~repeated, unnamed))
+        # Rows that share a label may be one filament's, so the errors count them as one.
+        return table.assign(filament=labels.where(labels >= 0, unnamed))
 
     table["seen"] = seen_islands(table, limit)
     if unseen := int((table.seen.isna() & (table.island_length > 0)).sum()):
@@ -168,13 +157,13 @@ def _time_bins(times: "pd.Series[Any]") -> "pd.Series[Any]":
     return times.map(bins).clip(upper=max(number - 1, 0))
 
 
-def _influences(rows: pd.DataFrame) -> Iterator[tuple[str, float, Any]]:
+def _influences(rows: pd.DataFrame, use_spread: bool) -> Iterator[tuple[str, float, Any]]:
     """Return each statistic's value, and how far each filament pulls it."""
     for name in (*MEASURABLE, "length", LONGEST):
         if name in rows and rows[name].count():
             values = rows[name].dropna()
             yield name, values.mean(), values - values.mean()
-            if name == "cap_length" and (spread := values.std()) > 0:
+            if use_spread and name == "cap_length" and (spread := values.std()) > 0:
                 squares = (values - values.mean()) ** 2
                 yield SPREAD, spread, (squares - squares.mean()) / (2 * spread)
     if "count" in rows and rows["count"].sum() > 0:
@@ -187,25 +176,17 @@ def _influences(rows: pd.DataFrame) -> Iterator[tuple[str, float, Any]]:
 
 
 def _group(source: str, rows: pd.DataFrame, use_spread: bool, planned: int | None) -> Group:
-    statistics, pulls, counts, ceilings = [], [], [], []
+    statistics, pulls, counts = [], [], []
     concentration, row = float(rows.concentration.iloc[0]), int(rows.row.iloc[0])
     for _, in_bin in rows.groupby("bin"):
-        for name, value, influence in _influences(in_bin):
+        for name, value, influence in _influences(in_bin, use_spread):
             behind = in_bin.loc[influence.index]
-            shares = behind.growth_time.value_counts(normalize=True)
-            statistic = Statistic(name, value, shares.index.to_numpy(), shares.to_numpy())
             pull = influence.groupby(behind.filament).sum()
             pull = pull / len(influence) * np.sqrt(len(pull) / max(len(pull) - 1, 1))
             count = planned or len(pull)
-            pull *= np.sqrt(len(pull) / count)
-            if name == SPREAD and not use_spread:
-                # A small sample's own tails understate the error of its SD.
-                error = max(float(np.linalg.norm(pull)) / value, 1 / np.sqrt(count))
-                ceilings.append(Ceiling(concentration, statistic, error))
-            else:
-                statistics.append(statistic)
-                counts.append(count)
-                pulls.append(pull)
+            statistics.append(Statistic(name, value, GrowthTimes.of(behind)))
+            counts.append(count)
+            pulls.append(pull * np.sqrt(len(pull) / count))
     if not statistics or min(counts) < len(statistics) + 2:
         scarce = statistics[int(np.argmin(counts))].name if statistics else "island_length"
         raise InputError(
@@ -221,14 +202,25 @@ def _group(source: str, rows: pd.DataFrame, use_spread: bool, planned: int | Non
     for i in (i for i, statistic in enumerate(statistics) if statistic.name == LONGEST):
         # If it was the whole cap in every filament, it may still be a third less in the next.
         covariance[i, i] += statistics[i].value ** 2 * (_BIAS_OF_LONGEST**2 + 0.1 / counts[i] ** 2)
-    return Group(concentration, statistics, covariance, min(counts) - 1, row, ceilings)
+    return Group(concentration, statistics, covariance, min(counts) - 1, row)
+
+
+def _with_scatter(
+    group: Group, rows: pd.DataFrame, resolution: float, planned: int | None, has_slopes: bool
+) -> Group:
+    blur, bins = resolution / PROTOMER_NM, [in_bin for _, in_bin in rows.groupby("bin")]
+    variances = [v for in_bin in bins for v in scatter.variances_of(in_bin, blur, planned)]
+    if any(statistic.name == SPREAD for statistic in group.statistics):
+        variances = [variance for variance in variances if variance.name != "cap_length"]
+    slopes = [scatter.length_slope(in_bin, blur) for in_bin in bins if has_slopes]
+    return replace(group, variances=variances, slopes=[s for s in slopes if s is not None])
 
 
 def _groups_of_means(table: pd.DataFrame) -> Iterator[Group]:
     for number, row in table.iterrows():
         names = [name for name in MEASURED if pd.notna(row.get(name))]
         times = np.nan_to_num([row.get("growth_time", np.inf)], nan=np.inf, posinf=np.inf)
-        statistics = [Statistic(name, row[name], times, np.ones(1)) for name in names]
+        statistics = [Statistic(name, row[name], GrowthTimes(times, np.ones(1))) for name in names]
         covariance = np.diag([row[f"{name}_sem"] ** 2 for name in names])
         yield Group(row.concentration, statistics, covariance, np.inf, number)
 
@@ -248,7 +240,9 @@ def _with_faint_as_limits(group: Group, resolution: float) -> Group:
         error = 2 * group.statistics[i].value + np.sqrt(covariance[i, i])
         covariance[i] = covariance[:, i] = 0
         covariance[i, i] = error**2
-    return replace(group, covariance=covariance) if faint else group
+    names = {group.statistics[i].name for i in faint}
+    variances = [variance for variance in group.variances if variance.name not in names]
+    return replace(group, covariance=covariance, variances=variances) if faint else group
 
 
 def summarize(
@@ -257,12 +251,15 @@ def summarize(
     resolution: float,
     use_spread: bool,
     warnings: list[str],
-    planned: int | None = None,
+    planned: int | None,
+    has_slopes: bool,
 ) -> TableMeans:
     """Reduce a table that was seen with this detection limit and resolution.
 
     For a plan, the table is a large sample, and gets the errors of the `planned` filaments.
+    `has_slopes` says whether the caps are regressed on the lengths, to tell births from seeds.
     """
+    births = {level: BirthPattern.of(pd.DataFrame()) for level in data.table.concentration.unique()}
     if any(name.endswith("_sem") for name in data.table):
         if "length" in data.table:
             warnings.append("The length has no standard error, and is not used.")
@@ -272,19 +269,22 @@ def summarize(
         filaments = per_filament(data, limit, warnings)
         if not resolution:
             filaments = filaments.drop(columns=LONGEST, errors="ignore")
-        for _, rows in filaments.groupby("concentration"):
+        for level, rows in filaments.groupby("concentration"):
+            births[level] = BirthPattern.of(rows)
             rows = rows.assign(bin=_time_bins(rows.growth_time))
             followed = rows.groupby("filament").bin.nunique().max() > 1
             parts = [rows] if followed else [part for _, part in rows.groupby("bin")]
-            groups += [_group(data.source, part, use_spread, planned) for part in parts]
+            for part in parts:
+                group = _group(data.source, part, use_spread, planned)
+                groups.append(_with_scatter(group, part, resolution, planned, has_slopes))
     if use_spread and not any(s.name == SPREAD for group in groups for s in group.statistics):
         raise InputError("use_spread needs cap_length for single filaments: leave it out")
-    if not resolution:  # Only blur makes the means ambiguous enough to need ceilings.
-        return TableMeans([replace(group, ceilings=()) for group in groups])
+    if not resolution:
+        return TableMeans(groups, births)
     limited = [_with_faint_as_limits(group, resolution) for group in groups]
     if any(new is not old for new, old in zip(limited, groups, strict=True)):
         warnings.append(
             "Most filaments show no ATP at this resolution, so their means count only as upper "
             "limits. Image more finely, or grow them at a higher concentration."
         )
-    return TableMeans(limited)
+    return TableMeans(limited, births)

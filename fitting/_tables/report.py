@@ -6,19 +6,33 @@ from typing import Any
 
 import numpy as np
 
-from fitting._kinds import FileReport, FinishedFit
+from fitting._kinds import FileReport, FinishedFit, Link
 from fitting._parameters.coordinates import Values, model_of
-from fitting._presentation.findings import Estimate
+from fitting._presentation.findings import Estimate, column_of
 from fitting._reading.measurements import Measurements
-from fitting._statistics.sources import Floats, Formula, Predictor
+from fitting._statistics.sources import Floats, Formula, Prediction, Predictor
 from fitting._tables import histograms
 from fitting._tables.means import TableMeans, seen_islands
 from fitting._tables.simulation import TableSample
 from fitting._tables.steady import steady_state
-from jaxactin._internal import regimes
+from jaxactin import InputError
+from jaxactin._internal import Series, regimes
 
 _SHAPE_SLACK = 0.03
 """Measurement noise blurs the distribution by about this share of the islands."""
+_FILAMENTS_FOR_A_VARIANCE = 512
+_TIP_CALLED_A_CAP = (
+    "If the column has the unbroken ATP run at the end, and not all ATP protomers, name it "
+    "tip_length."
+)
+_CAUSES_OF_MUCH_SCATTER = (
+    "samples or conditions that were pooled, filaments that broke or stalled, a wrong growth time "
+    "or resolution, and very noisy measurements"
+)
+_CAUSES_OF_LITTLE_SCATTER = (
+    "rows that are means and not single filaments, filaments that were chosen for being typical, "
+    "and a wrong unit or resolution"
+)
 
 
 def _advice(undetermined: Sequence[str], sample: TableSample) -> str:
@@ -45,9 +59,11 @@ def _advice(undetermined: Sequence[str], sample: TableSample) -> str:
 def _minimum_growth_time(
     means: TableMeans, values: Values, product: Estimate | None
 ) -> float | None:
-    """Return when the means are within 1% of steady state, if any filament has no growth time."""
+    """Return when the means are within 1% of steady state, if any are stated as steady."""
     pairs = zip(means.concentrations, means.statistics, strict=True)
-    levels = {level * values["concentration"] for level, s in pairs if np.isinf(s.times).any()}
+    levels = {
+        level * values["concentration"] for level, s in pairs if np.isinf(s.growth.times).any()
+    }
     if not levels:
         return None
     time = max(regimes.cap_settling_time(model_of(values), level, 5) for level in levels)
@@ -83,42 +99,103 @@ def _island_shape_warning(data: Measurements, sample: TableSample, values: Value
 
 def _comparison(means: TableMeans, predicted: Floats) -> dict[str, list[Any]]:
     statistics = means.statistics
-    times = [float(s.times @ s.weights) for s in statistics]
+    times = [s.growth.mean for s in statistics]
     columns = {
         "observable": [s.name for s in statistics],
         "unit": ["islands" if s.name == "n_islands" else "protomers" for s in statistics],
         "concentration": means.concentrations.tolist(),
         "measured": means.values.tolist(),
         "error": means.errors.tolist(),
-        "fitted": (np.exp(predicted[: len(statistics)]) - means.offsets).tolist(),
+        "fitted": predicted.tolist(),
     }
     return columns | ({"growth_time": times} if all(map(math.isfinite, times)) else {})
 
 
-def of(
-    data: Measurements, sample: TableSample, predictor: Predictor, outcome: FinishedFit
-) -> FileReport:
-    values, product = sample.scope.values(outcome.fit.x), outcome.product
-    misfit = min(filter(None, outcome.misfits), key=lambda misfit: misfit.p, default=None)
-    warnings = []
-    if misfit is not None and misfit.is_poor:
-        warnings.append(
-            f"The best fit does not describe the data (p = {misfit.p:.1g}), so its intervals mean "
-            "little. Check the units, growth time, resolution, detection limit, labelling and "
-            "other rates."
+def _predicted_variances(sample: TableSample, predictor: Predictor, x: Floats) -> Floats | None:
+    """Return the variances of the best fit, which the theory does not give without a simulation."""
+    means = sample.means
+    if isinstance(predictor, Formula):
+        recipe = sample.recipe(sample.scope.values(x), _FILAMENTS_FOR_A_VARIANCE, 0)
+        digests = Series().run(recipe.orders)
+        if any(isinstance(digest, InputError) for digest in digests):
+            return None
+        transformed = recipe.combine(digests)[0]
+    else:
+        transformed = predictor.predict(x[None]).values[0]
+    offsets = [variance.offset for variance in means.variances]
+    return np.maximum(np.exp(transformed[means.variance_rows]) - offsets, 0)
+
+
+def _scatter_warning(sample: TableSample, predictor: Predictor, x: Floats) -> str | None:
+    """Name the first column whose filaments differ far more, or far less, than the model's."""
+    variances = sample.means.variances
+    if not variances or (predicted := _predicted_variances(sample, predictor, x)) is None:
+        return None
+    for measured, expected in zip(variances, predicted, strict=True):
+        if measured.is_beyond_noise(expected):
+            causes = _CAUSES_OF_MUCH_SCATTER
+            if measured.name == "cap_length":
+                causes = f"{_TIP_CALLED_A_CAP} Other causes are {causes}"
+            else:
+                causes = f"Likely causes are {causes}"
+        elif measured.is_too_small_for(expected):
+            causes = f"Likely causes are {_CAUSES_OF_LITTLE_SCATTER}"
+        else:
+            continue
+        return (
+            f"The best fit does not describe how the filaments differ: at "
+            f"{measured.concentration:g} µM, {measured.name} has a mean of {measured.mean:.3g} and "
+            f"an SD of {math.sqrt(measured.value):.3g}, where the model's SD is "
+            f"{math.sqrt(expected):.3g}. {causes}."
+        )
+    return None
+
+
+def _complaints(
+    data: Measurements, sample: TableSample, link: Link, outcome: FinishedFit
+) -> list[str]:
+    """Return the ways in which the best fit fails to describe the table."""
+    x, predictor = outcome.fit.x, outcome.fit.predictors[link.source]
+    complaints = []
+    if misfits := [misfit.p for misfit in outcome.misfits if misfit and misfit.is_poor]:
+        complaints.append(
+            f"The best fit does not describe the data (p = {min(misfits):.1g}), so its intervals "
+            "mean little. Check the units, growth time, resolution, labelling and other rates."
         )
     is_by_theory = isinstance(predictor, Formula)
-    if is_by_theory and (warning := _island_shape_warning(data, sample, values)):
-        warnings.append(warning)
+    if is_by_theory and (warning := _island_shape_warning(data, sample, sample.scope.values(x))):
+        complaints.append(warning)
+    # A fit by theory has not been steered by the scatter, so on a ridge its scatter is arbitrary.
+    is_on_ridge = is_by_theory and bool(outcome.left_open)
+    if not is_on_ridge and (warning := _scatter_warning(sample, predictor, x)):
+        complaints.append(warning)
+    return complaints
+
+
+def of(data: Measurements, link: Link, outcome: FinishedFit) -> FileReport:
+    sample, predictor = link.sample, outcome.fit.predictors[link.source]
+    assert isinstance(sample, TableSample)
+    values, product = link.scope.values(outcome.fit.x), outcome.product
+    misfit = min(filter(None, outcome.misfits), key=lambda misfit: misfit.p, default=None)
+    warnings = _complaints(data, sample, link, outcome)
     is_poor = bool(warnings)
     if outcome.left_open:
         warnings.append(_advice(outcome.left_open, sample))
+    assumptions = []
     if (growth_time := _minimum_growth_time(sample.means, values, product)) is not None:
-        warnings.append(
-            f"The fit assumes steady state: the filaments must have grown for at least "
-            f"{growth_time:,g} s. If they did not, give growth_time."
+        assumptions.append(
+            f"The caps are stated as steady, which at these rates takes {growth_time:,g} s."
         )
-    comparison = _comparison(sample.means, predictor.predict(outcome.fit.x[None]).values[0])
+
+    def means_at(x: Floats, prediction: Prediction) -> Floats:
+        signal = outcome.blocks[0].signal(x[None], prediction.part(slice(sample.means.values.size)))
+        return np.exp(signal.values[0]) - sample.means.offsets
+
+    best = outcome.fit.x
+    comparison = _comparison(sample.means, means_at(best, predictor.predict(best[None])))
+    comparison |= {
+        column_of(n): means_at(*rival).tolist() for n, rival in outcome.mechanisms.items()
+    }
     misses = np.subtract(comparison["measured"], comparison["fitted"])
     entry = {
         "signal": None,
@@ -128,7 +205,16 @@ def of(
         "rms": float(np.sqrt(np.mean(misses**2))),
         "p_goodness": misfit and misfit.p,
     }
-    distributions = list(histograms.measured(data, sample, values))
+    mechanisms = {name: link.scope.values(rival.x) for name, rival in outcome.mechanisms.items()}
+    distributions = list(histograms.measured(data, sample, values, mechanisms))
     return FileReport(
-        entry, comparison, [], warnings, is_poor, (), distributions, growth_time, outcome.left_open
+        entry,
+        comparison,
+        assumptions,
+        warnings,
+        is_poor,
+        (),
+        distributions,
+        growth_time,
+        outcome.left_open,
     )

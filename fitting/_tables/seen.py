@@ -1,5 +1,6 @@
 """Simulating the filaments of a measurement table, as its instrument sees them."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -9,7 +10,16 @@ import numpy as np
 import jaxactin as ja
 from fitting._statistics.sources import Floats
 from fitting._tables.means import LONGEST
-from jaxactin._internal import Optics, Order, Output, regimes, seen_counts, seen_islands
+from jaxactin._internal import (
+    FIELDS,
+    QUANTITIES,
+    Optics,
+    Order,
+    Output,
+    regimes,
+    seen_counts,
+    seen_islands,
+)
 
 SETTLED = 7
 """Relaxation times after which a cap counts as steady."""
@@ -40,6 +50,7 @@ class Course(NamedTuple):
     """The time from which all records count as steady."""
     method: str
     events: float
+    birth_time: float = 0.0
 
     @property
     def is_affordable(self) -> bool:
@@ -60,8 +71,16 @@ def _record_times(model: ja.Model, concentration: float, asked: Floats) -> tuple
     return np.append(young, settled + cap / 4 * np.arange(samples)), settled
 
 
-def course(model: ja.Model, supply: float | ja.Protocol, asked: Floats) -> Course:
-    """Choose how to simulate these growth times, of which the last may be infinite."""
+def _slowed(model: ja.Model, factor: float) -> ja.Model:
+    rates = (name for name in FIELDS if QUANTITIES[name].units in ("1/s", "1/(µM s)"))
+    return dataclasses.replace(model, **{name: factor * getattr(model, name) for name in rates})
+
+
+def course(model: ja.Model, supply: float | ja.Protocol, asked: Floats, age: float = 1.0) -> Course:
+    """Choose how to simulate these growth times, of which the last may be infinite.
+
+    The filaments are born late enough to have only the share `age` of a growth time to grow in.
+    """
     if np.isfinite(asked).sum() > _MOST_TIMES // 2:
         finite = asked[np.isfinite(asked)]
         asked = np.append(
@@ -69,7 +88,9 @@ def course(model: ja.Model, supply: float | ja.Protocol, asked: Floats) -> Cours
         )
     if isinstance(supply, ja.Protocol):
         events = model.k_on * max(level for _, level in supply.steps) * asked[-1]
-        return Course(model, supply, asked, math.inf, "leap", events)
+        return Course(model, supply, asked, math.inf, "leap", events, (1 - age) * asked[0])
+    # In a constant buffer, slower rates do the same as a later birth, and for every growth time.
+    model = model if age == 1 else _slowed(model, age)
     times, settled = _record_times(model, supply, asked)
     method, events = "leap", (model.k_on * supply + model.omega_off_atp) * times[-1]
     if events > 3e4 and not regimes.why_not_fronts(model, supply):
@@ -82,8 +103,7 @@ def course(model: ja.Model, supply: float | ja.Protocol, asked: Floats) -> Cours
 def _as_seen(run: Mapping[str, Any], view: View, seed: int) -> dict[str, Any]:
     end, shape = run["length"].ravel(), run["length"].shape
     start, size = (run[name].reshape(end.size, -1) for name in ("island_start", "island_length"))
-    islands = seen_islands(start, size, end, view.optics, seed, exact=False)
-    islands = islands.where(islands.size >= view.limit)
+    islands = seen_islands(start, size, end, view.optics, seed, exact=False, shortest=view.limit)
     counts = seen_counts(islands, end, view.optics.resolution)
     counts[LONGEST] = np.zeros(end.size, np.int64)
     np.maximum.at(counts[LONGEST], islands.row, islands.size)
@@ -113,4 +133,5 @@ def order(
         size,
         seed,
         lambda run: digest(_as_seen(run, view, seed) if islands else run),
+        course.birth_time,
     )

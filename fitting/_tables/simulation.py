@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,16 +12,20 @@ from fitting._kinds import Recipe, Sample, actual_supply
 from fitting._parameters.coordinates import Scope, Values, model_of
 from fitting._statistics.sources import Floats, Formula, Prediction, Simulation
 from fitting._tables import seen
-from fitting._tables.means import LONGEST, SPREAD, Group, Statistic, TableMeans
+from fitting._tables.means import SPREAD, Group, Statistic, TableMeans
+from fitting._tables.moments import MOST_BATCHES, STEP, Moments
+from fitting._tables.scatter import GrowthTimes, ages_at
 from fitting._tables.steady import steady_state, steady_states
 from jaxactin import InputError
-from jaxactin._internal import BATCH, PROTOMER_NM, Optics, Series, off_rates, regimes
+from jaxactin._internal import BATCH, PROTOMER_NM, Optics, Order, Series, off_rates, regimes
 
 _THEORY_COLUMNS = ("cap_length", "tip_length", "n_islands", "island_length")
-_NEGLIGIBLE_BIAS = 1e-3
-"""Where the theory is this good, it stands in for a simulation."""
-_BATCHES = 16
-"""The filaments of a run are split into so many, whose scatter gives the run's error."""
+_LEAST_BIAS = 1e-3
+"""Where the theory stands in for a simulation, it is taken to err by this much or more."""
+_YOUNGEST_AGE = 0.1
+"""As a share of the growth time. If ages are unknown, hardly any filament is younger than this."""
+_NEARLY_SETTLED = 3
+"""After so many relaxation times, a cap is within 1% of its steady state."""
 
 
 class UnsettledError(InputError):
@@ -36,7 +40,7 @@ class UnsettledError(InputError):
 
 @dataclass(frozen=True)
 class TableSample(Sample):
-    """Its predictions are `TableMeans.transformed`, followed by log(1 + SD) for each ceiling."""
+    """The filaments of one table. `TableMeans` gives the order of its predictions."""
 
     scope: Scope
     place: int
@@ -69,7 +73,7 @@ class TableSample(Sample):
         for statistic in self._statistics_at(level):
             if statistic.name == "length":
                 per_second = np.column_stack([growth, 0 * growth, 0 * growth, 1 + 0 * growth])
-                rows.append(per_second * (statistic.times @ statistic.weights))
+                rows.append(per_second * statistic.growth.mean)
             else:
                 rows.append(columns[:, _THEORY_COLUMNS.index(statistic.name)])
         stacked = np.stack(rows, axis=1)
@@ -97,7 +101,7 @@ class TableSample(Sample):
     @property
     def _may_be_steady(self) -> bool:
         has_spread = any(statistic.name == SPREAD for statistic in self.means.statistics)
-        return not (self.view.optics.resolution or self.protocol or has_spread)
+        return not (self.view.optics.resolution or self.protocol or has_spread or self.means.slopes)
 
     def formula(self) -> Formula | None:
         if not self._may_be_steady:
@@ -122,13 +126,13 @@ class TableSample(Sample):
         hidden = max(self.view.optics.resolution / PROTOMER_NM, self.view.limit)
         lifetime = 1 / (values["omega_c"] * np.sqrt(values["rho_c"]) + 1e-300)
         for level, statistic in zip(self.means.concentrations, self.means.statistics, strict=True):
-            if statistic.name == "cap_length" and statistic.times[0]:
-                cap = values["k_on"] * level * np.minimum(lifetime, statistic.times[0])
+            if statistic.name == "cap_length" and statistic.growth.mean:
+                cap = values["k_on"] * level * np.minimum(lifetime, statistic.growth.mean)
                 misses = np.maximum(misses, abs(np.log1p(cap) - np.log(statistic.value + hidden)))
         return np.maximum(misses - 3, 0)
 
     def simulation(self) -> Simulation:
-        n_values = self.means.values.size + len(self.means.ceilings)
+        n_values = self.means.n_predicted
         groups = [slice(row, row + 1) for row in range(n_values)]
         guides = [row < self.means.values.size for row in range(n_values)]
         return Simulation(
@@ -165,8 +169,12 @@ class TableSample(Sample):
         statistics = self._statistics_at(level)
         if not self._may_be_steady:
             return math.inf
-        youngest = min(statistic.times.min() for statistic in statistics)
-        if youngest < regimes.cap_settling_time(model, concentration, seen.SETTLED):
+        shortest = min(statistic.growth.times.min() for statistic in statistics)
+        if shortest < regimes.cap_settling_time(model, concentration, seen.SETTLED):
+            return math.inf
+        has_young = "age_spread" in self.scope.axes or values.get("age_spread", 0) > 0
+        nearly_settled = regimes.cap_settling_time(model, concentration, _NEARLY_SETTLED)
+        if has_young and _YOUNGEST_AGE * shortest < nearly_settled:
             return math.inf
         cleaved_tip = steady_state(model, concentration, self.view.limit)[-1]
         if math.isnan(cleaved_tip):
@@ -182,84 +190,115 @@ class TableSample(Sample):
             root[rows, column] = bias if bias < 1 else 0
         return root
 
-    def _simulated_statistics(self, level: float) -> list[Statistic]:
-        ceilings = (ceiling for ceiling in self.means.ceilings if ceiling.concentration == level)
-        return self._statistics_at(level) + [ceiling.statistic for ceiling in ceilings]
-
-    def course(self, values: Values, level: float) -> seen.Course:
-        asked = np.unique(np.concatenate([s.times for s in self._simulated_statistics(level)]))
+    def course(self, values: Values, level: float, age: float = 1.0) -> seen.Course:
+        """Say how to simulate one concentration's filaments, at this share of the growth times."""
+        asked = np.unique(np.concatenate([s.growth.times for s in self._statistics_at(level)]))
         supply = float(level * values["concentration"])
         return seen.course(
             model_of(values),
             actual_supply(self.protocol, values) if self.protocol else supply,  # type: ignore[arg-type]
             asked,
+            age,
         )
+
+    def _courses_by_age(self, values: Values, level: float) -> list[seen.Course]:
+        """Return a course for each delay of the births, or only one if the ages are all alike."""
+        if not values.get("age_spread", 0):
+            return [self.course(values, level)]
+        ages = ages_at(self.means.births[level].delays, values)
+        return [self.course(values, level, age) for age in ages]
 
     def view_at(self, values: Values) -> seen.View:
         optics = {name: float(values[name]) for name in Optics._fields if name in values}
-        return self.view._replace(optics=self.view.optics._replace(**optics))
+        limit = round(float(values.get("detection_limit", self.view.limit)))
+        return seen.View(limit, self.view.optics._replace(**optics))
 
     def recipe(self, values: Values, size: int, seed: int) -> Recipe:
-        orders, simulated_levels = [], []
-        for number, level in enumerate(self.means.rows_by_level):
-            bias, course = self.theory_bias(values, level), self.course(values, level)
-            if bias >= _NEGLIGIBLE_BIAS and course.is_affordable:
-                digest = functools.partial(self._batch_statistics, level, course)
-                view = self.view_at(values)
-                orders.append(seen.order(course, view, size, seed + number, digest))
-                simulated_levels.append(level)
-            elif bias == math.inf:
+        orders: list[Order] = []
+        simulated: dict[float, list[seen.Course]] = {}
+        for level in self.means.rows_by_level:
+            courses = self._courses_by_age(values, level)
+            if all(course.is_affordable for course in courses):
+                simulated[level] = courses
+                for course in courses:
+                    share, own_seed = size // len(courses), seed + len(orders)
+                    orders.append(
+                        seen.order(course, self.view_at(values), share, own_seed, Moments.of)
+                    )
+            elif self.theory_bias(values, level) == math.inf:
                 raise UnsettledError
-        return Recipe(orders, functools.partial(self._combine, values, size, simulated_levels))
+        return Recipe(orders, functools.partial(self._combine, values, size, simulated))
 
-    def _batch_statistics(
-        self, level: float, course: seen.Course, counts: Mapping[str, Floats]
-    ) -> Floats:
-        """Return the statistics of all filaments in the first row, and of each batch below it."""
-        columns = [counts[name] for name in ("cap_length", "tip_length", "n_islands", "length")]
-        columns += [columns[0] ** 2.0, counts.get(LONGEST, 0 * columns[0])]
-        moments = np.reshape(columns, (len(columns), _BATCHES, -1, course.times.size))
-        moments = np.concatenate([moments.mean((1, 2))[:, None], moments.mean(2)], axis=1)
-        statistics = self._simulated_statistics(level)
-        return np.column_stack([self._statistic(moments, course, s) for s in statistics])
+    def _simulated(
+        self, level: float, moments_at: Callable[[GrowthTimes], Moments]
+    ) -> Iterator[tuple[int, Floats]]:
+        """Yield the row of each of one concentration's predictions, and its value in each batch."""
+        means = self.means
+        for row in means.rows_by_level[level].tolist():
+            name, _, growth = means.statistics[row]
+            yield row, np.log(self._mean(name, moments_at(growth)) + means.offsets[row])
+        for row, variance in enumerate(means.variances, means.variance_rows.start):
+            if variance.concentration == level:
+                predicted = moments_at(variance.growth).variance(variance.name)
+                yield row, np.log(predicted + variance.offset)
+        for row, slope in enumerate(means.slopes, means.slope_rows.start):
+            if slope.length.concentration == level:
+                moments, name = moments_at(slope.length.growth), slope.column.name
+                of_length = moments.variance("length") + slope.length.offset
+                covariance = moments.covariance_with_length(name)
+                explained = covariance**2 / (moments.variance("length") + 1)
+                residual = np.maximum(moments.variance(name) - explained, 0)
+                yield row, np.log(of_length)
+                yield row + len(means.slopes), np.log(residual + slope.residual.offset)
+                yield row + 2 * len(means.slopes), covariance / slope.yardstick
 
-    def _statistic(self, moments: Floats, course: seen.Course, statistic: Statistic) -> Floats:
-        """Average the records as the measured filaments' growth times do."""
-        is_young, is_settled = statistic.times < course.settled, course.times >= course.settled
-        weights = is_settled * statistic.weights[~is_young].sum() / max(is_settled.sum(), 1)
-        if statistic.name == "length" and not is_young.all():  # The length goes on growing.
-            mean_time = statistic.times[~is_young] @ statistic.weights[~is_young]
-            weights = (course.times == course.times[-1]) * mean_time / course.times[-1]
-        for record, unit in enumerate(np.eye(course.times.size) if is_young.any() else ()):
-            shares = np.interp(statistic.times[is_young], course.times, unit)
-            weights[record] += shares @ statistic.weights[is_young]
-        cap, tip, count, length, cap_squared, longest = moments @ weights
-        return {
-            "cap_length": cap,
-            "tip_length": tip,
-            "n_islands": count,
-            "length": np.maximum(length, 0),
-            "island_length": np.where(count > 0, cap / np.maximum(count, 1e-100), self.view.limit),
-            LONGEST: longest,
-            SPREAD: np.sqrt(np.maximum(cap_squared - cap**2, 0)),
-        }[statistic.name]
+    def _mean(self, name: str, moments: Moments) -> Floats:
+        if name == SPREAD:
+            return np.sqrt(moments.variance("cap_length"))
+        if name == "island_length":
+            cap, count = moments.mean("cap_length"), moments.mean("n_islands")
+            return np.where(count > 0, cap / np.maximum(count, 1e-100), self.view.limit)
+        return np.maximum(moments.mean(name), 0)
+
+    def _moments_at(
+        self,
+        level: float,
+        courses: Sequence[seen.Course],
+        by_age: Sequence[Moments],
+        growth: GrowthTimes,
+    ) -> Moments:
+        parts = [
+            moments.at(course, growth) for moments, course in zip(by_age, courses, strict=True)
+        ]
+        weights = self.means.births[level].weights if len(parts) > 1 else np.ones(1)
+        return Moments.mixed(parts, weights)
 
     def _combine(
-        self, values: Values, size: int, simulated_levels: list[float], digests: list[Floats]
+        self,
+        values: Values,
+        size: int,
+        simulated: dict[float, list[seen.Course]],
+        digests: list[Moments],
     ) -> tuple[Floats, Floats]:
-        n_statistics, ceilings = self.means.values.size, self.means.ceilings
-        offsets = np.append(self.means.offsets, np.ones(len(ceilings)))
-        predicted, deviations = np.empty(offsets.size), np.zeros((_BATCHES, offsets.size))
-        by_level = dict(zip(simulated_levels, digests, strict=True))
-        for level, rows in self.means.rows_by_level.items():
-            if level in by_level:
-                of_ceilings = [n_statistics + i for i, c in enumerate(ceilings) if c[0] == level]
-                columns, batches = [*rows, *of_ceilings], by_level[level][1:]
-                predicted[columns] = by_level[level][0]
-                relative = (batches - batches.mean(axis=0)) / (predicted + offsets)[columns]
-                deviations[:, columns] = relative * math.sqrt(size / (_BATCHES - 1))
-            else:
-                predicted[rows] = self._steady(values, level).values[0]
-                bias = min(max(self.theory_bias(values, level), _NEGLIGIBLE_BIAS), 1)
-                deviations[:, rows] = bias * math.sqrt(size) * (-1) ** np.arange(_BATCHES)[:, None]
-        return np.log(predicted + offsets), deviations
+        means, remaining = self.means, iter(digests)
+        n_batches = digests[0].values.shape[1] - 1 if digests else MOST_BATCHES
+        predicted, deviations = (
+            np.zeros(means.n_predicted),
+            np.zeros((n_batches, means.n_predicted)),
+        )
+        # Where the theory has to stand in for a simulation, the variances are as measured.
+        predicted[means.variance_rows] = [variance.transformed for variance in means.variances]
+        for level, rows in means.rows_by_level.items():
+            if level not in simulated:
+                predicted[rows] = np.log(
+                    self._steady(values, level).values[0] + means.offsets[rows]
+                )
+                bias = min(max(self.theory_bias(values, level), _LEAST_BIAS), 1)
+                deviations[:, rows] = bias * math.sqrt(size) * (-1) ** np.arange(n_batches)[:, None]
+                continue
+            by_age = [next(remaining) for _ in simulated[level]]
+            moments_at = functools.partial(self._moments_at, level, simulated[level], by_age)
+            for row, (whole, *batches) in self._simulated(level, moments_at):
+                predicted[row] = whole
+                deviations[:, row] = (batches - whole) / STEP * math.sqrt(size / (n_batches - 1))
+        return predicted, deviations

@@ -3,7 +3,6 @@
 import functools
 import inspect
 import math
-import warnings
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -116,7 +115,7 @@ def by_name(option: str, given: list[str] | None) -> dict[str, str]:
     values: dict[str, str] = {}
     for written, value in pairs(option, given):
         if values.get(name := written.replace("-", "_"), value) != value:
-            warnings.warn(f"{option} has {name} twice, and the last value is used", stacklevel=2)
+            raise InputError(f"{option} gives {name} two values: keep one")
         values[name] = value
     return values
 

@@ -156,11 +156,19 @@ def _false_islands(
 
 
 def seen_islands(
-    start: Integers, size: Integers, end: Integers, optics: Optics, seed: int, *, exact: bool = True
+    start: Integers,
+    size: Integers,
+    end: Integers,
+    optics: Optics,
+    seed: int,
+    *,
+    exact: bool = True,
+    shortest: int = 1,
 ) -> Islands:
     """Return the islands that are seen, from the true ones over (row, island).
 
     Unless `exact`, the blur is sampled four times per standard deviation rather than at each site.
+    Islands of under `shortest` protomers are discarded. The false islands are those that were kept.
     """
     label_rng, speck_rng = np.random.default_rng(seed).spawn(2)
     step = 1 if exact else max(int(optics.sigma / 4), 1)
@@ -168,9 +176,11 @@ def seen_islands(
         _blurred(bright, optics, step) if bright.row.size and optics.blurs else bright
         for bright in _in_pieces(start, size, optics, label_rng)
     ]
+    seen = _joined([part.where(part.size >= shortest) for part in parts])
     if not optics.false_islands:
-        return _joined(parts)
-    seen = _joined([*parts, _false_islands(start, size, end, optics, speck_rng)])
+        return seen
+    specks = _false_islands(start, size, end, optics, speck_rng)
+    seen = _joined([seen, specks._replace(size=np.maximum(specks.size, shortest))])
     return seen.where(np.lexsort([seen.start, seen.row]))
 
 

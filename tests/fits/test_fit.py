@@ -56,7 +56,7 @@ def test_examples_give_back_their_true_rates(name, limit, widest):
 def test_caps_alone_give_only_the_product():
     result = fitting.fit(EXAMPLES / "caps_only.csv")
     assert not result.identifiable
-    assert (result.rho_c.low, result.rho_c.high) == (None, 1)
+    assert (result.rho_c.low, result.rho_c.high) == (0, 1)
     product = result.statistical["omega_c_sqrt_rho_c"]
     assert product.low < 0.3 * 1e-3**0.5 < product.high < 1.3 * product.low
     assert any("n_islands" in warning for warning in result.warnings)
@@ -137,16 +137,17 @@ def test_gaps_and_any_combination_of_columns():
 
 def test_a_fit_that_does_not_describe_the_data_says_so():
     assert complaints(fitting.fit(EXAMPLES / "caps.csv", fixed={"rho_c": 1}))
-    assert "detection limit" in complaints(fitting.fit(EXAMPLES / "islands_40_and_up.csv"))[0]
+    as_if_complete = fitting.fit(EXAMPLES / "islands_40_and_up.csv", systematics=False)
+    assert "detection limit" in complaints(as_if_complete)[0]
     assert complaints(fitting.fit(example("means.csv").assign(concentration=[1, 2])))
 
 
 def test_a_poor_fit_claims_no_cooperativity():
     assert "is rejected" in fitting.fit(EXAMPLES / "caps.csv").summary()
-    poor = fitting.fit(EXAMPLES / "islands_40_and_up.csv")
+    poor = fitting.fit(EXAMPLES / "islands_40_and_up.csv", systematics=False)
     assert poor.p_random < 0.05
     assert "is rejected" not in poor.summary()
-    for words in ("no verdict on random cleavage", "(no verdict", "may lie outside"):
+    for words in ("no verdict on the mechanism of cleavage", "(no verdict", "may lie outside"):
         assert words in poor.summary()
         assert words in poor._repr_html_()
 

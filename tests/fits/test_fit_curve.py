@@ -74,9 +74,14 @@ def test_growth_gives_k_on_from_several_traces_or_above_a_seed(cli, name):
 
 
 @pytest.mark.slow
-def test_a_seed_that_is_not_allowed_for_is_pointed_out():
+def test_each_traces_seed_is_allowed_for_by_default():
     curve = fitting.read_curve(EXPORTS / "seed_offset.csv", "length")
     result = fitting.fit_curve(curve, free="k_on", concentration=1, systematics=False)
+    assert not complaints(result)
+    assert result.offset.low < 3 < result.offset.high
+    assert 10.5 < result.k_on.low < result.k_on.high < 13
+    seedless = fitting.Experiment([fitting.Data(curve, offset=0)], 1)
+    result = fitting.fit_experiments([seedless], free="k_on", systematics=False)
     assert "offset" in complaints(result)[0]
 
 

@@ -29,7 +29,9 @@ def test_each_kind_gives_back_its_rates(kind, gillespie, pool_program, buffers_p
     assert (outcome["poor"], outcome["converged"]) == (False, True)
     assert max(outcome["misses"].values()) < 2
     assert all(0.01 < share < 0.05 for share in outcome["tails"])
-    assert not outcome["is_random"] or outcome["p_random"] is None or outcome["p_random"] > 0.001
+    for test in outcome["tests"]:
+        assert test["rho"] != 1 or test["random"] > 0.001
+        assert test["rho"] != 0 or test["vectorial"] > 0.001
 
 
 @pytest.mark.extra

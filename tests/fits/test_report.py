@@ -49,7 +49,8 @@ def assert_legible(figure):
 
 def test_the_summary_opens_with_the_answer_and_fits_on_a_screen(caps):
     lines = caps.summary().splitlines()
-    assert lines[0].startswith("Random cleavage (rho_c = 1) is rejected")
+    assert lines[0].startswith("The data exclude random and vectorial cleavage. Cooperative")
+    assert lines[1].startswith("Random cleavage (rho_c = 1) is rejected")
     assert len(lines) <= 24
     assert "k_on = 11.6" in caps.summary()
     assert set(caps.description[0].split()) <= set(caps.summary(verbose=True).split())
@@ -77,7 +78,7 @@ def test_a_report_is_true_of_its_fit_and_the_same_from_a_saved_one(caps, cli, tm
     assert page == (tmp_path / "second.html").read_text()
     assert hashlib.sha256((EXAMPLES / "caps.csv").read_bytes()).hexdigest() in page
     assert all(name in page for name in (*caps.held_rates, "exact steady state", "active actin"))
-    assert not re.search("Holm|pyrene|stochastic simulations", page)
+    assert not re.search("Holm|pyrene|stochastic simulations", re.sub('"data:.*?"', "", page))
     assert not re.search(r"""(src|href)=["'](?!data:)""", page)
     assert cli("fit", tmp_path / "fit.json", "--report", tmp_path / "first.html")[0] == 1
 

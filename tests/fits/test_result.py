@@ -52,7 +52,7 @@ def test_each_bounded_end_leaves_a_few_draws_outside(name, uncertain):
 def test_draws_follow_a_ridge_that_the_data_leave_open():
     result = fitting.fit(EXAMPLES / "caps_only.csv", systematics=False)
     draws, product = result.draws(2000), result.omega_c_sqrt_rho_c
-    assert np.ptp(np.log10(draws.rho_c.values)) > 5
+    assert np.ptp(np.log10(draws.rho_c.values[draws.rho_c > 0])) > 5
     on_ridge = (draws.omega_c * np.sqrt(draws.rho_c)).values[draws.omega_c < 1]
     assert np.mean((product.low < on_ridge) & (on_ridge < product.high)) > 0.9
 

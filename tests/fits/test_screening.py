@@ -28,10 +28,23 @@ def test_of_a_thousand_traces_only_those_that_stall_are_cut():
     lost = rng.poisson(7.5, (1000, 100))
     lost[::20, 30:70] = 0
     lengths = -np.cumsum(lost, axis=1) + rng.normal(0, NOISE, lost.shape)
-    pauses = find_pauses(as_traces(lengths), EXPECTED)
+    pauses = find_pauses(as_traces(lengths), EXPECTED, may_have_fronts=False)
     assert [pause.trace for pause in pauses] == list(range(0, 1000, 20))
     assert all(pause.start < 250 < pause.stop for pause in pauses)
     assert find_jumps(as_traces(lengths)) == []
+
+
+def test_a_filament_that_awaits_its_front_is_kept_and_one_that_pauses_is_cut():
+    rng, noise = np.random.default_rng(0), 15
+    speeds = np.where(TIME < 100, 1.0, 6.0)
+    expected = Expectation(TIME, -np.cumsum(5 * speeds)[None], EXPECTED.covariance, noise**2)
+    own_speeds = np.tile(speeds, (20, 1))
+    own_speeds[0] = np.where(TIME < 300, 1.0, 6.0)
+    own_speeds[1, (TIME > 200) & (TIME < 400)] = 0
+    lost = rng.poisson(5 * own_speeds)
+    traces = as_traces(-np.cumsum(lost, axis=1) + rng.normal(0, noise, lost.shape))
+    assert [flaw.trace for flaw in find_pauses(traces, expected, may_have_fronts=False)] == [0, 1]
+    assert [flaw.trace for flaw in find_pauses(traces, expected, may_have_fronts=True)] == [1]
 
 
 @given(st.floats(-40, 40), st.floats(0, 60), st.integers(0, 1000))
@@ -56,7 +69,10 @@ def test_correlated_tracking_noise_is_no_pause(memory):
     noise = signal.lfilter([1], [1, -kept], kicks)[:, -100:]
     traces = as_traces(noise - np.cumsum(rng.poisson(7.5, noise.shape), axis=1))
     between_neighbours = np.mean(np.diff(noise, 2) ** 2) / 6
-    assert find_pauses(traces, EXPECTED._replace(noise=between_neighbours)) == []
+    assert (
+        find_pauses(traces, EXPECTED._replace(noise=between_neighbours), may_have_fronts=False)
+        == []
+    )
     assert find_jumps(traces) == []
 
 

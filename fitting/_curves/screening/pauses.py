@@ -28,6 +28,8 @@ _WANDER_OF_A_SLOPE = 1.2
 """A random walk's fitted slope has this many times the variance of its slope from end to end."""
 _ENOUGH_WINDOWS = 12
 """So many windows that do not overlap give the noise of their slopes to within a third."""
+_FIRST_SHRINKAGE = 0.1
+"""In this share of the time after a washout, hardly any front has reached the end."""
 _NEAR_THE_SEED = 0.25
 """A filament with less than this share of its growth left may have reached its seed."""
 
@@ -160,8 +162,42 @@ def _is_at_seed(
     return bool(stays and has_shrunk and stop < start and (is_shared or is_near_seed))
 
 
-def find_pauses(traces: Sequence[Trace], expected: Expectation) -> list[Flaw]:
-    """Find each trace's first stall. Its protomers go on ageing, so what follows is left out."""
+def _slope_between(trace: Trace, start: float, stop: float, noise: float) -> tuple[float, float]:
+    """Return the speed at which a trace shrinks between two times, and its standard error."""
+    part = trace.where((trace.time >= start) & (trace.time <= stop))
+    lever = part.time - part.time.mean()
+    leverage = max(float(lever @ lever), 1e-12)
+    return -float(lever @ part.values) / leverage, float(np.sqrt(noise / leverage))
+
+
+def _awaits_a_front(stall: Flaw, trace: Trace, expected: Expectation) -> bool:
+    """Say whether the stall may be the slow shrinkage of protomers that no front has yet reached.
+
+    All filaments shrink at that speed right after the washout. A filament that has kept this speed
+    ever since has not paused, and nor has one whose stall is nearer to this speed than to rest.
+    """
+    mean = expected.mean[trace.level]
+    washout = max(expected.grid[mean.argmax()], trace.time[0])
+    if stall.stop <= washout:
+        return False
+    span = _FIRST_SHRINKAGE * (expected.grid[-1] - washout)
+    slow = -np.diff(np.interp([washout, washout + span], expected.grid, mean))[0] / span
+    in_stall, error_in_stall = _slope_between(trace, stall.start, stall.stop, expected.noise)
+    if in_stall > max(slow / 2, 3 * error_in_stall):
+        return True
+    so_far, error = _slope_between(trace, washout, stall.stop, expected.noise)
+    has_slowed = so_far - in_stall > 3 * error_in_stall
+    return not has_slowed and abs(so_far - slow) < slow / 2 + 3 * error
+
+
+def find_pauses(
+    traces: Sequence[Trace], expected: Expectation, may_have_fronts: bool
+) -> list[Flaw]:
+    """Find each trace's first stall. Its protomers go on ageing, so what follows is left out.
+
+    The `expected` filament has random reactions. If the real ones `may_have_fronts`, a stretch that
+    a cooperative or vectorial reaction would explain is kept, for all mechanisms to be judged on.
+    """
     all_windows = [_windows(trace, expected) for trace in traces]
     factors, flaws = _noise_factors(all_windows), []
     for number, (trace, by_width) in enumerate(zip(traces, all_windows, strict=True)):
@@ -171,7 +207,9 @@ def find_pauses(traces: Sequence[Trace], expected: Expectation) -> list[Flaw]:
             is_shared = _is_shared(stall, traces, expected)
             if _is_at_seed(stall, traces, expected, is_shared):
                 first = stall._replace(kind="flat_at_seed", stop=float(trace.time[-1]))
-            elif not is_shared:
+            elif not is_shared and not (
+                may_have_fronts and _awaits_a_front(stall, trace, expected)
+            ):
                 first = stall
         if first is not None:
             flaws.append(first)
