@@ -264,9 +264,10 @@ def _keys_for(protocol: Protocol, name: str) -> list[str]:
             f"that is meant, as in {with_usual[0]!r} or {with_own[0]!r}"
         )
     if not with_own and not with_usual:
+        example = next((key for key in keys if key not in stated), keys[0])
         raise InputError(
             f"the protocol sets {next(iter(stated))} to 0, and no phase has any {name}, so it is "
-            f"not clear which phases are to get it: name each one, as in {keys[0]!r}"
+            f"not clear which phases are to get it: name each one, as in {example!r}"
         )
     return with_own or with_usual
 

@@ -46,10 +46,10 @@ def _row(fit: Findings, name: str, estimate: Estimate, indent: int = 0, unit: st
     elif estimate.fixed and fit.held_rates.get(name, {}).get("error"):
         remark = f", but within its error the fit has {fit.held_rates[name]['fitted'].estimate:.4g}"
     elif name.startswith("rho") and not estimate.fixed:
-        if (estimate.low == 0) != (estimate.high == 1):
-            remark = " (one-sided)"
-        elif fit.poor_fit or fit.converged is False:
+        if fit.poor_fit or fit.converged is False:
             remark = " (no verdict)"
+        elif (estimate.low == 0) != (estimate.high == 1):
+            remark = " (one-sided)"
     return _Row(label, estimate, remark=remark)
 
 
@@ -169,10 +169,13 @@ def _dependencies(fit: Findings) -> Iterator[str]:
 
 
 def conclusions(fit: Findings, *, verbose: bool) -> Iterator[str]:
-    quality = f"Identifiable: {'yes' if fit.identifiable else 'no'}."
+    quality = [] if fit.poor_fit else [f"Identifiable: {'yes' if fit.identifiable else 'no'}."]
     if fit.p_goodness is not None and not fit.truth:
-        quality += f" Goodness of fit: chi-square {fit.chi_square:.3g}, {p_value(fit.p_goodness)}."
-    yield quality
+        quality.append(
+            f"Goodness of fit: chi-square {fit.chi_square:.3g}, {p_value(fit.p_goodness)}."
+        )
+    if quality:
+        yield " ".join(quality)
     yield from _shares(fit, None if verbose else 3)
     yield from answers.best_control(fit) if fit.truth else ()
     yield from _held_rates(fit)

@@ -57,6 +57,17 @@ def _protocol(origin: Origin, means: TableMeans) -> ja.Protocol | None:
     return supply
 
 
+def _check_cap_holds_its_islands(table: Measurements) -> None:
+    """Noise may give a filament more islands than ATP protomers, but not the mean of a table."""
+    if {"cap_length", "n_islands"} <= set(table.table):
+        cap, count = table.table[["cap_length", "n_islands"]].dropna().mean()
+        if count > 1.5 * cap:
+            raise InputError(
+                f"{table.source} has {count:.3g} islands in a cap of {cap:.3g} protomers, on "
+                "average, but every island has at least one: check the unit of cap_length"
+            )
+
+
 def _notes(view: View, means: TableMeans) -> Iterator[str]:
     if view.limit > 1:
         yield f"Islands under {view.limit} protomers count as unseen."
@@ -90,6 +101,7 @@ class TableFile(File):
         if is_doubted:
             limit = max(limit, unsaid.apparent_limit(table, optics.resolution))
         view = View(max(math.ceil(limit), 1), optics)
+        _check_cap_holds_its_islands(table)
         use_spread = checks.flag("use_spread", data.use_spread or False)
         planned = None if data.planned is None else data.planned["filaments"]
         means = summarize(

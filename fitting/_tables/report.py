@@ -1,7 +1,7 @@
 """What a result says of one measurement table."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,12 @@ from fitting._tables.means import TableMeans, seen_islands
 from fitting._tables.simulation import TableSample
 from fitting._tables.steady import steady_state
 from jaxactin import InputError
-from jaxactin._internal import Series, regimes
+from jaxactin._internal import PROTOMER_NM, Series, regimes
 
 _SHAPE_SLACK = 0.03
 """Measurement noise blurs the distribution by about this share of the islands."""
+_LONG_SEEDS = 0.05
+"""Seeds that make up this share of the lengths can leave young caps undetermined."""
 _FILAMENTS_FOR_A_VARIANCE = 512
 _TIP_CALLED_A_CAP = (
     "If the column has the unbroken ATP run at the end, and not all ATP protomers, name it "
@@ -35,7 +37,7 @@ _CAUSES_OF_LITTLE_SCATTER = (
 )
 
 
-def _advice(undetermined: Sequence[str], sample: TableSample) -> str:
+def _advice(undetermined: Sequence[str], sample: TableSample, has_long_seeds: bool) -> str:
     measured = {statistic.name for statistic in sample.means.statistics} - {"length"}
     if measured == {"island_length"}:
         remedy = "Say which filament each island is from, or add cap_length"
@@ -43,6 +45,8 @@ def _advice(undetermined: Sequence[str], sample: TableSample) -> str:
         remedy = "Count the islands of each filament (n_islands) or measure them (island_length)"
     elif len(measured) == 1:
         remedy = "Add cap_length or tip_length"
+    elif has_long_seeds:
+        remedy = "The seeds hide how much grew. Give seed_length, or add a second growth time,"
     elif sample.view.optics.resolution:
         remedy = (
             f"A resolution of {sample.view.optics.resolution:g} nm hides too much. "
@@ -95,6 +99,22 @@ def _island_shape_warning(data: Measurements, sample: TableSample, values: Value
                     "unseen, give the detection limit or the resolution."
                 )
     return None
+
+
+def _births_and_seeds(link: Link, outcome: FinishedFit) -> Iterator[str]:
+    """Say what was found or stated, so that the experimenter can check it."""
+
+    def amount(name: str, factor: float, unit: str) -> str:
+        if name not in link.scope.axes:
+            return f"{factor * link.scope.stated(name):.0f}{unit}, as stated"
+        low, high = outcome.draws.interval(link.scope.values(outcome.draws.x)[name])
+        return f"{factor * low:.0f} to {factor * high:.0f}{unit}"
+
+    stated = link.scope.constants
+    if "age_spread" in link.scope.axes or stated.get("age_spread"):
+        yield f"Births are spread over {amount('age_spread', 100, '% of the growth time')}."
+    if "seed_length" in link.scope.axes or stated.get("seed_length"):
+        yield f"The lengths include seeds of {amount('seed_length', PROTOMER_NM, ' nm')}."
 
 
 def _comparison(means: TableMeans, predicted: Floats) -> dict[str, list[Any]]:
@@ -157,10 +177,11 @@ def _complaints(
     """Return the ways in which the best fit fails to describe the table."""
     x, predictor = outcome.fit.x, outcome.fit.predictors[link.source]
     complaints = []
-    if misfits := [misfit.p for misfit in outcome.misfits if misfit and misfit.is_poor]:
+    if any(misfit and misfit.is_poor for misfit in outcome.misfits):
         complaints.append(
-            f"The best fit does not describe the data (p = {min(misfits):.1g}), so its intervals "
-            "mean little. Check the units, growth time, resolution, labelling and other rates."
+            "The best fit does not describe the data, so its intervals mean little. Check the "
+            "units, growth time, resolution, labelling and other rates, and that no tip_length "
+            "stands under the name cap_length."
         )
     is_by_theory = isinstance(predictor, Formula)
     if is_by_theory and (warning := _island_shape_warning(data, sample, sample.scope.values(x))):
@@ -180,8 +201,11 @@ def of(data: Measurements, link: Link, outcome: FinishedFit) -> FileReport:
     warnings = _complaints(data, sample, link, outcome)
     is_poor = bool(warnings)
     if outcome.left_open:
-        warnings.append(_advice(outcome.left_open, sample))
-    assumptions = []
+        lengths = [slope.length.mean for slope in sample.means.slopes]
+        seeds = values["seed_length"] if "seed_length" in link.scope.axes else 0
+        has_long_seeds = seeds > _LONG_SEEDS * min(lengths, default=math.inf)
+        warnings.append(_advice(outcome.left_open, sample, has_long_seeds))
+    assumptions = list(_births_and_seeds(link, outcome))
     if (growth_time := _minimum_growth_time(sample.means, values, product)) is not None:
         assumptions.append(
             f"The caps are stated as steady, which at these rates takes {growth_time:,g} s."

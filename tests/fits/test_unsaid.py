@@ -48,6 +48,7 @@ def test_late_births_are_not_taken_for_slow_growth(gillespie):
     result = fitting.fit(tidy(table))
     assert_near_truth(result, 3, **RATES)
     assert condition(result, "age_spread").low > 0.5
+    assert any(line.startswith("Births are spread over") for line in result.assumptions)
     assert max(result.p_random, result.p_vectorial) < 1e-3
 
 
@@ -119,6 +120,12 @@ def test_vectorial_cleavage_remains_and_the_figure_shows_each_mechanism(gillespi
     result.save(tmp_path / "fit.json")
     legend = fitting.load(tmp_path / "fit.json").plot().axes[0].get_legend()
     assert {"random cleavage", "vectorial cleavage"} <= {t.get_text() for t in legend.get_texts()}
+
+
+def test_caps_in_micrometres_that_are_called_protomers_are_refused():
+    table = example("caps.csv")
+    with pytest.raises(ja.InputError, match="check the unit of cap_length"):
+        fitting.fit(tidy(table.assign(cap_length=table.cap_length * 0.0027)))
 
 
 def test_a_binder_that_never_binds_and_a_rate_that_never_acts_are_refused():
