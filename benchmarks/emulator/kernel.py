@@ -67,8 +67,8 @@ class Kernel:
                 return f"goto {words[0].replace('$', '')};"
             case "ret":
                 return "return FINISHED;"
-            case "griddepcontrol":  # Launches never overlap here.
-                return ""
+            case "griddepcontrol":
+                raise ValueError("launches overlap, which GPU_OPTIONS must prevent")
             case "bar":
                 return self._pause("AT_SHUFFLE" if "warp" in modes else "AT_BARRIER")
             case "barrier" if "cluster" in modes:  # It comes as "arrive" and then "wait".

@@ -61,7 +61,8 @@ def _with_slopes(formulas: Formulas, scope: Scope) -> Callable[[Floats, Predicti
             value = conditions[parameter.name]
             conditions[parameter.name] = np.tile(value[:, None, None] + 0j, (1, 1 + n_steps, 1))
             conditions[parameter.name][:, column, 0] += 1j * step * parameter.slope(value)
-        result = formulas(predicted, conditions)
+        with np.errstate(all="ignore"):  # A point without a finite prediction counts as impossible.
+            result = formulas(predicted, conditions)
         return Prediction(result[:, 0].real, result[:, 1:].imag.transpose(0, 2, 1) / step)
 
     return signal

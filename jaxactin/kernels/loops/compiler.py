@@ -25,8 +25,13 @@ Program = Callable[..., tuple[Any, Array]]
 """From `(loop, shapes, state, inputs, call, ...)` to the next state and a status."""
 
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True}
-GPU_OPTIONS = {"xla_gpu_experimental_enable_fusion_autotuner": False}
-"""On a card, the autotuner would compile and time other code than that which has been checked."""
+GPU_OPTIONS = {
+    # On a card, the autotuner would compile and time other code than that which has been checked.
+    "xla_gpu_experimental_enable_fusion_autotuner": False,
+    # From the H100 on, this lets a launch begin before the last one has ended, and wait before it
+    # reads. NVIDIA's assembler moves some reads ahead of that wait, where they can see old values.
+    "xla_gpu_enable_pdl": False,
+}
 
 
 class LoopShapes(Hashable, Protocol):
