@@ -33,7 +33,7 @@ def distinct(points: Points, space: Space) -> Points:
             break
     if not kept:
         raise NoFitError
-    ties = [row for row in kept if points.chi_square[row] < points.chi_square[kept[0]] + 0.01]
+    ties = [row for row in kept if points.chi_square[row] <= points.chi_square[kept[0]] + 0.01]
     first = min(ties, key=lambda row: np.linalg.norm(points.x[row] - np.mean(space.plausible, 0)))
     return points.take(list(dict.fromkeys([first, *kept]))[:MOST_STARTS])
 

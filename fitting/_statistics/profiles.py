@@ -186,7 +186,9 @@ def _with_benefit_of_distance(values: Floats, distances: Floats, centre: float) 
     rises = distances**2
     for side in (-1, 1):
         offsets = side * (values - centre)
-        outward = np.flatnonzero(offsets > -1e-9)[::side]
+        outward = np.flatnonzero(offsets > -1e-4)[
+            ::side
+        ]  # A like station may replace the best fit.
         last = int(np.argmax(distances[outward] > REACH))
         if last and distances[outward[last]] < math.inf:
             pair = outward[last - 1 : last + 1]

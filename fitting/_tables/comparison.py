@@ -93,8 +93,8 @@ class TableComparison:
     def _with_seeds(self, predicted: Any, conditions: Values) -> Any:
         """Return the transformed means, of which the lengths have been simulated without seeds."""
         is_length = np.array([statistic.name == "length" for statistic in self.means.statistics])
-        grown = predicted[..., : is_length.size]
-        return np.log(np.exp(grown) + conditions.get("seed_length", 0) * is_length)
+        seeds = conditions.get("seed_length", 0) * is_length
+        return np.log(self.means.from_simulated(predicted) + seeds + self.means.offsets)
 
     def _of_means(self, fit: FitSoFar | None) -> Block:
         means, size = self.means, self.means.values.size
@@ -138,9 +138,7 @@ class TableComparison:
     def _regressions(self, predicted: Any, conditions: Values) -> tuple[Any, Any, Any]:
         """Return each group's transformed variance of the lengths, its slope, and its residual."""
         means, slopes = self.means, self.means.slopes
-        grown, column = (
-            np.exp(predicted[..., rows]) - means.offsets[rows] for rows in means.mean_rows_of_slopes
-        )
+        grown, column = (means.from_simulated(predicted)[..., r] for r in means.mean_rows_of_slopes)
         of_length, residual, covariance = np.split(predicted[..., means.slope_rows], 3, axis=-1)
         offsets = np.array([slope.length.offset for slope in slopes])
         of_growth = _positive(np.exp(of_length) - offsets, offsets / 10)

@@ -4,6 +4,7 @@ Sums and counts are used, because unbiased measurement noise leaves their means 
 they can match several sets of rates, which each filament's longest island then tells apart.
 """
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -81,6 +82,30 @@ class TableMeans:
             [self._mean_row(slope.length) for slope in self.slopes],
             [self._mean_row(slope.column) for slope in self.slopes],
         )
+
+    @functools.cached_property
+    def caps_within_lengths(self) -> NDArray[np.float64]:
+        """A matrix with a 1 in the row of each regressed length, and in the column of its cap.
+
+        Such a length is simulated without its cap. The rest is what has been cleaved, which the
+        data may give far more precisely than either, and which an emulator could not get from the
+        difference of two large predictions.
+        """
+        matrix = np.zeros((self.values.size, self.values.size))
+        for slope, length, column in zip(self.slopes, *self.mean_rows_of_slopes, strict=True):
+            matrix[length, column] = slope.column.name == "cap_length"
+        return matrix
+
+    @functools.cached_property
+    def simulated_offsets(self) -> NDArray[np.float64]:
+        """The offsets of the means as they are simulated."""
+        rests = np.maximum(self.values - self.caps_within_lengths @ self.values, 0)
+        return np.where(self.caps_within_lengths.any(axis=1), 0.03 * rests + 1, self.offsets)
+
+    def from_simulated(self, predicted: Any) -> Any:
+        """Return the plain means, without seeds, from predictions that lie along the last axis."""
+        simulated = np.exp(predicted[..., : self.values.size]) - self.simulated_offsets
+        return simulated + simulated @ self.caps_within_lengths.T
 
     def _mean_row(self, variance: Variance) -> int:
         """Return the place of the mean over the same filaments."""

@@ -234,9 +234,12 @@ class TableSample(Sample):
     ) -> Iterator[tuple[int, Floats]]:
         """Yield the row of each of one concentration's predictions, and its value in each batch."""
         means = self.means
-        for row in means.rows_by_level[level].tolist():
-            name, _, growth = means.statistics[row]
-            yield row, np.log(self._mean(name, moments_at(growth)) + means.offsets[row])
+        rows = means.rows_by_level[level]
+        statistics = [means.statistics[row] for row in rows]
+        plain = np.array([self._mean(s.name, moments_at(s.growth)) for s in statistics])
+        without_caps = np.maximum(plain - means.caps_within_lengths[np.ix_(rows, rows)] @ plain, 0)
+        transformed = np.log(without_caps + means.simulated_offsets[rows, None])
+        yield from zip(rows.tolist(), transformed, strict=True)
         for row, variance in enumerate(means.variances, means.variance_rows.start):
             if variance.concentration == level:
                 predicted = moments_at(variance.growth).variance(variance.name)
@@ -301,4 +304,12 @@ class TableSample(Sample):
             for row, (whole, *batches) in self._simulated(level, moments_at):
                 predicted[row] = whole
                 deviations[:, row] = (batches - whole) / STEP * math.sqrt(size / (n_batches - 1))
-        return predicted, deviations
+        return predicted, self._with_least_scatter(predicted, deviations, size)
+
+    def _with_least_scatter(self, predicted: Floats, deviations: Floats, size: int) -> Floats:
+        """A count that was the same in all simulated filaments may differ by one in the next."""
+        least = np.zeros(predicted.size)
+        logarithms = slice(self.means.variance_rows.stop)
+        least[logarithms] = np.exp(-predicted[logarithms]) / math.sqrt(size)
+        missing = np.sqrt(np.maximum(least**2 - np.mean(deviations**2, axis=0), 0))
+        return deviations + missing * (-1) ** np.arange(len(deviations))[:, None]
