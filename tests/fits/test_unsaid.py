@@ -122,6 +122,16 @@ def test_vectorial_cleavage_remains_and_the_figure_shows_each_mechanism(gillespi
     assert {"random cleavage", "vectorial cleavage"} <= {t.get_text() for t in legend.get_texts()}
 
 
+@pytest.mark.slow
+@pytest.mark.extra
+def test_a_count_that_is_one_in_every_filament_leaves_the_fit_stable(gillespie):
+    table = grown(gillespie, 60, rho_c=0, omega_c=2).drop(columns="tip_length")
+    assert (table.n_islands == 1).all()
+    result = fitting.fit(tidy(table))
+    assert_near_truth(result, 1.5, omega_c=2)
+    assert result.p_random < 1e-3 < result.p_vectorial
+
+
 def test_caps_in_micrometres_that_are_called_protomers_are_refused():
     table = example("caps.csv")
     with pytest.raises(ja.InputError, match="check the unit of cap_length"):
