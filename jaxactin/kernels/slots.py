@@ -29,13 +29,18 @@ def lookup(table: Array, index: Array) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _low_bits(whole: Array) -> Array:
+    """Adding 2**52 leaves the integer in the low bits, without a conversion's range checks."""
+    return lax.bitcast_convert_type(whole + 2.0**52, jnp.int64).astype(jnp.int32)
+
+
 def slot_of(grid: Grid, search: int, time: Array) -> Array:
     if search == SINGLE:
         return (time > grid.first).astype(jnp.int32)
     if search == EVEN:
         slot = jnp.clip(jnp.ceil((time - grid.first) * grid.per_second), 0, grid.size)
-        # Adding 2**52 leaves the integer in the low bits, without a conversion's range checks.
-        return lax.bitcast_convert_type(slot + 2.0**52, jnp.int64).astype(jnp.int32)
+        # Real cards gave wrong slots when the low bits of a float were stored as an integer.
+        return lax.platform_dependent(slot, cpu=_low_bits, default=lambda s: s.astype(jnp.int32))
 
     def bits(value: Array) -> Array:
         return lax.bitcast_convert_type(value + grid.cell_offset, jnp.int64)
