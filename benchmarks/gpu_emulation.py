@@ -27,6 +27,8 @@ LANES = 32
 _COOPERATIVE, _WASHOUT = ja.Model(rho_c=1e-2, omega_r_tip=1), ja.Protocol([(0, 2), (150, 0)])
 CASES: dict[str, dict[str, Any]] = {
     "small": {"model": ja.Model(), "concentration": 0.2, "times": 60},
+    # At this width, XLA gives the slots of the cleavages a launch of their own.
+    "wider": {"model": _COOPERATIVE, "times": [2, 4], "method": "exact", "n_filaments": 256},
     "leap": {"model": _COOPERATIVE, "times": np.linspace(10, 300, 30)},
     "lengths": {"model": _COOPERATIVE, "times": [30, 100, 300], "observables": ["length"]},
     "washout": {"model": _COOPERATIVE, "concentration": _WASHOUT, "times": 220},
@@ -117,13 +119,13 @@ class Differences(NamedTuple):
 
 
 def compare(name: str) -> Differences:
-    case: Any = CASES[name] | {"n_filaments": LANES, "threads": 1, "progress": False}
+    case: Any = {"n_filaments": LANES, "threads": 1, "progress": False} | CASES[name]
     expected, counts = ja.simulate(**case), []
     with tempfile.TemporaryDirectory() as root:
         for alteration, backwards in ((list, False), (list, True), (_with_one_altered, False)):
             with emulated(Path(root), alteration, backwards=backwards) as programs:  # type: ignore[arg-type]
                 run = ja.simulate(**case)
-            is_same = np.ones(LANES, bool)
+            is_same = np.ones(case["n_filaments"], bool)
             for variable in (v for v in expected if "filament" in expected[v].dims):
                 pairs = zip(run[variable].values, expected[variable].values, strict=True)
                 is_same &= [np.array_equal(*pair) for pair in pairs]
@@ -133,7 +135,7 @@ def compare(name: str) -> Differences:
 
 def main() -> int:
     names, passed = sys.argv[1:] or list(CASES), True
-    print(f"| Case | Programs | Of {LANES} filaments, differ | Backwards | With the control | |")
+    print("| Case | Programs | Filaments that differ | Backwards | With the control | |")
     print("|---" * 6 + "|")
     with gpu_check.compilers(limits.cores()) as processes:
         for name, found in zip(names, processes.map(compare, names), strict=True):

@@ -28,10 +28,18 @@ def _statements(body: str) -> Iterator[str]:
             yield line
 
 
+def _refuse_narrowed_floats(name: str, body: str) -> None:
+    """A store of the low bits of a float is valid PTX, but ptxas up to 13.0 converts the value."""
+    floats = set(re.findall(r"\.f64\s+(%rd\d+),", body))
+    if floats & set(re.findall(r"\bst\.\S*\.b(?:8|16|32)\s+\[.*\], (%rd\d+);", body)):
+        raise ValueError(f"{name} stores part of a float, which a real card may get wrong")
+
+
 class Kernel:
     def __init__(self, text: str) -> None:
         head, body = re.sub(r"//.*", "", text[text.index(".entry") :]).split("{", 1)
         self.name: str = re.findall(r"\.entry (\w+)", head)[0]
+        _refuse_narrowed_floats(self.name, body)
         self.parameters: list[str] = re.findall(r"\.param .* (\w+)", head)
         cluster = re.search(r"\.reqnctapercluster (\d+), 1, 1", head)
         self.blocks_per_cluster = int(cluster[1]) if cluster else 1

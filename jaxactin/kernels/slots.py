@@ -39,7 +39,7 @@ def slot_of(grid: Grid, search: int, time: Array) -> Array:
         return (time > grid.first).astype(jnp.int32)
     if search == EVEN:
         slot = jnp.clip(jnp.ceil((time - grid.first) * grid.per_second), 0, grid.size)
-        # Real cards gave wrong slots when the low bits of a float were stored as an integer.
+        # NVIDIA's assembler, up to 13.0, mistakes a store of a float's low bits for a conversion.
         return lax.platform_dependent(slot, cpu=_low_bits, default=lambda s: s.astype(jnp.int32))
 
     def bits(value: Array) -> Array:

@@ -87,7 +87,7 @@ def test_traces_that_the_model_cannot_follow_are_not_cut_but_complained_of(gille
         ("pixel_size", "pixelsize", "did you mean 'pixel_size'"),
         ("washout.csv", "washuot.csv", "washuot.csv is not a file"),
         ('"omega_r",', '"omegar",', "did you mean 'omega_r'"),
-        ('["offset"]', '["ofset"]', "did you mean 'offset'"),
+        ("start_time = 300", 'start_time = 300\nfree = ["ofset"]', "did you mean 'offset'"),
         ("concentration =", "concentraton =", "did you mean 'concentration'"),
         ('"length"', '"lenght"', "did you mean 'length'"),
         ("[[experiment]]", "[modle]\n[[experiment]]", "did you mean 'model'"),

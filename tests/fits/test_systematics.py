@@ -101,7 +101,7 @@ def test_a_run_of_jaxactins_own_has_none():
         ("pixel_size = 178", "pixel_size = 178\nbleaching = 1e-4", "does not apply"),
         ("pixel_size = 178", "pixel_size = 178\nuncertain = { drfit = 1 }", "did you mean 'drift'"),
         ("pixel_size = 178", "pixel_size = 178\nuncertain = { drift = -1 }", "error of drift"),
-        ('["offset"]', '["drift"]\nuncertain = { drift = 1 }', "both free and uncertain"),
+        ("= 178", '= 178\nfree = ["drift"]\nuncertain = { drift = 1 }', "both free and uncertain"),
         ("[300, 0]]", "[300, 2]]\nresidual = 0.02", "needs a washout"),
         ("[[experiment]]", "[uncertain]\nthreshold = 0.1\n[[experiment]]", "applies to none"),
         ("[[experiment]]", "systematics = 'no'\n[[experiment]]", "systematics"),

@@ -110,12 +110,13 @@ def test_a_result_is_saved_though_nobody_reads_the_output(tmp_path, arguments):
     (tmp_path / "study.toml").write_text(
         "times = [20, 60]\nn_filaments = 200\n[sweep]\nrho_c = [1]"
     )
+    name = "result.json" if arguments[0] == "fit" else "result"
     reader, writer = os.pipe()
     os.close(reader)
-    command = [sys.executable, "-m", "jaxactin", *arguments, "-o", "result"]
+    command = [sys.executable, "-m", "jaxactin", *arguments, "-o", name]
     done = subprocess.run(command, stdout=writer, stderr=writer, cwd=tmp_path, check=False)
     os.close(writer)
-    assert (done.returncode, (tmp_path / "result").exists()) == (0, True)
+    assert (done.returncode, (tmp_path / name).exists()) == (0, True)
 
 
 @pytest.mark.parametrize("name", ["a::b", "zip::c.zip", "file:", "s[1]*?#%20"])
