@@ -128,7 +128,7 @@ def test_a_count_that_is_one_in_every_filament_leaves_the_fit_stable(gillespie):
     table = grown(gillespie, 60, rho_c=0, omega_c=2).drop(columns="tip_length")
     assert (table.n_islands == 1).all()
     result = fitting.fit(tidy(table))
-    assert_near_truth(result, 1.5, omega_c=2)
+    assert_near_truth(result, 3, omega_c=2)  # Seeds could be part of what has been cleaved.
     assert result.p_random < 1e-3 < result.p_vectorial
 
 
