@@ -35,6 +35,12 @@ def test_each_kind_gives_back_its_rates(kind, gillespie, pool_program, buffers_p
 
 
 @pytest.mark.extra
+def test_noise_that_few_samples_show_does_not_narrow_an_interval(buffers_program, tmp_path):
+    random_experiments.write(tmp_path / "data", buffers_program.parent, "capper", seed=23129)
+    assert random_fits.judge(tmp_path / "data")["misses"]["k_bind"] < 2
+
+
+@pytest.mark.extra
 def test_tip_release_that_is_left_at_zero_is_not_taken_for_cooperativity():
     camera = {"pixel_size": 178, "frame_interval": 5, "start_time": 300, "free": ["offset"]}
     data = fitting.Data(EXAMPLES / "washout.csv", "length", **camera)
