@@ -323,11 +323,13 @@ def emulate(
     )
     sites = offsets @ metric.matrix
     spectrum = _Spectrum.of(sites[has_means], noise)
-    # A component that takes the largest amplitude is following noise that the samples lack.
-    is_suspect = is_plate | (spectrum.deviances(components).argmin(axis=0) == _AMPLITUDES.size - 1)
-    excess = np.where(is_suspect, spectrum.excess_scatter(components), 1) if is_suspect.any() else 1
-    components, loadings = components / excess, loadings * excess
     deviances = spectrum.deviances(components)
+    # A component that takes the largest amplitude is following noise that the samples lack.
+    is_suspect = is_plate | (deviances.argmin(axis=0) == _AMPLITUDES.size - 1)
+    if is_suspect.any():
+        excess = np.where(is_suspect, spectrum.excess_scatter(components), 1)
+        components, loadings = components / excess, loadings * excess
+        deviances = spectrum.deviances(components)
     amplitudes = _AMPLITUDES[deviances.argmin(axis=0)]
     is_kept = deviances[0] - deviances.min(axis=0) > _LEAST_EVIDENCE
     # A few runs that happen to agree must not pass for proof that nothing varies.
